@@ -1,0 +1,48 @@
+//! `kv-bench`: every figure in the documentation comes from here. Each benchmark starts its own
+//! servers, and leaves nothing behind.
+
+mod cpus;
+mod latency;
+mod peers;
+mod recovery;
+mod replay;
+mod server;
+mod summary;
+mod workload;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Measures libkv beside its peers
+#[derive(Debug, Parser)]
+#[command(version)]
+enum Command {
+    /// Time get, set, delete and incr beside memcached on a unix socket
+    Latency(latency::Options),
+    /// Replay a trace from several processes, and verify every value
+    Replay(replay::Options),
+    /// Time how soon others go on after a client or the bookkeeper is killed
+    Recovery(recovery::Options),
+    #[command(hide = true)]
+    ReplayWorker(replay::WorkerOptions),
+    #[command(hide = true)]
+    RecoveryVictim,
+}
+
+fn main() -> ExitCode {
+    let result = match Command::parse() {
+        Command::Latency(options) => latency::run(&options),
+        Command::Replay(options) => replay::run(&options),
+        Command::Recovery(options) => recovery::run(&options),
+        Command::ReplayWorker(options) => replay::work(&options),
+        Command::RecoveryVictim => recovery::write_until_killed(),
+    };
+    result.map_or_else(
+        |error| {
+            eprintln!("kv-bench: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

@@ -1,0 +1,112 @@
+//! Child processes that end with the benchmark.
+
+use std::fs::File;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use libkv_client::{Client, Options};
+use nix::sys::prctl::set_pdeathsig;
+use nix::sys::signal::Signal;
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+const START_PATIENCE: Duration = Duration::from_secs(120);
+
+/// Killed when dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Result<Self> {
+        // SAFETY: the closure makes one system call, which is allowed between fork and exec.
+        unsafe { command.pre_exec(|| Ok(set_pdeathsig(Signal::SIGTERM)?)) };
+        command.spawn().map(Self).with_context(|| format!("cannot run {:?}", command.get_program()))
+    }
+
+    /// This program again, as a client of the given bookkeeper.
+    pub fn command_for(role: &str, bookkeeper: &Bookkeeper) -> Result<Command> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.arg(role).env("KV_DIR", bookkeeper.dir.path());
+        Ok(command)
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_raw(self.0.id() as i32)
+    }
+
+    /// Tries `connect` until it works. If the process ends first, its log is the error.
+    pub fn await_service<T>(
+        &mut self,
+        log: &Path,
+        mut connect: impl FnMut() -> Result<T>,
+    ) -> Result<T> {
+        let began = Instant::now();
+        loop {
+            match connect() {
+                Err(_) if self.0.try_wait()?.is_some() => {
+                    bail!("{}", std::fs::read_to_string(log)?.trim_end())
+                }
+                Err(_) if began.elapsed() < START_PATIENCE => {
+                    std::thread::sleep(Duration::from_micros(200))
+                }
+                result => return result,
+            }
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub fn scratch_dir() -> Result<TempDir> {
+    tempfile::Builder::new()
+        .prefix("kv-bench-")
+        .tempdir_in("/dev/shm")
+        .context("cannot make a folder in /dev/shm")
+}
+
+pub struct Bookkeeper {
+    process: Option<Process>,
+    flags: Vec<String>,
+    dir: TempDir,
+}
+
+impl Bookkeeper {
+    pub fn start(heap_mib: usize, flags: &[&str]) -> Result<Self> {
+        let flags =
+            flags.iter().map(ToString::to_string).chain([format!("-m{heap_mib}")]).collect();
+        let mut bookkeeper = Self { process: None, flags, dir: scratch_dir()? };
+        bookkeeper.revive()?;
+        Ok(bookkeeper)
+    }
+
+    pub fn options(&self) -> Options {
+        Options::new().dir(self.dir.path())
+    }
+
+    pub fn attach(&self) -> Result<Client> {
+        Ok(self.options().attach()?)
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    /// Returns when the new bookkeeper has admitted a client.
+    pub fn revive(&mut self) -> Result<Client> {
+        let beside_us = std::env::current_exe()?.with_file_name("kv-bookkeeper");
+        let mut command =
+            Command::new(if beside_us.exists() { beside_us } else { "kv-bookkeeper".into() });
+        let (log, options) = (self.dir.path().join("log"), self.options());
+        command.arg("--dir").arg(self.dir.path()).args(&self.flags).stderr(File::create(&log)?);
+        self.process
+            .insert(Process::spawn(&mut command)?)
+            .await_service(&log, || Ok(options.clone().attach()?))
+    }
+}

@@ -1,0 +1,35 @@
+//! Keys and values.
+
+use rand::Rng;
+use rand_distr::Zipf;
+use rapidhash::v3::rapidhash_v3;
+
+pub type Key = [u8; 20];
+
+/// YCSB's skew.
+const ZIPF_EXPONENT: f64 = 0.99;
+/// A prime above any number of keys, so that multiplying by it shuffles them.
+const SHUFFLE: u64 = 2_654_435_761;
+
+pub fn key(prefix: &[u8; 4], number: usize) -> Key {
+    let mut key = [0; 20];
+    key[..4].copy_from_slice(prefix);
+    key[4..].copy_from_slice(format!("{number:016}").as_bytes());
+    key
+}
+
+/// Key numbers with a Zipf distribution. The popular ones are scattered, not neighbours.
+pub fn skewed(keys: usize, rng: &mut impl Rng) -> impl Iterator<Item = usize> {
+    let ranks = Zipf::new(keys as f64, ZIPF_EXPONENT).expect("there is at least one key");
+    rng.sample_iter(ranks).map(move |rank: f64| (rank as u64 * SHUFFLE % keys as u64) as usize)
+}
+
+/// Fills `value` with the one right value for this key.
+pub fn fill_for(key: &[u8], value: &mut [u8]) {
+    let seed = rapidhash_v3(key);
+    for (bytes, index) in value.chunks_mut(8).zip(0u64..) {
+        bytes.copy_from_slice(
+            &seed.wrapping_add(index.wrapping_mul(SHUFFLE)).to_le_bytes()[..bytes.len()],
+        );
+    }
+}

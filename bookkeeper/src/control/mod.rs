@@ -1,0 +1,184 @@
+//! The control socket. Each connection gets a thread, since a guarded write may wait for a lock.
+
+mod guarded;
+mod peer;
+mod policy;
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::net::Shutdown;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use kv_control::{
+    Channel, DEFAULT_POOL, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role, Ticket,
+};
+use kv_heap::Access;
+use parking_lot::{Condvar, Mutex};
+use tracing::{debug, warn};
+
+pub use policy::Policy;
+
+use crate::pool::Pool;
+use peer::Peer;
+
+/// How long a client may take over one message.
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(5);
+/// How many connections may be waiting to show a ticket, so that strangers cannot use up threads.
+const MAX_STRANGERS: usize = 512;
+const STACK_BYTES: usize = 512 << 10;
+
+pub struct Control {
+    pool: Arc<Pool>,
+    policy: Policy,
+    connections: Mutex<Connections>,
+    one_closed: Condvar,
+}
+
+#[derive(Default)]
+struct Connections {
+    open: HashMap<RawFd, Arc<UnixStream>>,
+    strangers: usize,
+}
+
+/// Lists a connection until dropped.
+struct Connection {
+    control: Arc<Control>,
+    socket: Arc<UnixStream>,
+    peer: Peer,
+    is_stranger: bool,
+}
+
+impl Control {
+    pub fn new(pool: Arc<Pool>, policy: Policy) -> Self {
+        Self { pool, policy, connections: Mutex::default(), one_closed: Condvar::new() }
+    }
+
+    /// Takes a bounded number, so that a flood cannot keep the caller from its other duties.
+    pub fn accept_all(self: &Arc<Self>, listener: &UnixListener) {
+        for _ in 0..64 {
+            match listener.accept().and_then(|(socket, _)| self.welcome(socket)) {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                Err(error) => {
+                    warn!("cannot accept a client: {error}");
+                    return thread::sleep(Duration::from_millis(100));
+                }
+            }
+        }
+    }
+
+    /// Answers the calls that have arrived, and lets no more arrive.
+    pub fn close(&self) {
+        let (mut connections, deadline) =
+            (self.connections.lock(), Instant::now() + Duration::from_secs(2));
+        for socket in connections.open.values() {
+            let _ = socket.shutdown(Shutdown::Read);
+        }
+        self.one_closed.wait_while_until(
+            &mut connections,
+            |connections| !connections.open.is_empty(),
+            deadline,
+        );
+    }
+
+    fn welcome(self: &Arc<Self>, socket: UnixStream) -> io::Result<()> {
+        let (peer, socket) = (Peer::of(&socket)?, Arc::new(socket));
+        let is_stranger = !self.policy.knows(&peer);
+        {
+            let mut connections = self.connections.lock();
+            if is_stranger && connections.strangers >= MAX_STRANGERS {
+                return Ok(());
+            }
+            connections.strangers += usize::from(is_stranger);
+            connections.open.insert(socket.as_raw_fd(), socket.clone());
+        }
+        let mut connection = Connection { control: self.clone(), socket, peer, is_stranger };
+        let serve = move || {
+            if let Err(refusal) = connection.serve() {
+                debug!(
+                    "refused pid {} of user {}: {refusal}",
+                    connection.peer.pid, connection.peer.uid
+                );
+                let _ = connection.channel().send(&Reply::Refused(refusal), [&[], &[]], &[]);
+            }
+        };
+        thread::Builder::new().name("control".into()).stack_size(STACK_BYTES).spawn(serve).map(drop)
+    }
+}
+
+fn failed(error: impl ToString) -> Refusal {
+    Refusal::Failed(error.to_string())
+}
+
+impl Connection {
+    fn channel(&self) -> Channel<'_> {
+        Channel::new(&*self.socket, MESSAGE_TIMEOUT)
+    }
+
+    fn serve(&mut self) -> Result<(), Refusal> {
+        let mut frame = self.channel().receive().map_err(failed)?;
+        match frame.message {
+            Some(Request::Attach(greeting)) => {
+                let (role, ticket) = self.admit(&greeting)?;
+                self.attach(role, ticket)
+                    .map_err(|error| failed(format!("cannot open the heap: {error}")))
+            }
+            Some(Request::Link { greeting, seed, patience_micros }) => {
+                let (role, _) = self.admit(&greeting)?;
+                let report = frame.files.pop().ok_or_else(|| failed("the link has no report"))?;
+                let patience = Duration::from_micros(patience_micros);
+                let request =
+                    guarded::LinkRequest { role, name: greeting.name, seed, patience, report };
+                guarded::serve(&self.socket, &self.peer, &self.control.pool.heap(), request)
+            }
+            _ => Err(Refusal::Version(PROTOCOL_VERSION)),
+        }
+    }
+
+    fn admit(&mut self, greeting: &Greeting) -> Result<(Role, Ticket), Refusal> {
+        if greeting.version > PROTOCOL_VERSION {
+            return Err(Refusal::Version(PROTOCOL_VERSION));
+        }
+        let admission = self.control.policy.admit(&self.peer, greeting)?;
+        if std::mem::take(&mut self.is_stranger) {
+            self.control.connections.lock().strangers -= 1;
+        }
+        if greeting.pool == DEFAULT_POOL { Ok(admission) } else { Err(Refusal::NoPool) }
+    }
+
+    fn attach(&self, role: Role, ticket: Ticket) -> io::Result<()> {
+        let uses: &[Access] = match role {
+            Role::Direct => &[Access::ReadWrite, Access::ReadOnly, Access::ReadWrite],
+            Role::Guarded | Role::ReadOnly => &[Access::ReadOnly; 2],
+        };
+        let open = || {
+            let heap = self.control.pool.heap();
+            uses.iter().map(|&access| heap.reopen(access)).collect::<io::Result<Vec<_>>>()
+        };
+        // The file may have just been deleted, and its successor be on its way.
+        let (channel, mut files) = (self.channel(), open());
+        while files.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
+            && Instant::now() < channel.deadline
+        {
+            thread::sleep(Duration::from_millis(2));
+            files = open();
+        }
+        let files = files?;
+        debug!("admitted pid {} of user {} as {role:?}", self.peer.pid, self.peer.uid);
+        let reply = Reply::Attached { role, pid: self.peer.pid, ticket };
+        self.channel().send(&reply, [&[], &[]], &files.iter().map(AsFd::as_fd).collect::<Vec<_>>())
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let mut connections = self.control.connections.lock();
+        connections.strangers -= usize::from(self.is_stranger);
+        connections.open.remove(&self.socket.as_raw_fd());
+        self.control.one_closed.notify_all();
+    }
+}

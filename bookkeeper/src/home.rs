@@ -1,0 +1,137 @@
+//! The bookkeeper's folder: its lock, its control socket and its secret.
+
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::io::{ErrorKind, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::UnixListener;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use kv_control::Folder;
+use kv_heap::FileId;
+use nix::unistd::geteuid;
+
+/// A killed bookkeeper keeps its lock until the kernel has taken its memory apart.
+const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+const SECRET_MAGIC: &[u8; 16] = b"libkv secret 1\n\0";
+
+pub struct Home {
+    pub folder: Folder,
+    pub listener: UnixListener,
+    socket: FileId,
+    lock: File,
+}
+
+impl Home {
+    pub fn occupy(folder: &Folder) -> Result<Self> {
+        let path = folder.path();
+        ensure!(
+            !folder.is_usurped(),
+            "{path:?} belongs to another user; remove it, or choose a folder with --dir"
+        );
+        if !path.exists() {
+            // Clients are told apart at the socket, so all may reach it, whatever the umask.
+            let create = DirBuilder::new().recursive(true).mode(0o755).create(path);
+            create.and_then(|()| fs::set_permissions(path, Permissions::from_mode(0o755))).with_context(|| {
+                format!("cannot create {path:?}; choose a folder that this user may write to with --dir")
+            })?;
+        }
+        ensure!(path.is_dir(), "{path:?} is not a folder; choose one with --dir");
+        let lock = lock(path)?;
+        let (listener, socket) = listen(folder)?;
+        Ok(Self { folder: folder.clone(), listener, socket, lock })
+    }
+
+    /// Whether the folder's path still leads to the one that we locked.
+    pub fn is_in_place(&self) -> bool {
+        FileId::at(self.folder.path())
+            .is_ok_and(|named| FileId::of(&self.lock).is_ok_and(|ours| ours == named))
+    }
+
+    pub fn restore_socket(&mut self) -> Result<()> {
+        if !self.has_socket() {
+            (self.listener, self.socket) = listen(&self.folder)?;
+        }
+        Ok(())
+    }
+
+    /// The key that signs tickets. It is kept in a file, so that they outlast a restart. If that
+    /// is missing, it gets `fallback`.
+    pub fn secret(&self, fallback: [u8; 16]) -> Result<[u8; 16]> {
+        let path = self.folder.path().join("secret");
+        let mut options = File::options();
+        options
+            .read(true)
+            .write(true)
+            .create(true)
+            .mode(0o600)
+            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+        let mut file = options.open(&path).with_context(|| format!("cannot open {path:?}"))?;
+        let (status, mut bytes) = (file.metadata()?, Vec::new());
+        let private =
+            status.is_file() && status.uid() == geteuid().as_raw() && status.mode() & 0o077 == 0;
+        if private && (&file).take(64).read_to_end(&mut bytes)? == 0 {
+            bytes = [*SECRET_MAGIC, fallback].concat();
+            file.write_all(&bytes).with_context(|| format!("cannot write {path:?}"))?;
+        }
+        let secret = bytes.strip_prefix(SECRET_MAGIC).and_then(|secret| secret.try_into().ok());
+        secret.with_context(|| {
+            format!("{path:?} is not this user's private libkv secret; move it away")
+        })
+    }
+
+    fn has_socket(&self) -> bool {
+        FileId::at(&self.folder.socket()).is_ok_and(|named| named == self.socket)
+    }
+}
+
+impl Drop for Home {
+    fn drop(&mut self) {
+        if self.has_socket() {
+            let _ = fs::remove_file(self.folder.socket());
+        }
+    }
+}
+
+fn lock(path: &Path) -> Result<File> {
+    let folder = File::open(path)
+        .with_context(|| format!("cannot open {path:?}; choose another folder with --dir"))?;
+    let began = Instant::now();
+    loop {
+        match folder.try_lock() {
+            Err(TryLockError::WouldBlock) if began.elapsed() < LOCK_PATIENCE => {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "another bookkeeper is running in {path:?}; stop it, or choose another folder with --dir"
+                )
+            }
+            result => {
+                return result.map(|()| folder).with_context(|| format!("cannot lock {path:?}"));
+            }
+        }
+    }
+}
+
+fn listen(folder: &Folder) -> Result<(UnixListener, FileId)> {
+    let path = folder.socket();
+    let cannot = || {
+        format!("cannot create {path:?}; choose a folder that this user may write to with --dir")
+    };
+    match path.symlink_metadata() {
+        Ok(status) if status.file_type().is_socket() => {
+            fs::remove_file(&path).with_context(cannot)?
+        }
+        Ok(_) => bail!(
+            "{path:?} is in the way and is not a socket; move it, or choose another folder with --dir"
+        ),
+        Err(error) if error.kind() == ErrorKind::NotFound => {}
+        Err(error) => return Err(error).with_context(cannot),
+    }
+    let listener = folder.with_socket_path(|path| UnixListener::bind(path)).with_context(cannot)?;
+    fs::set_permissions(&path, Permissions::from_mode(0o666))?;
+    listener.set_nonblocking(true)?;
+    Ok((listener, FileId::at(&path)?))
+}

@@ -1,0 +1,98 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{ArgAction, Args, Parser, ValueEnum};
+use kv_store::Geometry;
+use nix::unistd::{Group, User};
+
+use crate::size::{self, MIB};
+
+/// Keeps a cache that the processes of this host share by function calls
+#[derive(Debug, Parser)]
+#[command(version)]
+pub struct Options {
+    /// The folder for the heap and the control socket [default: $KV_DIR, or /dev/shm/libkv-UID]
+    #[arg(long)]
+    pub dir: Option<PathBuf>,
+
+    /// The heap's size in MiB, index included [default: an existing heap's size, or 64]
+    #[arg(short = 'm', long, value_name = "MIB", value_parser = heap_size)]
+    pub memory_limit: Option<Geometry>,
+
+    /// Refuse writes when the heap is full, instead of evicting
+    #[arg(short = 'M', long)]
+    pub disable_evictions: bool,
+
+    /// The largest value, up to half the heap and 1g
+    #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = value_size)]
+    pub max_item_size: usize,
+
+    /// Log every client that attaches
+    #[arg(short, long, action = ArgAction::Count)]
+    pub verbose: u8,
+
+    #[command(flatten, next_help_heading = "Access (the daemon's own user and root need no flag)")]
+    pub access: AccessOptions,
+}
+
+#[derive(Clone, Debug, Args)]
+pub struct AccessOptions {
+    /// Admit this user
+    #[arg(long, value_name = "USER", value_parser = user_id, value_delimiter = ',')]
+    pub allow_user: Vec<u32>,
+
+    /// Admit this group's members
+    #[arg(long, alias = "group", value_name = "GROUP", value_parser = group_id, value_delimiter = ',')]
+    pub allow_group: Vec<u32>,
+
+    /// Let this user read directly, and write only through the bookkeeper
+    #[arg(long, value_name = "USER", value_parser = user_id, value_delimiter = ',')]
+    pub guarded_user: Vec<u32>,
+
+    /// The same for a group
+    #[arg(long, value_name = "GROUP", value_parser = group_id, value_delimiter = ',')]
+    pub guarded_group: Vec<u32>,
+
+    /// Let this user only read
+    #[arg(long, value_name = "USER", value_parser = user_id, value_delimiter = ',')]
+    pub read_only_user: Vec<u32>,
+
+    /// The same for a group
+    #[arg(long, value_name = "GROUP", value_parser = group_id, value_delimiter = ',')]
+    pub read_only_group: Vec<u32>,
+
+    /// What happens to a client without protection keys
+    #[arg(long, value_name = "MODE", default_value = "prefer")]
+    pub protection: ProtectionPolicy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum ProtectionPolicy {
+    /// It writes directly, ungated
+    Prefer,
+    /// It is put into guarded mode
+    Require,
+}
+
+fn heap_size(text: &str) -> Result<Geometry, String> {
+    Geometry::new(size::parse(text, MIB)?).map_err(|error| error.to_string())
+}
+
+fn value_size(text: &str) -> Result<usize, String> {
+    let bytes = size::parse(text, 1)?;
+    (1 << 10..=1 << 30)
+        .contains(&bytes)
+        .then_some(bytes)
+        .ok_or_else(|| "it must be from 1k to 1g".into())
+}
+
+fn user_id(text: &str) -> Result<u32, &'static str> {
+    let named = User::from_name(text).ok().flatten().map(|user| user.uid.as_raw());
+    named.or_else(|| text.parse().ok()).ok_or("there is no such user; give a name or a number")
+}
+
+fn group_id(text: &str) -> Result<u32, &'static str> {
+    let named = Group::from_name(text).ok().flatten().map(|group| group.gid.as_raw());
+    named.or_else(|| text.parse().ok()).ok_or("there is no such group; give a name or a number")
+}

@@ -1,0 +1,137 @@
+//! The thread that cleans a heap. While clients write it polls, so that they never pay for waking
+//! it. Once they pause it sleeps on the doorbell.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::mpsc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Context, Result};
+use kv_heap::Vigil;
+use kv_store::{Chore, SCRATCH_BYTES, Settings, Store, Writer};
+use tracing::warn;
+
+use super::{Heap, huge_pages};
+
+const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
+const LONGEST_PAUSE: Duration = Duration::from_millis(8);
+const BLOCKED_PAUSE: Duration = Duration::from_millis(100);
+/// How long clients must pause before the cleaner sleeps, and how often it sweeps until then.
+const LULL: Duration = Duration::from_secs(1);
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+/// Stops when dropped.
+pub struct Cleaner {
+    heap: Arc<Heap>,
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Cleaner {
+    pub fn start(heap: Arc<Heap>, settings: Settings) -> Result<Self> {
+        let stop = Arc::new(AtomicBool::new(false));
+        let (started, has_started) = mpsc::channel();
+        let run = {
+            let (heap, stop) = (heap.clone(), stop.clone());
+            move || {
+                let vigil = heap.store.keeper().keep();
+                let vigil = vigil
+                    .inspect_err(|error| {
+                        warn!("no robust futexes, so calls will be slower: {error}")
+                    })
+                    .ok();
+                let _ = started.send(());
+                let (store, mut scratch) = (&heap.store, vec![0; SCRATCH_BYTES]);
+                Rounds {
+                    store,
+                    writer: store.writer(&heap.caller(), &mut scratch),
+                    vigil,
+                    settings,
+                    stop: &stop,
+                }
+                .run();
+            }
+        };
+        let thread = thread::Builder::new()
+            .name("cleaner".into())
+            .spawn(run)
+            .context("cannot start the cleaner")?;
+        has_started.recv()?;
+        huge_pages::collapse_in_background(Arc::downgrade(&heap));
+        Ok(Self { heap, stop, thread: Some(thread) })
+    }
+}
+
+impl Drop for Cleaner {
+    fn drop(&mut self) {
+        self.stop.store(true, SeqCst);
+        self.heap.store.doorbell().ring_loudly();
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+struct Rounds<'a> {
+    store: &'a Store,
+    writer: Writer<'a>,
+    vigil: Option<Vigil<'a>>,
+    settings: Settings,
+    stop: &'a AtomicBool,
+}
+
+impl Rounds<'_> {
+    fn run(&self) {
+        let (mut pause, mut activity) = (SHORTEST_PAUSE, self.store.activity());
+        let (mut active_at, mut next_sweep) = (Instant::now(), Instant::now());
+        while !self.stop.load(SeqCst) {
+            let now = Instant::now();
+            if activity != self.store.activity() {
+                (activity, active_at, pause) = (self.store.activity(), now, SHORTEST_PAUSE);
+            }
+            if now >= next_sweep {
+                self.sweep();
+                // A huge heap takes long to sweep, and cleaning comes first.
+                next_sweep = now + LULL.max(now.elapsed() * 50);
+            }
+            let longest = match self.writer.clean() {
+                Ok(Chore::Done { .. }) => continue,
+                Ok(Chore::Idle { .. }) if now > active_at + LULL => {
+                    if self.sleep() {
+                        active_at = Instant::now();
+                    }
+                    continue;
+                }
+                _ if now > active_at + LULL => BLOCKED_PAUSE,
+                _ => LONGEST_PAUSE,
+            };
+            thread::sleep(pause);
+            pause = longest.min(pause * 2);
+        }
+    }
+
+    /// Also writes again what only the bookkeeper knows, in case it was damaged.
+    fn sweep(&self) {
+        self.vigil.iter().for_each(Vigil::renew);
+        self.store.configure(self.settings);
+        let _ = self.writer.sweep();
+    }
+
+    /// Returns whether a client rang.
+    fn sleep(&self) -> bool {
+        self.sweep();
+        self.store.doorbell().sleep(|| match self.writer.clean() {
+            Ok(Chore::Idle { until }) if !self.stop.load(SeqCst) => {
+                until.map_or(LONGEST_SLEEP, time_until)
+            }
+            _ => Duration::ZERO,
+        })
+    }
+}
+
+/// A little longer, since the clock that items expire by lags by up to a tick.
+fn time_until(second: u32) -> Duration {
+    let moment = SystemTime::UNIX_EPOCH + Duration::from_secs(second.into());
+    moment.duration_since(SystemTime::now()).unwrap_or_default().min(LONGEST_SLEEP)
+        + Duration::from_millis(10)
+}

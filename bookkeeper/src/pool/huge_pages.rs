@@ -1,0 +1,43 @@
+//! Huge pages spare every client most of its page faults and TLB misses.
+
+use std::sync::Weak;
+use std::thread;
+use std::time::Duration;
+
+use kv_heap::GRANULE_BYTES;
+use tracing::debug;
+
+use super::Heap;
+
+/// Pages that clients are using at that moment cannot be collapsed, so failures get more tries.
+const PAUSES: [Duration; 4] =
+    [Duration::ZERO, Duration::from_millis(100), Duration::from_secs(1), Duration::from_secs(10)];
+
+pub fn collapse_in_background(heap: Weak<Heap>) {
+    let _ = thread::Builder::new().name("huge pages".into()).spawn(move || collapse(&heap));
+}
+
+fn collapse(heap: &Weak<Heap>) -> Option<()> {
+    let granules = heap.upgrade()?.store.geometry().heap_bytes / GRANULE_BYTES;
+    let mut left: Vec<_> = (0..granules).map(|number| number * GRANULE_BYTES).collect();
+    for pause in PAUSES {
+        thread::sleep(pause);
+        let mut failed = Vec::new();
+        for start in left {
+            match heap.upgrade()?.store.mapping().collapse(start..start + GRANULE_BYTES) {
+                Ok(()) => {}
+                Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
+                    debug!("this kernel or file system cannot give the heap huge pages");
+                    return None;
+                }
+                Err(_) => failed.push(start),
+            }
+        }
+        left = failed;
+        if left.is_empty() {
+            break;
+        }
+    }
+    debug!("{} of {granules} huge pages are in place", granules - left.len());
+    Some(())
+}

@@ -1,0 +1,41 @@
+//! Sizes as people write them. Every unit is a power of 1024, as in memcached.
+
+pub const MIB: usize = 1 << 20;
+
+/// A bare number counts in `unit` bytes.
+pub fn parse(text: &str, unit: usize) -> Result<usize, String> {
+    let text = text.trim();
+    let (digits, suffix) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let unit = match suffix.trim_start().to_ascii_lowercase().as_str() {
+        "" => Some(unit),
+        "b" => Some(1),
+        "k" | "kb" | "kib" => Some(1 << 10),
+        "m" | "mb" | "mib" => Some(1 << 20),
+        "g" | "gb" | "gib" => Some(1 << 30),
+        "t" | "tb" | "tib" => Some(1 << 40),
+        _ => None,
+    };
+    unit.and_then(|unit| digits.parse::<usize>().ok()?.checked_mul(unit)).ok_or_else(|| {
+        "write a whole number with an optional unit, such as 512k, 64m or 2GiB".into()
+    })
+}
+
+pub fn show(bytes: usize) -> impl std::fmt::Display {
+    bytesize::ByteSize(bytes as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn all_spellings_agree() {
+        for text in ["64", "64m", "64M", "64MB", "64MiB", "64 mib", "65536k"] {
+            assert_eq!(parse(text, MIB), Ok(64 * MIB), "{text}");
+        }
+        for text in ["", "m", "-1", "1.5g", "64x", "99999999999t"] {
+            assert!(parse(text, MIB).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! A write as data, so that a client can carry it out itself or send it to the bookkeeper.
+
+use kv_store::{Arithmetic, Declined, Expiry, Item, Outcome, Write, Writer};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Call {
+    Set(Write),
+    /// A `Set` whose value has this many bytes, too many to be worth copying.
+    Oversized(Write, usize),
+    Count(Arithmetic),
+    Delete {
+        cas: Option<u64>,
+    },
+    Touch(Expiry),
+    GetAndTouch(Expiry),
+    Flush(Expiry),
+}
+
+/// Fields that mean nothing for a call are zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Done {
+    pub item: Item,
+    pub number: u64,
+}
+
+pub type Answer = Outcome<Done>;
+
+impl Call {
+    /// Always inlined, so that a caller with a fixed call pays for no dispatch.
+    #[inline(always)]
+    pub fn apply(&self, writer: &Writer<'_>, key: &[u8], value: &[u8], out: &mut [u8]) -> Answer {
+        let with_item = |item| Done { item, number: 0 };
+        let if_found = |item: Option<Item>| item.map(with_item).ok_or(Declined::NotFound);
+        Ok(match *self {
+            Self::Set(ref write) => writer.set(key, value, write)?.map(with_item),
+            Self::Oversized(ref write, len) => return Err(writer.refuse_oversized(key, len, write)),
+            Self::Count(ref arithmetic) => writer
+                .count(key, arithmetic)?
+                .map(|counted| Done { item: counted.item, number: counted.value }),
+            Self::Delete { cas } => writer.delete(key, cas)?.map(|()| Done::default()),
+            Self::Touch(expiry) => if_found(writer.touch(key, expiry)?),
+            Self::GetAndTouch(expiry) => if_found(writer.get_and_touch(key, expiry, out)?),
+            Self::Flush(when) => writer.flush(when).map(|()| Ok(Done::default()))?,
+        })
+    }
+}

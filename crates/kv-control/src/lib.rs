@@ -1,0 +1,20 @@
+//! The messages between clients and the bookkeeper, and the folder in which they meet.
+//!
+//! Old clients talk to new bookkeepers. So a released message never changes, and new ones are
+//! added at the end of their enum.
+
+#![forbid(unsafe_code)]
+
+mod call;
+mod channel;
+mod folder;
+mod handshake;
+mod messages;
+mod report;
+
+pub use call::{Answer, Call, Done};
+pub use channel::{Channel, Frame, connect};
+pub use folder::{DEFAULT_POOL, Folder};
+pub use handshake::{Admission, AttachError, request_admission};
+pub use messages::{Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role, Ticket};
+pub use report::{Report, ReportCursor};

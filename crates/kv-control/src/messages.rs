@@ -1,0 +1,130 @@
+use serde::{Deserialize, Serialize};
+
+use crate::{Answer, Call};
+
+pub const PROTOCOL_VERSION: u32 = 1;
+
+/// What a client may do, from the least to the most.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Role {
+    ReadOnly,
+    /// Reads directly, and writes through the bookkeeper.
+    Guarded,
+    Direct,
+}
+
+/// The identity under which a client was admitted, signed by the bookkeeper. With it, the client's
+/// children are admitted after they have dropped their privileges.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ticket {
+    pub uid: u32,
+    pub gid: u32,
+    pub signature: [u8; 16],
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Greeting {
+    pub version: u32,
+    pub pool: String,
+    /// The most that the client wants.
+    pub role: Role,
+    pub has_keys: bool,
+    pub ticket: Option<Ticket>,
+    /// The program's name, for people to read.
+    pub name: [u8; 16],
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    /// Answered by `Attached` or `Refused`, and then the connection is closed.
+    Attach(Greeting),
+    /// Opens one thread's connection for guarded calls. It carries the file of a
+    /// [`Report`](crate::Report), and is answered only if it is refused.
+    Link { greeting: Greeting, seed: u64, patience_micros: u64 },
+    /// The payload is the key and then the value. `room` bounds the value in the reply.
+    Call { call: Call, key_bytes: usize, room: usize },
+    /// There is news in the report.
+    Wake,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reply {
+    Refused(Refusal),
+    /// Carries the heap file, opened afresh for each use: to map, to probe, and for `Direct`
+    /// clients to announce their presence. `pid` is the client's, as the bookkeeper sees it.
+    Attached {
+        role: Role,
+        pid: u32,
+        ticket: Ticket,
+    },
+    Answer(Answer),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Refusal {
+    #[error("it is older than this client and speaks protocol {0} at most; upgrade it")]
+    Version(u32),
+    #[error("it does not admit user {0}; start it with --allow-user or --allow-group")]
+    Stranger(u32),
+    #[error("it admits this user for reading only")]
+    ReadOnly,
+    #[error("it has no such pool")]
+    NoPool,
+    #[error("{}", .0.escape_debug())]
+    Failed(String),
+}
+
+#[cfg(test)]
+mod tests {
+    use kv_store::{Arithmetic, Declined, Direction, Error, Expiry, Item, Mode, Write};
+
+    use super::*;
+    use crate::Done;
+
+    fn encoded(message: &impl Serialize) -> String {
+        postcard::to_slice(message, &mut [0; 200])
+            .unwrap()
+            .iter()
+            .map(|byte| format!("{byte:02x}"))
+            .collect()
+    }
+
+    /// These types belong to other crates, where a change would go unnoticed.
+    #[test]
+    fn the_encoding_of_released_messages_stays() {
+        let write = Write {
+            mode: Mode::Prepend,
+            flags: 1,
+            expiry: Expiry::At(2),
+            cas: Some(3),
+            ..Write::default()
+        };
+        let arithmetic = Arithmetic {
+            direction: Direction::Down,
+            delta: 4,
+            initial: Some((5, Expiry::In(6))),
+            ..Arithmetic::default()
+        };
+        let request = |call| encoded(&Request::Call { call, key_bytes: 7, room: 8 });
+        assert_eq!(request(Call::Set(write)), "02000401020201030000000708");
+        assert_eq!(request(Call::Count(arithmetic)), "020201040105010600000708");
+        assert_eq!(request(Call::Flush(Expiry::Never)), "0206000708");
+        let item = Item { len: 1, cas: 2, flags: 3, expires: 4, ..Item::default() };
+        let reply = |answer| encoded(&Reply::Answer(answer));
+        assert_eq!(reply(Ok(Ok(Done { item, number: 5 }))), "0200000102030400000005");
+        assert_eq!(reply(Ok(Err(Declined::NotNumeric))), "02000103");
+        assert_eq!(reply(Err(Error::Unsynced)), "020108");
+        let greeting = Greeting {
+            version: 1,
+            pool: "p".into(),
+            role: Role::Direct,
+            has_keys: true,
+            ticket: None,
+            name: [9; 16],
+        };
+        assert_eq!(
+            encoded(&Request::Attach(greeting)),
+            format!("00010170020100{}", "09".repeat(16))
+        );
+    }
+}

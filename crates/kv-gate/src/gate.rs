@@ -1,0 +1,96 @@
+use std::io;
+use std::marker::PhantomData;
+use std::ops::Range;
+use std::sync::Arc;
+
+use kv_heap::{Mapping, Region};
+
+use crate::key::{Key, NoKeys};
+use crate::{Buffer, ranges};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gate(Option<Key>);
+
+/// Proof that this thread has the gate open. Dropping it shuts the gate, in a panic too.
+pub struct Inside {
+    gate: Gate,
+    _this_thread: PhantomData<*const ()>,
+}
+
+/// Lists a mapping as protected until dropped.
+pub struct Protected(Arc<Mapping>);
+
+impl Gate {
+    /// Protects nothing.
+    pub const ABSENT: Self = Self(None);
+
+    /// A gate on the process's key, tested to work.
+    pub fn with_keys() -> Result<Self, NoKeys> {
+        let gate = Self(Some(Key::of_process()?));
+        let buffer = Buffer::new(gate, 1).map_err(|_| NoKeys::Ineffective)?;
+        let readable = || {
+            // SAFETY: the kernel reads an empty path from the zeroed buffer, or reports a fault.
+            unsafe { libc::access(buffer.start().cast(), libc::F_OK) };
+            io::Error::last_os_error().raw_os_error() != Some(libc::EFAULT)
+        };
+        if gate.pass(|_| readable()) && !readable() { Ok(gate) } else { Err(NoKeys::Ineffective) }
+    }
+
+    pub fn has_keys(self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Runs `work` with protected memory accessible to this thread. `work` must not pass again,
+    /// call application code or start a thread, which would inherit the open key.
+    #[inline(always)]
+    pub fn pass<T>(self, work: impl FnOnce(&Inside) -> T) -> T {
+        let inside = Inside { gate: self, _this_thread: PhantomData };
+        if let Some(key) = self.0 {
+            key.open();
+        }
+        work(&inside)
+    }
+
+    pub fn protect(self, mapping: &Arc<Mapping>) -> io::Result<Protected> {
+        self.enclose(mapping.region(), mapping.size(), mapping.access().protection())?;
+        Ok(Protected(mapping.clone()))
+    }
+
+    /// Gives the first `len` bytes of the region this protection and our key, and lists it.
+    pub(crate) fn enclose(self, region: &Region, len: usize, protection: i32) -> io::Result<()> {
+        let start = region.start();
+        // SAFETY: the region's owner asks for this, and accesses it only inside the gate.
+        let result = unsafe {
+            match self.0 {
+                Some(key) => {
+                    libc::syscall(libc::SYS_pkey_mprotect, start, len, protection, key.number())
+                }
+                None => libc::mprotect(start.cast(), len, protection).into(),
+            }
+        };
+        if result != 0 {
+            return Err(io::Error::last_os_error());
+        }
+        ranges::mark(region.addresses(), true);
+        Ok(())
+    }
+}
+
+pub(crate) fn release(addresses: Range<usize>) {
+    ranges::mark(addresses, false);
+}
+
+impl Drop for Inside {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if let Some(key) = self.gate.0 {
+            key.shut();
+        }
+    }
+}
+
+impl Drop for Protected {
+    fn drop(&mut self) {
+        release(self.0.region().addresses());
+    }
+}

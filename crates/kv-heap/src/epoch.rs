@@ -1,0 +1,51 @@
+//! How a reader learns that memory was reused while it was copying.
+//!
+//! The epoch counts the segments ever freed, and each segment is stamped with the epoch at which
+//! it was last freed. A reader notes the epoch before it follows any reference, copies, and then
+//! asks whether the segments it used have been freed since.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+
+use crate::sync::{AtomicU64, fence};
+
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Epoch(AtomicU64);
+
+#[derive(Default)]
+#[repr(transparent)]
+pub struct FreedAt(AtomicU64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Snapshot(u64);
+
+impl Epoch {
+    #[inline]
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot(self.0.load(Acquire))
+    }
+
+    /// Whether everything read from a segment since `snapshot` is what its writer put there.
+    /// The segment's stamp is only looked up if anything at all was freed meanwhile.
+    #[inline]
+    pub fn confirms<'a>(&self, snapshot: Snapshot, stamp: impl FnOnce() -> &'a FreedAt) -> bool {
+        fence(Acquire);
+        self.0.load(Relaxed) == snapshot.0 || stamp().0.load(Relaxed) <= snapshot.0
+    }
+
+    /// Call once nothing refers to the segment any more, and before anyone may write to it.
+    pub fn retire(&self, stamp: &FreedAt) {
+        stamp.0.store(self.0.fetch_add(1, AcqRel).wrapping_add(1), Relaxed);
+        fence(Release);
+    }
+
+    /// Call after taking a freed segment, and before writing to it.
+    pub fn begin_reuse() {
+        fence(AcqRel);
+    }
+
+    /// Whether the stamp lies in the future, which only damage can cause.
+    pub fn is_behind(&self, stamp: &FreedAt) -> bool {
+        stamp.0.load(Acquire) > self.0.load(Acquire)
+    }
+}

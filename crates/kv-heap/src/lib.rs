@@ -1,0 +1,37 @@
+//! The only code in libkv that touches raw shared memory.
+//!
+//! Any process may change or damage any byte of a heap at any time. So shared bytes are reached
+//! only through atomics or assembly, never through a Rust reference to plain data.
+
+#[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
+compile_error!("libkv runs on x86-64 Linux only");
+
+mod descriptor;
+mod doorbell;
+mod epoch;
+mod fork;
+mod futex;
+pub mod host;
+mod line;
+mod lock;
+mod mapping;
+mod owner;
+mod page;
+mod presence;
+mod region;
+mod sync;
+mod view;
+mod vigil;
+
+pub use descriptor::{FileId, KeptFd};
+pub use doorbell::Doorbell;
+pub use epoch::{Epoch, FreedAt, Snapshot};
+pub use fork::{ForkMark, ForkWatch};
+pub use line::Line;
+pub use lock::{Guard, Lock, Refusal};
+pub use mapping::{Access, Mapping};
+pub use owner::{Life, Liveness, Owner};
+pub use presence::{Presence, Probe};
+pub use region::{GRANULE_BYTES, Region};
+pub use view::{Shared, View};
+pub use vigil::{Vigil, VigilWord};

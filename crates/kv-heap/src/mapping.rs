@@ -1,0 +1,172 @@
+//! A shared file in memory. An offset outside it is the caller's bug, and panics.
+
+use std::arch::asm;
+use std::ffi::c_void;
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use nix::errno::Errno;
+
+use crate::{Region, Shared};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    ReadOnly,
+    ReadWrite,
+}
+
+impl Access {
+    pub fn protection(self) -> i32 {
+        match self {
+            Self::ReadOnly => libc::PROT_READ,
+            Self::ReadWrite => libc::PROT_READ | libc::PROT_WRITE,
+        }
+    }
+}
+
+pub struct Mapping {
+    region: Region,
+    len: usize,
+    access: Access,
+}
+
+impl Mapping {
+    /// Maps the first `len` bytes of a file, aligned so that huge pages can be used.
+    pub fn new(file: BorrowedFd<'_>, len: usize, access: Access) -> io::Result<Self> {
+        let region = Region::reserve(len)?;
+        let flags = libc::MAP_SHARED | libc::MAP_FIXED;
+        // SAFETY: this replaces only address space that `region` owns.
+        let mapped = unsafe {
+            libc::mmap(region.start().cast(), len, access.protection(), flags, file.as_raw_fd(), 0)
+        };
+        if mapped == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        region.exclude_from_core_dumps()?;
+        Ok(Self { region, len, access })
+    }
+
+    pub fn region(&self) -> &Region {
+        &self.region
+    }
+
+    pub fn size(&self) -> usize {
+        self.len
+    }
+
+    pub fn access(&self) -> Access {
+        self.access
+    }
+
+    #[inline]
+    fn span(&self, offset: usize, len: usize) -> *mut u8 {
+        assert!(offset <= self.len && len <= self.len - offset, "offset outside the heap");
+        self.region.start().wrapping_add(offset)
+    }
+
+    #[inline]
+    pub fn at<T: Shared>(&self, offset: usize) -> &T {
+        &self.slice(offset, 1)[0]
+    }
+
+    #[inline]
+    pub fn slice<T: Shared>(&self, offset: usize, count: usize) -> &[T] {
+        assert!(offset.is_multiple_of(align_of::<T>()), "misaligned offset");
+        let start = self.span(offset, count.saturating_mul(size_of::<T>()));
+        // SAFETY: the range is mapped and aligned, and `Shared` types bear any bits and any race.
+        unsafe { std::slice::from_raw_parts(start.cast(), count) }
+    }
+
+    /// Copies bytes out. They may be torn: the caller validates afterwards.
+    #[inline]
+    pub fn read(&self, offset: usize, out: &mut [u8]) {
+        // SAFETY: both ranges are valid, and no Rust slice lies inside a mapping.
+        unsafe { racy_copy(out.as_mut_ptr(), self.span(offset, out.len()), out.len()) }
+    }
+
+    #[inline]
+    pub fn write(&self, offset: usize, bytes: &[u8]) {
+        // SAFETY: as in `read`.
+        unsafe { racy_copy(self.span(offset, bytes.len()), bytes.as_ptr(), bytes.len()) }
+    }
+
+    /// Eight bytes at any alignment, possibly torn.
+    #[inline]
+    pub fn read_u64(&self, offset: usize) -> u64 {
+        // SAFETY: `span` checked the range.
+        unsafe { racy_load(self.span(offset, 8)) }
+    }
+
+    /// Whether the bytes at `offset` equal `expected`. Needs eight bytes mapped there.
+    #[inline]
+    pub fn equals(&self, offset: usize, expected: &[u8]) -> bool {
+        let len = expected.len();
+        let start = self.span(offset, len.max(8));
+        let Some(last) = expected.last_chunk::<8>() else {
+            // SAFETY: `span` checked at least eight bytes.
+            let found = unsafe { racy_load(start) }.to_le_bytes();
+            return expected.iter().zip(found).all(|(&a, b)| a == b);
+        };
+        // SAFETY: every load lies within the `len` bytes that `span` checked.
+        let differs = |at, word| unsafe { racy_load(start.add(at)) } ^ u64::from_le_bytes(word);
+        let mut difference = differs(len - 8, *last);
+        for (index, word) in expected.as_chunks::<8>().0.iter().enumerate() {
+            difference |= differs(index * 8, *word);
+        }
+        difference == 0
+    }
+
+    /// Starts fetching a cache line. Any offset is allowed.
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        let address = self.region.start().wrapping_add(offset);
+        // SAFETY: a prefetch never faults and changes nothing.
+        unsafe {
+            asm!("prefetcht0 [{}]", in(reg) address, options(nostack, readonly, preserves_flags))
+        }
+    }
+
+    /// Waits until the range, which starts on a page, is on the file's device.
+    pub fn sync(&self, range: Range<usize>) -> io::Result<()> {
+        let start = self.span(range.start, range.len());
+        // SAFETY: the range is mapped, and keeps its contents. The raw call is no cancellation
+        // point, unlike the C library's wrapper.
+        let result = unsafe { libc::syscall(libc::SYS_msync, start, range.len(), libc::MS_SYNC) };
+        Errno::result(result).map(drop).map_err(Into::into)
+    }
+
+    /// Asks the kernel to back the range with huge pages, for every process that maps the file.
+    pub fn collapse(&self, range: Range<usize>) -> io::Result<()> {
+        const MADV_COLLAPSE: i32 = 25;
+        let start = self.span(range.start, range.len());
+        // SAFETY: the range is mapped, and keeps its contents.
+        let result = unsafe { libc::madvise(start.cast(), range.len(), MADV_COLLAPSE) };
+        Errno::result(result).map(drop).map_err(Into::into)
+    }
+}
+
+/// # Safety
+/// Eight bytes must be mapped at `address`.
+#[inline]
+unsafe fn racy_load(address: *const u8) -> u64 {
+    let word;
+    // SAFETY: the caller's promise.
+    unsafe {
+        asm!("mov {}, [{}]", lateout(reg) word, in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    word
+}
+
+/// The C library's `memcpy`, which is assembly tuned to this CPU. The compiler must not recognise
+/// the call, or it would assume that nobody else writes the bytes.
+///
+/// # Safety
+/// Both ranges must be mapped and disjoint.
+#[inline]
+unsafe fn racy_copy(to: *mut u8, from: *const u8, len: usize) {
+    type Copy = unsafe extern "C" fn(*mut c_void, *const c_void, usize) -> *mut c_void;
+    static MEMCPY: Copy = libc::memcpy;
+    // SAFETY: the static is initialised; the rest is the caller's promise.
+    unsafe { std::ptr::read_volatile(&MEMCPY)(to.cast(), from.cast(), len) };
+}

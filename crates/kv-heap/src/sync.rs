@@ -1,0 +1,20 @@
+//! The primitives that model checking swaps for loom's.
+
+#[cfg(not(loom))]
+pub(crate) use {
+    crate::futex::{wait_on_low_half as wait, wake_low_half as wake_one},
+    std::sync::atomic::{AtomicU64, fence},
+};
+
+#[cfg(loom)]
+pub(crate) use loom::sync::atomic::{AtomicU64, fence};
+
+/// Every sleep has a time-out, so a sleep that ends at once is a faithful model.
+#[cfg(loom)]
+pub(crate) fn wait(_: &AtomicU64, _: u64, _: std::time::Duration) -> bool {
+    loom::thread::yield_now();
+    false
+}
+
+#[cfg(loom)]
+pub(crate) fn wake_one(_: &AtomicU64) {}

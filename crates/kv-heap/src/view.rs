@@ -1,0 +1,78 @@
+//! Typed access to fixed parts of a mapping.
+
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use crate::{Doorbell, Epoch, FreedAt, Line, Lock, Mapping, VigilWord};
+
+/// A type that may live in shared memory. Declare structs with [`shared_struct!`](crate::shared_struct).
+///
+/// # Safety
+/// It must consist of atomics and padding alone, so that any bits and any race are harmless.
+pub unsafe trait Shared: Sync {}
+
+macro_rules! atomics_only {
+    ($($name:ty),*) => {$(
+        // SAFETY: the type is an atomic integer, or wraps nothing else.
+        unsafe impl Shared for $name {}
+    )*};
+}
+atomics_only!(AtomicU32, AtomicU64, Doorbell, Epoch, FreedAt, Line, Lock, VigilWord);
+
+// SAFETY: an array adds nothing to its elements.
+unsafe impl<T: Shared, const N: usize> Shared for [T; N] {}
+
+/// Declares a `repr(C)` struct of a stated size, and proves that every field is [`Shared`].
+#[macro_export]
+macro_rules! shared_struct {
+    (
+        $(#[$meta:meta])*
+        $vis:vis struct $name:ident[$bytes:expr] {
+            $($(#[$field_meta:meta])* $field_vis:vis $field:ident: $type:ty,)*
+        }
+    ) => {
+        $(#[$meta])*
+        #[repr(C)]
+        $vis struct $name {
+            $($(#[$field_meta])* $field_vis $field: $type,)*
+        }
+        const _: () = assert!(size_of::<$name>() == $bytes);
+        // SAFETY: the bounds hold only if every field is `Shared`.
+        unsafe impl $crate::Shared for $name where $($type: $crate::Shared,)* {}
+    };
+}
+
+/// A part of a mapping whose bounds were checked once. It keeps the mapping alive.
+pub struct View<T: ?Sized> {
+    target: NonNull<T>,
+    _mapping: Arc<Mapping>,
+}
+
+// SAFETY: a view acts as a shared reference.
+unsafe impl<T: ?Sized + Sync> Send for View<T> {}
+// SAFETY: as above.
+unsafe impl<T: ?Sized + Sync> Sync for View<T> {}
+
+impl<T: Shared> View<T> {
+    pub fn one(mapping: &Arc<Mapping>, offset: usize) -> Self {
+        Self { target: mapping.at::<T>(offset).into(), _mapping: mapping.clone() }
+    }
+}
+
+impl<T: Shared> View<[T]> {
+    pub fn array(mapping: &Arc<Mapping>, offset: usize, count: usize) -> Self {
+        Self { target: mapping.slice::<T>(offset, count).into(), _mapping: mapping.clone() }
+    }
+}
+
+impl<T: ?Sized> Deref for View<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: the pointer came from a reference into the mapping that we keep alive.
+        unsafe { self.target.as_ref() }
+    }
+}

@@ -1,0 +1,74 @@
+//! Lets clients see, without a system call, whether the bookkeeper lives.
+//!
+//! The word is a robust futex: the kernel overwrites it when the thread that registered it ends.
+
+use std::io;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use nix::errno::Errno;
+
+const THREAD_ID_MASK: u32 = 0x3fff_ffff;
+
+#[repr(transparent)]
+pub struct VigilWord(AtomicU32);
+
+/// The kernel's `robust_list_head`, followed by its one entry.
+#[repr(C)]
+struct RobustList {
+    first: *const u8,
+    futex_offset: isize,
+    pending: *const u8,
+    entry_next: *const u8,
+}
+const HEAD_BYTES: usize = std::mem::offset_of!(RobustList, entry_next);
+
+/// Keeps a [`VigilWord`] set until it is dropped or this thread dies. Meanwhile the thread must
+/// not use robust pthread mutexes.
+pub struct Vigil<'a> {
+    word: &'a VigilWord,
+    previous: *const u8,
+    _list: Box<RobustList>,
+}
+
+impl VigilWord {
+    #[inline]
+    pub fn is_kept(&self) -> bool {
+        self.0.load(Relaxed) & THREAD_ID_MASK != 0
+    }
+
+    pub fn keep(&self) -> io::Result<Vigil<'_>> {
+        let null = std::ptr::null();
+        let mut list =
+            Box::new(RobustList { first: null, futex_offset: 0, pending: null, entry_next: null });
+        list.first = (&raw const list.entry_next).cast();
+        list.entry_next = (&raw const list.first).cast();
+        list.futex_offset = self.0.as_ptr().addr().wrapping_sub(list.first.addr()) as isize;
+        let (mut previous, mut previous_bytes) = (null, 0usize);
+        // SAFETY: the out-pointers are valid, and the list stays allocated while it is registered.
+        unsafe {
+            let get = libc::SYS_get_robust_list;
+            Errno::result(libc::syscall(get, 0, &mut previous, &mut previous_bytes))?;
+            Errno::result(libc::syscall(libc::SYS_set_robust_list, &raw const *list, HEAD_BYTES))?;
+        }
+        let vigil = Vigil { word: self, previous, _list: list };
+        vigil.renew();
+        Ok(vigil)
+    }
+}
+
+impl Vigil<'_> {
+    /// Sets the word again, in case it was damaged.
+    pub fn renew(&self) {
+        // SAFETY: `gettid` has no preconditions.
+        self.word.0.store(unsafe { libc::gettid() } as u32, SeqCst);
+    }
+}
+
+impl Drop for Vigil<'_> {
+    fn drop(&mut self) {
+        self.word.0.store(0, SeqCst);
+        // SAFETY: raw pointers keep this type on its thread, whose list `previous` was.
+        unsafe { libc::syscall(libc::SYS_set_robust_list, self.previous, HEAD_BYTES) };
+    }
+}

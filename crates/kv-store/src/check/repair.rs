@@ -1,0 +1,95 @@
+//! Repair keeps every item whose record is intact and whose slot can still be found.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::verify::EXHAUSTED_CAS;
+use super::{Problem, Report};
+use crate::format::MAX_RECORD_BYTES;
+use crate::index::{Place, Slot, settled};
+use crate::log::State;
+use crate::{BucketId, Counter, Error, SegmentId, Writer};
+
+/// One repair can uncover another, as when a lost chunk dooms its head.
+const ROUNDS: usize = 4;
+
+impl Writer<'_> {
+    /// Returns the check of the repaired heap. `step` is called as the work goes on.
+    pub fn repair(&self, mut step: impl FnMut()) -> Result<Report, Error> {
+        let store = self.store;
+        let mut scratch = vec![0; MAX_RECORD_BYTES];
+        let mut report = Report::default();
+        for _ in 0..ROUNDS {
+            self.sweep()?;
+            store.segment_ids().for_each(|id| self.repair_descriptor(id));
+            // Nothing says any more which items were flushed, so all must go.
+            let flush_is_lost = store.flush_state().floor() >= EXHAUSTED_CAS;
+            for id in store.bucket_ids() {
+                self.repair_bucket(id, flush_is_lost, &mut scratch)?;
+                step();
+            }
+            if flush_is_lost {
+                store.header.flush.store(0, SeqCst);
+            }
+            for id in store.segment_ids() {
+                if let Some(Problem::Record { .. } | Problem::Segment { .. }) =
+                    settled(|| store.check_segment(id, &mut scratch))?
+                {
+                    self.salvage(id)?;
+                }
+                step();
+            }
+            report = store.check(&mut step)?;
+            if report.is_sound() {
+                break;
+            }
+        }
+        for (gauge, counted) in [(Counter::Items, report.items), (Counter::Bytes, report.bytes)] {
+            self.tally.add(gauge, counted.wrapping_sub(store.total(gauge)) as i64);
+        }
+        Ok(report)
+    }
+
+    fn repair_descriptor(&self, id: SegmentId) {
+        let (store, segment) = (self.store, self.store.segment(id));
+        if store.header.epoch.is_behind(&segment.freed_at) {
+            store.header.epoch.retire(&segment.freed_at);
+        }
+        if store.extent(id).is_none() {
+            // Dropping the claim resets the extent.
+            store.claim(id, State::Free, self.owner);
+        }
+    }
+
+    fn repair_bucket(&self, id: BucketId, drop_all: bool, scratch: &mut [u8]) -> Result<(), Error> {
+        let store = self.store;
+        let _guard = self.lock_bucket(id)?;
+        let last_cas = &store.bucket(id).last_cas;
+        let places = || store.table(id).into_iter().flat_map(|table| table.live());
+        let records = places().filter_map(|place| {
+            store.load(place.slot.offset(), scratch).map(|parsed| parsed.record.cas)
+        });
+        let tokens = records.chain([last_cas.load(SeqCst)]).filter(|&cas| cas < EXHAUSTED_CAS);
+        last_cas.store(tokens.max().unwrap_or(0), SeqCst);
+        // A hidden entry is dropped, not uncovered: its key may have been written or deleted since.
+        if let Some(table) = store.table(id) {
+            for word in table.live().map(|place| place.word) {
+                let bad = settled(|| {
+                    let (snapshot, place) = (store.header.epoch.snapshot(), Place::load(word));
+                    let bad = place.slot.is_live()
+                        && (drop_all
+                            || store.entry_fault(table, place, snapshot, scratch)?.is_err());
+                    Ok(bad.then_some(place))
+                })?;
+                if let Some(place) = bad.filter(|place| place.swap(|_| Slot::EMPTY)) {
+                    store.segment(store.segment_of(place.slot.offset())).mark_due();
+                    self.tally.count(Counter::Repairs);
+                }
+            }
+        }
+        if store.bucket_fault(id).is_some() && self.refit(id, true)?.is_ok() {
+            self.tally.count(Counter::Repairs);
+        }
+        store.set_population(id, places().count());
+        self.remove_orphans(id)
+    }
+}

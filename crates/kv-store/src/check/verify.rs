@@ -1,0 +1,206 @@
+//! The check takes no lock. Like any reader, it believes only what it has confirmed.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Acquire, SeqCst};
+
+use kv_heap::Snapshot;
+
+use super::{Problem, Report};
+use crate::clean::Parsed;
+use crate::error::Raced;
+use crate::format::MAX_RECORD_BYTES;
+use crate::index::{Found, Kind, Place, Table, settled};
+use crate::log::{Form, Record, State, Stream};
+use crate::{BucketId, Error, SegmentId, Store};
+
+/// No heap lives long enough to issue such a token, and flushing needs room above it.
+pub(super) const EXHAUSTED_CAS: u64 = 0xffff_0000 << 32;
+
+impl Store {
+    /// Reads the whole heap, and writes nothing. `step` is called [`Store::check_steps`] times.
+    pub fn check(&self, mut step: impl FnMut()) -> Result<Report, Error> {
+        let mut report = Report::default();
+        let mut scratch = vec![0; MAX_RECORD_BYTES];
+        if !self.has_valid_state() {
+            report.add(Problem::Header("state"));
+        }
+        if self.flush_state().floor() >= EXHAUSTED_CAS {
+            report.add(Problem::Header("flush era"));
+        }
+        for id in self.segment_ids() {
+            settled(|| self.check_segment(id, &mut scratch))?
+                .into_iter()
+                .for_each(|problem| report.add(problem));
+            step();
+        }
+        for id in self.bucket_ids() {
+            let part = settled(|| self.check_bucket(id, &mut scratch))?;
+            report.items += part.items;
+            report.bytes += part.bytes;
+            report.problem_count += part.problem_count - part.problems.len();
+            part.problems.into_iter().for_each(|problem| report.add(problem));
+            step();
+        }
+        Ok(report)
+    }
+
+    pub fn check_steps(&self) -> usize {
+        self.geometry.segments() + self.geometry.buckets
+    }
+
+    pub(super) fn check_segment(
+        &self,
+        id: SegmentId,
+        scratch: &mut [u8],
+    ) -> Result<Option<Problem>, Raced> {
+        let snapshot = self.header.epoch.snapshot();
+        let (segment, start) = (self.segment(id), self.start_of(id));
+        let damaged = |part| Ok(Some(Problem::Segment { id, part }));
+        if self.header.epoch.is_behind(&segment.freed_at) {
+            return damaged("stamp");
+        }
+        let problem = match (segment.state(), self.extent(id)) {
+            (State::Damaged(_), _) => return damaged("state"),
+            (_, None) => return damaged("extent"),
+            (State::Free, _) => None,
+            (_, Some(extent)) if extent.stream == Stream::Index => None,
+            (_, Some(extent)) => {
+                let damage =
+                    self.walk(start..start + extent.fill, scratch, |_| Ok::<_, Raced>(()))?;
+                // A segment is stamped as freed just before its extent is emptied.
+                if self.extent(id).is_none_or(|now| now.fill < extent.fill) {
+                    return Err(Raced);
+                }
+                damage.map(|offset| Problem::Record { id, offset })
+            }
+        };
+        self.confirm(snapshot, start).map(|()| problem)
+    }
+
+    fn check_bucket(&self, id: BucketId, scratch: &mut [u8]) -> Result<Report, Raced> {
+        let mut report = Report::default();
+        let snapshot = self.header.epoch.snapshot();
+        if let Some(fault) = self.bucket_fault(id) {
+            report.add(Problem::Bucket { id, fault });
+        }
+        let Some(table) = self.table(id) else { return Ok(report) };
+        for place in table.live() {
+            match self.entry_fault(table, place, snapshot, scratch)? {
+                Ok(bytes) => {
+                    report.items += u64::from(place.slot.kind() == Kind::Item);
+                    report.bytes += bytes as u64;
+                }
+                Err(fault) => report.add(Problem::Entry { id, offset: place.slot.offset(), fault }),
+            }
+        }
+        self.confirm(snapshot, table.offset).map(|()| report)
+    }
+
+    /// Confirms its own reads: a fault counts only if the table was not replaced meanwhile.
+    pub(super) fn bucket_fault(&self, id: BucketId) -> Option<&'static str> {
+        if self.bucket(id).last_cas.load(SeqCst) >= EXHAUSTED_CAS {
+            return Some("its cas tokens are used up");
+        }
+        let snapshot = self.header.epoch.snapshot();
+        let Some(table) = self.table(id) else {
+            return self.has_wild_descriptor(id).then_some("its table lies outside the log");
+        };
+        let fault = if !self.is_filled(table.offset..table.offset + table.bytes(), true) {
+            "its table lies outside the index's segments"
+        } else if !table.is_sound() {
+            "its table is damaged"
+        } else {
+            return None;
+        };
+        (self.is_current(table) && self.confirm(snapshot, table.offset).is_ok()).then_some(fault)
+    }
+
+    /// The size of the entry's record, or what is wrong with it.
+    pub(super) fn entry_fault(
+        &self,
+        table: Table<'_>,
+        place: Place<'_>,
+        snapshot: Snapshot,
+        scratch: &mut [u8],
+    ) -> Result<Result<usize, &'static str>, Raced> {
+        let verdict = match self.load(place.slot.offset(), scratch) {
+            Some(parsed) => self
+                .record_fault(table, place, &parsed, snapshot)?
+                .map_or(Ok(parsed.bytes.len()), Err),
+            None => Err("refers to a damaged record"),
+        };
+        if verdict.is_err() {
+            let now = Place::load(place.word).slot;
+            if !self.is_current(table) || !now.is_live() || now.offset() != place.slot.offset() {
+                return Err(Raced);
+            }
+            // A stamp in the future is reported with its segment, and must not stall the check.
+            if !self.header.epoch.is_behind(&self.segment(self.segment_of(now.offset())).freed_at) {
+                self.confirm(snapshot, now.offset())?;
+            }
+        }
+        Ok(verdict)
+    }
+
+    fn record_fault(
+        &self,
+        table: Table<'_>,
+        place: Place<'_>,
+        parsed: &Parsed<'_>,
+        snapshot: Snapshot,
+    ) -> Result<Option<&'static str>, Raced> {
+        let (record, key) = (parsed.record, parsed.key());
+        let same_key = |other: &Record| {
+            other.key_len() == key.len() && self.heap.equals(other.key_offset(), key)
+        };
+        Ok(if parsed.probe.bucket != table.bucket || parsed.probe.pattern != place.slot.pattern() {
+            Some("refers to another key's record")
+        } else if !self.is_filled(record.offset..record.offset + record.size(), false) {
+            Some("refers to free space")
+        } else if record.cas > self.bucket(table.bucket).last_cas.load(Acquire)
+            || record.cas >= EXHAUSTED_CAS
+        {
+            Some("has a cas token that was never issued")
+        } else if self
+            .find_where(parsed.probe, same_key)?
+            .is_none_or(|first| !std::ptr::eq(first.place.word, place.word))
+        {
+            Some("is hidden from lookups")
+        } else if record.form() == Form::Head
+            && !self.has_all_chunks(&Found { place, record, snapshot }, parsed.key_hash)?
+        {
+            Some("has lost part of its value")
+        } else {
+            None
+        })
+    }
+
+    fn has_all_chunks(&self, head: &Found<'_>, key_hash: u64) -> Result<bool, Raced> {
+        let manifest = self.manifest(head, key_hash)?;
+        let step = self.chunk_bytes(&manifest);
+        for number in 0..self.chunk_count(&manifest) {
+            let found = self.find(&self.chunk_key(&manifest.chunk(number)))?;
+            if found.is_none_or(|chunk| {
+                chunk.record.value_len() != step.min(manifest.len - number * step)
+            }) {
+                return Ok(false);
+            }
+        }
+        Ok(manifest.intact)
+    }
+
+    fn is_current(&self, table: Table<'_>) -> bool {
+        self.table(table.bucket).is_some_and(|now| now.offset == table.offset)
+    }
+
+    /// A damaged extent is reported with its segment, and casts no doubt on what is in there.
+    fn is_filled(&self, range: Range<usize>, with_tables: bool) -> bool {
+        let id = self.segment_of(range.start);
+        self.segment_id(id.index()).is_some()
+            && self.segment(id).state() != State::Free
+            && self.extent(id).is_none_or(|extent| {
+                (extent.stream == Stream::Index) == with_tables
+                    && range.end <= self.start_of(id) + extent.fill
+            })
+    }
+}

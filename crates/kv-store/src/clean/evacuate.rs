@@ -1,0 +1,167 @@
+//! What happens to each record of a victim.
+//!
+//! Eviction is S3-FIFO. A young record that was read moves to the main queue, and one that was not
+//! leaves a ghost. A record in the main queue pays one unit of heat for each further lap.
+
+use super::Parsed;
+use super::pass::{Blocked, Pass};
+use super::survey::Plan;
+use crate::crash::{self, Point};
+use crate::index::{BucketId, Found, Place, Slot, settled};
+use crate::log::{Extent, Form, Record, Stream};
+use crate::ops::{ChunkName, Manifest};
+use crate::{Counter, Error};
+
+/// The item whose fate a record shares: itself, or a chunk's head.
+struct Holder<'p> {
+    place: Place<'p>,
+    record: Record,
+    manifest: Option<Manifest>,
+}
+
+enum Kinship<'p> {
+    Head(Holder<'p>),
+    /// Its value may still be being written.
+    Pending,
+    Orphan,
+}
+
+impl<'p> Pass<'_, 'p> {
+    /// False if it stopped at a damaged record.
+    pub fn evacuate(&mut self, extent: Extent) -> Result<bool, Blocked> {
+        let (writer, store) = (self.writer, self.writer.store);
+        let start = store.start_of(self.victim.id);
+        let mut scratch = writer.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
+        let damage = store.walk(start..start + extent.fill, &mut scratch, |parsed| {
+            let _hazard = store.announce(self.seat, parsed.probe.bucket);
+            self.visit(parsed)
+        })?;
+        Ok(damage.is_none())
+    }
+
+    /// Needs a hazard on the record's bucket.
+    pub fn visit(&mut self, parsed: &Parsed<'_>) -> Result<(), Blocked> {
+        let (store, bucket) = (self.writer.store, parsed.probe.bucket);
+        let Some(place) = settled(|| store.locate(parsed.probe, parsed.record.offset))? else {
+            return Ok(());
+        };
+        let holder = match parsed.chunk_name() {
+            None => self.own_holder(parsed, place)?,
+            Some(name) => match self.kinship(&name, bucket)? {
+                Kinship::Head(holder) => holder,
+                Kinship::Pending => return self.keep(parsed, place, |slot| slot),
+                Kinship::Orphan => {
+                    self.writer.remove_chunk(&name);
+                    return Ok(());
+                }
+            },
+        };
+        let young = self.extent.is_some_and(|extent| extent.stream != Stream::Main);
+        if store.gone(&holder.record, store.flush_state()).is_some() {
+            self.drop_item(bucket, &holder, false, [Counter::Reclaimed, Counter::ExpiredUnfetched]);
+        } else if matches!(self.plan, Plan::Scan | Plan::Compact) {
+            return self.keep(parsed, place, |slot| slot);
+        } else if self.plan == Plan::Evict && holder.place.slot.heat() > 0 {
+            let cooled = |slot: Slot| if young { 0 } else { slot.heat().saturating_sub(1) };
+            return self.keep(parsed, place, |slot| slot.with_heat(cooled(slot)));
+        } else {
+            self.drop_item(bucket, &holder, young, [Counter::Evictions, Counter::EvictedUnfetched]);
+        }
+        if parsed.record.form() != Form::Whole {
+            return self.finish_dropping(parsed);
+        }
+        Ok(())
+    }
+
+    /// A writer may have amended the head just before we dropped it, and so kept the chunks.
+    fn finish_dropping(&mut self, parsed: &Parsed<'_>) -> Result<(), Blocked> {
+        let store = self.writer.store;
+        let Some(name) = parsed.chunk_name() else { return Ok(()) };
+        match settled(|| store.locate(parsed.probe, parsed.record.offset))? {
+            Some(place) if settled(|| store.head_of(&name))?.is_some() => {
+                self.keep(parsed, place, |slot| slot)
+            }
+            Some(_) => {
+                self.writer.remove_chunk(&name);
+                Ok(())
+            }
+            None => Ok(()),
+        }
+    }
+
+    #[inline]
+    fn own_holder(&self, parsed: &Parsed<'_>, place: Place<'p>) -> Result<Holder<'p>, Error> {
+        let (store, record) = (self.writer.store, parsed.record);
+        let read = || {
+            let snapshot = store.header.epoch.snapshot();
+            store.manifest(&Found { place, record, snapshot }, parsed.key_hash)
+        };
+        let manifest = (record.form() == Form::Head).then(|| settled(read)).transpose()?;
+        Ok(Holder { place, record, manifest })
+    }
+
+    fn kinship(&self, name: &ChunkName, bucket: BucketId) -> Result<Kinship<'p>, Error> {
+        let store = self.writer.store;
+        let head = || {
+            let head = settled(|| store.head_of(name))?;
+            Ok(head.map(|(Found { place, record, .. }, manifest)| {
+                Kinship::Head(Holder { place, record, manifest: Some(manifest) })
+            }))
+        };
+        if let Some(head) = head()? {
+            return Ok(head);
+        }
+        match store.bucket(bucket).lock.holder() {
+            Some(owner) if !store.liveness.is_dead(owner) => Ok(Kinship::Pending),
+            // Its writer has finished, but perhaps only just now.
+            _ => head().map(|head| head.unwrap_or(Kinship::Orphan)),
+        }
+    }
+
+    #[inline]
+    fn keep(
+        &mut self,
+        parsed: &Parsed<'_>,
+        place: Place<'_>,
+        cool: impl Fn(Slot) -> Slot,
+    ) -> Result<(), Blocked> {
+        let (store, size) = (self.writer.store, parsed.bytes.len());
+        if self.plan == Plan::Scan {
+            self.staying.add(size, parsed.record.expires());
+            return Ok(());
+        }
+        let lane = self.room_for(self.destination(), size)?;
+        let offset = lane.offset();
+        store.heap.write(offset, parsed.bytes);
+        lane.advance(size, parsed.record.expires());
+        crash::at(Point::SurvivorCopied);
+        let moved = place.swap(|slot| cool(slot).moved_to(offset));
+        crash::at(Point::SurvivorMoved);
+        store.add_dead(if moved { parsed.record.offset } else { offset }, size);
+        self.moved_bytes += size;
+        Ok(())
+    }
+
+    #[inline]
+    fn drop_item(
+        &mut self,
+        bucket: BucketId,
+        holder: &Holder<'_>,
+        ghost: bool,
+        [all, unfetched]: [Counter; 2],
+    ) {
+        let (writer, size) = (self.writer, holder.record.size());
+        let clock = self.ghost_clock.wrapping_add(self.ghosts_made);
+        // Only this very record: without the lock, the slot may hold a newer value by now.
+        if !holder.place.swap(|slot| if ghost { slot.into_ghost(clock) } else { Slot::EMPTY }) {
+            return;
+        }
+        crash::at(Point::HeadEvicted);
+        writer.store.add_dead(holder.record.offset, size);
+        writer.count_removal(bucket, holder.place.slot, size);
+        writer.tally.count(all);
+        writer.tally.add(unfetched, (!holder.place.slot.fetched()).into());
+        self.ghosts_made += u64::from(ghost);
+        holder.manifest.inspect(|manifest| writer.remove_chunks(manifest));
+    }
+}

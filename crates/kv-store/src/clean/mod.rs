@@ -1,0 +1,18 @@
+//! Cleaning: expiring, compacting and evicting, one segment at a time.
+//!
+//! The bookkeeper does it in the background, and a writer that finds no free segment does the
+//! same work itself. A cleaner holds a seat, claims its victim, moves what survives, and frees it.
+
+mod calendar;
+mod evacuate;
+mod pass;
+mod recover;
+mod room;
+mod salvage;
+mod survey;
+mod tables;
+mod walk;
+
+pub use room::Chore;
+pub(crate) use room::Effort;
+pub(crate) use walk::Parsed;

@@ -1,0 +1,190 @@
+//! Choosing what to clean next.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use kv_heap::{Owner, host};
+
+use crate::Store;
+use crate::log::{Extent, NEVER, SegmentId, State, Stream, is_overflow_lane};
+
+/// In a larger heap, each choice is made within a window of this many segments.
+const WINDOW: usize = 2048;
+/// How long a segment is left alone after an attempt on it was blocked.
+pub(super) const REST_MILLIS: u64 = 20;
+/// S3-FIFO's small queue is a tenth of the cache.
+const SMALL_QUEUE_SHARE: usize = 10;
+
+/// How badly room is needed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Need {
+    None,
+    /// Free segments are below their target.
+    Soon,
+    /// A writer is waiting.
+    Now,
+    /// Sparing hot items has not made room.
+    Desperate,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Plan {
+    /// Drop what has expired, and move nothing.
+    Scan,
+    Compact,
+    /// Keep only what is hot.
+    Evict,
+    /// Keep only what cannot be dropped.
+    Purge,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Task {
+    Clean(SegmentId, Plan),
+    Seal(SegmentId, usize),
+}
+
+#[derive(Default)]
+pub(super) struct Survey {
+    pub task: Option<Task>,
+    /// Whether some segment is resting or claimed, and so may yet give room.
+    pub busy: bool,
+    pub claimant: Option<Owner>,
+    pub next_due: Option<u32>,
+}
+
+/// The candidate with the highest score so far.
+#[derive(Default)]
+struct Best<T>(Option<(f32, T)>);
+
+impl<T> Best<T> {
+    fn offer(&mut self, score: f32, candidate: T) {
+        if self.0.as_ref().is_none_or(|(best, _)| score > *best) {
+            self.0 = Some((score, candidate));
+        }
+    }
+
+    fn take(self) -> Option<T> {
+        self.0.map(|(_, candidate)| candidate)
+    }
+}
+
+impl Store {
+    pub(super) fn survey(&self, need: Need) -> Survey {
+        let windows = self.geometry.segments().div_ceil(WINDOW);
+        let first = if windows > 1 {
+            self.header.survey_cursor.fetch_add(1, Relaxed) as usize % windows
+        } else {
+            0
+        };
+        let mut survey = Survey::default();
+        for window in (first..windows).chain(0..first) {
+            // Strided, so that every window is a fair sample of all ages.
+            let numbers = self.geometry.segment_numbers().skip(window).step_by(windows);
+            survey.task = self.choose(
+                numbers.filter_map(|number| self.segment_id(number)),
+                need,
+                &mut survey,
+            );
+            if survey.task.is_some() {
+                break;
+            }
+        }
+        survey
+    }
+
+    fn choose(
+        &self,
+        ids: impl Iterator<Item = SegmentId>,
+        need: Need,
+        survey: &mut Survey,
+    ) -> Option<Task> {
+        let (now, millis, era) = (self.now(), host::coarse_millis(), self.flush_state().era());
+        let (opened, capacity) = (self.header.opened.load(Relaxed), self.geometry.capacity());
+        let stale_age = (self.geometry.segments() as u64 / 16).max(8);
+        let [mut cheapest, mut oldest_small, mut oldest_main] = [(); 3].map(|()| Best(None));
+        let (mut small, mut all, mut last_resort) = (0, 0, None);
+        for id in ids {
+            let segment = self.segment(id);
+            let lane = match segment.state() {
+                State::Sealed => None,
+                State::Open(lane) => Some(lane),
+                State::Claimed(owner) => {
+                    (survey.busy, survey.claimant) = (true, Some(owner));
+                    continue;
+                }
+                State::Free | State::Damaged(_) => continue,
+            };
+            if (1..=REST_MILLIS).contains(&segment.rest_until.load(Relaxed).wrapping_sub(millis)) {
+                survey.busy = true;
+                continue;
+            }
+            let scan = lane.map_or(Task::Clean(id, Plan::Scan), |lane| Task::Seal(id, lane));
+            let Some(extent) = self.extent(id) else { return Some(scan) };
+            let due = segment.due.load(Relaxed);
+            let flushed = segment.era.load(Relaxed) != era && extent.stream != Stream::Index;
+            if due <= now || flushed {
+                // Sealing costs room at first, so a waiting writer leaves it for last.
+                if lane.is_none() || need < Need::Now {
+                    return Some(scan);
+                }
+                last_resort = Some(scan);
+            } else if due != NEVER {
+                survey.next_due = Some(survey.next_due.map_or(due, |next| next.min(due)));
+            }
+            let live = self.live_bytes(id, extent);
+            let worth_compacting = |gain: usize| gain >= self.least_gain(extent, need);
+            if let Some(lane) = lane {
+                let idle = opened.wrapping_sub(segment.opened_at.load(Relaxed)) > stale_age;
+                if idle && (extent.stream == Stream::Young || is_overflow_lane(lane)) {
+                    return Some(scan);
+                } else if need >= Need::Now
+                    && (worth_compacting(extent.fill - live) || is_overflow_lane(lane))
+                {
+                    last_resort = Some(scan);
+                }
+                continue;
+            }
+            let age = opened.wrapping_sub(segment.born.load(Relaxed)) as f32;
+            let gain = if extent.early { capacity } else { extent.fill } - live;
+            if live == 0 || worth_compacting(gain) {
+                cheapest.offer(gain as f32 * age / (live + 1) as f32, id);
+            }
+            match extent.stream {
+                Stream::Index => continue,
+                Stream::Main => oldest_main.offer(age, id),
+                Stream::Young | Stream::Probation => {
+                    oldest_small.offer(age, id);
+                    small += live;
+                }
+            }
+            all += live;
+        }
+        let (oldest_small, oldest_main) = (oldest_small.take(), oldest_main.take());
+        let oldest = if small * SMALL_QUEUE_SHARE >= all {
+            oldest_small.or(oldest_main)
+        } else {
+            oldest_main
+        };
+        let evict = |plan| oldest.filter(|_| self.evicts()).map(|id| Task::Clean(id, plan));
+        let compact = cheapest.take().map(|id| Task::Clean(id, Plan::Compact));
+        match need {
+            Need::None => compact,
+            Need::Soon | Need::Now => compact.or(evict(Plan::Evict)).or(last_resort),
+            Need::Desperate => evict(Plan::Purge).or(compact).or(last_resort),
+        }
+    }
+
+    /// How many bytes compacting a segment must win. A cache would sooner evict than copy four
+    /// bytes to win one, while a store has no other way.
+    fn least_gain(&self, extent: Extent, need: Need) -> usize {
+        let capacity = self.geometry.capacity();
+        match (need, extent.stream, self.evicts()) {
+            (Need::None, Stream::Index, _) => capacity / 2,
+            (Need::None, ..) => usize::MAX,
+            (_, Stream::Index, true) => capacity / 16,
+            (_, _, true) => capacity / 5,
+            (Need::Soon, _, false) => capacity / 32,
+            (Need::Now | Need::Desperate, _, false) => capacity / 64,
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Reading a segment's records in order, from private copies.
+
+use std::ops::Range;
+
+use crate::Store;
+use crate::index::Probe;
+use crate::log::{Form, Record};
+use crate::ops::ChunkName;
+
+/// The index lines of this many records are fetched at once.
+const BATCH_RECORDS: usize = 32;
+const BATCH_BYTES: usize = 8 << 10;
+
+/// A record whose checksum is right.
+#[derive(Clone, Copy)]
+pub(crate) struct Parsed<'b> {
+    pub record: Record,
+    pub bytes: &'b [u8],
+    pub key_hash: u64,
+    pub probe: Probe,
+}
+
+impl Parsed<'_> {
+    pub fn key(&self) -> &[u8] {
+        self.record.split(self.bytes).0
+    }
+
+    pub fn chunk_name(&self) -> Option<ChunkName> {
+        ChunkName::parse(self.key()).filter(|_| self.record.form() == Form::Chunk)
+    }
+}
+
+impl Store {
+    /// Visits every record in the range, up to the first damaged one, whose offset it returns.
+    pub(crate) fn walk<E>(
+        &self,
+        mut range: Range<usize>,
+        scratch: &mut [u8],
+        mut visit: impl FnMut(&Parsed<'_>) -> Result<(), E>,
+    ) -> Result<Option<usize>, E> {
+        while !range.is_empty() {
+            let first_size = self.record_at(range.start).map_or(0, |record| record.size());
+            let len = first_size.max(BATCH_BYTES).min(range.len()).min(scratch.len());
+            self.heap.read(range.start, &mut scratch[..len]);
+            let mut batch = [None; BATCH_RECORDS];
+            let mut rest = &scratch[..len];
+            for place in &mut batch {
+                let Some(parsed) = self.parse(range.start, rest) else { break };
+                self.prefetch_line(parsed.probe);
+                range.start += parsed.bytes.len();
+                rest = &rest[parsed.bytes.len()..];
+                *place = Some(parsed);
+            }
+            if batch[0].is_none() {
+                return Ok(Some(range.start));
+            }
+            batch.iter().flatten().try_for_each(&mut visit)?;
+        }
+        Ok(None)
+    }
+
+    /// Copies and verifies the record at `offset`.
+    pub(crate) fn load<'b>(&self, offset: usize, scratch: &'b mut [u8]) -> Option<Parsed<'b>> {
+        let copy = scratch.get_mut(..self.record_at(offset)?.size())?;
+        self.heap.read(offset, copy);
+        self.parse(offset, copy)
+    }
+
+    #[inline]
+    fn parse<'b>(&self, offset: usize, bytes: &'b [u8]) -> Option<Parsed<'b>> {
+        let record = Record::parse(offset, bytes)?;
+        let (key, value) = record.split(bytes);
+        let (key_hash, probe) = if record.form() == Form::Chunk {
+            let name = ChunkName::parse(key)?;
+            let key = self.chunk_key(&name);
+            (key.hash, key.probe)
+        } else {
+            self.key(key).map(|key| (key.hash, key.probe)).ok()?
+        };
+        let parsed = Parsed { record, bytes: &bytes[..record.size()], key_hash, probe };
+        self.is_intact(&record, key_hash, value).then_some(parsed)
+    }
+}

@@ -1,0 +1,172 @@
+//! Who is attached.
+
+use std::fmt;
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use kv_heap::{Lock, Owner, Presence};
+
+use crate::format::ClientEntry;
+use crate::log::State;
+use crate::{BucketId, SegmentId, Store};
+
+/// What stands between a process's own code and the heap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protection {
+    Ungated = 0,
+    Gated = 1,
+    Guarded = 2,
+    /// The bookkeeper itself.
+    Keeper = 3,
+}
+
+impl fmt::Display for Protection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Ungated => "ungated",
+            Self::Gated => "gated",
+            Self::Guarded => "guarded",
+            Self::Keeper => "bookkeeper",
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClientInfo {
+    /// As the bookkeeper sees it, where that is known.
+    pub pid: u32,
+    pub uid: u32,
+    pub protection: Protection,
+    /// When it attached, in seconds since 1970.
+    pub since: u32,
+    /// The program's name, padded with zeros. Any bytes may be in it.
+    pub name: [u8; 16],
+}
+
+impl ClientInfo {
+    /// The name with unprintable bytes escaped.
+    pub fn printable_name(&self) -> String {
+        self.name.split(|&byte| byte == 0).next().unwrap_or_default().escape_ascii().to_string()
+    }
+}
+
+/// Something that only one client can hold at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holding {
+    Bucket(BucketId),
+    Lane(usize),
+    Seat(usize),
+    Segment(SegmentId),
+}
+
+impl fmt::Display for Holding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Bucket(id) => write!(f, "bucket {id}"),
+            Self::Lane(number) => write!(f, "lane {number}"),
+            Self::Seat(number) => write!(f, "cleaner seat {number}"),
+            Self::Segment(id) => write!(f, "segment {id}"),
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum JoinError {
+    #[error("this heap already has its limit of {0} attached clients")]
+    Full(usize),
+    #[error("cannot lock the heap file: {0}")]
+    Io(#[from] io::Error),
+}
+
+impl Store {
+    /// Gives this process an owner's number. `announce` is [`Presence::announce`] on a fresh
+    /// description of the heap file.
+    pub fn join(
+        &self,
+        info: &ClientInfo,
+        mut announce: impl FnMut(Owner) -> io::Result<Presence>,
+    ) -> Result<Presence, JoinError> {
+        for _ in 0..self.clients.len() {
+            let number = self.header.last_owner.fetch_add(1, SeqCst).wrapping_add(1);
+            let Some(owner) = Owner::from_bits(number) else { continue };
+            let entry = self.entry_of(owner);
+            let seen = entry.owner.load(SeqCst);
+            if Owner::from_bits(seen).is_some_and(|last| !self.liveness.is_dead(last)) {
+                continue;
+            }
+            let presence = match announce(owner) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                other => other?,
+            };
+            if entry.owner.compare_exchange(seen, owner.bits(), SeqCst, SeqCst).is_ok() {
+                entry.pid.store(info.pid, Relaxed);
+                entry.uid.store(info.uid, Relaxed);
+                entry.protection.store(info.protection as u32, Relaxed);
+                entry.since.store(info.since, Relaxed);
+                for (word, bytes) in entry.name.iter().zip(info.name.as_chunks().0) {
+                    word.store(u64::from_le_bytes(*bytes), Relaxed);
+                }
+                return Ok(presence);
+            }
+        }
+        Err(JoinError::Full(self.clients.len()))
+    }
+
+    /// A courtesy that saves others from asking the kernel. Dying does as well.
+    pub fn leave(&self, owner: Owner) {
+        self.release_blocks(owner);
+        let _ = self.entry_of(owner).owner.compare_exchange(owner.bits(), 0, SeqCst, SeqCst);
+    }
+
+    pub fn client(&self, owner: Owner) -> Option<ClientInfo> {
+        let entry = self.entry_of(owner);
+        let mut name = [0; 16];
+        for (bytes, word) in name.as_chunks_mut().0.iter_mut().zip(&entry.name) {
+            *bytes = word.load(Relaxed).to_le_bytes();
+        }
+        let info = ClientInfo {
+            pid: entry.pid.load(Relaxed),
+            uid: entry.uid.load(Relaxed),
+            protection: match entry.protection.load(Relaxed) {
+                1 => Protection::Gated,
+                2 => Protection::Guarded,
+                3 => Protection::Keeper,
+                _ => Protection::Ungated,
+            },
+            since: entry.since.load(Relaxed),
+            name,
+        };
+        (entry.owner.load(SeqCst) == owner.bits()).then_some(info)
+    }
+
+    /// Every client that is not known to be dead.
+    pub fn clients(&self) -> impl Iterator<Item = (Owner, ClientInfo)> {
+        self.clients
+            .iter()
+            .filter_map(|entry| Owner::from_bits(entry.owner.load(SeqCst)))
+            .filter(|&owner| !self.liveness.is_dead(owner))
+            .filter_map(|owner| Some((owner, self.client(owner)?)))
+    }
+
+    /// What is held at about this moment, by the living and the dead.
+    pub fn holdings(&self) -> impl Iterator<Item = (Owner, Holding)> {
+        let held = |lock: &Lock, what| Some((lock.holder()?, what));
+        let buckets = self
+            .bucket_ids()
+            .filter_map(move |id| held(&self.bucket(id).lock, Holding::Bucket(id)));
+        let lanes = self.lanes.iter().enumerate();
+        let seats = self.seats.iter().enumerate();
+        let segments = self.segment_ids().filter_map(|id| match self.segment(id).state() {
+            State::Claimed(owner) => Some((owner, Holding::Segment(id))),
+            _ => None,
+        });
+        buckets
+            .chain(lanes.filter_map(move |(number, lane)| held(&lane.lock, Holding::Lane(number))))
+            .chain(seats.filter_map(move |(number, seat)| held(&seat.lock, Holding::Seat(number))))
+            .chain(segments)
+    }
+
+    fn entry_of(&self, owner: Owner) -> &ClientEntry {
+        &self.clients[owner.bits() as usize % self.clients.len()]
+    }
+}

@@ -1,0 +1,104 @@
+//! Steps at which a test can kill, stop or interleave a process.
+//!
+//! They exist only with the `crash-points` feature and debug assertions. `KV_CRASH_AT=NAME:N` sends
+//! the process SIGKILL when it reaches that step for the Nth time, and `KV_STOP_AT` SIGSTOP.
+
+macro_rules! points {
+    ($($name:ident,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        pub enum Point { $($name,)* }
+
+        impl Point {
+            pub const ALL: &[Self] = &[$(Self::$name,)*];
+        }
+    };
+}
+
+points! {
+    ReadFound,
+    BucketLocked,
+    CasIssued,
+    VacancyChosen,
+    LaneLocked,
+    SegmentClaimed,
+    LaneSealed,
+    SegmentOpened,
+    RecordHalfWritten,
+    RecordWritten,
+    FillAdvanced,
+    OldRecordCharged,
+    Committed,
+    ChunkInserted,
+    ChunkRemoved,
+    Removed,
+    FlushPrepared,
+    TableFrozen,
+    TableCopied,
+    TableSwitched,
+    SeatTaken,
+    VictimClaimed,
+    HazardAnnounced,
+    SurvivorCopied,
+    SurvivorMoved,
+    HeadEvicted,
+    SegmentEmptied,
+    SegmentRetired,
+    SegmentFreed,
+}
+
+pub const ENABLED: bool = cfg!(all(feature = "crash-points", debug_assertions));
+
+#[inline(always)]
+pub(crate) fn at(_point: Point) {
+    #[cfg(all(feature = "crash-points", debug_assertions))]
+    armed::reach(_point);
+}
+
+#[cfg(all(feature = "crash-points", debug_assertions))]
+pub use armed::with_hook;
+
+#[cfg(all(feature = "crash-points", debug_assertions))]
+mod armed {
+    use std::cell::Cell;
+    use std::sync::LazyLock;
+    use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+
+    use nix::sys::signal::{Signal, raise};
+
+    use super::Point;
+
+    type Hook = Box<dyn FnMut(Point)>;
+
+    thread_local!(static HOOK: Cell<Option<Hook>> = const { Cell::new(None) });
+
+    static TRAP: LazyLock<Option<(Point, AtomicI64, Signal)>> = LazyLock::new(|| {
+        let (setting, signal) = std::env::var("KV_CRASH_AT")
+            .map(|setting| (setting, Signal::SIGKILL))
+            .or_else(|_| std::env::var("KV_STOP_AT").map(|setting| (setting, Signal::SIGSTOP)))
+            .ok()?;
+        let (name, nth) = setting.split_once(':')?;
+        let point = *Point::ALL.iter().find(|point| format!("{point:?}") == name)?;
+        Some((point, AtomicI64::new(nth.parse().ok()?), signal))
+    });
+
+    /// Calls `hook` at each step that this thread takes during `work`, but not inside the hook.
+    pub fn with_hook<T>(hook: impl FnMut(Point) + 'static, work: impl FnOnce() -> T) -> T {
+        HOOK.set(Some(Box::new(hook)));
+        let result = work();
+        HOOK.set(None);
+        result
+    }
+
+    pub(super) fn reach(point: Point) {
+        if let Some((trap, remaining, signal)) = &*TRAP
+            && *trap == point
+            && remaining.fetch_sub(1, SeqCst) == 1
+        {
+            raise(*signal).expect("a process can signal itself");
+        }
+        if let Ok(Some(mut hook)) = HOOK.try_with(Cell::take) {
+            hook(point);
+            HOOK.set(Some(hook));
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! The structures at fixed places in the heap.
+
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use kv_heap::{Doorbell, Epoch, FreedAt, Lock, VigilWord, shared_struct};
+
+shared_struct! {
+    pub(crate) struct Header[256] {
+        // The first line is read by every call, and written once per freed segment.
+        pub state: AtomicU64,
+        pub epoch: Epoch,
+        /// `era << 32 | when`. Items whose cas token is below `era << 32` are flushed, and so are
+        /// all others from the second `when` on, unless that is zero.
+        pub flush: AtomicU64,
+        pub max_value_bytes: AtomicU64,
+        pub keeper: VigilWord,
+        /// Zero if eviction is off.
+        pub evict: AtomicU32,
+        pub doorbell: Doorbell,
+        /// How many bookkeepers have kept this heap.
+        pub tenure: AtomicU64,
+        pub unused_hot: AtomicU64,
+
+        /// How many segments have ever been opened: the clock that ages them.
+        pub opened: AtomicU64,
+        pub last_owner: AtomicU64,
+        pub survey_cursor: AtomicU64,
+        /// How many ghosts have ever been made, and for how many more a ghost counts.
+        pub ghost_clock: AtomicU64,
+        pub ghost_window: AtomicU64,
+        /// How many young lanes writers start from, by CPU number.
+        pub primary_lanes: AtomicU64,
+        pub unused_warm: [AtomicU64; 2],
+
+        /// The boot and the file in which the heap was last kept.
+        pub boot_id: [AtomicU64; 2],
+        pub device: AtomicU64,
+        pub inode: AtomicU64,
+        pub unused_cold: [AtomicU64; 12],
+    }
+}
+
+shared_struct! {
+    /// The right to append to one open segment.
+    pub(crate) struct Lane[64] {
+        pub lock: Lock,
+        /// A hint: the segment's own state says whose it is.
+        pub segment: AtomicU64,
+        pub unused: [AtomicU64; 6],
+    }
+}
+
+shared_struct! {
+    /// The right to clean.
+    pub(crate) struct Seat[64] {
+        pub lock: Lock,
+        /// One more than the bucket whose slots the cleaner may be changing, or zero.
+        pub hazard: AtomicU64,
+        pub unused: [AtomicU64; 6],
+    }
+}
+
+shared_struct! {
+    pub(crate) struct Bucket[16] {
+        pub lock: Lock,
+        /// The last cas token issued for any of the bucket's keys.
+        pub last_cas: AtomicU64,
+    }
+}
+
+shared_struct! {
+    pub(crate) struct Segment[64] {
+        pub state: AtomicU64,
+        pub extent: AtomicU64,
+        pub freed_at: FreedAt,
+        /// `Header::opened` when its contents were young.
+        pub born: AtomicU64,
+        /// The second from which it is worth scanning for expired items.
+        pub due: AtomicU32,
+        /// The flush era whose victims it is known to be free of.
+        pub era: AtomicU32,
+        /// Cleaners leave it alone until this millisecond, after an attempt was blocked.
+        pub rest_until: AtomicU64,
+        /// `Header::opened` when it was opened.
+        pub opened_at: AtomicU64,
+        pub unused: AtomicU64,
+    }
+}
+
+shared_struct! {
+    /// Describes an owner to people. Locking does not depend on it.
+    pub(crate) struct ClientEntry[40] {
+        pub owner: AtomicU64,
+        pub pid: AtomicU32,
+        pub uid: AtomicU32,
+        pub protection: AtomicU32,
+        pub since: AtomicU32,
+        pub name: [AtomicU64; 2],
+    }
+}

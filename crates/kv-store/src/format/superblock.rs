@@ -1,0 +1,113 @@
+//! The part of a heap that never changes. It is read from the file, before anything is mapped.
+
+use std::fs::File;
+use std::io;
+use std::mem::offset_of;
+use std::os::unix::fs::FileExt;
+
+use rapidhash::v3::rapidhash_v3;
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use super::Geometry;
+use super::geometry::SUPERBLOCK_BYTES;
+
+pub const FORMAT_VERSION: u32 = 1;
+const MAGIC: [u8; 8] = *b"libkv\0hp";
+
+#[derive(Debug, thiserror::Error)]
+pub enum FormatError {
+    #[error("it is not a libkv heap")]
+    Foreign,
+    #[error(
+        "it has format {version} with features {features:#x}, and this libkv knows only format \
+         {FORMAT_VERSION} with none"
+    )]
+    Newer { version: u32, features: u32 },
+    #[error("it should have {expected} bytes but has {found}: it was truncated or extended")]
+    Truncated { expected: u64, found: u64 },
+    #[error("its superblock is damaged")]
+    Damaged,
+    #[error("a heap has a whole number of MiB from 8 MiB to 1 TiB, not {0} bytes")]
+    Size(u64),
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Superblock {
+    pub geometry: Geometry,
+    pub seed: u64,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Encoded {
+    magic: [u8; 8],
+    version: u32,
+    /// Each bit is an extension that a program must know in order to use the heap.
+    features: u32,
+    heap_bytes: u64,
+    seed: u64,
+    unused: [u64; 11],
+    checksum: u64,
+}
+const _: () = assert!(size_of::<Encoded>() == SUPERBLOCK_BYTES);
+
+impl Encoded {
+    fn expected_checksum(&self) -> u64 {
+        rapidhash_v3(&self.as_bytes()[..offset_of!(Self, checksum)])
+    }
+}
+
+impl Superblock {
+    pub fn read(file: &File) -> Result<Self, FormatError> {
+        Self::read_at(file, 0)
+    }
+
+    /// Reads the copy that is kept for repairs.
+    pub fn read_spare(file: &File) -> Result<Self, FormatError> {
+        let geometry = Geometry::new(file.metadata()?.len() as usize)?;
+        Self::read_at(file, geometry.spare_superblock_offset())
+    }
+
+    fn read_at(file: &File, offset: usize) -> Result<Self, FormatError> {
+        let mut encoded = Encoded::new_zeroed();
+        let read = file.read_at(encoded.as_mut_bytes(), offset as u64)?;
+        let Encoded { version, features, heap_bytes, seed, .. } = encoded;
+        let found = file.metadata()?.len();
+        if encoded.magic != MAGIC {
+            Err(FormatError::Foreign)
+        } else if read < SUPERBLOCK_BYTES {
+            Err(FormatError::Truncated { expected: heap_bytes.max(SUPERBLOCK_BYTES as u64), found })
+        } else if version > FORMAT_VERSION || features != 0 {
+            Err(FormatError::Newer { version, features })
+        } else if encoded.checksum != encoded.expected_checksum() {
+            Err(FormatError::Damaged)
+        } else if found != heap_bytes {
+            Err(FormatError::Truncated { expected: heap_bytes, found })
+        } else {
+            Ok(Self { geometry: Geometry::new(heap_bytes as usize)?, seed })
+        }
+    }
+
+    /// Writes both copies.
+    pub fn write(&self, file: &File) -> io::Result<()> {
+        let mut encoded = Encoded {
+            magic: MAGIC,
+            version: FORMAT_VERSION,
+            heap_bytes: self.geometry.heap_bytes as u64,
+            seed: self.seed,
+            ..Encoded::new_zeroed()
+        };
+        encoded.checksum = encoded.expected_checksum();
+        file.write_all_at(encoded.as_bytes(), 0)?;
+        file.write_all_at(encoded.as_bytes(), self.geometry.spare_superblock_offset() as u64)
+    }
+
+    /// Whether both copies in the file equal this one.
+    pub fn is_intact_in(&self, file: &File) -> bool {
+        [Self::read(file), Self::read_spare(file)]
+            .iter()
+            .all(|copy| copy.as_ref().ok() == Some(self))
+    }
+}

@@ -1,0 +1,81 @@
+//! Finding a slot for a new entry. The writer that finds a table crowded grows it.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::rebuild::Interrupted;
+use super::{BucketId, Probe, Slot, Vacancy};
+use crate::format::LINE_BYTES;
+use crate::log::Stream;
+use crate::{Error, Store, Writer};
+
+const RETRY_PAUSE: Duration = Duration::from_micros(200);
+
+impl<'a> Writer<'a> {
+    /// Needs the bucket's lock and no lane. Places found earlier in the bucket become invalid.
+    #[inline]
+    pub(crate) fn vacancy(&self, probe: Probe) -> Result<Vacancy<'a>, Error> {
+        let store = self.store;
+        let entries = store.population(probe.bucket) + 1;
+        let roomy =
+            store.table(probe.bucket).filter(|t| !store.geometry.is_crowded(t.len(), entries));
+        match roomy.and_then(|table| table.vacancy(probe.pattern, store.ghost_clock())) {
+            Some(vacancy) => Ok(vacancy),
+            None => self.grow_for(probe),
+        }
+    }
+
+    #[cold]
+    fn grow_for(&self, probe: Probe) -> Result<Vacancy<'a>, Error> {
+        let began = Instant::now();
+        loop {
+            let grown = self.refit(probe.bucket, false);
+            // A crowded table still serves if it cannot grow just now.
+            let table = self.store.table(probe.bucket);
+            if let Some(vacancy) =
+                table.and_then(|t| t.vacancy(probe.pattern, self.store.ghost_clock()))
+            {
+                return Ok(vacancy);
+            }
+            let Err(Interrupted { by }) = grown? else { return Err(Error::OutOfMemory) };
+            if began.elapsed() > self.patience {
+                return Err(by.map_or(Error::Contended, |owner| self.timed_out(owner)));
+            }
+            std::thread::sleep(RETRY_PAUSE);
+        }
+    }
+
+    /// Rebuilds the table if it has no room for one more entry, is damaged, or `always` says so.
+    /// Needs the bucket's lock.
+    pub(crate) fn refit(
+        &self,
+        bucket: BucketId,
+        always: bool,
+    ) -> Result<Result<(), Interrupted>, Error> {
+        let (store, geometry) = (self.store, &self.store.geometry);
+        let table = store.table(bucket);
+        let population = table.map_or(0, |table| table.count_live());
+        store.set_population(bucket, population);
+        if !always
+            && table.is_some_and(|t| t.is_sound() && !geometry.is_crowded(t.len(), population + 1))
+        {
+            return Ok(Ok(()));
+        }
+        let lines = geometry.lines_for(population + 1);
+        let mut lane = self.reserve(Stream::Index, lines * LINE_BYTES)?;
+        Ok(self.rebuild(bucket, lines, &mut lane))
+    }
+}
+
+impl Store {
+    #[inline]
+    pub(crate) fn ghost_clock(&self) -> u64 {
+        self.header.ghost_clock.load(Relaxed)
+    }
+
+    /// Whether the key was evicted so recently that its return shows it to be in use.
+    #[inline]
+    pub(crate) fn is_fresh_ghost(&self, ghost: Slot) -> bool {
+        ghost.ghost_age(self.ghost_clock()) < self.header.ghost_window.load(Relaxed)
+    }
+}

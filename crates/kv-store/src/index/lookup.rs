@@ -1,0 +1,118 @@
+//! Finding an entry without a lock.
+
+use kv_heap::Snapshot;
+
+use super::{BucketId, Kind, Pattern, Place};
+use crate::error::{MAX_ATTEMPTS, Raced};
+use crate::format::LINE_BYTES;
+use crate::log::Record;
+use crate::{Error, MAX_KEY_BYTES, Store};
+
+/// Where in the index to look.
+#[derive(Clone, Copy)]
+pub(crate) struct Probe {
+    pub bucket: BucketId,
+    pub pattern: Pattern,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Key<'k> {
+    pub bytes: &'k [u8],
+    pub hash: u64,
+    pub probe: Probe,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Found<'a> {
+    pub place: Place<'a>,
+    pub record: Record,
+    /// For confirming whatever else is read from the record.
+    pub snapshot: Snapshot,
+}
+
+impl Store {
+    #[inline(always)]
+    pub(crate) fn key<'k>(&self, bytes: &'k [u8]) -> Result<Key<'k>, Error> {
+        if !(1..=MAX_KEY_BYTES).contains(&bytes.len()) {
+            return Err(Error::KeyLength(bytes.len()));
+        }
+        let hash = self.hash(bytes);
+        Ok(Key { bytes, hash, probe: self.item_probe(hash) })
+    }
+
+    #[inline]
+    pub(crate) fn item_probe(&self, hash: u64) -> Probe {
+        Probe { bucket: self.bucket_of(hash), pattern: Pattern::new(hash, Kind::Item) }
+    }
+
+    /// Fails if the segment around `offset` may have been reused since `snapshot`.
+    #[inline]
+    pub(crate) fn confirm(&self, snapshot: Snapshot, offset: usize) -> Result<(), Raced> {
+        let stamp = || &self.segment(self.segment_of(offset)).freed_at;
+        if self.header.epoch.confirms(snapshot, stamp) { Ok(()) } else { Err(Raced) }
+    }
+
+    /// The entry for a key, even if it has expired or been flushed.
+    #[inline(always)]
+    pub(crate) fn find(&self, key: &Key<'_>) -> Result<Option<Found<'_>>, Raced> {
+        self.find_where(key.probe, |record| {
+            record.key_len() == key.bytes.len() && self.heap.equals(record.key_offset(), key.bytes)
+        })
+    }
+
+    #[inline(always)]
+    pub(crate) fn find_where(
+        &self,
+        probe: Probe,
+        wanted: impl Fn(&Record) -> bool,
+    ) -> Result<Option<Found<'_>>, Raced> {
+        let snapshot = self.header.epoch.snapshot();
+        let Some(table) = self.table(probe.bucket) else { return Ok(None) };
+        let found = table.probe(probe.pattern, |place| {
+            let record = self.record_at(place.slot.offset()).filter(&wanted);
+            // A mismatch needs confirming as much as a match does.
+            match self.confirm(snapshot, place.slot.offset()) {
+                Ok(()) => record.map(|record| Ok(Found { place, record, snapshot })),
+                Err(raced) => Some(Err(raced)),
+            }
+        });
+        self.confirm(snapshot, table.offset)?;
+        found.transpose()
+    }
+
+    /// The slot that refers to the record at `offset`. Once there is none, there never is again.
+    pub(crate) fn locate(&self, probe: Probe, offset: usize) -> Result<Option<Place<'_>>, Raced> {
+        let snapshot = self.header.epoch.snapshot();
+        let Some(table) = self.table(probe.bucket) else { return Ok(None) };
+        let place =
+            table.probe(probe.pattern, |place| (place.slot.offset() == offset).then_some(place));
+        self.confirm(snapshot, table.offset).map(|()| place)
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_line(&self, probe: Probe) {
+        if let Some(table) = self.table(probe.bucket) {
+            self.heap.prefetch(table.offset + table.home(probe.pattern) * LINE_BYTES);
+        }
+    }
+
+    /// Best after the line has arrived.
+    #[inline]
+    pub(crate) fn prefetch_record(&self, probe: Probe) {
+        let first = self.table(probe.bucket).and_then(|table| table.probe(probe.pattern, Some));
+        if let Some(place) = first {
+            (0..3).for_each(|line| self.heap.prefetch(place.slot.offset() + line * LINE_BYTES));
+        }
+    }
+}
+
+/// Repeats a lock-free read until it is confirmed.
+#[inline(always)]
+pub(crate) fn settled<T>(mut attempt: impl FnMut() -> Result<T, Raced>) -> Result<T, Error> {
+    for _ in 0..MAX_ATTEMPTS {
+        if let Ok(result) = attempt() {
+            return Ok(result);
+        }
+    }
+    Err(Error::Contended)
+}

@@ -1,0 +1,155 @@
+//! ```text
+//!  63        43 42  41   40    39  38 37                 0
+//! +------------+------+-------+------+--------------------+
+//! |    tag     | kind |fetched| heat | record offset / 8  |
+//! +------------+------+-------+------+--------------------+
+//! ```
+//! A ghost remembers an evicted key. In place of an offset it has the time of the eviction.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, SeqCst};
+
+const TAG_SHIFT: u32 = 43;
+pub(super) const TAG_BITS: u32 = 64 - TAG_SHIFT;
+const KIND_SHIFT: u32 = 41;
+const FETCHED: u64 = 1 << 40;
+const HEAT_SHIFT: u32 = 38;
+const MAX_HEAT: u64 = 3;
+const HEAT_MASK: u64 = MAX_HEAT << HEAT_SHIFT;
+const OFFSET_MASK: u64 = (1 << HEAT_SHIFT) - 1;
+
+/// Masks over a slot's high half.
+pub(super) const PATTERN_MASK: u32 = !0 << (KIND_SHIFT - 32);
+pub(super) const KIND_MASK: u32 = 3 << (KIND_SHIFT - 32);
+pub(super) const LIVE_MASK: u32 = 2 << (KIND_SHIFT - 32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    Empty = 0,
+    Ghost = 1,
+    Item = 2,
+    Chunk = 3,
+}
+
+impl Kind {
+    pub(super) fn high_half(self) -> u32 {
+        (self as u32) << (KIND_SHIFT - 32)
+    }
+}
+
+/// A tag and a kind, as they stand in a slot's high half.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Pattern(pub(super) u32);
+
+impl Pattern {
+    #[inline]
+    pub fn new(hash: u64, kind: Kind) -> Self {
+        Self(((hash >> TAG_SHIFT) as u32) << (TAG_SHIFT - 32) | kind.high_half())
+    }
+
+    #[inline]
+    pub fn tag(self) -> u32 {
+        self.0 >> (TAG_SHIFT - 32)
+    }
+
+    #[inline]
+    pub fn ghost(self) -> Self {
+        Self(self.0 & !KIND_MASK | Kind::Ghost.high_half())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Slot(pub u64);
+
+impl Slot {
+    pub const EMPTY: Self = Self(0);
+
+    #[inline]
+    pub fn new(pattern: Pattern, offset: usize) -> Self {
+        Self(u64::from(pattern.0) << 32).moved_to(offset)
+    }
+
+    #[inline]
+    pub fn pattern(self) -> Pattern {
+        Pattern((self.0 >> 32) as u32 & PATTERN_MASK)
+    }
+
+    #[inline]
+    pub fn kind(self) -> Kind {
+        [Kind::Empty, Kind::Ghost, Kind::Item, Kind::Chunk][(self.0 >> KIND_SHIFT & 3) as usize]
+    }
+
+    #[inline]
+    pub fn is_live(self) -> bool {
+        (self.0 >> 32) as u32 & LIVE_MASK != 0
+    }
+
+    #[inline]
+    pub fn offset(self) -> usize {
+        (self.0 & OFFSET_MASK) as usize * 8
+    }
+
+    #[inline]
+    pub fn moved_to(self, offset: usize) -> Self {
+        Self(self.0 & !OFFSET_MASK | (offset as u64 / 8))
+    }
+
+    #[inline]
+    pub fn heat(self) -> u64 {
+        self.0 >> HEAT_SHIFT & MAX_HEAT
+    }
+
+    #[inline]
+    pub fn with_heat(self, heat: u64) -> Self {
+        Self(self.0 & !HEAT_MASK | heat.min(MAX_HEAT) << HEAT_SHIFT)
+    }
+
+    #[inline]
+    pub fn fetched(self) -> bool {
+        self.0 & FETCHED != 0
+    }
+
+    #[inline]
+    pub fn unfetched(self) -> Self {
+        Self(self.0 & !FETCHED)
+    }
+
+    /// Equal to `self` once an item is hot, so that reading it writes nothing.
+    #[inline]
+    pub fn after_read(self) -> Self {
+        Self(self.with_heat(self.heat() + 1).0 | FETCHED)
+    }
+
+    pub fn into_ghost(self, clock: u64) -> Self {
+        Self(u64::from(self.pattern().ghost().0) << 32 | clock & OFFSET_MASK)
+    }
+
+    #[inline]
+    pub fn ghost_age(self, clock: u64) -> u64 {
+        // A cleaner's own clock runs ahead of the shared one until it finishes a segment.
+        let age = clock.wrapping_sub(self.0) & OFFSET_MASK;
+        if age > OFFSET_MASK / 2 { 0 } else { age }
+    }
+}
+
+/// A slot in a table, and what it held when it was read.
+#[derive(Clone, Copy)]
+pub(crate) struct Place<'a> {
+    pub word: &'a AtomicU64,
+    pub slot: Slot,
+}
+
+impl<'a> Place<'a> {
+    #[inline]
+    pub fn load(word: &'a AtomicU64) -> Self {
+        Self { word, slot: Slot(word.load(Acquire)) }
+    }
+
+    /// Replaces the slot if it still refers to the same record. Readers may have heated it since.
+    #[inline]
+    pub fn swap(self, replacement: impl Fn(Slot) -> Slot) -> bool {
+        let same = |seen: u64| (seen ^ self.slot.0) & !(FETCHED | HEAT_MASK) == 0;
+        let replace = |seen| same(seen).then(|| replacement(Slot(seen)).0);
+        self.word.fetch_update(SeqCst, Acquire, replace).is_ok()
+    }
+}

@@ -1,0 +1,247 @@
+//! A bucket's table: cache lines of one summary word and seven slots, stored in the log.
+//!
+//! An entry belongs in its home line, chosen by its tag. If that is full it goes to the next line
+//! with room, and the home line's summary says so:
+//!
+//! ```text
+//!  63                  32 31     16 15      0
+//! +----------------------+---------+---------+
+//! |  bucket ^ LINE_MARK  |  reach  | filter  |   filter: one bit per displaced tag, modulo 16
+//! +----------------------+---------+---------+   reach: how many lines on they may be
+//! ```
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use kv_heap::Line;
+
+use super::slot::{KIND_MASK, LIVE_MASK, PATTERN_MASK, TAG_BITS};
+use super::{BucketId, Kind, Pattern, Place, Slot};
+use crate::Store;
+use crate::format::LINE_BYTES;
+
+pub(super) const SLOTS_PER_LINE: usize = 7;
+const LINE_MARK: u32 = 0xb5c0_0000;
+
+/// `rebuilding << 63 | lines << 40 | offset / 64`, or zero for no table.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Descriptor(pub u64);
+
+impl Descriptor {
+    pub const REBUILDING: u64 = 1 << 63;
+
+    pub fn new(offset: usize, lines: usize) -> Self {
+        Self((lines as u64) << 40 | (offset / LINE_BYTES) as u64)
+    }
+
+    #[inline]
+    pub fn table(self, store: &Store, bucket: BucketId) -> Option<Table<'_>> {
+        let offset = (self.0 & ((1 << 40) - 1)) as usize * LINE_BYTES;
+        let lines = (self.0 >> 40) as u16 as usize;
+        let in_log = offset >= store.geometry.log_start()
+            && offset + lines * LINE_BYTES <= store.heap.size();
+        (lines > 0 && in_log).then(|| Table {
+            lines: store.heap.slice(offset, lines),
+            offset,
+            bucket,
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Table<'a> {
+    lines: &'a [Line],
+    pub offset: usize,
+    pub bucket: BucketId,
+}
+
+/// A slot that holds nothing live, and that lookups of the new entry will reach.
+pub(crate) struct Vacancy<'a> {
+    pub word: &'a AtomicU64,
+    /// The entry's own ghost, if that is what it replaces.
+    pub ghost: Option<Slot>,
+}
+
+impl<'a> Table<'a> {
+    /// Makes an empty table in log space that the caller has reserved.
+    pub(super) fn create(store: &'a Store, bucket: BucketId, offset: usize, lines: usize) -> Self {
+        let table = Self { lines: store.heap.slice(offset, lines), offset, bucket };
+        for line in table.lines {
+            line.0[0].store(table.summary(0, 0), Relaxed);
+            line.0[1..].iter().for_each(|word| word.store(Slot::EMPTY.0, Relaxed));
+        }
+        table
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.lines.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(self.lines)
+    }
+
+    #[inline]
+    pub fn home(&self, pattern: Pattern) -> usize {
+        (pattern.tag() as usize * self.len()) >> TAG_BITS
+    }
+
+    /// Offers each slot with this pattern to `accept`, until that returns something.
+    #[inline(always)]
+    pub fn probe<T>(
+        &self,
+        pattern: Pattern,
+        mut accept: impl FnMut(Place<'a>) -> Option<T>,
+    ) -> Option<T> {
+        let home = self.home(pattern);
+        let (mut index, mut remaining) = (home, usize::MAX);
+        loop {
+            for place in select(&self.lines[index], PATTERN_MASK, pattern.0) {
+                if place.slot.pattern() == pattern
+                    && let Some(accepted) = accept(place)
+                {
+                    return Some(accepted);
+                }
+            }
+            if remaining == usize::MAX {
+                let summary = self.lines[home].0[0].load(Acquire);
+                let displaced = summary & filter_bit(pattern) != 0;
+                remaining = if displaced { self.reach(summary) } else { 0 };
+            }
+            remaining = remaining.checked_sub(1)?;
+            index = self.next(index);
+        }
+    }
+
+    /// The live slots of every line that bears this bucket's mark.
+    pub fn live(self) -> impl Iterator<Item = Place<'a>> {
+        self.marked_lines().flat_map(live_in)
+    }
+
+    pub(super) fn ghosts(self) -> impl Iterator<Item = Place<'a>> {
+        self.marked_lines().flat_map(|line| of_kind(line, Kind::Ghost))
+    }
+
+    pub fn count_live(self) -> usize {
+        self.marked_lines()
+            .map(|line| slots(line, LIVE_MASK, LIVE_MASK).count_ones() as usize)
+            .sum()
+    }
+
+    pub fn is_sound(self) -> bool {
+        self.marked_lines().count() == self.len()
+    }
+
+    /// Needs the bucket's lock. `None` if the table is full, or damaged where the entry would go.
+    #[inline]
+    pub(super) fn vacancy(&self, pattern: Pattern, ghost_clock: u64) -> Option<Vacancy<'a>> {
+        let home = self.home(pattern);
+        let line = Some(&self.lines[home]).filter(|line| self.is_marked(line))?;
+        if let Some(own) = select(line, PATTERN_MASK, pattern.ghost().0).next() {
+            return Some(Vacancy { word: own.word, ghost: Some(own.slot) });
+        }
+        let word = spare_in(line, ghost_clock).or_else(|| self.displace(pattern, ghost_clock))?;
+        Some(Vacancy { word, ghost: None })
+    }
+
+    /// An empty slot in the home line, for carrying a ghost over to a new table.
+    pub(super) fn empty_at_home(&self, pattern: Pattern) -> Option<&'a AtomicU64> {
+        of_kind(&self.lines[self.home(pattern)], Kind::Empty).next().map(|place| place.word)
+    }
+
+    /// Finds a slot past the home line. The summary is worked out afresh, so that it forgets
+    /// entries that have gone.
+    #[inline(never)]
+    fn displace(&self, pattern: Pattern, ghost_clock: u64) -> Option<&'a AtomicU64> {
+        let home = self.home(pattern);
+        let summary = &self.lines[home].0[0];
+        let old_reach = self.reach(summary.load(Relaxed));
+        let (mut filter, mut reach, mut chosen) = (filter_bit(pattern), 0, None);
+        let mut index = home;
+        for distance in 1..self.len() {
+            if distance > old_reach && chosen.is_some() {
+                break;
+            }
+            index = self.next(index);
+            let line = Some(&self.lines[index]).filter(|line| self.is_marked(line))?;
+            if distance <= old_reach {
+                for place in live_in(line).filter(|place| self.home(place.slot.pattern()) == home) {
+                    (filter, reach) = (filter | filter_bit(place.slot.pattern()), distance);
+                }
+            }
+            if chosen.is_none()
+                && let Some(word) = spare_in(line, ghost_clock)
+            {
+                (chosen, reach) = (Some(word), distance);
+            }
+        }
+        summary.store(self.summary(reach, filter), Release);
+        chosen
+    }
+
+    fn marked_lines(self) -> impl Iterator<Item = &'a Line> {
+        self.lines.iter().filter(move |line| self.is_marked(line))
+    }
+
+    #[inline]
+    fn is_marked(&self, line: &Line) -> bool {
+        line.0[0].load(Relaxed) >> 32 == self.summary(0, 0) >> 32
+    }
+
+    #[inline]
+    fn summary(&self, reach: usize, filter: u64) -> u64 {
+        u64::from(self.bucket.0 ^ LINE_MARK) << 32 | (reach as u64) << 16 | filter
+    }
+
+    #[inline]
+    fn reach(&self, summary: u64) -> usize {
+        ((summary >> 16) as u16 as usize).min(self.len() - 1)
+    }
+
+    #[inline]
+    fn next(&self, index: usize) -> usize {
+        if index + 1 == self.len() { 0 } else { index + 1 }
+    }
+}
+
+#[inline]
+fn filter_bit(pattern: Pattern) -> u64 {
+    1 << (pattern.tag() % 16)
+}
+
+/// One bit for each matching slot. The summary word is no slot.
+#[inline]
+fn slots(line: &Line, mask: u32, wanted: u32) -> u32 {
+    line.matches(mask, wanted) & !1
+}
+
+#[inline]
+fn select(line: &Line, mask: u32, wanted: u32) -> impl Iterator<Item = Place<'_>> {
+    let mut remaining = slots(line, mask, wanted);
+    std::iter::from_fn(move || {
+        let word = line.0.get(remaining.trailing_zeros() as usize)?;
+        remaining &= remaining - 1;
+        Some(Place::load(word))
+    })
+}
+
+fn live_in(line: &Line) -> impl Iterator<Item = Place<'_>> {
+    select(line, LIVE_MASK, LIVE_MASK).filter(|place| place.slot.is_live())
+}
+
+#[inline]
+fn of_kind(line: &Line, kind: Kind) -> impl Iterator<Item = Place<'_>> {
+    select(line, KIND_MASK, kind.high_half())
+}
+
+/// An empty slot, or else the oldest ghost.
+#[inline]
+fn spare_in(line: &Line, ghost_clock: u64) -> Option<&AtomicU64> {
+    of_kind(line, Kind::Empty)
+        .next()
+        .or_else(|| {
+            of_kind(line, Kind::Ghost).max_by_key(|place| place.slot.ghost_age(ghost_clock))
+        })
+        .map(|place| place.word)
+}

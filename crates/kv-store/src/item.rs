@@ -1,0 +1,89 @@
+//! What callers see of an item.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use serde::{Deserialize, Serialize};
+
+pub const MAX_KEY_BYTES: usize = 250;
+
+/// Everything about an item but its key and value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Item {
+    pub len: usize,
+    pub cas: u64,
+    pub flags: u32,
+    /// The first second, since 1970, in which it is gone. Zero means never.
+    pub expires: u32,
+    pub marks: Marks,
+    /// Whether it had been read before this call.
+    pub fetched: bool,
+}
+
+/// State that clients use to agree on who refreshes an item.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marks {
+    pub stale: bool,
+    /// Some client has been told to refresh it.
+    pub won: bool,
+}
+
+/// When an item is to go.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Expiry {
+    /// It stays until it is evicted or removed.
+    #[default]
+    Never,
+    /// Seconds from now.
+    In(u32),
+    /// Seconds since 1970.
+    At(u32),
+}
+
+impl Expiry {
+    /// memcached's rule: zero is never, up to 30 days is relative, more is a Unix time, and a
+    /// negative number has already passed.
+    pub fn from_memcached(exptime: i64) -> Self {
+        const THIRTY_DAYS: i64 = 30 * 24 * 60 * 60;
+        match exptime {
+            ..0 => Self::At(1),
+            0 => Self::Never,
+            1..=THIRTY_DAYS => Self::In(exptime as u32),
+            _ => Self::At(exptime.try_into().unwrap_or(u32::MAX)),
+        }
+    }
+
+    /// The expiry that yields this value of [`Item::expires`].
+    #[doc(hidden)]
+    pub fn from_stored(expires: u32) -> Self {
+        if expires == 0 { Self::Never } else { Self::At(expires) }
+    }
+
+    #[inline]
+    pub(crate) fn resolve(self, clock: &Clock) -> u32 {
+        match self {
+            Self::Never => 0,
+            Self::In(seconds) => clock.now().saturating_add(seconds),
+            Self::At(second) => second.max(1),
+        }
+    }
+}
+
+/// The wall clock, because it is the same in every namespace and after a reboot.
+#[derive(Clone, Debug)]
+pub enum Clock {
+    System,
+    Manual(Arc<AtomicU32>),
+}
+
+impl Clock {
+    #[inline]
+    pub(crate) fn now(&self) -> u32 {
+        match self {
+            Self::System => kv_heap::host::unix_seconds(),
+            Self::Manual(seconds) => seconds.load(Relaxed),
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! A heap's birth, settings, clean shutdown and retirement.
+//!
+//! A heap on disk is trusted after a reboot only if its header says `CLEAN` there. Clients may
+//! outlive the bookkeeper, so the first to write takes that word back, on disk, before it does.
+
+use std::fs::File;
+use std::io;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+use kv_heap::{Doorbell, FileId, Lock, Owner, VigilWord};
+
+use crate::log::YOUNG_LANES;
+use crate::{Error, Store};
+
+const IN_USE: u64 = u64::from_le_bytes(*b"in use  ");
+const CLOSING: u64 = u64::from_le_bytes(*b"closing ");
+const CLEAN: u64 = u64::from_le_bytes(*b"clean   ");
+const REOPENING: u64 = u64::from_le_bytes(*b"reopen  ");
+const RETIRED: u64 = u64::from_le_bytes(*b"retired ");
+const HEADER_PAGE: std::ops::Range<usize> = 0..4096;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Settings {
+    pub max_value_bytes: usize,
+    pub evict: bool,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { max_value_bytes: 1 << 20, evict: true }
+    }
+}
+
+/// Names the page cache in which a heap lives: one file, during one boot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Origin {
+    pub boot_id: u128,
+    pub file: FileId,
+}
+
+impl Origin {
+    pub fn of(file: &File) -> io::Result<Self> {
+        let text = std::fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
+        let boot_id = u128::from_str_radix(&text.trim().replace('-', ""), 16);
+        Ok(Self { boot_id: boot_id.map_err(io::Error::other)?, file: FileId::of(file)? })
+    }
+}
+
+impl Store {
+    /// Makes an empty cache of a file that is all zeros but for its superblock.
+    pub fn format(&self) {
+        for id in self.segment_ids() {
+            self.mark_free(id);
+        }
+        // So that a cas token from the heap that this one replaces means nothing here.
+        self.header.flush.store((self.superblock.seed % (1 << 20)) << 32, SeqCst);
+        self.header.state.store(IN_USE, SeqCst);
+    }
+
+    /// Whether the heap's bytes are all from one moment.
+    pub fn is_trusted(&self, here: &Origin) -> bool {
+        let header = &self.header;
+        let [low, high] = header.boot_id.each_ref().map(|half| u128::from(half.load(Relaxed)));
+        let file =
+            FileId { device: header.device.load(Relaxed), inode: header.inode.load(Relaxed) };
+        self.is_closed() || *here == Origin { boot_id: high << 64 | low, file }
+    }
+
+    /// Whether nothing has been written since a clean shutdown.
+    pub fn is_closed(&self) -> bool {
+        self.header.state.load(SeqCst) == CLEAN
+    }
+
+    /// Puts a trusted heap into service. Clients may be using it meanwhile.
+    pub fn adopt(&self, here: &Origin, settings: Settings, cpus: usize) -> Result<(), Error> {
+        let header = &self.header;
+        header.boot_id[0].store(here.boot_id as u64, Relaxed);
+        header.boot_id[1].store((here.boot_id >> 64) as u64, Relaxed);
+        header.device.store(here.file.device, Relaxed);
+        header.inode.store(here.file.inode, Relaxed);
+        let lanes = cpus.min(self.geometry.segments() / 32).clamp(1, YOUNG_LANES / 2);
+        header.primary_lanes.store(lanes as u64, Relaxed);
+        header.tenure.fetch_add(1, Relaxed);
+        self.configure(settings);
+        let _ = header.state.compare_exchange(RETIRED, REOPENING, SeqCst, SeqCst);
+        self.ensure_writable()
+    }
+
+    pub fn configure(&self, settings: Settings) {
+        self.header.max_value_bytes.store(settings.max_value_bytes as u64, Relaxed);
+        self.header.evict.store(settings.evict.into(), Relaxed);
+    }
+
+    pub fn settings(&self) -> Settings {
+        Settings { max_value_bytes: self.max_value_bytes(), evict: self.evicts() }
+    }
+
+    #[inline]
+    pub fn max_value_bytes(&self) -> usize {
+        (self.header.max_value_bytes.load(Relaxed) as usize)
+            .min(self.geometry.largest_value_bytes())
+    }
+
+    pub(crate) fn evicts(&self) -> bool {
+        self.header.evict.load(Relaxed) != 0
+    }
+
+    /// Writes the heap to its device and marks it clean there. Returns false if a client wrote
+    /// meanwhile, or stayed inside a call for longer than `patience`.
+    pub fn close(&self, patience: Duration) -> io::Result<bool> {
+        let state = &self.header.state;
+        if state.compare_exchange(IN_USE, CLOSING, SeqCst, SeqCst).is_err()
+            || self.drain(patience).is_err()
+        {
+            return Ok(false);
+        }
+        self.heap.sync(0..self.geometry.heap_bytes)?;
+        let undisturbed = state.compare_exchange(CLOSING, CLEAN, SeqCst, SeqCst).is_ok();
+        self.heap.sync(HEADER_PAGE)?;
+        Ok(undisturbed)
+    }
+
+    pub(crate) fn has_valid_state(&self) -> bool {
+        [IN_USE, CLOSING, CLEAN, REOPENING, RETIRED].contains(&self.header.state.load(SeqCst))
+    }
+
+    /// Tells clients to attach again. No write starts afterwards.
+    pub fn retire(&self) {
+        self.header.state.store(RETIRED, SeqCst);
+    }
+
+    #[inline]
+    pub fn is_retired(&self) -> bool {
+        self.header.state.load(SeqCst) == RETIRED
+    }
+
+    /// Waits for the writes that were under way, or returns an owner that did not finish.
+    pub fn drain(&self, patience: Duration) -> Result<(), Owner> {
+        let began = Instant::now();
+        let wait_for = |lock: &Lock| {
+            while let Some(holder) = lock.holder().filter(|&owner| !self.liveness.is_dead(owner)) {
+                if began.elapsed() > patience {
+                    return Err(holder);
+                }
+                std::thread::sleep(Duration::from_micros(100));
+            }
+            Ok(())
+        };
+        self.buckets.iter().try_for_each(|bucket| wait_for(&bucket.lock))?;
+        self.seats.iter().try_for_each(|seat| wait_for(&seat.lock))
+    }
+
+    /// Set while a bookkeeper watches over this heap's file.
+    #[inline]
+    pub fn keeper(&self) -> &VigilWord {
+        &self.header.keeper
+    }
+
+    /// Changes whenever a bookkeeper takes over.
+    #[inline]
+    pub fn tenure(&self) -> u64 {
+        self.header.tenure.load(Relaxed)
+    }
+
+    /// Rung when there may be work for the bookkeeper.
+    pub fn doorbell(&self) -> &Doorbell {
+        &self.header.doorbell
+    }
+
+    /// Call while holding a bucket or a seat, before changing anything.
+    #[inline]
+    pub(crate) fn ensure_writable(&self) -> Result<(), Error> {
+        if self.header.state.load(SeqCst) == IN_USE { Ok(()) } else { self.reopen() }
+    }
+
+    #[cold]
+    fn reopen(&self) -> Result<(), Error> {
+        let state = &self.header.state;
+        let unmark = |seen| (seen != RETIRED && seen != IN_USE).then_some(REOPENING);
+        if state.fetch_update(SeqCst, SeqCst, unmark).is_ok() {
+            self.heap.sync(HEADER_PAGE).map_err(|_| Error::Unsynced)?;
+            let _ = state.compare_exchange(REOPENING, IN_USE, SeqCst, SeqCst);
+        }
+        if self.is_retired() { Err(Error::Retired) } else { Ok(()) }
+    }
+}

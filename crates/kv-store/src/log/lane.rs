@@ -1,0 +1,214 @@
+//! Appending. A lane stays locked until what was appended is committed, so a sealed segment holds
+//! no record that may yet come alive.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+use kv_heap::{Guard, host};
+
+use super::{Claim, Draft, Extent, SegmentId, State, Stream};
+use crate::clean::Effort;
+use crate::crash::{self, Point};
+use crate::format::{LANES, LINE_BYTES};
+use crate::{Counter, Error, Store, Writer};
+
+/// Far more than are normally open, so that stopped holders cannot use them all up.
+pub(crate) const YOUNG_LANES: usize = 256;
+const OTHER_LANES: usize = (LANES - YOUNG_LANES) / 3;
+/// The log is cold memory, so the lines that the next small records will land in are fetched early.
+const PREFETCH_AHEAD_BYTES: usize = 512;
+
+impl Stream {
+    #[inline]
+    fn lanes(self) -> Range<usize> {
+        match self as usize {
+            0 => 0..YOUNG_LANES,
+            nth => YOUNG_LANES + (nth - 1) * OTHER_LANES..YOUNG_LANES + nth * OTHER_LANES,
+        }
+    }
+}
+
+/// Whether the lane is one that cleaners use only while the first of its stream is busy.
+pub(crate) fn is_overflow_lane(number: usize) -> bool {
+    number.checked_sub(YOUNG_LANES).is_some_and(|number| !number.is_multiple_of(OTHER_LANES))
+}
+
+/// A locked lane.
+pub(crate) struct Appender<'a> {
+    store: &'a Store,
+    number: usize,
+    open: Option<SegmentId>,
+    extent: Extent,
+    _guard: Guard<'a>,
+}
+
+impl<'a> Writer<'a> {
+    /// Locks a lane with room for `bytes`, and cleans if that takes a segment and none is free.
+    #[inline(always)]
+    pub(crate) fn reserve(&self, stream: Stream, bytes: usize) -> Result<Appender<'a>, Error> {
+        let lane = self.lock_lane(stream)?;
+        if lane.room() >= bytes { Ok(lane) } else { self.extend(lane, stream, bytes) }
+    }
+
+    #[cold]
+    fn extend(
+        &self,
+        mut lane: Appender<'a>,
+        stream: Stream,
+        bytes: usize,
+    ) -> Result<Appender<'a>, Error> {
+        let store = self.store;
+        let mut effort = Effort::new(store);
+        while lane.room() < bytes {
+            if let Some(claim) = store.claim_free(self.owner, store.geometry.reserve()) {
+                lane.open(claim, None);
+                store.doorbell().ring();
+            } else {
+                drop(lane);
+                if let Err(error) = self.make_room(&mut effort) {
+                    // Compaction may have won less than a whole segment.
+                    let leftovers = self.lock_lane(Stream::Main)?;
+                    let fits = stream == Stream::Young && leftovers.room() >= bytes;
+                    return if fits { Ok(leftovers) } else { Err(error) };
+                }
+                lane = self.lock_lane(stream)?;
+            }
+        }
+        Ok(lane)
+    }
+
+    #[inline(always)]
+    pub(crate) fn lock_lane(&self, stream: Stream) -> Result<Appender<'a>, Error> {
+        let mut first = stream.lanes().start;
+        if stream == Stream::Young {
+            let primary =
+                (self.store.header.primary_lanes.load(Relaxed) as u32).clamp(1, YOUNG_LANES as u32);
+            let cpu = host::current_cpu() as u32;
+            first += if cpu < primary { cpu } else { cpu % primary } as usize;
+        }
+        match self.store.lanes[first].lock.try_lock(self.owner) {
+            Some(guard) => Ok(self.appender(first, stream, guard)),
+            None => self.lock_other_lane(first, stream),
+        }
+    }
+
+    #[cold]
+    fn lock_other_lane(&self, first: usize, stream: Stream) -> Result<Appender<'a>, Error> {
+        let (lanes, liveness) = (&self.store.lanes, &*self.store.liveness);
+        for (skipped, number) in
+            (first..stream.lanes().end).chain(stream.lanes().start..first).enumerate()
+        {
+            // One busy lane is normal. Past that, deaths would open lane after lane.
+            let lock = &lanes[number].lock;
+            let guard = if skipped < 2 {
+                lock.try_lock(self.owner)
+            } else {
+                lock.try_inherit(self.owner, liveness)
+            };
+            if let Some(guard) = guard {
+                return Ok(self.appender(number, stream, guard));
+            }
+        }
+        let guard = self.wait_for(&lanes[first].lock)?;
+        Ok(self.appender(first, stream, guard))
+    }
+
+    /// Locks one particular lane, if it is free or its holder is dead.
+    pub(crate) fn try_lane(&self, number: usize) -> Option<Appender<'a>> {
+        let guard = self.store.lanes[number].lock.try_inherit(self.owner, &*self.store.liveness)?;
+        // The stream matters only for opening a segment, which these callers do not do.
+        Some(self.appender(number, Stream::Young, guard))
+    }
+
+    #[inline(always)]
+    fn appender(&self, number: usize, stream: Stream, guard: Guard<'a>) -> Appender<'a> {
+        crash::at(Point::LaneLocked);
+        let store = self.store;
+        let open = store
+            .segment_id(store.lanes[number].segment.load(Relaxed) as usize)
+            .filter(|&id| store.segment(id).state.load(Acquire) == State::Open(number).encode())
+            .and_then(|id| Some((id, store.extent(id)?)));
+        if guard.inherited() {
+            self.tally.count(Counter::Repairs);
+            // Its last record may never have been committed.
+            open.into_iter().for_each(|(id, _)| store.segment(id).mark_due());
+        }
+        let extent =
+            Extent { stream, early: false, fill: open.map_or(0, |(_, extent)| extent.fill) };
+        Appender { store, number, open: open.map(|(id, _)| id), extent, _guard: guard }
+    }
+}
+
+impl Appender<'_> {
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.open.map_or(0, |_| self.store.geometry.capacity() - self.extent.fill)
+    }
+
+    pub fn stream(&self) -> Stream {
+        self.extent.stream
+    }
+
+    pub fn appends_to(&self, id: SegmentId) -> bool {
+        self.open == Some(id)
+    }
+
+    /// Writes a record, for which there must be room, and returns its offset.
+    #[inline(always)]
+    pub fn append(&mut self, draft: &Draft<'_>) -> usize {
+        let offset = self.offset();
+        self.store.write_record(offset, draft);
+        self.advance(draft.size(), draft.attributes.expires);
+        offset
+    }
+
+    /// Where the next bytes go. Meaningful only if there is room.
+    #[inline]
+    pub fn offset(&self) -> usize {
+        self.open.map_or(0, |id| self.store.start_of(id)) + self.extent.fill
+    }
+
+    /// Declares that `bytes` more are complete, and when they expire.
+    #[inline]
+    pub fn advance(&mut self, bytes: usize, expires: u32) {
+        let Some(id) = self.open else { return };
+        let segment = self.store.segment(id);
+        if expires != 0 && expires < segment.due.load(Relaxed) {
+            segment.due.store(expires, Relaxed);
+            self.store.doorbell().ring();
+        }
+        self.extent.fill += bytes;
+        segment.set_extent(self.extent);
+        let ahead = self.offset() + PREFETCH_AHEAD_BYTES;
+        for line in 0..bytes.min(PREFETCH_AHEAD_BYTES).div_ceil(LINE_BYTES) {
+            self.store.heap.prefetch(ahead - line * LINE_BYTES);
+        }
+        crash::at(Point::FillAdvanced);
+    }
+
+    /// Seals the full segment and goes on in a fresh one, of the given age or else new.
+    pub fn open(&mut self, fresh: Claim<'_>, born: Option<u64>) {
+        if let Some(full) = self.open {
+            self.store.segment(full).set_state(State::Sealed);
+            crash::at(Point::LaneSealed);
+        }
+        let id = fresh.id;
+        fresh.open(self.number, self.extent.stream, born);
+        crash::at(Point::SegmentOpened);
+        self.store.lanes[self.number].segment.store(id.index() as u64, Relaxed);
+        (self.open, self.extent.fill) = (Some(id), 0);
+    }
+
+    /// Seals a segment that is open on this lane, whether or not the lane knows of it.
+    pub fn seal_early(self, id: SegmentId) -> bool {
+        let segment = self.store.segment(id);
+        if segment.state() != State::Open(self.number) {
+            return false;
+        }
+        if let Some(extent) = self.store.extent(id) {
+            segment.set_extent(Extent { early: true, ..extent });
+        }
+        segment.set_state(State::Sealed);
+        true
+    }
+}

@@ -1,0 +1,209 @@
+//! ```text
+//!  0          4           6         7      8      16
+//! +----------+-----------+---------+------+------+---------+-----------+-----+-------+---------+
+//! | checksum | value len | key len | bits | cas  | [flags] | [expires] | key | value | padding |
+//! +----------+-----------+---------+------+------+---------+-----------+-----+-------+---------+
+//! ```
+//! Records start on multiples of eight, and never change once written.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use zerocopy::IntoBytes;
+
+use crate::crash::{self, Point};
+use crate::index::Key;
+use crate::{Marks, Store};
+
+const FIXED_BYTES: usize = 16;
+
+const HAS_FLAGS: u8 = 1;
+const HAS_EXPIRY: u8 = 2;
+const HEAD: u8 = 4;
+const CHUNK: u8 = 8;
+const STALE: u8 = 16;
+const WON: u8 = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Form {
+    Whole,
+    /// Its value says which chunks hold the real one.
+    Head,
+    Chunk,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Attributes {
+    pub cas: u64,
+    pub flags: u32,
+    pub expires: u32,
+    pub marks: Marks,
+}
+
+impl Attributes {
+    /// The size of a record with these attributes and this many bytes of key and value.
+    #[inline]
+    pub fn record_bytes(&self, payload: usize) -> usize {
+        let optional = 4 * (usize::from(self.flags != 0) + usize::from(self.expires != 0));
+        (FIXED_BYTES + optional + payload).next_multiple_of(8)
+    }
+}
+
+/// A private copy of a record's header.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Record {
+    pub offset: usize,
+    /// The first eight bytes.
+    shape: u64,
+    pub cas: u64,
+    /// The eight bytes after the cas token, which start with any optional fields.
+    optional: u64,
+}
+
+impl Record {
+    /// Decodes a private copy of what is at `offset`. `None` if the record does not end within it.
+    #[inline]
+    pub fn parse(offset: usize, bytes: &[u8]) -> Option<Self> {
+        let &[shape, cas, optional, ..] = bytes.as_chunks().0 else { return None };
+        let [shape, cas, optional] = [shape, cas, optional].map(u64::from_le_bytes);
+        Some(Self { offset, shape, cas, optional }).filter(|record| record.size() <= bytes.len())
+    }
+
+    #[inline]
+    fn has(&self, bit: u8) -> bool {
+        (self.shape >> 56) as u8 & bit != 0
+    }
+
+    #[inline]
+    pub fn form(&self) -> Form {
+        match (self.has(HEAD), self.has(CHUNK)) {
+            (false, false) => Form::Whole,
+            (true, _) => Form::Head,
+            (false, true) => Form::Chunk,
+        }
+    }
+
+    #[inline]
+    pub fn key_len(&self) -> usize {
+        (self.shape >> 48) as u8 as usize
+    }
+
+    #[inline]
+    pub fn value_len(&self) -> usize {
+        (self.shape >> 32) as u16 as usize
+    }
+
+    #[inline]
+    fn header_len(&self) -> usize {
+        FIXED_BYTES + 4 * (usize::from(self.has(HAS_FLAGS)) + usize::from(self.has(HAS_EXPIRY)))
+    }
+
+    #[inline]
+    pub fn key_offset(&self) -> usize {
+        self.offset + self.header_len()
+    }
+
+    #[inline]
+    pub fn value_offset(&self) -> usize {
+        self.key_offset() + self.key_len()
+    }
+
+    #[inline]
+    pub fn size(&self) -> usize {
+        (self.header_len() + self.key_len() + self.value_len()).next_multiple_of(8)
+    }
+
+    #[inline]
+    pub fn expires(&self) -> u32 {
+        let shift = if self.has(HAS_FLAGS) { 32 } else { 0 };
+        if self.has(HAS_EXPIRY) { (self.optional >> shift) as u32 } else { 0 }
+    }
+
+    #[inline]
+    pub fn attributes(&self) -> Attributes {
+        Attributes {
+            cas: self.cas,
+            flags: if self.has(HAS_FLAGS) { self.optional as u32 } else { 0 },
+            expires: self.expires(),
+            marks: Marks { stale: self.has(STALE), won: self.has(WON) },
+        }
+    }
+
+    /// The key and the value, out of the bytes that [`Record::parse`] accepted.
+    #[inline]
+    pub fn split<'b>(&self, bytes: &'b [u8]) -> (&'b [u8], &'b [u8]) {
+        bytes[self.header_len()..][..self.key_len() + self.value_len()].split_at(self.key_len())
+    }
+}
+
+/// A record that is ready to be written.
+pub(crate) struct Draft<'d> {
+    pub key: &'d Key<'d>,
+    pub form: Form,
+    pub value: &'d [u8],
+    pub attributes: Attributes,
+}
+
+impl Draft<'_> {
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.attributes.record_bytes(self.key.bytes.len() + self.value.len())
+    }
+}
+
+impl Store {
+    /// `None` unless the whole record, and a word after it, lie inside the heap.
+    #[inline(always)]
+    pub(crate) fn record_at(&self, offset: usize) -> Option<Record> {
+        let room = self.heap.size().checked_sub(offset).filter(|&room| room >= 32)?;
+        let [shape, cas, optional] = [0, 8, 16].map(|at| self.heap.read_u64(offset + at));
+        Some(Record { offset, shape, cas, optional }).filter(|record| record.size() + 8 <= room)
+    }
+
+    /// Whether a header agrees with its key's hash and its value.
+    #[inline]
+    pub(crate) fn is_intact(&self, record: &Record, key_hash: u64, value: &[u8]) -> bool {
+        let shape = (record.shape >> 32) as u32;
+        record.shape as u32 == self.checksum(shape, &record.attributes(), key_hash, value)
+    }
+
+    #[inline(always)]
+    pub(crate) fn write_record(&self, offset: usize, draft: &Draft<'_>) {
+        let Attributes { cas, flags, expires, marks } = draft.attributes;
+        let bit = |bit: u8, set: bool| if set { u32::from(bit) } else { 0 };
+        let bits = bit(HAS_FLAGS, flags != 0)
+            | bit(HAS_EXPIRY, expires != 0)
+            | bit(HEAD, draft.form == Form::Head)
+            | bit(CHUNK, draft.form == Form::Chunk)
+            | bit(STALE, marks.stale)
+            | bit(WON, marks.won);
+        let shape = bits << 24 | (draft.key.bytes.len() as u32) << 16 | draft.value.len() as u32;
+        let checksum = self.checksum(shape, &draft.attributes, draft.key.hash, draft.value);
+        let record = Record {
+            offset,
+            shape: u64::from(shape) << 32 | u64::from(checksum),
+            cas,
+            optional: if flags == 0 {
+                expires.into()
+            } else {
+                u64::from(expires) << 32 | u64::from(flags)
+            },
+        };
+        // The key overwrites whatever part of the third word is not a field.
+        let words = self.heap.at::<[AtomicU64; 3]>(offset);
+        words[0].store(record.shape, Relaxed);
+        words[1].store(record.cas, Relaxed);
+        words[2].store(record.optional, Relaxed);
+        self.heap.write(record.key_offset(), draft.key.bytes);
+        crash::at(Point::RecordHalfWritten);
+        self.heap.write(record.value_offset(), draft.value);
+        crash::at(Point::RecordWritten);
+    }
+
+    #[inline(always)]
+    fn checksum(&self, shape: u32, attributes: &Attributes, key_hash: u64, value: &[u8]) -> u32 {
+        let optional = u64::from(attributes.expires) << 32 | u64::from(attributes.flags);
+        let payload = self.hash(value) ^ key_hash.rotate_left(32);
+        self.hash([payload, attributes.cas, optional, shape.into()].as_bytes()) as u32
+    }
+}

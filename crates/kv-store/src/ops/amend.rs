@@ -1,0 +1,113 @@
+//! Changing an item but not its value: `touch`, get-and-touch, and the marks.
+
+use super::entry::{Abort, Entry};
+use super::get::warm;
+use super::{Declined, Outcome};
+use crate::error::MAX_ATTEMPTS;
+use crate::log::{Attributes, Draft};
+use crate::{Counter, Error, Expiry, Item, Marks, Writer};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Amendment {
+    pub expiry: Option<Expiry>,
+    pub marks: Option<Marks>,
+    pub new_cas: bool,
+    /// Whether it counts as a read for the item's hotness.
+    pub warm: bool,
+}
+
+impl Amendment {
+    pub fn touch(expiry: Expiry) -> Self {
+        Self { expiry: Some(expiry), warm: true, ..Self::default() }
+    }
+}
+
+impl Writer<'_> {
+    /// Gives the item a new expiry. Its cas token stays.
+    pub fn touch(&self, key: &[u8], expiry: Expiry) -> Result<Option<Item>, Error> {
+        let touched = self.amend(key, |_| Ok(Amendment::touch(expiry)))?.ok();
+        self.count_touch(touched.is_some());
+        Ok(touched)
+    }
+
+    /// As [`Reader::get`](crate::Reader::get), but touches the item if its value was copied.
+    pub fn get_and_touch(
+        &self,
+        key: &[u8],
+        expiry: Expiry,
+        out: &mut [u8],
+    ) -> Result<Option<Item>, Error> {
+        let item = self.get_and_amend(key, out, |_| Amendment::touch(expiry))?;
+        if item.is_none_or(|item| item.len <= out.len()) {
+            self.count_touch(item.is_some());
+        }
+        Ok(item)
+    }
+
+    /// Reads and amends in one step. The value is copied before the lock is taken.
+    pub fn get_and_amend(
+        &self,
+        key: &[u8],
+        out: &mut [u8],
+        mut decide: impl FnMut(&Item) -> Amendment,
+    ) -> Result<Option<Item>, Error> {
+        for _ in 0..MAX_ATTEMPTS {
+            let read = match self.store.reader(()).verifying(true).get(key, out)? {
+                Some(item) if item.len <= out.len() => item,
+                other => return Ok(other),
+            };
+            // The same token means the same value.
+            let unchanged =
+                |item: &Item| (item.cas == read.cas).then(|| decide(item)).ok_or(Declined::Changed);
+            if let Ok(item) = self.amend(key, unchanged)? {
+                return Ok(Some(item));
+            }
+        }
+        Err(Error::Contended)
+    }
+
+    /// Applies what `decide` makes of the item, and returns the item as it then is. `decide` runs
+    /// under the bucket's lock, perhaps more than once.
+    pub fn amend(
+        &self,
+        key: &[u8],
+        mut decide: impl FnMut(&Item) -> Result<Amendment, Declined>,
+    ) -> Outcome<Item> {
+        self.change(&self.store.key(key)?, |entry| {
+            let old = entry.expecting(None)?;
+            self.try_amend(entry, old, decide(&old)?)
+        })
+    }
+
+    fn try_amend(&self, entry: &Entry<'_>, old: Item, amendment: Amendment) -> Result<Item, Abort> {
+        let found = entry.found.ok_or(Abort::Retry)?;
+        if amendment.warm {
+            warm(found.place);
+        }
+        let new = Item {
+            cas: if amendment.new_cas { self.issue_cas(entry)? } else { old.cas },
+            expires: amendment
+                .expiry
+                .map_or(old.expires, |expiry| expiry.resolve(&self.store.clock)),
+            marks: amendment.marks.unwrap_or(old.marks),
+            ..old
+        };
+        if self.store.has_passed(new.expires) {
+            self.remove(entry)?;
+        } else if new != old {
+            let mut assembly = self.assembly.try_borrow_mut().map_err(|_| Error::Damaged)?;
+            let Item { cas, flags, expires, marks, .. } = new;
+            let attributes = Attributes { cas, flags, expires, marks };
+            let value = self.old_value(entry, &mut assembly)?;
+            self.commit(
+                entry,
+                &Draft { key: entry.key, form: found.record.form(), value, attributes },
+            )?;
+        }
+        Ok(new)
+    }
+
+    fn count_touch(&self, hit: bool) {
+        self.tally.count(if hit { Counter::TouchHits } else { Counter::TouchMisses });
+    }
+}

@@ -1,0 +1,127 @@
+//! `incr` and `decr`, on values that are decimal text.
+
+use serde::{Deserialize, Serialize};
+
+use super::entry::{Abort, Entry};
+use super::get::warm;
+use super::put::Splice;
+use super::{Declined, Outcome};
+use crate::log::Attributes;
+use crate::{Counter, Expiry, Item, Marks, Writer};
+
+/// A longer value is no number, whatever it starts with.
+const LONGEST_NUMBER_BYTES: usize = 128;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Direction {
+    /// Wraps past 2^64 - 1.
+    #[default]
+    Up,
+    /// Stops at zero.
+    Down,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Arithmetic {
+    pub direction: Direction,
+    pub delta: u64,
+    /// What to store, as it is, if there is no item.
+    pub initial: Option<(u64, Expiry)>,
+    /// The token that an existing item must have.
+    pub cas: Option<u64>,
+    /// Replaces the expiry.
+    pub expiry: Option<Expiry>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Counted {
+    pub value: u64,
+    pub item: Item,
+    pub created: bool,
+}
+
+impl Writer<'_> {
+    #[inline]
+    pub fn count(&self, key: &[u8], arithmetic: &Arithmetic) -> Outcome<Counted> {
+        let outcome =
+            self.change(&self.store.key(key)?, |entry| self.try_count(entry, arithmetic))?;
+        let (hits, misses) = match arithmetic.direction {
+            Direction::Up => (Counter::IncrHits, Counter::IncrMisses),
+            Direction::Down => (Counter::DecrHits, Counter::DecrMisses),
+        };
+        match outcome {
+            Ok(Counted { created: true, .. }) => self.tally.count(Counter::TotalItems),
+            Ok(_) => self.tally.count(hits),
+            Err(Declined::NotFound) => self.tally.count(misses),
+            Err(_) => {}
+        }
+        Ok(outcome)
+    }
+
+    #[inline(always)]
+    fn try_count(&self, entry: &Entry<'_>, arithmetic: &Arithmetic) -> Result<Counted, Abort> {
+        let (value, flags, expiry) = match (entry.item, arithmetic.initial) {
+            (None, Some((initial, expiry))) => (initial, 0, expiry),
+            _ => {
+                let old = entry.expecting(arithmetic.cas)?;
+                if old.len > LONGEST_NUMBER_BYTES {
+                    return Err(Declined::NotNumeric.into());
+                }
+                let number = parse(self.old_value(entry, &mut [0; LONGEST_NUMBER_BYTES])?);
+                let number = number.ok_or(Declined::NotNumeric)?;
+                // A counter that is only ever counted is in use all the same.
+                entry
+                    .found
+                    .filter(|found| found.place.slot.heat() == 0)
+                    .inspect(|found| warm(found.place));
+                let value = match arithmetic.direction {
+                    Direction::Up => number.wrapping_add(arithmetic.delta),
+                    Direction::Down => number.saturating_sub(arithmetic.delta),
+                };
+                (value, old.flags, Expiry::from_stored(old.expires))
+            }
+        };
+        let expires = arithmetic.expiry.unwrap_or(expiry).resolve(&self.store.clock);
+        let (cas, marks) = (self.issue_cas(entry)?, Marks::default());
+        let mut digits = itoa::Buffer::new();
+        let text = digits.format(value).as_bytes();
+        self.put(entry, Splice::only(text), Attributes { cas, flags, expires, marks })?;
+        let item = Item { len: text.len(), cas, flags, expires, marks, fetched: false };
+        Ok(Counted { value, item, created: entry.item.is_none() })
+    }
+}
+
+/// As memcached: blanks may lead, and whatever follows a blank after the digits is ignored.
+#[inline]
+fn parse(text: &[u8]) -> Option<u64> {
+    let text = text.trim_ascii_start();
+    let text = text.strip_prefix(b"+").unwrap_or(text);
+    let digits = text.split(|&byte| byte == 0 || byte.is_ascii_whitespace()).next()?;
+    digits.first()?;
+    digits.iter().try_fold(0u64, |number, &byte| {
+        number.checked_mul(10)?.checked_add(char::from(byte).to_digit(10)?.into())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse;
+
+    #[test]
+    fn numbers_are_read_as_memcached_reads_them() {
+        for (text, number) in [
+            ("0", Some(0)),
+            ("007", Some(7)),
+            (" +12  ", Some(12)),
+            ("12 apples", Some(12)),
+            ("18446744073709551615", Some(u64::MAX)),
+            ("18446744073709551616", None),
+            ("12apples", None),
+            ("-1", None),
+            ("+", None),
+            ("", None),
+        ] {
+            assert_eq!(parse(text.as_bytes()), number, "{text:?}");
+        }
+    }
+}

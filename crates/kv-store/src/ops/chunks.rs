@@ -1,0 +1,178 @@
+//! A value too large for one record is split into chunks, each an index entry of its own in the
+//! item's bucket, so that the cleaner can move them one by one.
+//!
+//! The head is committed after its chunks and removed before them. So a head always has all its
+//! chunks, and a death leaves at worst orphans.
+
+use std::sync::atomic::Ordering::Acquire;
+
+use crate::crash::{self, Point};
+use crate::error::Raced;
+use crate::index::{BucketId, Found, Key, Kind, Pattern, Probe, Slot, settled};
+use crate::log::{Attributes, Form};
+use crate::{Error, Store, Writer};
+
+const NAME_BYTES: usize = 24;
+
+/// What a head says. Its value is `id` and `len`, eight bytes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Manifest {
+    pub key_hash: u64,
+    /// The cas token under which the chunks were written.
+    pub id: u64,
+    pub len: usize,
+    pub intact: bool,
+}
+
+/// A chunk's key: the item's hash, the manifest's id, and the chunk's number.
+#[derive(Clone, Copy)]
+pub(crate) struct ChunkName([[u8; 8]; 3]);
+
+impl Manifest {
+    pub fn encode(&self) -> [[u8; 8]; 2] {
+        [self.id, self.len as u64].map(u64::to_le_bytes)
+    }
+
+    pub fn chunk(&self, number: usize) -> ChunkName {
+        ChunkName([self.key_hash, self.id, number as u64].map(u64::to_le_bytes))
+    }
+}
+
+impl ChunkName {
+    pub fn parse(key: &[u8]) -> Option<Self> {
+        let (words, []) = key.as_chunks() else { return None };
+        words.try_into().ok().map(Self)
+    }
+
+    fn word(&self, index: usize) -> u64 {
+        u64::from_le_bytes(self.0[index])
+    }
+}
+
+impl Store {
+    /// How much of the value each chunk but the last holds. Whole chunks fill a segment exactly.
+    pub(crate) fn chunk_bytes(&self, manifest: &Manifest) -> usize {
+        let segment_bytes = self.geometry.segment_bytes();
+        let per_segment = if manifest.len <= segment_bytes { 32 } else { 16 };
+        segment_bytes / per_segment - 8 - Attributes::default().record_bytes(NAME_BYTES)
+    }
+
+    pub(crate) fn chunk_count(&self, manifest: &Manifest) -> usize {
+        manifest.len.div_ceil(self.chunk_bytes(manifest))
+    }
+
+    pub(crate) fn chunk_key<'k>(&self, name: &'k ChunkName) -> Key<'k> {
+        let bytes = name.0.as_flattened();
+        let hash = self.hash(bytes);
+        let bucket = self.bucket_of(name.word(0));
+        Key { bytes, hash, probe: Probe { bucket, pattern: Pattern::new(hash, Kind::Chunk) } }
+    }
+
+    /// A damaged head lists no chunks.
+    #[cold]
+    pub(crate) fn manifest(&self, head: &Found<'_>, key_hash: u64) -> Result<Manifest, Raced> {
+        let mut words = [[0; 8]; 2];
+        let value = words.as_flattened_mut();
+        let intact = head.record.value_len() == value.len()
+            && self.copy_value(head, key_hash, value, true)?;
+        let [id, len] = words.map(u64::from_le_bytes);
+        let len = if intact { (len as usize).min(self.geometry.largest_value_bytes()) } else { 0 };
+        Ok(Manifest { key_hash, id, len, intact })
+    }
+
+    /// Fills `out`, which has the value's length. False if the item is damaged.
+    #[inline(never)]
+    pub(crate) fn copy_chunks(
+        &self,
+        manifest: &Manifest,
+        out: &mut [u8],
+        verify: bool,
+    ) -> Result<bool, Raced> {
+        for (number, part) in out.chunks_mut(self.chunk_bytes(manifest)).enumerate() {
+            if !self.copy_chunk(&manifest.chunk(number), part, verify)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// False if the item is damaged, and `Raced` if it has been replaced or removed.
+    pub(crate) fn copy_chunk(
+        &self,
+        name: &ChunkName,
+        out: &mut [u8],
+        verify: bool,
+    ) -> Result<bool, Raced> {
+        let key = self.chunk_key(name);
+        let copied = settled(|| match self.find(&key)? {
+            Some(found) if found.record.value_len() == out.len() => {
+                self.copy_value(&found, key.hash, out, verify)
+            }
+            _ => Ok(false),
+        });
+        match copied {
+            Ok(true) => Ok(true),
+            Ok(false) if self.head_of(name)?.is_some() => Ok(false),
+            _ => Err(Raced),
+        }
+    }
+
+    pub(crate) fn head_of(&self, name: &ChunkName) -> Result<Option<(Found<'_>, Manifest)>, Raced> {
+        let key_hash = name.word(0);
+        let found = self.find_where(self.item_probe(key_hash), |record| {
+            record.form() == Form::Head && self.heap.read_u64(record.value_offset()) == name.word(1)
+        })?;
+        found.map(|head| Ok((head, self.manifest(&head, key_hash)?))).transpose()
+    }
+
+    /// The name in the record that a chunk's slot refers to.
+    fn chunk_name(&self, slot: impl Fn() -> Slot) -> Result<Option<ChunkName>, Raced> {
+        let snapshot = self.header.epoch.snapshot();
+        let slot = slot();
+        let record = self.record_at(slot.offset()).filter(|_| slot.kind() == Kind::Chunk);
+        let name = record.filter(|record| record.key_len() == NAME_BYTES).map(|record| {
+            let mut name = ChunkName(Default::default());
+            self.heap.read(record.key_offset(), name.0.as_flattened_mut());
+            name
+        });
+        self.confirm(snapshot, slot.offset()).map(|()| name)
+    }
+}
+
+/// These need the bucket's lock, or a hazard on it.
+impl Writer<'_> {
+    #[cold]
+    pub(crate) fn remove_chunks(&self, manifest: &Manifest) {
+        for number in 0..self.store.chunk_count(manifest) {
+            self.remove_chunk(&manifest.chunk(number));
+        }
+    }
+
+    pub(crate) fn remove_chunk(&self, name: &ChunkName) {
+        let (store, key) = (self.store, self.store.chunk_key(name));
+        let _ = settled(|| {
+            let Some(Found { place, record, .. }) = store.find(&key)? else { return Ok(()) };
+            store.add_dead(record.offset, record.size());
+            if !place.swap(|_| Slot::EMPTY) {
+                return Err(Raced);
+            }
+            self.count_removal(key.probe.bucket, place.slot, record.size());
+            crash::at(Point::ChunkRemoved);
+            Ok(())
+        });
+    }
+
+    /// Needs the lock itself, since only that rules out a value being written.
+    pub(crate) fn remove_orphans(&self, bucket: BucketId) -> Result<(), Error> {
+        let store = self.store;
+        let places = store.table(bucket).into_iter().flat_map(|table| table.live());
+        for place in places.filter(|place| place.slot.kind() == Kind::Chunk) {
+            if let Some(name) = settled(|| store.chunk_name(|| Slot(place.word.load(Acquire))))?
+                && settled(|| store.head_of(&name))?.is_none()
+            {
+                self.remove_chunk(&name);
+            }
+        }
+        Ok(())
+    }
+}

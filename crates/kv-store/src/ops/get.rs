@@ -1,0 +1,189 @@
+//! Reading: find, copy, confirm. No lock is taken, and nothing is waited for.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Gone, Manifest};
+use crate::crash::{self, Point};
+use crate::error::Raced;
+use crate::index::{Found, Key, Place, settled};
+use crate::log::{Attributes, Form};
+use crate::{Counter, Error, Item, Store, Tally};
+
+/// Takes note of reads. A client that cannot write to the heap passes the notes on.
+pub trait Observer {
+    fn count(&self, counter: Counter);
+    fn saw(&self, sighting: Sighting<'_>);
+}
+
+/// A read of an item that is not yet as hot as it can be.
+pub struct Sighting<'a> {
+    hash: u64,
+    place: Place<'a>,
+}
+
+impl Sighting<'_> {
+    /// For [`Store::warm`].
+    pub fn hash(&self) -> u64 {
+        self.hash
+    }
+}
+
+impl Observer for Tally<'_> {
+    #[inline]
+    fn count(&self, counter: Counter) {
+        Tally::count(self, counter);
+    }
+
+    #[inline]
+    fn saw(&self, Sighting { place, .. }: Sighting<'_>) {
+        warm(place);
+    }
+}
+
+/// Leaves no trace.
+impl Observer for () {
+    fn count(&self, _: Counter) {}
+    fn saw(&self, _: Sighting<'_>) {}
+}
+
+/// Losing a race loses only a hint.
+#[inline]
+pub(super) fn warm(Place { word, slot }: Place<'_>) {
+    let _ = word.compare_exchange(slot.0, slot.after_read().0, Relaxed, Relaxed);
+}
+
+pub struct Reader<'a, O> {
+    pub(super) store: &'a Store,
+    observer: O,
+    verify: bool,
+}
+
+enum Fetched<'a> {
+    Hit(Item, Place<'a>),
+    /// With the reason, if there was an entry.
+    Miss(Option<Counter>),
+}
+
+impl Store {
+    #[inline]
+    pub fn reader<O: Observer>(&self, observer: O) -> Reader<'_, O> {
+        Reader { store: self, observer, verify: false }
+    }
+
+    /// Counts a read towards the hotness of whatever item has this hash.
+    pub fn warm(&self, hash: u64) {
+        if let Ok(Some(found)) = self.find_where(self.item_probe(hash), |_| true) {
+            warm(found.place);
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn describe(
+        &self,
+        found: &Found<'_>,
+        key_hash: u64,
+    ) -> Result<(Item, Option<Manifest>), Raced> {
+        let record = &found.record;
+        let manifest = match record.form() {
+            Form::Head => Some(self.manifest(found, key_hash)?),
+            _ => None,
+        };
+        let Attributes { cas, flags, expires, marks } = record.attributes();
+        let len = manifest.map_or(record.value_len(), |manifest| manifest.len);
+        let fetched = found.place.slot.fetched();
+        Ok((Item { len, cas, flags, expires, marks, fetched }, manifest))
+    }
+
+    /// Copies a record's own value to `out`, which has its length. False if it is damaged.
+    #[inline(always)]
+    pub(crate) fn copy_value(
+        &self,
+        found: &Found<'_>,
+        key_hash: u64,
+        out: &mut [u8],
+        verify: bool,
+    ) -> Result<bool, Raced> {
+        self.heap.read(found.record.value_offset(), out);
+        self.confirm(found.snapshot, found.record.offset)?;
+        Ok(!verify || self.is_intact(&found.record, key_hash, out))
+    }
+}
+
+impl<'a, O: Observer> Reader<'a, O> {
+    /// Makes an item with a wrong checksum a miss.
+    #[inline]
+    pub fn verifying(self, verify: bool) -> Self {
+        Self { verify, ..self }
+    }
+
+    /// Copies the value to the front of `out`. If the item's `len` is more than that, nothing has
+    /// been copied or counted: call again with more room.
+    #[inline(always)]
+    pub fn get(&self, key: &[u8], out: &mut [u8]) -> Result<Option<Item>, Error> {
+        let key = self.store.key(key)?;
+        Ok(match settled(|| self.fetch(&key, out))? {
+            Fetched::Hit(item, _) if item.len > out.len() => Some(item),
+            fetched => self.observe(&key, fetched),
+        })
+    }
+
+    /// A read that wants no value.
+    pub fn head(&self, key: &[u8]) -> Result<Option<Item>, Error> {
+        let key = self.store.key(key)?;
+        Ok(self.observe(&key, settled(|| self.fetch(&key, &mut []))?))
+    }
+
+    /// Starts fetching what reads of these keys will need. Some dozens at a time are best.
+    #[inline]
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        let mut hashes = [0; 32];
+        let mut count = 0;
+        for (hash, key) in hashes.iter_mut().zip(keys.filter_map(|key| self.store.key(key).ok())) {
+            self.store.prefetch_line(key.probe);
+            (*hash, count) = (key.hash, count + 1);
+        }
+        for &hash in &hashes[..count] {
+            self.store.prefetch_record(self.store.item_probe(hash));
+        }
+    }
+
+    #[inline(always)]
+    fn fetch(&self, key: &Key<'_>, out: &mut [u8]) -> Result<Fetched<'a>, Raced> {
+        let store = self.store;
+        let Some(found) = store.find(key)? else { return Ok(Fetched::Miss(None)) };
+        crash::at(Point::ReadFound);
+        match store.gone(&found.record, store.flush_state()) {
+            Some(Gone::Expired) => return Ok(Fetched::Miss(Some(Counter::GetExpired))),
+            Some(Gone::Flushed) => return Ok(Fetched::Miss(Some(Counter::GetFlushed))),
+            None => {}
+        }
+        let (item, manifest) = store.describe(&found, key.hash)?;
+        let intact = match (out.get_mut(..item.len), manifest) {
+            (None, _) => true,
+            (Some(out), None) => store.copy_value(&found, key.hash, out, self.verify)?,
+            (Some(out), Some(manifest)) => store.copy_chunks(&manifest, out, self.verify)?,
+        };
+        Ok(match intact && manifest.is_none_or(|manifest| manifest.intact) {
+            true => Fetched::Hit(item, found.place),
+            false => Fetched::Miss(Some(Counter::DamageFound)),
+        })
+    }
+
+    #[inline(always)]
+    fn observe(&self, key: &Key<'_>, fetched: Fetched<'_>) -> Option<Item> {
+        match fetched {
+            Fetched::Hit(item, place) => {
+                self.observer.count(Counter::GetHits);
+                if place.slot.after_read() != place.slot {
+                    self.observer.saw(Sighting { hash: key.hash, place });
+                }
+                Some(item)
+            }
+            Fetched::Miss(reason) => {
+                self.observer.count(Counter::GetMisses);
+                reason.into_iter().for_each(|counter| self.observer.count(counter));
+                None
+            }
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! The cache operations, with memcached's meaning. Each is written once, here.
+
+mod amend;
+mod arithmetic;
+mod chunks;
+mod delete;
+mod entry;
+mod flush;
+mod get;
+mod keys;
+mod put;
+mod set;
+
+pub use amend::Amendment;
+pub use arithmetic::{Arithmetic, Counted, Direction};
+pub(crate) use chunks::{ChunkName, Manifest};
+pub(crate) use flush::{FlushState, Gone};
+pub use get::{Observer, Reader, Sighting};
+pub use keys::KeyList;
+pub use set::{Mode, Write};
+
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+
+/// Why the item's state kept a call from changing it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Declined {
+    NotFound,
+    /// `add` found an item, or `replace`, `append` or `prepend` found none.
+    NotStored,
+    /// The item has another cas token.
+    Changed,
+    NotNumeric,
+}
+
+pub type Outcome<T> = Result<Result<T, Declined>, Error>;

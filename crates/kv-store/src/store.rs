@@ -1,0 +1,96 @@
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use kv_heap::{Access, Liveness, Mapping, View};
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline};
+
+use crate::format::{
+    Bucket, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment,
+};
+use crate::{Clock, CounterBlock, FormatError, Geometry, Superblock};
+
+/// One process's view of a heap.
+pub struct Store {
+    pub(crate) heap: Arc<Mapping>,
+    pub(crate) header: View<Header>,
+    pub(crate) directory: View<[AtomicU64]>,
+    pub(crate) secrets: RapidSecrets,
+    pub(crate) geometry: Geometry,
+    pub(crate) superblock: Superblock,
+    pub(crate) clock: Clock,
+    pub(crate) buckets: View<[Bucket]>,
+    /// A hint: how many live slots each bucket has.
+    pub(crate) populations: View<[AtomicU32]>,
+    pub(crate) lanes: View<[Lane]>,
+    pub(crate) seats: View<[Seat]>,
+    pub(crate) segments: View<[Segment]>,
+    /// A hint, too high if anything: how many of each segment's bytes nothing refers to.
+    pub(crate) dead_bytes: View<[AtomicU32]>,
+    /// A hint: one bit for each free segment.
+    pub(crate) free_map: View<[AtomicU64]>,
+    pub(crate) clients: View<[ClientEntry]>,
+    pub(crate) counter_blocks: View<[CounterBlock]>,
+    pub(crate) liveness: Arc<dyn Liveness>,
+}
+
+impl Store {
+    /// Maps a heap file. This touches no byte of the mapping.
+    pub fn map(
+        file: &File,
+        access: Access,
+        liveness: Arc<dyn Liveness>,
+    ) -> Result<Self, FormatError> {
+        let superblock = Superblock::read(file)?;
+        let geometry = superblock.geometry;
+        let at = geometry.offsets;
+        let heap = Arc::new(Mapping::new(file.as_fd(), geometry.heap_bytes, access)?);
+        Ok(Self {
+            header: View::one(&heap, HEADER_OFFSET),
+            lanes: View::array(&heap, at.lanes, LANES),
+            seats: View::array(&heap, at.seats, SEATS),
+            clients: View::array(&heap, at.clients, geometry.max_clients),
+            counter_blocks: View::array(&heap, at.counter_blocks, geometry.counter_blocks),
+            directory: View::array(&heap, at.directory, geometry.buckets),
+            buckets: View::array(&heap, at.buckets, geometry.buckets),
+            populations: View::array(&heap, at.populations, geometry.buckets),
+            segments: View::array(&heap, at.segments, geometry.end_segment),
+            dead_bytes: View::array(&heap, at.dead_bytes, geometry.end_segment),
+            free_map: View::array(&heap, at.free_map, geometry.end_segment.div_ceil(64)),
+            secrets: RapidSecrets::seed(superblock.seed),
+            clock: Clock::System,
+            geometry,
+            superblock,
+            heap,
+            liveness,
+        })
+    }
+
+    pub fn mapping(&self) -> &Arc<Mapping> {
+        &self.heap
+    }
+
+    pub fn with_clock(self, clock: Clock) -> Self {
+        Self { clock, ..self }
+    }
+
+    pub fn superblock(&self) -> &Superblock {
+        &self.superblock
+    }
+
+    pub fn geometry(&self) -> &Geometry {
+        &self.geometry
+    }
+
+    /// Seconds since 1970.
+    #[inline]
+    pub fn now(&self) -> u32 {
+        self.clock.now()
+    }
+
+    #[inline(always)]
+    pub(crate) fn hash(&self, bytes: &[u8]) -> u64 {
+        rapidhash_v3_inline::<true, false, false>(bytes, &self.secrets)
+    }
+}

@@ -1,0 +1,118 @@
+use kv_store::{Counter, Error, Expiry, Write};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use crate::fixture::{Heap, MIB, key, pattern, set};
+
+#[test]
+fn a_full_cache_takes_every_write_without_a_bookkeeper() {
+    let heap = Heap::cache(8);
+    let mut rng = SmallRng::seed_from_u64(1);
+    heap.with_writer(1, |writer| {
+        for number in 0..200_000 {
+            let len = if rng.random_ratio(1, 2000) {
+                rng.random_range(0..MIB)
+            } else {
+                rng.random_range(0..300)
+            };
+            let value = pattern(number, len);
+            set(writer, &key(number), &value);
+            // Reading everything makes everything hot, which is the hardest case.
+            assert!(heap.value(&key(number)) == Some(value));
+        }
+    });
+    assert!(heap.count(Counter::Evictions) > 100_000);
+    heap.assert_sound();
+}
+
+#[test]
+fn nothing_is_evicted_while_compaction_would_do() {
+    let heap = Heap::cache(16);
+    let (mut rng, value) = (SmallRng::seed_from_u64(2), pattern(0, 200));
+    let keys = 16 * MIB * 65 / 100 / 240;
+    heap.with_writer(1, |writer| {
+        (0..keys).for_each(|number| _ = set(writer, &key(number), &value));
+        (0..10 * keys).for_each(|_| _ = set(writer, &key(rng.random_range(0..keys)), &value));
+    });
+    assert_eq!((heap.count(Counter::Evictions), heap.keys().len()), (0, keys));
+}
+
+#[test]
+fn items_in_use_outlast_a_scan() {
+    let heap = Heap::cache(8);
+    let value = pattern(0, 100);
+    heap.with_writer(1, |writer| {
+        (0..10_000)
+            .for_each(|number| _ = (set(writer, &key(number), &value), heap.value(&key(number))));
+        (10_000..500_000).for_each(|number| _ = set(writer, &key(number), &value));
+    });
+    assert!((0..10_000).all(|number| heap.value(&key(number)).is_some()));
+}
+
+#[test]
+fn expired_and_flushed_items_give_their_space_back_unread() {
+    let heap = Heap::cache(8);
+    heap.with_writer(1, |writer| {
+        for number in 0..20_000 {
+            let expiry = if number % 2 == 0 { Expiry::In(10) } else { Expiry::Never };
+            let len = if number % 5000 == 0 { 100_000 } else { 100 };
+            writer
+                .set(&key(number), &pattern(0, len), &Write { expiry, ..Write::default() })
+                .unwrap()
+                .unwrap();
+        }
+        heap.wait(10);
+        heap.settle();
+        assert_eq!(heap.count(Counter::Items), 10_000);
+        writer.flush(Expiry::Never).unwrap();
+    });
+    heap.settle();
+    assert_eq!([Counter::Items, Counter::Bytes].map(|gauge| heap.count(gauge)), [0, 0]);
+    let stats = heap.store.stats();
+    assert!(stats.segments - stats.free_segments < 10, "{stats:?}");
+}
+
+#[test]
+fn the_index_grows_and_shrinks() {
+    let heap = Heap::without_eviction(32);
+    heap.with_writer(1, |writer| {
+        (0..400_000).for_each(|number| _ = set(writer, &key(number), b""));
+        let grown = heap.store.stats().index_bytes;
+        (1000..400_000).for_each(|number| writer.delete(&key(number), None).unwrap().unwrap());
+        heap.settle();
+        let shrunk = heap.store.stats().index_bytes;
+        assert!(grown > 400_000 * 8 && shrunk < grown / 8, "{grown} became {shrunk}");
+    });
+    assert_eq!(heap.keys().len(), 1000);
+    heap.assert_sound();
+}
+
+#[test]
+fn a_full_store_refuses_writes_keeps_old_values_and_still_deletes() {
+    let heap = Heap::without_eviction(8);
+    heap.with_writer(1, |writer| {
+        let write =
+            |number, len| writer.set(&key(number), &pattern(number, len), &Write::default());
+        let stored = (0..).take_while(|&number| write(number, 1000).is_ok()).count();
+        assert!(stored * 1000 > 8 * MIB * 85 / 100, "{stored}");
+        assert_eq!(write(0, 200_000), Err(Error::OutOfMemory));
+        assert!((0..stored).all(|number| heap.value(&key(number)) == Some(pattern(number, 1000))));
+        (0..stored)
+            .step_by(10)
+            .for_each(|number| writer.delete(&key(number), None).unwrap().unwrap());
+        assert!(write(0, 200_000).is_ok());
+    });
+    heap.assert_sound();
+}
+
+#[test]
+fn the_far_end_of_a_terabyte_heap_is_addressable() {
+    use std::os::unix::fs::FileExt;
+    let heap = Heap::cache(1 << 20);
+    heap.store.withhold_all_but_last(32);
+    heap.with_writer(1, |writer| set(writer, b"far", b"at the far end"));
+    assert_eq!(heap.value(b"far").unwrap(), b"at the far end");
+    let mut tail = vec![0; 32 * MIB];
+    heap.file.read_exact_at(&mut tail, (1 << 40) - 32 * MIB as u64).unwrap();
+    assert!(tail.windows(14).any(|bytes| bytes == b"at the far end"));
+}

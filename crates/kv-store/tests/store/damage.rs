@@ -1,0 +1,119 @@
+//! Random bytes over any part of the heap: no call panics or hangs, and repair succeeds.
+
+use std::os::unix::fs::FileExt;
+
+use kv_store::{Arithmetic, Counter, Expiry, Mode, Problem, Settings, Write};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use crate::fixture::{Heap, MIB, key, pattern, set};
+
+const KEYS: usize = 20_000;
+
+fn value(number: usize) -> Vec<u8> {
+    pattern(number, if number.is_multiple_of(4000) { 70_000 } else { number % 300 })
+}
+
+fn filled() -> Heap {
+    let heap = Heap::cache(8);
+    heap.with_writer(1, |writer| {
+        (0..KEYS).for_each(|number| _ = set(writer, &key(number), &value(number)))
+    });
+    heap
+}
+
+fn scribble(heap: &Heap, rng: &mut SmallRng) {
+    let end = [512, 30_000, 256 << 10, 8 * MIB][rng.random_range(0..4)];
+    let offset = rng.random_range(128..end);
+    let mut bytes = vec![0; (1 << rng.random_range(0..17)).min(8 * MIB - offset)];
+    match rng.random_range(0..6) {
+        0 => {}
+        1 => bytes.fill(0xff),
+        _ => rng.fill(&mut bytes[..]),
+    }
+    heap.file.write_all_at(&bytes, offset as u64).unwrap();
+}
+
+fn assert_no_wrong_value(heap: &Heap) -> usize {
+    let mut out = vec![0; MIB];
+    let reader = heap.store.reader(()).verifying(true);
+    let hits = (0..KEYS).filter(|&number| {
+        let item = reader.get(&key(number), &mut out).unwrap_or(None);
+        item.inspect(|item| assert!(out[..item.len] == value(number))).is_some()
+    });
+    hits.count()
+}
+
+#[test]
+fn calls_survive_damage_and_repair_mends_it() {
+    let first = std::env::var("KV_SEED").map_or(0, |seed| seed.parse().unwrap());
+    for seed in first..first + 120 {
+        println!("seed {seed}");
+        let (heap, mut rng) = (filled(), SmallRng::seed_from_u64(seed));
+        (0..rng.random_range(1..6)).for_each(|_| scribble(&heap, &mut rng));
+        assert_no_wrong_value(&heap);
+        heap.with_writer(1, |writer| {
+            for _ in 0..if seed % 2 == 0 { 40_000 } else { 0 } {
+                let number = rng.random_range(0..KEYS);
+                let key = key(number);
+                let _ = match rng.random_range(0..8) {
+                    0 => writer.delete(&key, None).is_ok(),
+                    1 => writer.touch(&key, Expiry::In(100)).is_ok(),
+                    2 => writer
+                        .count(
+                            b"n",
+                            &Arithmetic {
+                                initial: Some((0, Expiry::Never)),
+                                ..Arithmetic::default()
+                            },
+                        )
+                        .is_ok(),
+                    3 => writer
+                        .set(&key, b"", &Write { mode: Mode::Append, ..Write::default() })
+                        .is_ok(),
+                    4 => writer.reader().get(&key, &mut [0; 400]).is_ok(),
+                    _ => writer.set(&key, &value(number), &Write::default()).is_ok(),
+                };
+            }
+            heap.keys();
+            heap.store.configure(Settings::default());
+            assert_eq!(writer.repair(|| ()).unwrap().problems, []);
+            assert_no_wrong_value(&heap);
+            (0..KEYS).for_each(|number| _ = set(writer, &key(number), &value(number)));
+        });
+        heap.assert_sound();
+    }
+}
+
+#[test]
+fn one_flipped_bit_costs_one_item() {
+    for by_repair in [true, false] {
+        let heap = filled();
+        let mut bytes = vec![0; 8 * MIB];
+        heap.file.read_exact_at(&mut bytes, 0).unwrap();
+        let victim = value(299);
+        let offset = bytes.windows(victim.len()).position(|window| window == victim).unwrap();
+        heap.file.write_all_at(&[victim[0] ^ 1], offset as u64).unwrap();
+        let problems = heap.store.check(|| ()).unwrap().problems;
+        assert!(
+            matches!(problems[..], [Problem::Record { .. }, Problem::Entry { .. }]),
+            "{problems:?}"
+        );
+        heap.with_writer(1, |writer| {
+            if by_repair {
+                writer.repair(|| ()).unwrap();
+            } else {
+                // Overwriting its neighbours makes the cleaner come by.
+                let mut rng = SmallRng::seed_from_u64(0);
+                for number in
+                    (0..10 * KEYS).map(|_| rng.random_range(0..KEYS)).filter(|&n| n != 299)
+                {
+                    set(writer, &key(number), &value(number));
+                }
+            }
+        });
+        assert!(heap.count(Counter::DamageFound) > 0);
+        assert_eq!(heap.store.check(|| ()).unwrap().problems, []);
+        assert_eq!((assert_no_wrong_value(&heap), heap.value(&key(299))), (KEYS - 1, None));
+    }
+}

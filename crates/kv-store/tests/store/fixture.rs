@@ -1,0 +1,131 @@
+use std::fs::File;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use kv_heap::{Access, FileId, Life, Liveness, Owner};
+use kv_store::{
+    BlockId, Caller, Chore, Clock, Counter, Geometry, Item, KeyList, Origin, SCRATCH_BYTES,
+    Settings, Store, Superblock, Write, Writer,
+};
+
+pub const MIB: usize = 1 << 20;
+pub const START: u32 = 1_800_000_000;
+/// Higher numbers are dead, as those that damage makes up would be.
+const LIVING_OWNERS: u64 = 64;
+
+struct LowNumbersLive;
+
+impl Liveness for LowNumbersLive {
+    fn life_of(&self, owner: Owner) -> Life {
+        if owner.bits() <= LIVING_OWNERS { Life::Alive } else { Life::Dead }
+    }
+}
+
+pub struct Heap {
+    pub store: Store,
+    pub file: File,
+    seconds: Arc<AtomicU32>,
+}
+
+impl Heap {
+    pub fn cache(mib: usize) -> Self {
+        Self::new(mib, true)
+    }
+
+    pub fn without_eviction(mib: usize) -> Self {
+        Self::new(mib, false)
+    }
+
+    fn new(mib: usize, evict: bool) -> Self {
+        let file = tempfile::tempfile_in("/dev/shm").unwrap();
+        file.set_len((mib * MIB) as u64).unwrap();
+        Superblock { geometry: Geometry::new(mib * MIB).unwrap(), seed: 7 }.write(&file).unwrap();
+        let seconds = Arc::new(AtomicU32::new(START));
+        let store = Store::map(&file, Access::ReadWrite, Arc::new(LowNumbersLive)).unwrap();
+        let store = store.with_clock(Clock::Manual(seconds.clone()));
+        store.format();
+        let origin = Origin { boot_id: 1, file: FileId::of(&file).unwrap() };
+        store.adopt(&origin, Settings { evict, ..Settings::default() }, 2).unwrap();
+        Self { store, file, seconds }
+    }
+
+    pub fn with_writer<T>(&self, owner: u64, work: impl FnOnce(&Writer<'_>) -> T) -> T {
+        let owner = Owner::from_bits(owner).unwrap();
+        let caller = Caller { owner, block: BlockId::SHARED, patience: Duration::from_secs(20) };
+        work(&self.store.writer(&caller, &mut vec![0; SCRATCH_BYTES]))
+    }
+
+    pub fn wait(&self, seconds: u32) {
+        self.seconds.fetch_add(seconds, Relaxed);
+    }
+
+    pub fn item(&self, key: &[u8]) -> Option<(Item, Vec<u8>)> {
+        let reader = self.store.reader(self.store.tally(BlockId::SHARED));
+        let mut value = Vec::new();
+        loop {
+            let item = reader.get(key, &mut value).unwrap()?;
+            let copied = item.len <= value.len();
+            value.resize(item.len, 0);
+            if copied {
+                return Some((item, value));
+            }
+        }
+    }
+
+    pub fn value(&self, key: &[u8]) -> Option<Vec<u8>> {
+        self.item(key).map(|(_, value)| value)
+    }
+
+    pub fn keys(&self) -> Vec<Vec<u8>> {
+        let (mut keys, mut list) = (Vec::new(), KeyList::default());
+        for bucket in self.store.bucket_ids() {
+            while !self.store.reader(()).list(bucket, &mut list).unwrap() {
+                list.grow();
+            }
+            keys.extend(list.iter().map(|(key, _)| key.to_vec()));
+        }
+        keys.sort();
+        keys
+    }
+
+    pub fn count(&self, counter: Counter) -> u64 {
+        self.store.stats().count(counter)
+    }
+
+    /// What the bookkeeper would do before it goes to sleep.
+    pub fn settle(&self) {
+        self.with_writer(LIVING_OWNERS, |writer| {
+            writer.sweep().unwrap();
+            let idle = (0..100_000).any(|_| matches!(writer.clean().unwrap(), Chore::Idle { .. }));
+            assert!(idle, "cleaning never ends");
+        });
+    }
+
+    #[track_caller]
+    pub fn assert_sound(&self) {
+        let report = self.store.check(|| ()).unwrap();
+        assert_eq!(report.problems, []);
+        assert_eq!(
+            (report.items, report.bytes),
+            (self.count(Counter::Items), self.count(Counter::Bytes))
+        );
+    }
+}
+
+#[track_caller]
+pub fn set(writer: &Writer<'_>, key: &[u8], value: &[u8]) -> Item {
+    writer.set(key, value, &Write::default()).unwrap().unwrap()
+}
+
+pub fn key(number: usize) -> Vec<u8> {
+    format!("key:{number}").into_bytes()
+}
+
+/// Bytes that differ with the seed and with their position.
+pub fn pattern(seed: usize, len: usize) -> Vec<u8> {
+    let word =
+        |at: usize| ((seed << 24 ^ at) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15).to_be_bytes();
+    (0..).flat_map(word).take(len).collect()
+}

@@ -1,0 +1,9 @@
+//! The store in one process, with a clock that the tests turn.
+
+mod cleaning;
+mod damage;
+mod fixture;
+mod format;
+mod meaning;
+mod model;
+mod threads;

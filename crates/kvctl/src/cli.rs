@@ -1,0 +1,110 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use libkv_client::Expiry;
+
+/// Uses, inspects and repairs a libkv cache
+#[derive(Debug, Parser)]
+#[command(
+    version,
+    after_help = "Exit status: 0 for yes, 1 for no (not found, not sound), 2 for an error."
+)]
+pub struct Cli {
+    /// The bookkeeper's folder [default: $KV_DIR, or wherever one is running]
+    #[arg(long, global = true)]
+    pub dir: Option<PathBuf>,
+
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum Command {
+    #[command(flatten)]
+    Item(ItemCommand),
+    /// Print the statistics
+    Stats {
+        /// As one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Show who is attached, in which mode, holding what
+    Clients {
+        /// As a JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Verify every invariant of a heap, which may be in use
+    Check {
+        /// A heap file [default: the one in the bookkeeper's folder]
+        file: Option<PathBuf>,
+        /// Drop what is damaged, and keep all that is sound
+        #[arg(long)]
+        repair: bool,
+    },
+    /// Look for what keeps the cache from being safe and fast here
+    Doctor,
+}
+
+#[derive(Debug, Subcommand)]
+pub enum ItemCommand {
+    /// Print a value: escaped on a terminal, and otherwise byte for byte
+    Get { key: OsString },
+    /// Store a value
+    Set {
+        key: OsString,
+        /// [default: standard input]
+        #[arg(allow_negative_numbers = true)]
+        value: Option<OsString>,
+        /// Seconds to live, or 0 for no limit. More than 30 days' worth is a Unix time
+        #[arg(long, default_value = "0", value_parser = expiry, allow_negative_numbers = true)]
+        ttl: Expiry,
+        /// 32 bits to store with the value
+        #[arg(long, default_value_t = 0)]
+        flags: u32,
+    },
+    /// Remove an item
+    Delete { key: OsString },
+    /// Add to a number, and print the result
+    Incr(Step),
+    /// Subtract from a number, stopping at 0, and print the result
+    Decr(Step),
+    /// Give an item a new expiry
+    Touch {
+        key: OsString,
+        /// As for set
+        #[arg(value_parser = expiry, allow_negative_numbers = true)]
+        ttl: Expiry,
+    },
+    /// Remove every item
+    Flush {
+        /// Seconds to wait first
+        #[arg(default_value = "0", value_parser = expiry)]
+        delay: Expiry,
+    },
+    /// List the keys, with unprintable bytes escaped
+    Keys {
+        /// Only those that start with this
+        prefix: Option<OsString>,
+        /// With each value's length, flags and expiry (a Unix time, or 0), separated by tabs
+        #[arg(short, long)]
+        long: bool,
+    },
+}
+
+#[derive(Debug, Args)]
+pub struct Step {
+    pub key: OsString,
+    #[arg(default_value_t = 1)]
+    pub delta: u64,
+    /// Store this if there is no item
+    #[arg(long)]
+    pub initial: Option<u64>,
+}
+
+fn expiry(text: &str) -> Result<Expiry, &'static str> {
+    text.parse().map(Expiry::from_memcached).map_err(|_| "it must be a whole number of seconds")
+}

@@ -1,0 +1,163 @@
+//! Each finding that is not good comes with its remedy.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+
+use anyhow::Result;
+use bytesize::ByteSize;
+use kv_control::{DEFAULT_POOL, Folder};
+use kv_gate::{Gate, NoKeys};
+use libkv_client::{Client, Protection};
+use nix::sys::statfs::{TMPFS_MAGIC, statfs};
+
+use crate::Verdict;
+
+const DEFAULT_HEAP_BYTES: u64 = 64 << 20;
+
+enum Finding {
+    Good(String),
+    Warning(String, &'static str),
+    Problem(String, &'static str),
+}
+
+pub fn run(
+    folder: &Folder,
+    client: libkv_client::Result<Client>,
+    out: &mut impl Write,
+) -> Result<Verdict> {
+    let findings = [
+        ("bookkeeper", bookkeeper(folder, &client)),
+        ("protection keys", protection_keys(client.as_ref().ok())),
+        ("huge pages", huge_pages(folder, client.as_ref().ok())),
+        ("free space", free_space(folder)),
+        ("permissions", permissions(folder)),
+    ];
+    for (subject, finding) in &findings {
+        match finding {
+            Finding::Good(fact) => writeln!(out, "ok       {subject}: {fact}")?,
+            Finding::Warning(fact, remedy) => {
+                writeln!(out, "warning  {subject}: {fact}\n         remedy: {remedy}")?
+            }
+            Finding::Problem(fact, remedy) => {
+                writeln!(out, "problem  {subject}: {fact}\n         remedy: {remedy}")?
+            }
+        }
+    }
+    let has_problem = findings.iter().any(|(_, finding)| matches!(finding, Finding::Problem(..)));
+    Ok(if has_problem { Verdict::No("there are problems".into()) } else { Verdict::Yes })
+}
+
+fn bookkeeper(folder: &Folder, client: &libkv_client::Result<Client>) -> Finding {
+    match client {
+        Ok(client) if client.is_read_only() => {
+            Finding::Good(format!("admits this user for reading, in {:?}", folder.path()))
+        }
+        Ok(_) => Finding::Good(format!("admits this user, in {:?}", folder.path())),
+        Err(error) => Finding::Problem(error.to_string(), "do that, and run kvctl doctor again"),
+    }
+}
+
+fn protection_keys(client: Option<&Client>) -> Finding {
+    let guarded = client.is_some_and(|client| client.protection() == Protection::Guarded);
+    match Gate::with_keys().map_err(NoKeys::diagnosed) {
+        Ok(_) if guarded => Finding::Good("they work, and this user's clients run guarded".into()),
+        Ok(_) => Finding::Good("they work, so clients run gated".into()),
+        Err(reason) if guarded => {
+            Finding::Good(format!("{reason}, but this user's clients run guarded"))
+        }
+        Err(reason) => Finding::Warning(
+            format!("{reason}, so clients run ungated and their stray writes can damage the cache"),
+            match reason {
+                NoKeys::Kernel => {
+                    "boot without nopku, or start kv-bookkeeper with --protection require"
+                }
+                NoKeys::Refused(_) => {
+                    "allow pkey_alloc and pkey_mprotect in the sandbox, or start kv-bookkeeper with --protection require"
+                }
+                NoKeys::Cpu | NoKeys::Ineffective => {
+                    "start kv-bookkeeper with --protection require, or use a CPU with the pku flag"
+                }
+            },
+        ),
+    }
+}
+
+fn huge_pages(folder: &Folder, client: Option<&Client>) -> Finding {
+    const REMEDY: &str = "use Linux 6.1 or later, with /sys/kernel/mm/transparent_hugepage/shmem_enabled not set to deny; \
+                          a large heap takes some seconds to get them";
+    if statfs(folder.path()).is_ok_and(|system| system.filesystem_type() != TMPFS_MAGIC) {
+        return Finding::Warning(
+            "the folder is not on tmpfs, so calls are slower".into(),
+            "choose a folder in /dev/shm or /run, unless the heap must outlast a reboot",
+        );
+    }
+    let setting = fs::read_to_string("/sys/kernel/mm/transparent_hugepage/shmem_enabled");
+    if setting.map_or(true, |setting| setting.contains("[deny]")) {
+        return Finding::Warning("the kernel gives shared memory none".into(), REMEDY);
+    }
+    // Reading statistics maps the start of the heap.
+    match client.and_then(|client| client.stats().ok()).map(|_| maps_huge_shared_pages()) {
+        Some(true) => Finding::Good("the heap has them".into()),
+        Some(false) => Finding::Warning("the heap has none, so calls are slower".into(), REMEDY),
+        None => Finding::Good("the kernel allows them".into()),
+    }
+}
+
+fn maps_huge_shared_pages() -> bool {
+    let usage = fs::read_to_string("/proc/self/smaps_rollup").unwrap_or_default();
+    usage
+        .lines()
+        .filter_map(|line| line.strip_prefix("ShmemPmdMapped:"))
+        .any(|amount| amount.trim() != "0 kB")
+}
+
+fn free_space(folder: &Folder) -> Finding {
+    let Some(system) = folder.path().ancestors().find_map(|path| statfs(path).ok()) else {
+        return Finding::Problem(
+            "cannot find the folder's file system".into(),
+            "choose another folder with --dir",
+        );
+    };
+    let free = system.blocks_available() * system.block_size() as u64;
+    match fs::metadata(folder.heap(DEFAULT_POOL)) {
+        Ok(heap) if heap.blocks() * 512 < heap.len() => Finding::Problem(
+            "the heap file has holes, and touching one on a full file system would kill a client"
+                .into(),
+            "restart kv-bookkeeper, which fills them",
+        ),
+        Ok(heap) => Finding::Good(format!(
+            "the heap's {} are allocated, and {} more are free",
+            ByteSize(heap.len()),
+            ByteSize(free)
+        )),
+        Err(_) if free > DEFAULT_HEAP_BYTES || system.blocks() == 0 => {
+            Finding::Good(format!("{} are free", ByteSize(free)))
+        }
+        Err(_) => Finding::Problem(
+            format!("{} are too few for a heap of the default size", ByteSize(free)),
+            "lower -m, choose another folder with --dir, or enlarge the file system (in Docker, with --shm-size)",
+        ),
+    }
+}
+
+fn permissions(folder: &Folder) -> Finding {
+    let mode =
+        |path: &std::path::Path| fs::metadata(path).map(|status| status.mode() & 0o7777).ok();
+    match (mode(folder.path()), mode(&folder.heap(DEFAULT_POOL))) {
+        _ if folder.is_usurped() => Finding::Problem(
+            "the folder belongs to another user".into(),
+            "remove it, or set KV_DIR",
+        ),
+        (_, Some(heap)) if heap & 0o077 != 0 => Finding::Problem(
+            format!("the heap file has mode {heap:o}, so others can bypass the bookkeeper"),
+            "give it mode 600",
+        ),
+        (Some(dir), _) if dir & 0o002 != 0 => Finding::Warning(
+            "anyone can put files in the folder, and pose as the bookkeeper".into(),
+            "use a folder of its own, with mode 755",
+        ),
+        (_, Some(_)) => Finding::Good("only the bookkeeper's user can open the heap file".into()),
+        (_, None) => Finding::Good("there is no heap file to look at".into()),
+    }
+}

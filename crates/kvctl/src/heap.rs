@@ -1,0 +1,67 @@
+//! Opening a heap below the client API, for the commands that look inside.
+
+use std::fs::File;
+use std::io::ErrorKind;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use kv_control::{DEFAULT_POOL, Folder, Greeting, Role, request_admission};
+use kv_heap::{Access, Probe};
+use kv_store::{FormatError, Store};
+use nix::fcntl::OFlag;
+
+/// The descriptions of a heap file that a client needs.
+pub struct HeapFile {
+    pub file: File,
+    probe: OwnedFd,
+    /// Only with write access.
+    pub presence: Option<OwnedFd>,
+}
+
+impl HeapFile {
+    pub fn at(path: &Path, access: Access) -> Result<Self> {
+        let open = |write| {
+            let file = File::options()
+                .read(true)
+                .write(write)
+                .custom_flags(OFlag::O_NONBLOCK.bits())
+                .open(path);
+            file.with_context(|| format!("cannot open {path:?}"))
+        };
+        let writable = access == Access::ReadWrite;
+        let presence = writable.then(|| open(true)).transpose()?.map(Into::into);
+        let file = open(writable)?;
+        ensure!(file.metadata()?.is_file(), "{path:?} is not a plain file");
+        Ok(Self { file, probe: open(false)?.into(), presence })
+    }
+
+    /// Needs a bookkeeper only if this user may not open the file.
+    pub fn of(folder: &Folder, access: Access) -> Result<Self> {
+        let path = folder.heap(DEFAULT_POOL);
+        match File::open(&path).map_err(|error| error.kind()) {
+            Err(ErrorKind::NotFound) => bail!(
+                "there is no heap in {:?}; start kv-bookkeeper, or set KV_DIR to its folder",
+                folder.path()
+            ),
+            Err(ErrorKind::PermissionDenied) => {}
+            _ => return Self::at(&path, access),
+        }
+        let role = if access == Access::ReadWrite { Role::Direct } else { Role::ReadOnly };
+        let greeting = Greeting::new(role, kv_gate::Gate::with_keys().is_ok());
+        let admission =
+            request_admission(folder, &greeting, Duration::from_secs(5)).with_context(|| {
+                format!("this user may not open {path:?}, and the bookkeeper did not help")
+            })?;
+        ensure!(admission.role == role, "this user may not write to {path:?}; run as its owner");
+        Ok(Self { file: admission.heap, probe: admission.probe, presence: admission.presence })
+    }
+
+    pub fn map(&self) -> Result<Store, FormatError> {
+        let access = if self.presence.is_some() { Access::ReadWrite } else { Access::ReadOnly };
+        Store::map(&self.file, access, Arc::new(Probe::new(&self.probe)?))
+    }
+}

@@ -1,0 +1,61 @@
+//! `kvctl`: uses, inspects and repairs a cache from the command line.
+
+#![forbid(unsafe_code)]
+
+mod check;
+mod cli;
+mod clients;
+mod doctor;
+mod heap;
+mod items;
+mod stats;
+
+use std::io::{self, BufWriter, Write};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use kv_control::Folder;
+use libkv_client::Options;
+
+use crate::cli::{Cli, Command};
+
+/// How a command that ran to its end came out.
+pub enum Verdict {
+    Yes,
+    /// With what to tell the user: the key was not found, say, or the heap is not sound.
+    No(String),
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let mut out = BufWriter::new(io::stdout().lock());
+    let result = run(cli, &mut out);
+    let (code, message) = match out.flush().map_err(Into::into).and(result) {
+        Ok(Verdict::Yes) => return ExitCode::SUCCESS,
+        Ok(Verdict::No(reason)) => (1, reason),
+        // As when `head` has seen enough.
+        Err(error)
+            if error
+                .downcast_ref::<io::Error>()
+                .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            return ExitCode::SUCCESS;
+        }
+        Err(error) => (2, format!("{error:#}")),
+    };
+    let _ = writeln!(io::stderr(), "kvctl: {message}");
+    ExitCode::from(code)
+}
+
+fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
+    let folder = cli.dir.as_deref().map_or_else(Folder::find, Folder::at);
+    let attach = || Options::new().dir(folder.path()).attach();
+    match cli.command {
+        Command::Item(command) => items::run(&attach()?, command, out),
+        Command::Stats { json } => stats::run(&attach()?, json, out),
+        Command::Clients { json } => clients::run(&folder, json, out),
+        Command::Check { file, repair } => check::run(&folder, file.as_deref(), repair, out),
+        Command::Doctor => doctor::run(&folder, attach(), out),
+    }
+}

@@ -1,0 +1,172 @@
+//! A process's hold on a heap, and how it is renewed after a fork or a replacement.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use kv_control::{Admission, Folder, Greeting, Role, request_admission};
+use kv_gate::{Gate, Protected};
+use kv_heap::{Access, FileId, ForkMark, ForkWatch, Presence, Probe, host};
+use kv_store::{ClientInfo, FormatError, Protection, Store};
+
+use crate::{Error, Options, Result};
+
+/// A busy forker must not keep us from attaching, so the last attempt takes the risk.
+const FORK_RETRIES: usize = 20;
+
+/// What stays the same for a client's whole life.
+pub(crate) struct Origin {
+    pub options: Options,
+    pub folder: Folder,
+    pub gate: Gate,
+}
+
+/// A mapped heap. A forked child shares it with its parent.
+pub(crate) struct Heap {
+    pub store: Store,
+    pub gate: Gate,
+    pub role: Role,
+    /// With the ticket that we were given.
+    pub greeting: Greeting,
+    probe: Arc<Probe>,
+    /// Whether the bookkeeper sees our process ids as we do.
+    same_pids: bool,
+    _protected: Protected,
+}
+
+pub(crate) struct Attachment {
+    pub heap: Arc<Heap>,
+    pub fork: ForkMark,
+    /// Needed for direct writes.
+    pub presence: Option<Presence>,
+}
+
+impl Origin {
+    pub fn attach(&self, greeting: &Greeting) -> Result<Attachment> {
+        undisturbed_by_fork(|| {
+            let admission = self.admission(greeting)?;
+            let (role, probe) = (admission.role, Arc::new(Probe::new(&admission.probe)?));
+            let access = if role == Role::Direct { Access::ReadWrite } else { Access::ReadOnly };
+            let store = Store::map(&admission.heap, access, probe.clone())
+                .map_err(|error| self.unusable(error))?;
+            let heap = Arc::new(Heap {
+                _protected: self.gate.protect(store.mapping())?,
+                greeting: Greeting { ticket: Some(admission.ticket), ..greeting.clone() },
+                same_pids: admission.pid == std::process::id(),
+                gate: self.gate,
+                store,
+                role,
+                probe,
+            });
+            self.join(heap, admission.presence, admission.pid)
+        })
+    }
+
+    /// Gives a forked child an identity of its own, without the bookkeeper if it can.
+    pub fn rejoin(&self, heap: &Arc<Heap>) -> Result<Attachment> {
+        if heap.role != Role::Direct {
+            return self.join(heap.clone(), None, 0);
+        }
+        undisturbed_by_fork(|| {
+            if let Some(file) = self.open(heap, Access::ReadWrite).filter(|_| heap.same_pids) {
+                return self.join(heap.clone(), Some(file), std::process::id());
+            }
+            match self.admission(&heap.greeting) {
+                Ok(Admission { presence: Some(file), pid, .. }) if heap.is_in(&file) => {
+                    self.join(heap.clone(), Some(file), pid)
+                }
+                Ok(_) => self.attach(&heap.greeting),
+                Err(error) => {
+                    let file = self.open(heap, Access::ReadWrite).ok_or(error)?;
+                    self.join(heap.clone(), Some(file), std::process::id())
+                }
+            }
+        })
+    }
+
+    /// Replaces the descriptor through which we ask who is alive, if the program has closed it.
+    pub fn restore_probe(&self, heap: &Heap) -> Result<()> {
+        if heap.probe.is_lost() {
+            let from_bookkeeper =
+                || self.admission(&heap.greeting).map(|admission| admission.probe);
+            heap.probe
+                .restore(&self.open(heap, Access::ReadOnly).map_or_else(from_bookkeeper, Ok)?)?;
+        }
+        Ok(())
+    }
+
+    /// Whether the heap's name now means another file, or the file has no name at all.
+    pub fn is_replaced(&self, heap: &Heap) -> bool {
+        match FileId::at(&self.folder.heap(&heap.greeting.pool)) {
+            Ok(named) => named != heap.probe.file_id(),
+            Err(_) => heap.probe.file_is_deleted() == Some(true),
+        }
+    }
+
+    fn admission(&self, greeting: &Greeting) -> Result<Admission> {
+        request_admission(&self.folder, greeting, self.options.bookkeeper_timeout)
+            .map_err(|error| Error::attaching(&self.folder, error))
+    }
+
+    fn open(&self, heap: &Heap, access: Access) -> Option<OwnedFd> {
+        let path = self.folder.heap(&heap.greeting.pool);
+        let file = File::options().read(true).write(access == Access::ReadWrite).open(path).ok()?;
+        Some(file.into()).filter(|file| heap.is_in(file))
+    }
+
+    fn join(&self, heap: Arc<Heap>, file: Option<OwnedFd>, pid: u32) -> Result<Attachment> {
+        let join = |file: OwnedFd| {
+            self.restore_probe(&heap)?;
+            let info = ClientInfo {
+                pid,
+                uid: rustix::process::geteuid().as_raw(),
+                protection: if self.gate.has_keys() {
+                    Protection::Gated
+                } else {
+                    Protection::Ungated
+                },
+                since: host::unix_seconds(),
+                name: heap.greeting.name,
+            };
+            let joined = self
+                .gate
+                .pass(|_| heap.store.join(&info, |owner| Presence::announce(&file, owner)));
+            joined.map_err(|error| Error::joining(&self.folder, error))
+        };
+        Ok(Attachment { fork: ForkMark::new()?, presence: file.map(join).transpose()?, heap })
+    }
+
+    fn unusable(&self, error: FormatError) -> Error {
+        let remedy = match error {
+            FormatError::Io(error) => return Error::Io(error),
+            FormatError::Newer { .. } => "upgrade this program's libkv",
+            _ => "run kvctl check --repair, or delete the file",
+        };
+        Error::unusable(&self.folder, format!("its heap file is unreadable: {error}; {remedy}"))
+    }
+}
+
+fn undisturbed_by_fork(attach: impl Fn() -> Result<Attachment>) -> Result<Attachment> {
+    for _ in 0..FORK_RETRIES {
+        let watch = ForkWatch::start();
+        let attachment = attach()?;
+        if !watch.saw_fork() {
+            return Ok(attachment);
+        }
+    }
+    attach()
+}
+
+impl Heap {
+    fn is_in(&self, file: &OwnedFd) -> bool {
+        FileId::of(file).is_ok_and(|id| id == self.probe.file_id())
+    }
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        if let Some(presence) = self.presence.as_ref().filter(|_| !self.fork.is_inherited()) {
+            self.heap.gate.pass(|_| self.heap.store.leave(presence.owner()));
+        }
+    }
+}

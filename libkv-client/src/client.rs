@@ -1,0 +1,144 @@
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use kv_control::{Folder, Greeting, Role};
+use kv_gate::{Gate, is_protected};
+
+use crate::attachment::{Attachment, Origin};
+use crate::per_thread::PerThread;
+use crate::session::Session;
+use crate::{Error, Options, Result};
+
+/// A handle on the cache. Clones share one attachment, which ends with the last of them.
+#[derive(Clone)]
+pub struct Client(Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub origin: Origin,
+    newest: ArcSwap<Attachment>,
+    sessions: PerThread<Session>,
+}
+
+/// What keeps this program's own bugs out of the heap.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protection {
+    /// A protection key shuts the heap, except to a thread that is inside a call.
+    Gated,
+    /// The heap is mapped read-only, and writes go through the bookkeeper.
+    Guarded,
+    /// Nothing: no protection key is to be had. `kvctl doctor` says why.
+    Ungated,
+}
+
+impl fmt::Display for Protection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Gated => "gated",
+            Self::Guarded => "guarded",
+            Self::Ungated => "ungated",
+        })
+    }
+}
+
+impl Client {
+    /// Attaches with the default [`Options`].
+    pub fn attach() -> Result<Self> {
+        Options::new().attach()
+    }
+
+    pub(crate) fn with_options(options: Options) -> Result<Self> {
+        let folder = options.dir.as_deref().map_or_else(Folder::find, Folder::at);
+        let gate = Gate::with_keys().unwrap_or(Gate::ABSENT);
+        let role = if options.guarded { Role::Guarded } else { Role::Direct };
+        let origin = Origin { options, folder, gate };
+        let newest = ArcSwap::from_pointee(origin.attach(&Greeting::new(role, gate.has_keys()))?);
+        Ok(Self(Arc::new(Shared { origin, newest, sessions: PerThread::new() })))
+    }
+
+    /// The protection in force.
+    ///
+    /// ```
+    /// # let cache = libkv_client::Client::attach()?;
+    /// if cache.protection() == libkv_client::Protection::Ungated {
+    ///     eprintln!("a stray pointer in this program could damage the cache");
+    /// }
+    /// # Ok::<(), libkv_client::Error>(())
+    /// ```
+    pub fn protection(&self) -> Protection {
+        match self.0.newest.load().heap.role {
+            Role::Direct if self.0.origin.gate.has_keys() => Protection::Gated,
+            Role::Direct => Protection::Ungated,
+            Role::Guarded | Role::ReadOnly => Protection::Guarded,
+        }
+    }
+
+    /// Whether the bookkeeper allows this client no writes at all.
+    pub fn is_read_only(&self) -> bool {
+        self.0.newest.load().heap.role == Role::ReadOnly
+    }
+
+    /// The bookkeeper's folder.
+    pub fn dir(&self) -> &Path {
+        self.0.origin.folder.path()
+    }
+
+    /// Every call goes through here, after asking [`are_safe`] about its arguments.
+    #[inline(always)]
+    pub(crate) fn enter<T>(
+        &self,
+        arguments_are_safe: bool,
+        call: impl FnOnce(&mut Session, &Shared) -> Result<T>,
+    ) -> Result<T> {
+        if !arguments_are_safe {
+            return Err(Error::ProtectedPointer);
+        }
+        let shared = &*self.0;
+        let create = || Session::new(shared.newest.load_full());
+        catch_unwind(AssertUnwindSafe(
+            #[inline(always)]
+            || {
+                shared.sessions.with(
+                    create,
+                    #[inline(always)]
+                    |session| call(session, shared),
+                )
+            },
+        ))
+        .unwrap_or_else(|_| Err(Error::Internal))
+    }
+}
+
+/// Whether none of the caller's memory lies behind the gate.
+#[inline(always)]
+pub(crate) fn are_safe<const N: usize>(arguments: [&[u8]; N]) -> bool {
+    !arguments.into_iter().any(is_protected)
+}
+
+impl Shared {
+    /// The newest attachment if it `serves`, or else a new one. Threads may race, and one wins.
+    pub fn renew(
+        &self,
+        serves: impl Fn(&Attachment) -> bool,
+        attach: impl FnOnce() -> Result<Attachment>,
+    ) -> Result<Arc<Attachment>> {
+        let seen = self.newest.load_full();
+        if serves(&seen) {
+            return Ok(seen);
+        }
+        self.newest.compare_and_swap(&seen, Arc::new(attach()?));
+        Ok(self.newest.load_full())
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client")
+            .field("dir", &self.dir())
+            .field("protection", &self.protection())
+            .finish()
+    }
+}

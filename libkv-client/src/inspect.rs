@@ -1,0 +1,116 @@
+//! Statistics and key listing.
+
+use kv_store::{KeyList, Observer, Reader, Store};
+
+use crate::session::Query;
+use crate::{Client, Meta, Result};
+
+/// The cache's statistics, under memcached's names where it has them. Later versions may add more.
+#[derive(Clone, Debug)]
+pub struct Stats(kv_store::Stats);
+
+impl Stats {
+    /// One figure, such as `get_hits` or `curr_items`.
+    pub fn get(&self, name: &str) -> Option<u64> {
+        self.iter().find_map(|(known, value)| (known == name).then_some(value))
+    }
+
+    /// Every name with its figure.
+    pub fn iter(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.0.named()
+    }
+}
+
+struct GetStats;
+
+impl Query for GetStats {
+    type Output = kv_store::Stats;
+
+    fn run<O: Observer>(
+        &mut self,
+        store: &Store,
+        _: Reader<'_, O>,
+    ) -> Result<Self::Output, kv_store::Error> {
+        Ok(store.stats())
+    }
+}
+
+/// An iterator over keys and their details. See [`Client::keys`].
+#[derive(Debug)]
+pub struct Keys<'a> {
+    client: &'a Client,
+    /// `None` at the end.
+    next_bucket: Option<usize>,
+    list: KeyList,
+    pending: std::vec::IntoIter<(Vec<u8>, Meta)>,
+}
+
+struct ListBucket<'a>(usize, &'a mut KeyList);
+
+impl Query for ListBucket<'_> {
+    /// Whether the list had room, if there is such a bucket.
+    type Output = Option<bool>;
+
+    fn run<O: Observer>(
+        &mut self,
+        store: &Store,
+        reader: Reader<'_, O>,
+    ) -> Result<Self::Output, kv_store::Error> {
+        store.bucket_id(self.0).map(|bucket| reader.list(bucket, self.1)).transpose()
+    }
+}
+
+impl Iterator for Keys<'_> {
+    type Item = Result<(Vec<u8>, Meta)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            if let Some(entry) = self.pending.next() {
+                return Some(Ok(entry));
+            }
+            let bucket = self.next_bucket.take()?;
+            let mut query = ListBucket(bucket, &mut self.list);
+            match self
+                .client
+                .enter(true, |session, shared| session.read(shared, &mut query))
+                .transpose()?
+            {
+                Ok(true) => {
+                    let entries =
+                        self.list.iter().map(|(key, item)| (key.to_vec(), Meta::of(item)));
+                    self.pending = entries.collect::<Vec<_>>().into_iter();
+                    self.next_bucket = Some(bucket + 1);
+                }
+                Ok(false) => {
+                    self.list.grow();
+                    self.next_bucket = Some(bucket);
+                }
+                Err(error) => return Some(Err(error)),
+            }
+        }
+    }
+}
+
+impl Client {
+    /// Totals over all clients, since the heap was made.
+    ///
+    /// ```
+    /// # let cache = libkv_client::Client::attach()?;
+    /// println!("{:?} hits so far", cache.stats()?.get("get_hits"));
+    /// # Ok::<(), libkv_client::Error>(())
+    /// ```
+    pub fn stats(&self) -> Result<Stats> {
+        self.enter(true, |session, shared| session.read(shared, &mut GetStats)).map(Stats)
+    }
+
+    /// Lists the keys in no particular order, and delays nobody. A key that is there throughout
+    /// comes exactly once.
+    pub fn keys(&self) -> Keys<'_> {
+        Keys {
+            client: self,
+            next_bucket: Some(0),
+            list: KeyList::default(),
+            pending: Vec::new().into_iter(),
+        }
+    }
+}

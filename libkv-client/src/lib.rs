@@ -1,0 +1,39 @@
+//! memcached without the socket: a cache that the processes of one host share by function calls.
+//!
+//! Start `kv-bookkeeper`, and attach from as many processes as you like:
+//!
+//! ```
+//! use libkv_client::{Client, Expiry, Write};
+//!
+//! let cache = Client::attach()?;
+//! cache.set("greeting", "hello")?;
+//! assert_eq!(cache.get("greeting")?.unwrap().value, b"hello");
+//!
+//! cache.store("session", "data", Write::set().expiry(Expiry::In(3600)))?;
+//! # Ok::<(), libkv_client::Error>(())
+//! ```
+//!
+//! A [`Client`] may be shared between threads, and goes on working in a forked child. It starts no
+//! thread and installs no signal handler. If a process is killed during a call, the call has taken
+//! effect wholly or not at all.
+
+#![warn(missing_docs)]
+
+mod attachment;
+mod client;
+mod error;
+mod inspect;
+mod link;
+mod options;
+mod per_thread;
+mod read;
+mod session;
+mod write;
+
+pub use client::{Client, Protection};
+pub use error::{Error, Holder, Result};
+pub use inspect::{Keys, Stats};
+pub use kv_store::{Expiry, MAX_KEY_BYTES};
+pub use options::Options;
+pub use read::{Item, Meta};
+pub use write::{Stored, Write};

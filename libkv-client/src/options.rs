@@ -1,0 +1,77 @@
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::{Client, Result};
+
+/// Longer waits are cut to this, which keeps the arithmetic on deadlines from overflowing.
+const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// How to attach.
+///
+/// ```
+/// use std::time::Duration;
+///
+/// let cache = libkv_client::Options::new().lock_timeout(Duration::from_millis(50)).attach()?;
+/// # Ok::<(), libkv_client::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Options {
+    pub(crate) dir: Option<PathBuf>,
+    pub(crate) lock_timeout: Duration,
+    pub(crate) bookkeeper_timeout: Duration,
+    pub(crate) verify_reads: bool,
+    pub(crate) guarded: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Options {
+    /// The defaults. `KV_LOCK_TIMEOUT_MS` and `KV_VERIFY_READS=1` in the environment change them.
+    pub fn new() -> Self {
+        let number = |name| std::env::var(name).ok()?.parse::<u64>().ok();
+        let defaults = Self {
+            dir: None,
+            lock_timeout: Duration::ZERO,
+            bookkeeper_timeout: Duration::from_secs(5),
+            verify_reads: number("KV_VERIFY_READS") == Some(1),
+            guarded: false,
+        };
+        defaults.lock_timeout(Duration::from_millis(number("KV_LOCK_TIMEOUT_MS").unwrap_or(1000)))
+    }
+
+    /// The bookkeeper's folder. By default it is `KV_DIR`, or else the first that is in use of
+    /// `/dev/shm/libkv-UID`, `/run/libkv` and `/dev/shm/libkv-0`.
+    pub fn dir(self, dir: impl AsRef<Path>) -> Self {
+        Self { dir: Some(dir.as_ref().to_owned()), ..self }
+    }
+
+    /// How long a write waits for a lock that a living process holds. The default is one second.
+    pub fn lock_timeout(self, timeout: Duration) -> Self {
+        Self { lock_timeout: timeout.min(LONGEST_WAIT), ..self }
+    }
+
+    /// How long to wait for the bookkeeper to answer. The default is five seconds.
+    pub fn bookkeeper_timeout(self, timeout: Duration) -> Self {
+        Self { bookkeeper_timeout: timeout.min(LONGEST_WAIT), ..self }
+    }
+
+    /// Verifies the checksum on every read, so that a damaged item is a miss.
+    pub fn verify_reads(self, verify_reads: bool) -> Self {
+        Self { verify_reads, ..self }
+    }
+
+    /// Asks for [guarded mode](crate::Protection::Guarded) even if direct writes would be allowed.
+    pub fn guarded(self, guarded: bool) -> Self {
+        Self { guarded, ..self }
+    }
+
+    /// Asks the bookkeeper for the heap, and maps it.
+    pub fn attach(self) -> Result<Client> {
+        Client::with_options(self)
+    }
+}

@@ -1,0 +1,307 @@
+//! One thread's way through the gate.
+//!
+//! The fast paths check that nothing has changed under them: no fork, no new heap, no lost
+//! bookkeeper. Whatever has is put right on a slow path, with the gate shut.
+
+use std::sync::Arc;
+
+use kv_control::{Answer, Call, Done, Role};
+use kv_gate::Buffer;
+use kv_heap::{Owner, host};
+use kv_store::{BlockId, Caller, Declined, MAX_KEY_BYTES, Observer, Reader, SCRATCH_BYTES, Store};
+
+use crate::attachment::Attachment;
+use crate::client::Shared;
+use crate::link::{Broken, Link};
+use crate::{Error, Holder, Result};
+
+/// How often a call starts again because the heap or the bookkeeper changed.
+const RESTARTS: usize = 4;
+/// How long reads go on uncounted, or under a shared counter, before the bookkeeper is tried again.
+const RETRY_MILLIS: u64 = 1000;
+const VALUE_AT: usize = SCRATCH_BYTES + MAX_KEY_BYTES.next_multiple_of(64);
+/// Memory for staging values is kept up to this size.
+const KEPT_BUFFER_BYTES: usize = 2 << 20;
+
+/// A read, which must work with either kind of observer.
+pub(crate) trait Query {
+    type Output;
+    fn run<O: Observer>(
+        &mut self,
+        store: &Store,
+        reader: Reader<'_, O>,
+    ) -> Result<Self::Output, kv_store::Error>;
+}
+
+pub(crate) struct Session {
+    attachment: Arc<Attachment>,
+    /// Present once this thread can write directly.
+    caller: Option<Caller>,
+    buffer: Option<Buffer>,
+    link: Option<Link>,
+    /// The tick in which the heap's file was last seen to be in place.
+    checked_at: u64,
+    retry_at: u64,
+}
+
+impl Session {
+    pub fn new(attachment: Arc<Attachment>) -> Self {
+        Self { attachment, caller: None, buffer: None, link: None, checked_at: 0, retry_at: 0 }
+    }
+
+    #[inline(always)]
+    pub fn read<Q: Query>(&mut self, shared: &Shared, query: &mut Q) -> Result<Q::Output> {
+        let (heap, verify) = (&*self.attachment.heap, shared.origin.options.verify_reads);
+        let store = &heap.store;
+        let result = match (&self.caller, &mut self.link) {
+            _ if self.attachment.fork.is_inherited() => None,
+            (Some(caller), _) => heap.gate.pass(
+                #[inline(always)]
+                |_| {
+                    is_watched(store).then(
+                        #[inline(always)]
+                        || {
+                            query.run(
+                                store,
+                                store.reader(store.tally(caller.block)).verifying(verify),
+                            )
+                        },
+                    )
+                },
+            ),
+            (None, Some(link)) => {
+                let result = heap.gate.pass(|_| {
+                    let current = is_watched(store) && store.tenure() == link.tenure;
+                    current.then(|| query.run(store, store.reader(&link.report).verifying(verify)))
+                });
+                if !link.keep_reporting() {
+                    self.link = None;
+                }
+                result
+            }
+            (None, None) => None,
+        };
+        match result {
+            Some(Ok(output)) => Ok(output),
+            Some(Err(error)) => Err(self.explain(error)),
+            None => self.read_slowly(shared, query),
+        }
+    }
+
+    /// Reading needs no identity and no link, so it goes on without them if it must.
+    #[cold]
+    #[inline(never)]
+    fn read_slowly<Q: Query>(&mut self, shared: &Shared, query: &mut Q) -> Result<Q::Output> {
+        self.follow_heap(shared)?;
+        if host::coarse_millis() >= self.retry_at && self.equip(shared).is_err() {
+            self.retry_at = host::coarse_millis() + RETRY_MILLIS;
+        }
+        let (heap, verify) = (&*self.attachment.heap, shared.origin.options.verify_reads);
+        let (store, block) =
+            (&heap.store, self.caller.map_or(BlockId::SHARED, |caller| caller.block));
+        let result = heap.gate.pass(|_| match (heap.role, &self.link) {
+            (Role::Direct, _) => {
+                query.run(store, store.reader(store.tally(block)).verifying(verify))
+            }
+            (_, Some(link)) => query.run(store, store.reader(&link.report).verifying(verify)),
+            (_, None) => query.run(store, store.reader(()).verifying(verify)),
+        });
+        result.map_err(|error| self.explain(error))
+    }
+
+    #[inline(always)]
+    pub fn write(
+        &mut self,
+        shared: &Shared,
+        call: &Call,
+        key: &[u8],
+        value: &[u8],
+        out: &mut [u8],
+    ) -> Result<Result<Done, Declined>> {
+        if key.len() > MAX_KEY_BYTES {
+            return Err(Error::KeyLength { len: key.len() });
+        }
+        if !self.attachment.fork.is_inherited() {
+            match self.write_directly(call, key, value, out, is_watched) {
+                Some(Ok(outcome)) => return Ok(outcome),
+                Some(Err(kv_store::Error::Retired | kv_store::Error::Unverifiable(_))) | None => {}
+                Some(Err(error)) => return Err(self.explain(error)),
+            }
+        }
+        self.write_slowly(shared, *call, key, value, out)
+    }
+
+    /// `None` if this thread is not equipped for it, or `may_proceed` says no.
+    #[inline(always)]
+    fn write_directly(
+        &mut self,
+        call: &Call,
+        key: &[u8],
+        value: &[u8],
+        out: &mut [u8],
+        may_proceed: impl FnOnce(&Store) -> bool,
+    ) -> Option<Answer> {
+        let (heap, caller, buffer) =
+            (&*self.attachment.heap, self.caller.as_ref()?, self.buffer.as_mut()?);
+        heap.gate.pass(
+            #[inline(always)]
+            |inside| {
+                let (scratch, arguments) = buffer.bytes(inside).split_at_mut(SCRATCH_BYTES);
+                let (staged_key, staged_value) = arguments.split_at_mut(VALUE_AT - SCRATCH_BYTES);
+                let (staged_key, staged_value) =
+                    (&mut staged_key[..key.len()], staged_value.get_mut(..value.len())?);
+                may_proceed(&heap.store).then_some(())?;
+                staged_key.copy_from_slice(key);
+                staged_value.copy_from_slice(value);
+                Some(call.apply(&heap.store.writer(caller, scratch), staged_key, staged_value, out))
+            },
+        )
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn write_slowly(
+        &mut self,
+        shared: &Shared,
+        mut call: Call,
+        key: &[u8],
+        mut value: &[u8],
+        out: &mut [u8],
+    ) -> Result<Result<Done, Declined>> {
+        for _ in 0..RESTARTS {
+            self.follow_heap(shared)?;
+            let heap = &self.attachment.heap;
+            if heap.role == Role::ReadOnly {
+                return Err(Error::ReadOnly);
+            }
+            if let Call::Set(write) = call
+                && value.len() > heap.gate.pass(|_| heap.store.max_value_bytes())
+            {
+                (call, value) = (Call::Oversized(write, value.len()), &[]);
+            }
+            self.equip(shared)?;
+            let answer = match self.link.take() {
+                Some(link) => match link.call(&shared.origin, call, [key, value], out) {
+                    Ok(answer) => {
+                        self.link = Some(link);
+                        Some(answer)
+                    }
+                    Err(Broken::Unsent) => None,
+                    Err(Broken::Failed(error)) => return Err(error),
+                },
+                None => self.write_staged(&call, key, value, out)?,
+            };
+            match answer {
+                None => {}
+                Some(Err(kv_store::Error::Retired)) => self.reattach(shared)?,
+                Some(Err(kv_store::Error::Unverifiable(_))) => {
+                    shared.origin.restore_probe(&self.attachment.heap)?
+                }
+                Some(answer) => return answer.map_err(|error| self.explain(error)),
+            }
+        }
+        Err(Error::Contended)
+    }
+
+    fn write_staged(
+        &mut self,
+        call: &Call,
+        key: &[u8],
+        value: &[u8],
+        out: &mut [u8],
+    ) -> Result<Option<Answer>> {
+        let needed = VALUE_AT + value.len();
+        if self.buffer.as_ref().is_none_or(|buffer| buffer.capacity() < needed) {
+            self.buffer = Some(Buffer::new(self.attachment.heap.gate, needed)?);
+        }
+        let answer = self.write_directly(call, key, value, out, |_| true);
+        self.buffer.take_if(|buffer| buffer.capacity() > KEPT_BUFFER_BYTES);
+        Ok(answer)
+    }
+
+    /// Moves on to the current heap, if ours has been replaced.
+    fn follow_heap(&mut self, shared: &Shared) -> Result<()> {
+        if self.attachment.fork.is_inherited() {
+            (self.caller, self.link) = (None, None);
+        }
+        let heap = &*self.attachment.heap;
+        let (watched, retired) =
+            heap.gate.pass(|_| (is_watched(&heap.store), heap.store.is_retired()));
+        if watched {
+            return Ok(());
+        }
+        // With no bookkeeper to tell us, we look for ourselves, once a tick.
+        let now = host::coarse_millis();
+        if retired || (now != self.checked_at && shared.origin.is_replaced(heap)) {
+            return self.reattach(shared);
+        }
+        self.checked_at = now;
+        Ok(())
+    }
+
+    fn reattach(&mut self, shared: &Shared) -> Result<()> {
+        let heap = &self.attachment.heap;
+        let other_heap = |newest: &Attachment| !Arc::ptr_eq(&newest.heap, heap);
+        *self = Self::new(shared.renew(other_heap, || shared.origin.attach(&heap.greeting))?);
+        // Another thread's attachment may be as outdated as ours was.
+        if shared.origin.is_replaced(&self.attachment.heap) {
+            *self = Self::new(
+                shared.renew(|_| false, || shared.origin.attach(&self.attachment.heap.greeting))?,
+            );
+        }
+        Ok(())
+    }
+
+    /// Gets what this thread needs for writing and for counting its reads.
+    fn equip(&mut self, shared: &Shared) -> Result<()> {
+        if self.attachment.fork.is_inherited() {
+            let ours = |newest: &Attachment| !newest.fork.is_inherited();
+            *self = Self::new(shared.renew(ours, || shared.origin.rejoin(&self.attachment.heap))?);
+        }
+        let heap = &*self.attachment.heap;
+        if let Some(presence) = &self.attachment.presence {
+            self.caller.get_or_insert_with(|| Caller {
+                owner: presence.owner(),
+                block: heap.gate.pass(|_| heap.store.claim_block(presence.owner())),
+                patience: shared.origin.options.lock_timeout,
+            });
+        } else if self
+            .link
+            .as_ref()
+            .is_none_or(|link| link.tenure != heap.gate.pass(|_| heap.store.tenure()))
+        {
+            self.link = None;
+            self.link = Some(Link::open(&shared.origin, heap)?);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn explain(&self, error: kv_store::Error) -> Error {
+        use kv_store::Error as Cause;
+        match error {
+            Cause::KeyLength(len) => Error::KeyLength { len },
+            Cause::ValueTooLarge { len, limit } => Error::ValueTooLarge { len, limit },
+            Cause::OutOfMemory => Error::OutOfMemory,
+            Cause::LockTimeout(owner) | Cause::Unverifiable(owner) => {
+                Error::LockTimeout(self.holder(owner))
+            }
+            Cause::Contended | Cause::Retired => Error::Contended,
+            Cause::Damaged => Error::Damaged,
+            Cause::Unsynced => std::io::Error::other(error).into(),
+        }
+    }
+
+    fn holder(&self, owner: Owner) -> Holder {
+        let heap = &self.attachment.heap;
+        let info = heap.gate.pass(|_| heap.store.client(owner));
+        let name = info.map(|info| info.printable_name()).unwrap_or_default();
+        Holder { client: owner.bits(), pid: info.map(|info| info.pid), name }
+    }
+}
+
+/// Whether a bookkeeper would have told us if the heap had been replaced, and has not.
+#[inline(always)]
+fn is_watched(store: &Store) -> bool {
+    store.keeper().is_kept() && !store.is_retired()
+}
