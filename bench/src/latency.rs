@@ -1,4 +1,4 @@
-//! Mean latency of one thread's calls. The caches take turns, round by round, on the same keys.
+//! Mean latency of one thread's calls. The caches take turns, round by round, on the same set of keys.
 
 use std::collections::HashSet;
 use std::hint::black_box;
@@ -108,8 +108,9 @@ fn measure(options: &Options, keys: usize, value_bytes: usize) -> Result<()> {
         .with_message("measuring")
         .with_style(style());
     for call in progress.wrap_iter((0..options.rounds).flat_map(|_| CALLS)) {
-        let sequence = sequence(call, keys, &mut rng);
         for contender in &mut contenders {
+            // Drawn afresh, or the first to run would warm the CPU's cache for the others.
+            let sequence = sequence(call, keys, &mut rng);
             let slow = contender.uses_socket[usize::from(call != Call::Get)];
             let share = if slow { sequence.len().div_ceil(SOCKET_SHARE) } else { sequence.len() };
             contender.nanos[call as usize].push(time(

@@ -4,12 +4,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use kv_control::{Folder, Greeting, Role};
+use kv_control::{Call, Done, Folder, Greeting, Role};
 use kv_gate::{Gate, is_protected};
+use kv_store::Declined;
 
 use crate::attachment::{Attachment, Origin};
 use crate::per_thread::PerThread;
-use crate::session::Session;
+use crate::session::{Query, Session};
 use crate::{Error, Options, Result};
 
 /// A handle on the cache. Clones share one attachment, which ends with the last of them.
@@ -86,31 +87,92 @@ impl Client {
         self.0.origin.folder.path()
     }
 
-    /// Every call goes through here, after asking [`are_safe`] about its arguments.
+    /// Every read goes through here, after asking [`are_safe`] about its arguments.
     #[inline(always)]
-    pub(crate) fn enter<T>(
+    pub(crate) fn query<Q: Query, T>(
         &self,
-        arguments_are_safe: bool,
-        call: impl FnOnce(&mut Session, &Shared) -> Result<T>,
+        safe: bool,
+        mut query: Q,
+        finish: impl Fn(Q::Output) -> Result<T>,
     ) -> Result<T> {
-        if !arguments_are_safe {
+        let verify = self.0.origin.options.verify_reads;
+        match self.enter_quickly(
+            safe,
+            #[inline(always)]
+            |session| session.read_quickly(verify, &mut query),
+        ) {
+            Ok(Some(output)) => finish(output),
+            Ok(None) => {
+                self.enter(safe, move |session, shared| finish(session.read(shared, &mut query)?))
+            }
+            Err(Panicked) => Err(Error::Internal),
+        }
+    }
+
+    /// Every write goes through here.
+    #[inline(always)]
+    pub(crate) fn call<T>(
+        &self,
+        call: Call,
+        [key, value]: [&[u8]; 2],
+        out: &mut [u8],
+        finish: impl Fn(Result<Done, Declined>) -> Result<T>,
+    ) -> Result<T> {
+        let safe = are_safe([key, value, out]);
+        match self.enter_quickly(
+            safe,
+            #[inline(always)]
+            |session| session.write_quickly(&call, key, value, out),
+        ) {
+            Ok(Some(Ok(outcome))) => finish(outcome),
+            Ok(Some(Err(error))) => self.enter(true, move |session, _| Err(session.explain(error))),
+            Ok(None) => self.enter(safe, move |session, shared| {
+                finish(session.write(shared, call, key, value, out)?)
+            }),
+            Err(Panicked) => Err(Error::Internal),
+        }
+    }
+
+    /// Results stay in registers only if no slow path returns them too, so the two are kept apart.
+    #[inline(always)]
+    fn enter_quickly<T>(
+        &self,
+        safe: bool,
+        work: impl FnOnce(&mut Session) -> Option<T>,
+    ) -> Result<Option<T>, Panicked> {
+        if !safe {
+            return Ok(None);
+        }
+        let mut output = None;
+        let sessions = &self.0.sessions;
+        catch_unwind(AssertUnwindSafe(
+            #[inline(always)]
+            || output = sessions.with_existing(work),
+        ))
+        .map_err(|_| Panicked)?;
+        Ok(output)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn enter<T>(
+        &self,
+        safe: bool,
+        work: impl FnOnce(&mut Session, &Shared) -> Result<T>,
+    ) -> Result<T> {
+        if !safe {
             return Err(Error::ProtectedPointer);
         }
         let shared = &*self.0;
         let create = || Session::new(shared.newest.load_full());
-        catch_unwind(AssertUnwindSafe(
-            #[inline(always)]
-            || {
-                shared.sessions.with(
-                    create,
-                    #[inline(always)]
-                    |session| call(session, shared),
-                )
-            },
-        ))
+        catch_unwind(AssertUnwindSafe(|| {
+            shared.sessions.with(create, |session| work(session, shared))
+        }))
         .unwrap_or_else(|_| Err(Error::Internal))
     }
 }
+
+struct Panicked;
 
 /// Whether none of the caller's memory lies behind the gate.
 #[inline(always)]

@@ -69,12 +69,7 @@ impl Iterator for Keys<'_> {
                 return Some(Ok(entry));
             }
             let bucket = self.next_bucket.take()?;
-            let mut query = ListBucket(bucket, &mut self.list);
-            match self
-                .client
-                .enter(true, |session, shared| session.read(shared, &mut query))
-                .transpose()?
-            {
+            match self.client.query(true, ListBucket(bucket, &mut self.list), Ok).transpose()? {
                 Ok(true) => {
                     let entries =
                         self.list.iter().map(|(key, item)| (key.to_vec(), Meta::of(item)));
@@ -100,7 +95,7 @@ impl Client {
     /// # Ok::<(), libkv_client::Error>(())
     /// ```
     pub fn stats(&self) -> Result<Stats> {
-        self.enter(true, |session, shared| session.read(shared, &mut GetStats)).map(Stats)
+        self.query(true, GetStats, |stats| Ok(Stats(stats)))
     }
 
     /// Lists the keys in no particular order, and delays nobody. A key that is there throughout

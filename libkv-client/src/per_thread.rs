@@ -55,6 +55,20 @@ fn take_number(state: &ThreadState) -> Result<u16> {
 
 struct InCall<'a>(&'a ThreadState);
 
+impl InCall<'_> {
+    #[inline(always)]
+    fn begin() -> Option<Self> {
+        // SAFETY: the state has no destructor, so it lasts as long as this thread, which the
+        // reference cannot leave.
+        let state = unsafe { &*STATE.with(std::ptr::from_ref) };
+        if state.in_call.replace(true) {
+            return None;
+        }
+        compiler_fence(SeqCst);
+        Some(Self(state))
+    }
+}
+
 impl Drop for InCall<'_> {
     #[inline]
     fn drop(&mut self) {
@@ -78,26 +92,28 @@ impl<T> PerThread<T> {
         Self([const { OnceBox::new() }; FAN_OUT])
     }
 
-    /// Fails if this thread is already inside `with`, on any instance.
-    #[inline(always)]
+    /// Fails if this thread is already inside a call, on any instance.
     pub fn with<R>(
         &self,
         create: impl FnOnce() -> T,
         work: impl FnOnce(&mut T) -> Result<R>,
     ) -> Result<R> {
-        // SAFETY: the state has no destructor, so it lasts as long as this thread. Borrowing it
-        // this way keeps `work` out of a closure that would not be inlined.
-        let state = unsafe { &*STATE.with(std::ptr::from_ref) };
-        if state.in_call.replace(true) {
-            return Err(Error::Reentered);
-        }
-        let _in_call = InCall(state);
-        compiler_fence(SeqCst);
-        let number = usize::from(state.number.get().map_or_else(|| take_number(state), Ok)?);
+        let call = InCall::begin().ok_or(Error::Reentered)?;
+        let number = usize::from(call.0.number.get().map_or_else(|| take_number(call.0), Ok)?);
         let level =
             self.0[number / FAN_OUT].get_or_init(|| Box::new([const { OnceBox::new() }; FAN_OUT]));
         let slot = level[number % FAN_OUT].get_or_init(|| Box::new(Slot(create().into())));
-        // SAFETY: the number is ours alone, and `in_call` rules out a second borrow.
+        // SAFETY: the number is ours alone, and `call` rules out a second borrow.
+        work(unsafe { &mut *slot.0.get() })
+    }
+
+    /// `None` also where [`PerThread::with`] would fail or create.
+    #[inline(always)]
+    pub fn with_existing<R>(&self, work: impl FnOnce(&mut T) -> Option<R>) -> Option<R> {
+        let call = InCall::begin()?;
+        let number = usize::from(call.0.number.get()?);
+        let slot = self.0[number / FAN_OUT].get()?[number % FAN_OUT].get()?;
+        // SAFETY: as above.
         work(unsafe { &mut *slot.0.get() })
     }
 }

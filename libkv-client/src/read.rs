@@ -69,6 +69,11 @@ impl Query for Get<'_> {
     ) -> Result<Self::Output, kv_store::Error> {
         reader.get(self.0, self.1)
     }
+
+    #[inline(always)]
+    fn try_run<O: Observer>(&mut self, _: &Store, reader: Reader<'_, O>) -> Option<Self::Output> {
+        reader.try_get(self.0, self.1)
+    }
 }
 
 /// Packs values into `out` for as long as they fit, and returns for how many keys they did.
@@ -89,7 +94,7 @@ impl Query for GetBatch<'_> {
         reader.prefetch(self.keys.iter().copied());
         let mut out = &mut *self.out;
         for (index, (key, item)) in self.keys.iter().zip(self.items.iter_mut()).enumerate() {
-            *item = reader.get(key, out)?;
+            *item = reader.try_get(key, out).map_or_else(|| reader.get(key, out), Ok)?;
             match out.get_mut(item.map_or(0, |item| item.len)..) {
                 Some(rest) => out = rest,
                 None => return Ok(index),
@@ -155,12 +160,7 @@ impl Client {
 
     fn get_bytes(&self, key: &[u8], out: &mut [u8]) -> Result<Option<Meta>> {
         let room = out.len();
-        let item = self.enter(
-            are_safe([key, out]),
-            #[inline(always)]
-            |session, shared| session.read(shared, &mut Get(key, out)),
-        )?;
-        Meta::if_copied(item, room)
+        self.query(are_safe([key, out]), Get(key, out), move |item| Meta::if_copied(item, room))
     }
 
     /// The items for these keys, in their order. Each is read at its own moment.
@@ -195,13 +195,13 @@ impl Client {
             }
             let (mut batch, mut items) = ([&[][..]; BATCH_KEYS], [None; BATCH_KEYS]);
             batch.iter_mut().zip(&keys[done..]).for_each(|(to, key)| *to = key.as_ref());
-            let mut query = GetBatch {
+            let query = GetBatch {
                 keys: &batch[..BATCH_KEYS.min(keys.len() - done)],
                 out: scratch,
                 items: &mut items,
             };
             let safe = query.keys.iter().all(|key| are_safe([key]));
-            let answered = self.enter(safe, |session, shared| session.read(shared, &mut query))?;
+            let answered = self.query(safe, query, Ok)?;
             let mut used = 0;
             for (index, item) in (done..).zip(&items[..answered]) {
                 if let Some(item) = item {
@@ -229,7 +229,7 @@ impl Client {
         expiry: Expiry,
         buffer: &mut [u8],
     ) -> Result<Option<Meta>> {
-        let done = self.call(&Call::GetAndTouch(expiry), key.as_ref(), &[], buffer)?;
+        let done = self.call_out_of_line(Call::GetAndTouch(expiry), key.as_ref(), buffer)?;
         Meta::if_copied(done.ok().map(|done| done.item), buffer.len())
     }
 }

@@ -31,6 +31,16 @@ pub(crate) trait Query {
         store: &Store,
         reader: Reader<'_, O>,
     ) -> Result<Self::Output, kv_store::Error>;
+
+    /// May give up, if it has had no effect.
+    #[inline(always)]
+    fn try_run<O: Observer>(
+        &mut self,
+        store: &Store,
+        reader: Reader<'_, O>,
+    ) -> Option<Self::Output> {
+        self.run(store, reader).ok()
+    }
 }
 
 pub(crate) struct Session {
@@ -49,49 +59,40 @@ impl Session {
         Self { attachment, caller: None, buffer: None, link: None, checked_at: 0, retry_at: 0 }
     }
 
+    /// `None` if it takes more than that: call [`Session::read`].
     #[inline(always)]
-    pub fn read<Q: Query>(&mut self, shared: &Shared, query: &mut Q) -> Result<Q::Output> {
-        let (heap, verify) = (&*self.attachment.heap, shared.origin.options.verify_reads);
-        let store = &heap.store;
-        let result = match (&self.caller, &mut self.link) {
-            _ if self.attachment.fork.is_inherited() => None,
-            (Some(caller), _) => heap.gate.pass(
-                #[inline(always)]
-                |_| {
-                    is_watched(store).then(
-                        #[inline(always)]
-                        || {
-                            query.run(
-                                store,
-                                store.reader(store.tally(caller.block)).verifying(verify),
-                            )
-                        },
-                    )
-                },
-            ),
-            (None, Some(link)) => {
-                let result = heap.gate.pass(|_| {
-                    let current = is_watched(store) && store.tenure() == link.tenure;
-                    current.then(|| query.run(store, store.reader(&link.report).verifying(verify)))
-                });
-                if !link.keep_reporting() {
-                    self.link = None;
-                }
-                result
-            }
-            (None, None) => None,
-        };
-        match result {
-            Some(Ok(output)) => Ok(output),
-            Some(Err(error)) => Err(self.explain(error)),
-            None => self.read_slowly(shared, query),
+    pub fn read_quickly<Q: Query>(&mut self, verify: bool, query: &mut Q) -> Option<Q::Output> {
+        let (heap, store) = (&*self.attachment.heap, &self.attachment.heap.store);
+        if self.attachment.fork.is_inherited() {
+            return None;
         }
+        let Some(caller) = &self.caller else { return self.read_reporting(verify, query) };
+        heap.gate.pass(
+            #[inline(always)]
+            |_| {
+                is_watched(store).then_some(())?;
+                query.try_run(store, store.reader(store.tally(caller.block)).verifying(verify))
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn read_reporting<Q: Query>(&mut self, verify: bool, query: &mut Q) -> Option<Q::Output> {
+        let (heap, store, link) =
+            (&*self.attachment.heap, &self.attachment.heap.store, self.link.as_mut()?);
+        let output = heap.gate.pass(
+            #[inline(always)]
+            |_| {
+                (is_watched(store) && store.tenure() == link.tenure).then_some(())?;
+                query.try_run(store, store.reader(&link.report).verifying(verify))
+            },
+        );
+        self.link.take_if(|link| !link.keep_reporting());
+        output
     }
 
     /// Reading needs no identity and no link, so it goes on without them if it must.
-    #[cold]
-    #[inline(never)]
-    fn read_slowly<Q: Query>(&mut self, shared: &Shared, query: &mut Q) -> Result<Q::Output> {
+    pub fn read<Q: Query>(&mut self, shared: &Shared, query: &mut Q) -> Result<Q::Output> {
         self.follow_heap(shared)?;
         if host::coarse_millis() >= self.retry_at && self.equip(shared).is_err() {
             self.retry_at = host::coarse_millis() + RETRY_MILLIS;
@@ -106,29 +107,26 @@ impl Session {
             (_, Some(link)) => query.run(store, store.reader(&link.report).verifying(verify)),
             (_, None) => query.run(store, store.reader(()).verifying(verify)),
         });
+        self.link.take_if(|link| !link.keep_reporting());
         result.map_err(|error| self.explain(error))
     }
 
+    /// `None` if nothing has been done, and it takes more than that: call [`Session::write`].
     #[inline(always)]
-    pub fn write(
+    pub fn write_quickly(
         &mut self,
-        shared: &Shared,
         call: &Call,
         key: &[u8],
         value: &[u8],
         out: &mut [u8],
-    ) -> Result<Result<Done, Declined>> {
-        if key.len() > MAX_KEY_BYTES {
-            return Err(Error::KeyLength { len: key.len() });
+    ) -> Option<Answer> {
+        if self.attachment.fork.is_inherited() || key.len() > MAX_KEY_BYTES {
+            return None;
         }
-        if !self.attachment.fork.is_inherited() {
-            match self.write_directly(call, key, value, out, is_watched) {
-                Some(Ok(outcome)) => return Ok(outcome),
-                Some(Err(kv_store::Error::Retired | kv_store::Error::Unverifiable(_))) | None => {}
-                Some(Err(error)) => return Err(self.explain(error)),
-            }
+        match self.write_directly(call, key, value, out, is_watched)? {
+            Err(kv_store::Error::Retired | kv_store::Error::Unverifiable(_)) => None,
+            answer => Some(answer),
         }
-        self.write_slowly(shared, *call, key, value, out)
     }
 
     /// `None` if this thread is not equipped for it, or `may_proceed` says no.
@@ -158,9 +156,7 @@ impl Session {
         )
     }
 
-    #[cold]
-    #[inline(never)]
-    fn write_slowly(
+    pub fn write(
         &mut self,
         shared: &Shared,
         mut call: Call,
@@ -168,6 +164,9 @@ impl Session {
         mut value: &[u8],
         out: &mut [u8],
     ) -> Result<Result<Done, Declined>> {
+        if key.len() > MAX_KEY_BYTES {
+            return Err(Error::KeyLength { len: key.len() });
+        }
         for _ in 0..RESTARTS {
             self.follow_heap(shared)?;
             let heap = &self.attachment.heap;
@@ -277,7 +276,7 @@ impl Session {
     }
 
     #[cold]
-    fn explain(&self, error: kv_store::Error) -> Error {
+    pub fn explain(&self, error: kv_store::Error) -> Error {
         use kv_store::Error as Cause;
         match error {
             Cause::KeyLength(len) => Error::KeyLength { len },

@@ -3,7 +3,6 @@
 use kv_control::{Call, Done};
 use kv_store::{Arithmetic, Declined, Direction, Mode};
 
-use crate::client::are_safe;
 use crate::{Client, Error, Expiry, Result};
 
 /// How [`Client::store`] is to store a value.
@@ -150,11 +149,13 @@ impl Client {
     }
 
     fn store_bytes(&self, key: &[u8], value: &[u8], how: &Write) -> Result<Stored> {
-        Ok(match self.call_inline(&Call::Set(how.0), key, value, &mut [])? {
-            Ok(done) => Stored::Yes(done.item.cas),
-            Err(Declined::Changed) => Stored::Changed,
-            Err(Declined::NotFound) => Stored::NotFound,
-            Err(Declined::NotStored | Declined::NotNumeric) => Stored::No,
+        self.call(Call::Set(how.0), [key, value], &mut [], |outcome| {
+            Ok(match outcome {
+                Ok(done) => Stored::Yes(done.item.cas),
+                Err(Declined::Changed) => Stored::Changed,
+                Err(Declined::NotFound) => Stored::NotFound,
+                Err(Declined::NotStored | Declined::NotNumeric) => Stored::No,
+            })
         })
     }
 
@@ -212,10 +213,10 @@ impl Client {
         initial: Option<(u64, Expiry)>,
     ) -> Result<Option<u64>> {
         let call = Call::Count(Arithmetic { direction, delta, initial, ..Arithmetic::default() });
-        match self.call_inline(&call, key, &[], &mut [])? {
+        self.call(call, [key, &[]], &mut [], |outcome| match outcome {
             Err(Declined::NotNumeric) => Err(Error::NotNumeric),
             outcome => Ok(outcome.ok().map(|done| done.number)),
-        }
+        })
     }
 
     /// Removes the item. Returns whether there was one.
@@ -225,12 +226,12 @@ impl Client {
     }
 
     fn delete_bytes(&self, key: &[u8]) -> Result<bool> {
-        Ok(self.call_inline(&Call::Delete { cas: None }, key, &[], &mut [])?.is_ok())
+        self.call(Call::Delete { cas: None }, [key, &[]], &mut [], |outcome| Ok(outcome.is_ok()))
     }
 
     /// Gives the item a new expiry. Returns whether there was one.
     pub fn touch(&self, key: impl AsRef<[u8]>, expiry: Expiry) -> Result<bool> {
-        Ok(self.call(&Call::Touch(expiry), key.as_ref(), &[], &mut [])?.is_ok())
+        Ok(self.call_out_of_line(Call::Touch(expiry), key.as_ref(), &mut [])?.is_ok())
     }
 
     /// Removes every item.
@@ -241,32 +242,16 @@ impl Client {
     /// Removes every item at the given time, those stored until then too. It replaces any earlier
     /// flush that is still to come. [`Expiry::Never`] means now, as zero does in memcached.
     pub fn flush_at(&self, when: Expiry) -> Result<()> {
-        self.call(&Call::Flush(when), &[], &[], &mut []).map(drop)
+        self.call_out_of_line(Call::Flush(when), &[], &mut []).map(drop)
     }
 
-    pub(crate) fn call(
+    /// One copy of the code for all the calls that are not worth their own.
+    pub(crate) fn call_out_of_line(
         &self,
-        call: &Call,
+        call: Call,
         key: &[u8],
-        value: &[u8],
         out: &mut [u8],
     ) -> Result<Result<Done, Declined>> {
-        self.call_inline(call, key, value, out)
-    }
-
-    /// For the calls that are worth a path of their own.
-    #[inline(always)]
-    fn call_inline(
-        &self,
-        call: &Call,
-        key: &[u8],
-        value: &[u8],
-        out: &mut [u8],
-    ) -> Result<Result<Done, Declined>> {
-        self.enter(
-            are_safe([key, value, out]),
-            #[inline(always)]
-            |session, shared| session.write(shared, call, key, value, out),
-        )
+        self.call(call, [key, &[]], out, Ok)
     }
 }

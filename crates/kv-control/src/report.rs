@@ -3,7 +3,6 @@
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -60,7 +59,7 @@ impl Report {
             return Err(ErrorKind::InvalidInput.into());
         }
         let mapping = Mapping::new(file.as_fd(), size_of::<Page>(), Access::ReadWrite)?;
-        Ok(Self(View::one(&Arc::new(mapping), 0)))
+        Ok(Self(View::one(&mapping, 0)))
     }
 
     /// For the client: whether to send a `Wake` now. `woke_at` is its note of the last one.

@@ -1,7 +1,6 @@
 use std::io;
 use std::marker::PhantomData;
 use std::ops::Range;
-use std::sync::Arc;
 
 use kv_heap::{Mapping, Region};
 
@@ -18,7 +17,7 @@ pub struct Inside {
 }
 
 /// Lists a mapping as protected until dropped.
-pub struct Protected(Arc<Mapping>);
+pub struct Protected(Mapping);
 
 impl Gate {
     /// Protects nothing.
@@ -51,7 +50,7 @@ impl Gate {
         work(&inside)
     }
 
-    pub fn protect(self, mapping: &Arc<Mapping>) -> io::Result<Protected> {
+    pub fn protect(self, mapping: &Mapping) -> io::Result<Protected> {
         self.enclose(mapping.region(), mapping.size(), mapping.access().protection())?;
         Ok(Protected(mapping.clone()))
     }

@@ -26,15 +26,23 @@ pub(crate) fn mark(addresses: Range<usize>, protected: bool) {
 }
 
 /// Whether any of these bytes lies in a heap or a protected buffer. Reads none of them.
-#[inline]
+#[inline(always)]
 pub fn is_protected(bytes: &[u8]) -> bool {
-    let Some(last_index) = bytes.len().checked_sub(1) else { return false };
-    let marked = |granule: usize| {
-        PROTECTED
-            .get(granule / 64)
-            .is_some_and(|word| word.load(Relaxed) >> (granule % 64) & 1 == 1)
-    };
-    let start = bytes.as_ptr().addr();
-    let (first, last) = (start / GRANULE_BYTES, start.saturating_add(last_index) / GRANULE_BYTES);
-    marked(first) || (first != last && (first + 1..=last.min(GRANULES)).any(marked))
+    let (start, len) = (bytes.as_ptr().addr(), bytes.len());
+    let (granule, within) = (start / GRANULE_BYTES, start % GRANULE_BYTES);
+    if within + len > GRANULE_BYTES {
+        spans_marked(granule, within + len)
+    } else {
+        len > 0 && is_marked(granule)
+    }
+}
+
+#[cold]
+fn spans_marked(first: usize, bytes: usize) -> bool {
+    (first..GRANULES).take(bytes.div_ceil(GRANULE_BYTES)).any(is_marked)
+}
+
+#[inline(always)]
+fn is_marked(granule: usize) -> bool {
+    PROTECTED.get(granule / 64).is_some_and(|word| word.load(Relaxed) >> (granule % 64) & 1 == 1)
 }

@@ -25,12 +25,18 @@ impl Epoch {
         Snapshot(self.0.load(Acquire))
     }
 
+    /// Whether nothing at all has been freed since `snapshot`, which confirms every read.
+    #[inline(always)]
+    pub fn is_still(&self, snapshot: Snapshot) -> bool {
+        fence(Acquire);
+        self.0.load(Relaxed) == snapshot.0
+    }
+
     /// Whether everything read from a segment since `snapshot` is what its writer put there.
     /// The segment's stamp is only looked up if anything at all was freed meanwhile.
     #[inline]
     pub fn confirms<'a>(&self, snapshot: Snapshot, stamp: impl FnOnce() -> &'a FreedAt) -> bool {
-        fence(Acquire);
-        self.0.load(Relaxed) == snapshot.0 || stamp().0.load(Relaxed) <= snapshot.0
+        self.is_still(snapshot) || stamp().0.load(Relaxed) <= snapshot.0
     }
 
     /// Call once nothing refers to the segment any more, and before anyone may write to it.

@@ -5,6 +5,7 @@ use std::ffi::c_void;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::sync::Arc;
 
 use nix::errno::Errno;
 
@@ -25,8 +26,11 @@ impl Access {
     }
 }
 
+/// Clones share the memory. Each has its own copy of the bounds, which saves a load per access.
+#[derive(Clone)]
 pub struct Mapping {
-    region: Region,
+    start: usize,
+    region: Arc<Region>,
     len: usize,
     access: Access,
 }
@@ -44,7 +48,7 @@ impl Mapping {
             return Err(io::Error::last_os_error());
         }
         region.exclude_from_core_dumps()?;
-        Ok(Self { region, len, access })
+        Ok(Self { start: region.start().expose_provenance(), region: region.into(), len, access })
     }
 
     pub fn region(&self) -> &Region {
@@ -60,9 +64,17 @@ impl Mapping {
     }
 
     #[inline]
+    fn address(&self, offset: usize) -> *mut u8 {
+        std::ptr::with_exposed_provenance_mut(self.start.wrapping_add(offset))
+    }
+
+    #[inline]
     fn span(&self, offset: usize, len: usize) -> *mut u8 {
-        assert!(offset <= self.len && len <= self.len - offset, "offset outside the heap");
-        self.region.start().wrapping_add(offset)
+        assert!(
+            offset.checked_add(len).is_some_and(|end| end <= self.len),
+            "offset outside the heap"
+        );
+        self.address(offset)
     }
 
     #[inline]
@@ -91,15 +103,16 @@ impl Mapping {
         unsafe { racy_copy(self.span(offset, bytes.len()), bytes.as_ptr(), bytes.len()) }
     }
 
-    /// Eight bytes at any alignment, possibly torn.
-    #[inline]
-    pub fn read_u64(&self, offset: usize) -> u64 {
+    /// Words at any alignment, possibly torn.
+    #[inline(always)]
+    pub fn read_words<const N: usize>(&self, offset: usize) -> [u64; N] {
+        let start = self.span(offset, 8 * N);
         // SAFETY: `span` checked the range.
-        unsafe { racy_load(self.span(offset, 8)) }
+        std::array::from_fn(|index| unsafe { racy_load(start.add(8 * index)) })
     }
 
     /// Whether the bytes at `offset` equal `expected`. Needs eight bytes mapped there.
-    #[inline]
+    #[inline(always)]
     pub fn equals(&self, offset: usize, expected: &[u8]) -> bool {
         let len = expected.len();
         let start = self.span(offset, len.max(8));
@@ -110,9 +123,13 @@ impl Mapping {
         };
         // SAFETY: every load lies within the `len` bytes that `span` checked.
         let differs = |at, word| unsafe { racy_load(start.add(at)) } ^ u64::from_le_bytes(word);
-        let mut difference = differs(len - 8, *last);
-        for (index, word) in expected.as_chunks::<8>().0.iter().enumerate() {
-            difference |= differs(index * 8, *word);
+        let words = expected.as_chunks::<8>().0;
+        let mut difference = differs(len - 8, *last) | differs(0, words[0]);
+        if len > 16 {
+            difference |= differs(8, words[1]);
+            for (index, word) in words.iter().enumerate().skip(2) {
+                difference |= differs(index * 8, *word);
+            }
         }
         difference == 0
     }
@@ -120,7 +137,7 @@ impl Mapping {
     /// Starts fetching a cache line. Any offset is allowed.
     #[inline]
     pub fn prefetch(&self, offset: usize) {
-        let address = self.region.start().wrapping_add(offset);
+        let address = self.address(offset);
         // SAFETY: a prefetch never faults and changes nothing.
         unsafe {
             asm!("prefetcht0 [{}]", in(reg) address, options(nostack, readonly, preserves_flags))

@@ -2,7 +2,6 @@
 
 use std::ops::Deref;
 use std::ptr::NonNull;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::{Doorbell, Epoch, FreedAt, Line, Lock, Mapping, VigilWord};
@@ -47,7 +46,7 @@ macro_rules! shared_struct {
 /// A part of a mapping whose bounds were checked once. It keeps the mapping alive.
 pub struct View<T: ?Sized> {
     target: NonNull<T>,
-    _mapping: Arc<Mapping>,
+    _mapping: Mapping,
 }
 
 // SAFETY: a view acts as a shared reference.
@@ -56,13 +55,13 @@ unsafe impl<T: ?Sized + Sync> Send for View<T> {}
 unsafe impl<T: ?Sized + Sync> Sync for View<T> {}
 
 impl<T: Shared> View<T> {
-    pub fn one(mapping: &Arc<Mapping>, offset: usize) -> Self {
+    pub fn one(mapping: &Mapping, offset: usize) -> Self {
         Self { target: mapping.at::<T>(offset).into(), _mapping: mapping.clone() }
     }
 }
 
 impl<T: Shared> View<[T]> {
-    pub fn array(mapping: &Arc<Mapping>, offset: usize, count: usize) -> Self {
+    pub fn array(mapping: &Mapping, offset: usize, count: usize) -> Self {
         Self { target: mapping.slice::<T>(offset, count).into(), _mapping: mapping.clone() }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use kv_heap::{Access, Liveness, Mapping, View};
-use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline};
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline, rapidhash_v3_nano_inline};
 
 use crate::format::{
     Bucket, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment,
@@ -13,7 +13,7 @@ use crate::{Clock, CounterBlock, FormatError, Geometry, Superblock};
 
 /// One process's view of a heap.
 pub struct Store {
-    pub(crate) heap: Arc<Mapping>,
+    pub(crate) heap: Mapping,
     pub(crate) header: View<Header>,
     pub(crate) directory: View<[AtomicU64]>,
     pub(crate) secrets: RapidSecrets,
@@ -45,7 +45,7 @@ impl Store {
         let superblock = Superblock::read(file)?;
         let geometry = superblock.geometry;
         let at = geometry.offsets;
-        let heap = Arc::new(Mapping::new(file.as_fd(), geometry.heap_bytes, access)?);
+        let heap = Mapping::new(file.as_fd(), geometry.heap_bytes, access)?;
         Ok(Self {
             header: View::one(&heap, HEADER_OFFSET),
             lanes: View::array(&heap, at.lanes, LANES),
@@ -67,7 +67,7 @@ impl Store {
         })
     }
 
-    pub fn mapping(&self) -> &Arc<Mapping> {
+    pub fn mapping(&self) -> &Mapping {
         &self.heap
     }
 
@@ -91,6 +91,11 @@ impl Store {
 
     #[inline(always)]
     pub(crate) fn hash(&self, bytes: &[u8]) -> u64 {
-        rapidhash_v3_inline::<true, false, false>(bytes, &self.secrets)
+        // The small variant gives the same result up to this length, and is inlined whole.
+        if bytes.len() <= 48 {
+            rapidhash_v3_nano_inline::<true, false>(bytes, &self.secrets)
+        } else {
+            rapidhash_v3_inline::<true, false, false>(bytes, &self.secrets)
+        }
     }
 }

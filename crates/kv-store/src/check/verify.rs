@@ -10,7 +10,7 @@ use crate::clean::Parsed;
 use crate::error::Raced;
 use crate::format::MAX_RECORD_BYTES;
 use crate::index::{Found, Kind, Place, Table, settled};
-use crate::log::{Form, Record, State, Stream};
+use crate::log::{Form, State, Stream};
 use crate::{BucketId, Error, SegmentId, Store};
 
 /// No heap lives long enough to issue such a token, and flushing needs room above it.
@@ -150,9 +150,6 @@ impl Store {
         snapshot: Snapshot,
     ) -> Result<Option<&'static str>, Raced> {
         let (record, key) = (parsed.record, parsed.key());
-        let same_key = |other: &Record| {
-            other.key_len() == key.len() && self.heap.equals(other.key_offset(), key)
-        };
         Ok(if parsed.probe.bucket != table.bucket || parsed.probe.pattern != place.slot.pattern() {
             Some("refers to another key's record")
         } else if !self.is_filled(record.offset..record.offset + record.size(), false) {
@@ -162,7 +159,7 @@ impl Store {
         {
             Some("has a cas token that was never issued")
         } else if self
-            .find_where(parsed.probe, same_key)?
+            .search(key, parsed.probe)?
             .is_none_or(|first| !std::ptr::eq(first.place.word, place.word))
         {
             Some("is hidden from lookups")
@@ -176,7 +173,7 @@ impl Store {
     }
 
     fn has_all_chunks(&self, head: &Found<'_>, key_hash: u64) -> Result<bool, Raced> {
-        let manifest = self.manifest(head, key_hash)?;
+        let manifest = self.manifest(*head, key_hash)?;
         let step = self.chunk_bytes(&manifest);
         for number in 0..self.chunk_count(&manifest) {
             let found = self.find(&self.chunk_key(&manifest.chunk(number)))?;

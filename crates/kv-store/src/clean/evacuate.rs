@@ -94,7 +94,7 @@ impl<'p> Pass<'_, 'p> {
         let (store, record) = (self.writer.store, parsed.record);
         let read = || {
             let snapshot = store.header.epoch.snapshot();
-            store.manifest(&Found { place, record, snapshot }, parsed.key_hash)
+            store.manifest(Found { place, record, snapshot }, parsed.key_hash)
         };
         let manifest = (record.form() == Form::Head).then(|| settled(read)).transpose()?;
         Ok(Holder { place, record, manifest })

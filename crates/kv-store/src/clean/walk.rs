@@ -78,6 +78,6 @@ impl Store {
             self.key(key).map(|key| (key.hash, key.probe)).ok()?
         };
         let parsed = Parsed { record, bytes: &bytes[..record.size()], key_hash, probe };
-        self.is_intact(&record, key_hash, value).then_some(parsed)
+        self.is_intact(record, key_hash, value).then_some(parsed)
     }
 }

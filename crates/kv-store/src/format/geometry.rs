@@ -40,6 +40,7 @@ pub(crate) struct Offsets {
     pub segments: usize,
     pub dead_bytes: usize,
     pub free_map: usize,
+    pub log: usize,
 }
 
 impl Geometry {
@@ -80,6 +81,7 @@ impl Geometry {
             segments: place(end_segment * size_of::<Segment>()),
             dead_bytes: place(end_segment * 4),
             free_map: place(end_segment.div_ceil(64) * 8),
+            log: (end + SUPERBLOCK_BYTES).next_multiple_of(segment_bytes),
         };
         Ok(Self {
             heap_bytes,
@@ -87,7 +89,7 @@ impl Geometry {
             max_clients,
             counter_blocks,
             segment_shift: segment_bytes.trailing_zeros(),
-            first_segment: (end + SUPERBLOCK_BYTES).div_ceil(segment_bytes),
+            first_segment: offsets.log / segment_bytes,
             end_segment,
             offsets,
         })
@@ -114,7 +116,7 @@ impl Geometry {
 
     #[inline]
     pub(crate) fn log_start(&self) -> usize {
-        self.first_segment << self.segment_shift
+        self.offsets.log
     }
 
     /// A segment's last line stays empty, so that a word can be read past any record's end.

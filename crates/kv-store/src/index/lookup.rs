@@ -46,7 +46,7 @@ impl Store {
     }
 
     /// Fails if the segment around `offset` may have been reused since `snapshot`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn confirm(&self, snapshot: Snapshot, offset: usize) -> Result<(), Raced> {
         let stamp = || &self.segment(self.segment_of(offset)).freed_at;
         if self.header.epoch.confirms(snapshot, stamp) { Ok(()) } else { Err(Raced) }
@@ -55,12 +55,38 @@ impl Store {
     /// The entry for a key, even if it has expired or been flushed.
     #[inline(always)]
     pub(crate) fn find(&self, key: &Key<'_>) -> Result<Option<Found<'_>>, Raced> {
-        self.find_where(key.probe, |record| {
-            record.key_len() == key.bytes.len() && self.heap.equals(record.key_offset(), key.bytes)
-        })
+        let snapshot = self.header.epoch.snapshot();
+        match self.glimpse(key, snapshot) {
+            Some(found) if self.header.epoch.is_still(snapshot) => Ok(found),
+            _ => self.search(key.bytes, key.probe),
+        }
+    }
+
+    /// A lookup that gives up unless the first slot with the key's tag settles it, and that leaves
+    /// confirming to the caller.
+    #[inline(always)]
+    pub(crate) fn glimpse(&self, key: &Key<'_>, snapshot: Snapshot) -> Option<Option<Found<'_>>> {
+        let Some(place) = self.table(key.probe.bucket).and_then(
+            #[inline(always)]
+            |table| table.first(key.probe.pattern),
+        ) else {
+            return Some(None);
+        };
+        self.prefetch_past_header(place);
+        let record = self.record_far_from_end(place.slot.offset())?;
+        self.has_key(&record, key.bytes).then_some(Some(Found { place, record, snapshot }))
+    }
+
+    #[inline(never)]
+    pub(crate) fn search(&self, key: &[u8], probe: Probe) -> Result<Option<Found<'_>>, Raced> {
+        self.find_where(probe, |record| self.has_key(record, key))
     }
 
     #[inline(always)]
+    fn has_key(&self, record: &Record, key: &[u8]) -> bool {
+        record.key_len() == key.len() && self.heap.equals(record.key_offset(), key)
+    }
+
     pub(crate) fn find_where(
         &self,
         probe: Probe,
@@ -89,7 +115,7 @@ impl Store {
         self.confirm(snapshot, table.offset).map(|()| place)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn prefetch_line(&self, probe: Probe) {
         if let Some(table) = self.table(probe.bucket) {
             self.heap.prefetch(table.offset + table.home(probe.pattern) * LINE_BYTES);
@@ -99,10 +125,18 @@ impl Store {
     /// Best after the line has arrived.
     #[inline]
     pub(crate) fn prefetch_record(&self, probe: Probe) {
-        let first = self.table(probe.bucket).and_then(|table| table.probe(probe.pattern, Some));
+        let first = self.table(probe.bucket).and_then(|table| table.first(probe.pattern));
         if let Some(place) = first {
-            (0..3).for_each(|line| self.heap.prefetch(place.slot.offset() + line * LINE_BYTES));
+            self.heap.prefetch(place.slot.offset());
+            self.prefetch_past_header(place);
         }
+    }
+
+    /// The value's length is in the header, and waiting for that would cost one more cache miss.
+    #[inline(always)]
+    fn prefetch_past_header(&self, place: Place<'_>) {
+        self.heap.prefetch(place.slot.offset() + LINE_BYTES);
+        self.heap.prefetch(place.slot.offset() + 2 * LINE_BYTES);
     }
 }
 

@@ -62,7 +62,7 @@ impl Store {
     }
 
     /// `None` if the bucket has no table, or its descriptor points outside the log.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn table(&self, id: BucketId) -> Option<Table<'_>> {
         Descriptor(self.directory[id.index()].load(Acquire)).table(self, id)
     }

@@ -114,7 +114,12 @@ impl Slot {
         Self(self.0 & !FETCHED)
     }
 
-    /// Equal to `self` once an item is hot, so that reading it writes nothing.
+    /// Reading a hot item writes nothing.
+    #[inline]
+    pub fn is_hot(self) -> bool {
+        !self.0 & (FETCHED | HEAT_MASK) == 0
+    }
+
     #[inline]
     pub fn after_read(self) -> Self {
         Self(self.with_heat(self.heat() + 1).0 | FETCHED)

@@ -10,6 +10,7 @@
 //! +----------------------+---------+---------+   reach: how many lines on they may be
 //! ```
 
+use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -34,7 +35,7 @@ impl Descriptor {
         Self((lines as u64) << 40 | (offset / LINE_BYTES) as u64)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn table(self, store: &Store, bucket: BucketId) -> Option<Table<'_>> {
         let offset = (self.0 & ((1 << 40) - 1)) as usize * LINE_BYTES;
         let lines = (self.0 >> 40) as u16 as usize;
@@ -112,6 +113,22 @@ impl<'a> Table<'a> {
             remaining = remaining.checked_sub(1)?;
             index = self.next(index);
         }
+    }
+
+    /// The first slot with this pattern.
+    #[inline(always)]
+    pub fn first(&self, pattern: Pattern) -> Option<Place<'a>> {
+        let line = &self.lines[self.home(pattern)];
+        match select(line, PATTERN_MASK, pattern.0).next() {
+            Some(place) if place.slot.pattern() == pattern => Some(place),
+            None if line.0[0].load(Acquire) & filter_bit(pattern) == 0 => None,
+            _ => self.first_anywhere(pattern),
+        }
+    }
+
+    #[inline(never)]
+    fn first_anywhere(self, pattern: Pattern) -> Option<Place<'a>> {
+        self.probe(pattern, Some)
     }
 
     /// The live slots of every line that bears this bucket's mark.
@@ -220,7 +237,7 @@ fn slots(line: &Line, mask: u32, wanted: u32) -> u32 {
 fn select(line: &Line, mask: u32, wanted: u32) -> impl Iterator<Item = Place<'_>> {
     let mut remaining = slots(line, mask, wanted);
     std::iter::from_fn(move || {
-        let word = line.0.get(remaining.trailing_zeros() as usize)?;
+        let word = &line.0[NonZeroU32::new(remaining)?.trailing_zeros() as usize % 8];
         remaining &= remaining - 1;
         Some(Place::load(word))
     })

@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use zerocopy::IntoBytes;
 
 use crate::crash::{self, Point};
+use crate::format::MAX_RECORD_BYTES;
 use crate::index::Key;
 use crate::{Marks, Store};
 
@@ -45,8 +46,13 @@ impl Attributes {
     #[inline]
     pub fn record_bytes(&self, payload: usize) -> usize {
         let optional = 4 * (usize::from(self.flags != 0) + usize::from(self.expires != 0));
-        (FIXED_BYTES + optional + payload).next_multiple_of(8)
+        padded(FIXED_BYTES + optional + payload)
     }
+}
+
+#[inline]
+fn padded(bytes: usize) -> usize {
+    (bytes + 7) & !7
 }
 
 /// A private copy of a record's header.
@@ -110,7 +116,7 @@ impl Record {
 
     #[inline]
     pub fn size(&self) -> usize {
-        (self.header_len() + self.key_len() + self.value_len()).next_multiple_of(8)
+        padded(self.header_len() + self.key_len() + self.value_len())
     }
 
     #[inline]
@@ -156,13 +162,22 @@ impl Store {
     #[inline(always)]
     pub(crate) fn record_at(&self, offset: usize) -> Option<Record> {
         let room = self.heap.size().checked_sub(offset).filter(|&room| room >= 32)?;
-        let [shape, cas, optional] = [0, 8, 16].map(|at| self.heap.read_u64(offset + at));
+        let [shape, cas, optional] = self.heap.read_words(offset);
         Some(Record { offset, shape, cas, optional }).filter(|record| record.size() + 8 <= room)
+    }
+
+    /// Cheaper, but `None` for any record so near the heap's end that its size would matter.
+    #[inline(always)]
+    pub(crate) fn record_far_from_end(&self, offset: usize) -> Option<Record> {
+        (offset + 2 * MAX_RECORD_BYTES <= self.heap.size()).then(|| {
+            let [shape, cas, optional] = self.heap.read_words(offset);
+            Record { offset, shape, cas, optional }
+        })
     }
 
     /// Whether a header agrees with its key's hash and its value.
     #[inline]
-    pub(crate) fn is_intact(&self, record: &Record, key_hash: u64, value: &[u8]) -> bool {
+    pub(crate) fn is_intact(&self, record: Record, key_hash: u64, value: &[u8]) -> bool {
         let shape = (record.shape >> 32) as u32;
         record.shape as u32 == self.checksum(shape, &record.attributes(), key_hash, value)
     }

@@ -41,10 +41,13 @@ pub struct Counted {
 }
 
 impl Writer<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn count(&self, key: &[u8], arithmetic: &Arithmetic) -> Outcome<Counted> {
-        let outcome =
-            self.change(&self.store.key(key)?, |entry| self.try_count(entry, arithmetic))?;
+        let outcome = self.change(
+            &self.store.key(key)?,
+            #[inline(always)]
+            |entry| self.try_count(entry, arithmetic),
+        )?;
         let (hits, misses) = match arithmetic.direction {
             Direction::Up => (Counter::IncrHits, Counter::IncrMisses),
             Direction::Down => (Counter::DecrHits, Counter::DecrMisses),

@@ -70,11 +70,11 @@ impl Store {
 
     /// A damaged head lists no chunks.
     #[cold]
-    pub(crate) fn manifest(&self, head: &Found<'_>, key_hash: u64) -> Result<Manifest, Raced> {
+    pub(crate) fn manifest(&self, head: Found<'_>, key_hash: u64) -> Result<Manifest, Raced> {
         let mut words = [[0; 8]; 2];
         let value = words.as_flattened_mut();
         let intact = head.record.value_len() == value.len()
-            && self.copy_value(head, key_hash, value, true)?;
+            && self.copy_value(&head, key_hash, value, true)?;
         let [id, len] = words.map(u64::from_le_bytes);
         let len = if intact { (len as usize).min(self.geometry.largest_value_bytes()) } else { 0 };
         Ok(Manifest { key_hash, id, len, intact })
@@ -120,9 +120,10 @@ impl Store {
     pub(crate) fn head_of(&self, name: &ChunkName) -> Result<Option<(Found<'_>, Manifest)>, Raced> {
         let key_hash = name.word(0);
         let found = self.find_where(self.item_probe(key_hash), |record| {
-            record.form() == Form::Head && self.heap.read_u64(record.value_offset()) == name.word(1)
+            record.form() == Form::Head
+                && self.heap.read_words(record.value_offset()) == [name.word(1)]
         })?;
-        found.map(|head| Ok((head, self.manifest(&head, key_hash)?))).transpose()
+        found.map(|head| Ok((head, self.manifest(head, key_hash)?))).transpose()
     }
 
     /// The name in the record that a chunk's slot refers to.

@@ -3,15 +3,19 @@ use crate::{Counter, Writer};
 
 impl Writer<'_> {
     /// Removes the item, if it has the token `cas`. This needs no room, so it works in a full heap.
-    #[inline]
+    #[inline(always)]
     pub fn delete(&self, key: &[u8], cas: Option<u64>) -> Outcome<()> {
-        let outcome = self.change(&self.store.key(key)?, |entry| {
-            let verdict = entry.expecting(cas);
-            if verdict != Err(Declined::Changed) {
-                self.remove(entry)?;
-            }
-            Ok(verdict.map(drop)?)
-        })?;
+        let outcome = self.change(
+            &self.store.key(key)?,
+            #[inline(always)]
+            |entry| {
+                let verdict = entry.expecting(cas);
+                if verdict != Err(Declined::Changed) {
+                    self.remove(entry)?;
+                }
+                Ok(verdict.map(drop)?)
+            },
+        )?;
         self.tally.count(if outcome.is_ok() { Counter::DeleteHits } else { Counter::DeleteMisses });
         Ok(outcome)
     }

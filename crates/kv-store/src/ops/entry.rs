@@ -155,7 +155,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Removes whatever the index has for the key. Fails if a cleaner was faster.
-    #[inline]
+    #[inline(always)]
     pub(super) fn remove(&self, entry: &Entry<'_>) -> Result<(), Raced> {
         let Some(found) = &entry.found else { return Ok(()) };
         let bucket = entry.key.probe.bucket;
@@ -173,6 +173,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Copies the value of the entry's own record. A damaged item is removed.
+    #[inline]
     pub(super) fn old_value<'o>(
         &self,
         entry: &Entry<'_>,

@@ -6,7 +6,7 @@ use super::{Gone, Manifest};
 use crate::crash::{self, Point};
 use crate::error::Raced;
 use crate::index::{Found, Key, Place, settled};
-use crate::log::{Attributes, Form};
+use crate::log::{Attributes, Form, Record};
 use crate::{Counter, Error, Item, Store, Tally};
 
 /// Takes note of reads. A client that cannot write to the heap passes the notes on.
@@ -52,6 +52,12 @@ pub(super) fn warm(Place { word, slot }: Place<'_>) {
     let _ = word.compare_exchange(slot.0, slot.after_read().0, Relaxed, Relaxed);
 }
 
+#[inline(always)]
+fn item_of(record: &Record, place: Place<'_>, len: usize) -> Item {
+    let Attributes { cas, flags, expires, marks } = record.attributes();
+    Item { len, cas, flags, expires, marks, fetched: place.slot.fetched() }
+}
+
 pub struct Reader<'a, O> {
     pub(super) store: &'a Store,
     observer: O,
@@ -85,13 +91,11 @@ impl Store {
     ) -> Result<(Item, Option<Manifest>), Raced> {
         let record = &found.record;
         let manifest = match record.form() {
-            Form::Head => Some(self.manifest(found, key_hash)?),
+            Form::Head => Some(self.manifest(*found, key_hash)?),
             _ => None,
         };
-        let Attributes { cas, flags, expires, marks } = record.attributes();
         let len = manifest.map_or(record.value_len(), |manifest| manifest.len);
-        let fetched = found.place.slot.fetched();
-        Ok((Item { len, cas, flags, expires, marks, fetched }, manifest))
+        Ok((item_of(record, found.place, len), manifest))
     }
 
     /// Copies a record's own value to `out`, which has its length. False if it is damaged.
@@ -105,7 +109,7 @@ impl Store {
     ) -> Result<bool, Raced> {
         self.heap.read(found.record.value_offset(), out);
         self.confirm(found.snapshot, found.record.offset)?;
-        Ok(!verify || self.is_intact(&found.record, key_hash, out))
+        Ok(!verify || self.is_intact(found.record, key_hash, out))
     }
 }
 
@@ -118,13 +122,34 @@ impl<'a, O: Observer> Reader<'a, O> {
 
     /// Copies the value to the front of `out`. If the item's `len` is more than that, nothing has
     /// been copied or counted: call again with more room.
-    #[inline(always)]
+    #[inline]
     pub fn get(&self, key: &[u8], out: &mut [u8]) -> Result<Option<Item>, Error> {
         let key = self.store.key(key)?;
         Ok(match settled(|| self.fetch(&key, out))? {
             Fetched::Hit(item, _) if item.len > out.len() => Some(item),
             fetched => self.observe(&key, fetched),
         })
+    }
+
+    /// The usual cases of [`Reader::get`] in few enough instructions that successive calls overlap
+    /// their cache misses. For any other case it returns `None`, and has had no effect.
+    #[inline(always)]
+    pub fn try_get(&self, key: &[u8], out: &mut [u8]) -> Option<Option<Item>> {
+        let (store, key) = (self.store, self.store.key(key).ok()?);
+        let (epoch, snapshot) = (&store.header.epoch, store.header.epoch.snapshot());
+        let Some(Found { place, record, .. }) = store.glimpse(&key, snapshot)? else {
+            return epoch.is_still(snapshot).then(|| self.observe(&key, Fetched::Miss(None)));
+        };
+        crash::at(Point::ReadFound);
+        if record.form() != Form::Whole || store.gone(&record, store.flush_state()).is_some() {
+            return None;
+        }
+        let out = out.get_mut(..record.value_len())?;
+        store.heap.read(record.value_offset(), out);
+        if !epoch.is_still(snapshot) || (self.verify && !store.is_intact(record, key.hash, out)) {
+            return None;
+        }
+        Some(self.observe(&key, Fetched::Hit(item_of(&record, place, out.len()), place)))
     }
 
     /// A read that wants no value.
@@ -174,7 +199,7 @@ impl<'a, O: Observer> Reader<'a, O> {
         match fetched {
             Fetched::Hit(item, place) => {
                 self.observer.count(Counter::GetHits);
-                if place.slot.after_read() != place.slot {
+                if !place.slot.is_hot() {
                     self.observer.saw(Sighting { hash: key.hash, place });
                 }
                 Some(item)

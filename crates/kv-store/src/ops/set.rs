@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use super::entry::{Abort, Entry};
 use super::put::Splice;
 use super::{Declined, Outcome};
-use crate::index::Key;
 use crate::log::Attributes;
 use crate::{Counter, Error, Expiry, Item, Marks, Writer};
 
@@ -45,10 +44,19 @@ impl Writer<'_> {
             return Err(self.refuse_oversized(key, value.len(), write));
         }
         let key = self.store.key(key)?;
-        let mut outcome = self.change(&key, |entry| self.try_set(entry, value, write));
-        if matches!(outcome, Err(Error::OutOfMemory)) {
-            outcome = self.set_when_crowded(&key, value, write);
-        }
+        let mut retries = 0;
+        let outcome = loop {
+            match self.change(
+                &key,
+                #[inline(always)]
+                |entry| self.try_set(entry, value, write),
+            ) {
+                Err(Error::OutOfMemory) if self.wait_out_crowding(key.hash, retries) => {
+                    retries += 1
+                }
+                outcome => break outcome,
+            }
+        };
         self.tally.count(Counter::Sets);
         match (&outcome, write.cas) {
             (Ok(Ok(_)), None) => self.tally.count(Counter::TotalItems),
@@ -82,16 +90,13 @@ impl Writer<'_> {
 
     /// Values being written cannot be evicted, so a few huge ones can block each other.
     #[cold]
-    fn set_when_crowded(&self, key: &Key<'_>, value: &[u8], write: &Write) -> Outcome<Item> {
-        for retry in (0..CROWDED_OUT_RETRIES).filter(|_| self.store.evicts()) {
-            let jitter = self.store.hash(&(key.hash ^ self.owner.bits() ^ retry).to_le_bytes());
-            std::thread::sleep(Duration::from_micros(jitter % (2000 << retry)));
-            match self.change(key, |entry| self.try_set(entry, value, write)) {
-                Err(Error::OutOfMemory) => {}
-                outcome => return outcome,
-            }
+    fn wait_out_crowding(&self, key_hash: u64, retries: u64) -> bool {
+        let worthwhile = self.store.evicts() && retries < CROWDED_OUT_RETRIES;
+        if worthwhile {
+            let jitter = self.store.hash(&(key_hash ^ self.owner.bits() ^ retries).to_le_bytes());
+            std::thread::sleep(Duration::from_micros(jitter % (2000 << retries)));
         }
-        Err(Error::OutOfMemory)
+        worthwhile
     }
 
     #[inline(always)]
