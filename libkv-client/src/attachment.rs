@@ -103,6 +103,11 @@ impl Origin {
         }
     }
 
+    pub fn is_in_place(&self, heap: &Heap) -> bool {
+        FileId::at(&self.folder.heap(&heap.greeting.pool))
+            .is_ok_and(|id| id == heap.probe.file_id())
+    }
+
     fn admission(&self, greeting: &Greeting) -> Result<Admission> {
         request_admission(&self.folder, greeting, self.options.bookkeeper_timeout)
             .map_err(|error| Error::attaching(&self.folder, error))

@@ -63,6 +63,7 @@ impl Client {
     /// The protection in force.
     ///
     /// ```
+    /// # let _bookkeeper = kv_tests::for_doc_test();
     /// # let cache = libkv_client::Client::attach()?;
     /// if cache.protection() == libkv_client::Protection::Ungated {
     ///     eprintln!("a stray pointer in this program could damage the cache");

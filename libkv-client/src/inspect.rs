@@ -90,6 +90,7 @@ impl Client {
     /// Totals over all clients, since the heap was made.
     ///
     /// ```
+    /// # let _bookkeeper = kv_tests::for_doc_test();
     /// # let cache = libkv_client::Client::attach()?;
     /// println!("{:?} hits so far", cache.stats()?.get("get_hits"));
     /// # Ok::<(), libkv_client::Error>(())

@@ -3,6 +3,7 @@
 //! Start `kv-bookkeeper`, and attach from as many processes as you like:
 //!
 //! ```
+//! # let _bookkeeper = kv_tests::for_doc_test();
 //! use libkv_client::{Client, Expiry, Write};
 //!
 //! let cache = Client::attach()?;

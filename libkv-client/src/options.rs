@@ -9,6 +9,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 /// How to attach.
 ///
 /// ```
+/// # let _bookkeeper = kv_tests::for_doc_test();
 /// use std::time::Duration;
 ///
 /// let cache = libkv_client::Options::new().lock_timeout(Duration::from_millis(50)).attach()?;

@@ -143,6 +143,7 @@ impl Client {
     /// thread's first call, this allocates nothing and makes no system call.
     ///
     /// ```
+    /// # let _bookkeeper = kv_tests::for_doc_test();
     /// # let cache = libkv_client::Client::attach()?;
     /// cache.set("colour", "green")?;
     /// let mut buffer = [0; 1024];
@@ -166,6 +167,7 @@ impl Client {
     /// The items for these keys, in their order. Each is read at its own moment.
     ///
     /// ```
+    /// # let _bookkeeper = kv_tests::for_doc_test();
     /// # let cache = libkv_client::Client::attach()?;
     /// cache.set("present", "yes")?;
     /// let items = cache.get_many(&["present", "absent"])?;

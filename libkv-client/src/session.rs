@@ -93,7 +93,12 @@ impl Session {
 
     /// Reading needs no identity and no link, so it goes on without them if it must.
     pub fn read<Q: Query>(&mut self, shared: &Shared, query: &mut Q) -> Result<Q::Output> {
-        self.follow_heap(shared)?;
+        self.forget_parent();
+        // While a heap is copied to one of another size, it still has every item's newest value.
+        let heap = &self.attachment.heap;
+        if !(heap.gate.pass(|_| heap.store.is_retired()) && shared.origin.is_in_place(heap)) {
+            self.follow_heap(shared)?;
+        }
         if host::coarse_millis() >= self.retry_at && self.equip(shared).is_err() {
             self.retry_at = host::coarse_millis() + RETRY_MILLIS;
         }
@@ -167,6 +172,7 @@ impl Session {
         if key.len() > MAX_KEY_BYTES {
             return Err(Error::KeyLength { len: key.len() });
         }
+        self.forget_parent();
         for _ in 0..RESTARTS {
             self.follow_heap(shared)?;
             let heap = &self.attachment.heap;
@@ -218,11 +224,14 @@ impl Session {
         Ok(answer)
     }
 
-    /// Moves on to the current heap, if ours has been replaced.
-    fn follow_heap(&mut self, shared: &Shared) -> Result<()> {
+    fn forget_parent(&mut self) {
         if self.attachment.fork.is_inherited() {
             (self.caller, self.link) = (None, None);
         }
+    }
+
+    /// Moves on to the current heap, if ours has been replaced.
+    fn follow_heap(&mut self, shared: &Shared) -> Result<()> {
         let heap = &*self.attachment.heap;
         let (watched, retired) =
             heap.gate.pass(|_| (is_watched(&heap.store), heap.store.is_retired()));

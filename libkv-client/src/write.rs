@@ -107,6 +107,7 @@ impl Client {
     /// Stores a value if the item has not changed since `token` was read.
     ///
     /// ```
+    /// # let _bookkeeper = kv_tests::for_doc_test();
     /// # let cache = libkv_client::Client::attach()?;
     /// cache.set("word", "quiet")?;
     /// while let Some(item) = cache.get("word")? {
@@ -129,6 +130,7 @@ impl Client {
     /// Stores a value in any of memcached's ways.
     ///
     /// ```
+    /// # let _bookkeeper = kv_tests::for_doc_test();
     /// use libkv_client::{Expiry, Stored, Write};
     ///
     /// # let cache = libkv_client::Client::attach()?;
@@ -172,6 +174,7 @@ impl Client {
     /// As [`Client::incr`], but stores and returns `initial` if there is no item.
     ///
     /// ```
+    /// # let _bookkeeper = kv_tests::for_doc_test();
     /// use libkv_client::Expiry;
     ///
     /// # let cache = libkv_client::Client::attach()?;

@@ -36,6 +36,9 @@ pub fn open_existing(path: &Path) -> Result<Option<File>> {
         .with_context(|| format!("cannot open {path:?}; give it mode 600"))?;
     let superblock = Superblock::read(&file).map_err(|error| {
         let remedy = match error {
+            FormatError::Newer { .. } if Superblock::read_spare(&file).is_ok() => {
+                "upgrade libkv, or run kvctl check --repair if no newer one has used it"
+            }
             _ if Superblock::read_spare(&file).is_ok() => {
                 "run kvctl check --repair, or delete it to start empty"
             }

@@ -3,7 +3,7 @@
 //! The word is `owner << 1 | WAITERS`, or zero when free. It is taken from a dead owner, and never
 //! from a living one.
 
-use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use crate::sync::{self, AtomicU64};
@@ -142,7 +142,7 @@ impl Drop for Guard<'_> {
         // misses its wake-up, and finds the lock free at its next poll.
         let word = &self.lock.0;
         let had_waiters = word.load(Relaxed) & WAITERS != 0;
-        word.store(0, Release);
+        sync::clear(word);
         if had_waiters {
             sync::wake_one(word);
         }

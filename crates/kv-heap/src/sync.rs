@@ -18,3 +18,10 @@ pub(crate) fn wait(_: &AtomicU64, _: u64, _: std::time::Duration) -> bool {
 
 #[cfg(loom)]
 pub(crate) fn wake_one(_: &AtomicU64) {}
+
+#[inline]
+pub(crate) fn clear(word: &AtomicU64) {
+    let release = std::sync::atomic::Ordering::Release;
+    // Loom would let a plain store precede a compare-and-swap that read the value before it.
+    if cfg!(loom) { _ = word.swap(0, release) } else { word.store(0, release) }
+}

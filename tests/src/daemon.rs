@@ -1,0 +1,188 @@
+//! A bookkeeper in a folder of its own.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use libkv_client::{Client, Options};
+use nix::sys::signal::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{Output, Process, Worker, program, wait_until};
+
+/// A folder in memory that other users can reach.
+pub fn scratch_dir() -> TempDir {
+    let mut builder = tempfile::Builder::new();
+    builder.prefix("kv-test-").permissions(Permissions::from_mode(0o755));
+    builder.tempdir_in("/dev/shm").unwrap()
+}
+
+/// Starts a bookkeeper that `Client::attach` finds. Each example runs in a process of its own.
+pub fn for_doc_test() -> Daemon {
+    let daemon = Daemon::start("-m8");
+    // SAFETY: the example is the process's only thread.
+    unsafe { std::env::set_var("KV_DIR", daemon.dir()) };
+    daemon
+}
+
+pub struct Daemon {
+    process: Option<Process>,
+    pub flags: String,
+    scratch: TempDir,
+}
+
+impl Daemon {
+    /// Not started yet.
+    pub fn new(flags: &str) -> Self {
+        Self::inside(scratch_dir(), flags)
+    }
+
+    pub fn inside(scratch: TempDir, flags: &str) -> Self {
+        Self { process: None, flags: flags.into(), scratch }
+    }
+
+    #[track_caller]
+    pub fn start(flags: &str) -> Self {
+        let mut daemon = Self::new(flags);
+        daemon.revive();
+        daemon
+    }
+
+    /// A path beside the bookkeeper's folder.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.scratch.path().join(name)
+    }
+
+    pub fn dir(&self) -> PathBuf {
+        self.path("kv")
+    }
+
+    pub fn heap(&self) -> PathBuf {
+        self.dir().join("default.heap")
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    /// Any program, with `KV_DIR` set.
+    pub fn command_for(&self, program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(program.as_ref());
+        command.env("KV_DIR", self.dir());
+        command
+    }
+
+    pub fn command(&self) -> Command {
+        let mut command = self.command_for(program("kv-bookkeeper"));
+        command.args(self.flags.split_whitespace());
+        command
+    }
+
+    /// Does not wait until it is ready.
+    pub fn launch(&mut self, mut command: Command) {
+        self.process = None;
+        command.stderr(File::create(self.path("log")).unwrap());
+        self.process = Some(Process::spawn(&mut command));
+    }
+
+    #[track_caller]
+    pub fn await_ready(&mut self) {
+        wait_until("the bookkeeper is ready", || {
+            let ended = self.process().has_ended();
+            let ready = self.log().contains("ready in");
+            assert!(ready || !ended, "the bookkeeper ended:\n{}", self.log());
+            ready
+        });
+    }
+
+    /// Kills the bookkeeper if there is one, and starts another.
+    #[track_caller]
+    pub fn revive(&mut self) {
+        self.launch(self.command());
+        self.await_ready();
+    }
+
+    /// Why it does not start.
+    #[track_caller]
+    pub fn refusal(&self) -> String {
+        Process::run(&mut self.command()).failure(1)
+    }
+
+    pub fn process(&mut self) -> &mut Process {
+        self.process.as_mut().expect("it was started")
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    #[track_caller]
+    pub fn terminate(&mut self) {
+        self.process().signal(Signal::SIGTERM);
+        assert!(self.process().wait().success(), "{}", self.log());
+        self.process = None;
+    }
+
+    pub fn options(&self) -> Options {
+        Options::new().dir(self.dir())
+    }
+
+    #[track_caller]
+    pub fn attach(&self) -> Client {
+        self.options().attach().unwrap()
+    }
+
+    /// Not attached yet.
+    pub fn new_worker(&self) -> Worker {
+        Worker::spawn(self.command_for(program("kv-worker")))
+    }
+
+    #[track_caller]
+    pub fn worker(&self) -> Worker {
+        let mut worker = self.new_worker();
+        worker.order("attach");
+        worker
+    }
+
+    /// With a variable in its environment.
+    #[track_caller]
+    pub fn worker_with(&self, name: &str, value: &str, attach: &str) -> Worker {
+        let mut command = self.command_for(program("kv-worker"));
+        command.env(name, value);
+        let mut worker = Worker::spawn(command);
+        worker.order(attach);
+        worker
+    }
+
+    #[track_caller]
+    pub fn kvctl(&self, arguments: &str) -> Output {
+        Process::run(self.command_for(program("kvctl")).args(arguments.split_whitespace()))
+    }
+
+    #[track_caller]
+    pub fn stat(&self, name: &str) -> u64 {
+        self.attach().stats().unwrap().get(name).unwrap()
+    }
+
+    /// Without the bookkeeper's own entry.
+    pub fn clients(&self) -> Vec<Value> {
+        let all: Vec<Value> =
+            serde_json::from_str(&self.kvctl("clients --json").success()).unwrap();
+        all.into_iter().filter(|client| client["protection"] != "bookkeeper").collect()
+    }
+
+    #[track_caller]
+    pub fn assert_sound(&self) {
+        self.kvctl("check").success();
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("the bookkeeper's log:\n{}", self.log());
+        }
+    }
+}
