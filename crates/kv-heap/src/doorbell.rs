@@ -5,6 +5,8 @@ use std::time::Duration;
 use crate::futex;
 
 const ASLEEP: u64 = 1;
+/// Stays if the ringer dies before its system call, so that the next one makes it.
+const RINGING: u64 = 2;
 
 /// Wakes an idle process. Ringing costs no system call unless it is asleep.
 #[repr(transparent)]
@@ -36,7 +38,8 @@ impl Doorbell {
 
     /// Wakes the sleeper even if the word has been damaged.
     pub fn ring_loudly(&self) {
-        self.0.store(0, SeqCst);
+        self.0.store(RINGING, SeqCst);
         futex::wake(&self.0, i32::MAX);
+        let _ = self.0.compare_exchange(RINGING, 0, SeqCst, SeqCst);
     }
 }

@@ -104,7 +104,7 @@ impl Lock {
             };
             let flagged = seen | WAITERS;
             let progressed = self.0.compare_exchange(seen, flagged, Relaxed, Relaxed).is_err()
-                || sync::wait(&self.0, flagged, POLL);
+                || (!patience.is_zero() && sync::wait(&self.0, flagged, POLL));
             if progressed {
                 last_progress = Instant::now();
             } else {

@@ -6,6 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
+use crate::log::Attributes;
+
 pub const MAX_KEY_BYTES: usize = 250;
 
 /// Everything about an item but its key and value.
@@ -19,6 +21,14 @@ pub struct Item {
     pub marks: Marks,
     /// Whether it had been read before this call.
     pub fetched: bool,
+}
+
+impl Item {
+    /// The size of one record with this item in it.
+    pub fn stored_bytes(&self, key: &[u8]) -> usize {
+        let Self { cas, flags, expires, marks, .. } = *self;
+        Attributes { cas, flags, expires, marks }.record_bytes(key.len() + self.len)
+    }
 }
 
 /// State that clients use to agree on who refreshes an item.

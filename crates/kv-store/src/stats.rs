@@ -18,6 +18,13 @@ impl Stats {
         self.counts[counter as usize]
     }
 
+    /// Whether the figure of this name can go down, as opposed to counting events.
+    pub fn is_gauge(name: &str) -> bool {
+        let counts = |counter: &Counter| counter.name() == name;
+        matches!(name, "curr_items" | "bytes")
+            || !(name.starts_with("cmd_") || Counter::ALL.iter().any(counts))
+    }
+
     /// Every figure under its public name.
     pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> {
         let sum = |hits, misses| self.count(hits).wrapping_add(self.count(misses));

@@ -9,7 +9,7 @@ use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline, rapidhash_v3_nano_inline}
 use crate::format::{
     Bucket, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment,
 };
-use crate::{Clock, CounterBlock, FormatError, Geometry, Superblock};
+use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Superblock};
 
 /// One process's view of a heap.
 pub struct Store {
@@ -87,6 +87,11 @@ impl Store {
     #[inline]
     pub fn now(&self) -> u32 {
         self.clock.now()
+    }
+
+    /// What [`Item::expires`](crate::Item::expires) would be if it were set now.
+    pub fn second_of(&self, expiry: Expiry) -> u32 {
+        expiry.resolve(&self.clock)
     }
 
     #[inline(always)]

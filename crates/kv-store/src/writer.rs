@@ -1,7 +1,7 @@
 use std::cell::RefCell;
 use std::time::Duration;
 
-use kv_heap::{Guard, Lock, Owner, Refusal};
+use kv_heap::{Guard, Life, Lock, Owner, Refusal};
 
 use crate::format::MAX_RECORD_BYTES;
 use crate::{BlockId, Counter, Error, Reader, Store, Tally};
@@ -23,6 +23,7 @@ pub struct Writer<'a> {
     pub(crate) store: &'a Store,
     pub(crate) owner: Owner,
     pub(crate) patience: Duration,
+    waits_for_locks: bool,
     pub(crate) tally: Tally<'a>,
     /// Room for an old value, and for the record being made from it.
     pub(crate) assembly: RefCell<&'a mut [u8]>,
@@ -39,6 +40,7 @@ impl Store {
             store: self,
             owner: caller.owner,
             patience: caller.patience,
+            waits_for_locks: true,
             tally: self.tally(caller.block),
             assembly: RefCell::new(assembly),
             batch: RefCell::new(batch),
@@ -47,14 +49,24 @@ impl Store {
 }
 
 impl<'a> Writer<'a> {
+    /// Makes a held lock an immediate [`Error::LockTimeout`], which is not counted. This is for a
+    /// thread that has other work, and will try again.
+    pub fn impatient(self) -> Self {
+        Self { waits_for_locks: false, ..self }
+    }
+
+    pub fn tally(&self) -> Tally<'a> {
+        self.tally
+    }
+
     pub fn reader(&self) -> Reader<'a, Tally<'a>> {
         self.store.reader(self.tally)
     }
 
     #[inline(always)]
     pub(crate) fn wait_for(&self, lock: &'a Lock) -> Result<Guard<'a>, Error> {
-        lock.lock(self.owner, &*self.store.liveness, self.patience).map_err(|refusal| match refusal
-        {
+        let patience = if self.waits_for_locks { self.patience } else { Duration::ZERO };
+        lock.lock(self.owner, &*self.store.liveness, patience).map_err(|refusal| match refusal {
             Refusal::HeldBy(owner) => self.timed_out(owner),
             Refusal::Unverifiable(owner) => Error::Unverifiable(owner),
         })
@@ -62,7 +74,10 @@ impl<'a> Writer<'a> {
 
     #[cold]
     pub(crate) fn timed_out(&self, holder: Owner) -> Error {
-        self.tally.count(Counter::LockTimeouts);
+        if self.store.liveness.life_of(holder) == Life::Unknown {
+            return Error::Unverifiable(holder);
+        }
+        self.tally.add(Counter::LockTimeouts, self.waits_for_locks.into());
         Error::LockTimeout(holder)
     }
 }

@@ -49,7 +49,11 @@ impl<'p> Pass<'_, 'p> {
             None => self.own_holder(parsed, place)?,
             Some(name) => match self.kinship(&name, bucket)? {
                 Kinship::Head(holder) => holder,
-                Kinship::Pending => return self.keep(parsed, place, |slot| slot),
+                Kinship::Pending => {
+                    // It may turn out an orphan, so a scan must come back.
+                    self.staying.add(0, store.now());
+                    return self.keep(parsed, place, |slot| slot);
+                }
                 Kinship::Orphan => {
                     self.writer.remove_chunk(&name);
                     return Ok(());
@@ -58,6 +62,13 @@ impl<'p> Pass<'_, 'p> {
         };
         let young = self.extent.is_some_and(|extent| extent.stream != Stream::Main);
         if store.gone(&holder.record, store.flush_state()).is_some() {
+            // Outside the victim, a newer value may come to lie at the head's very offset. Dropping
+            // that would be an eviction, so a store leaves the head to its own segment's scan.
+            let home = store.segment_of(holder.record.offset);
+            if home != self.victim.id && !store.evicts() {
+                store.segment(home).mark_due();
+                return self.keep(parsed, place, |slot| slot);
+            }
             self.drop_item(bucket, &holder, false, [Counter::Reclaimed, Counter::ExpiredUnfetched]);
         } else if matches!(self.plan, Plan::Scan | Plan::Compact) {
             return self.keep(parsed, place, |slot| slot);

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use crate::format::Seat;
-use crate::index::BucketId;
+use crate::index::{BucketId, Kind};
 use crate::log::State;
 use crate::{Counter, Error, Writer};
 
@@ -46,12 +46,14 @@ impl Writer<'_> {
     #[cold]
     pub(super) fn recover_seat(&self, seat: &Seat) {
         self.tally.count(Counter::Repairs);
-        if let Some(number) = seat.hazard.swap(0, SeqCst).checked_sub(1) {
-            let bucket = self.store.bucket_of(number);
-            if let Some(_guard) = self.try_bucket(bucket) {
-                let _ = self.remove_orphans(bucket);
+        let store = self.store;
+        let bucket = seat.hazard.load(SeqCst).checked_sub(1).map(|number| store.bucket_of(number));
+        if let Some(table) = bucket.and_then(|bucket| store.table(bucket)) {
+            for place in table.live().filter(|place| place.slot.kind() == Kind::Chunk) {
+                store.segment(store.segment_of(place.slot.offset())).mark_due();
             }
         }
+        seat.hazard.store(0, SeqCst);
     }
 
     pub(crate) fn recover_segments(&self) {

@@ -36,7 +36,8 @@ impl Store {
                 if claim.is_some() {
                     crash::at(Point::SegmentClaimed);
                     Epoch::begin_reuse();
-                    return claim;
+                    // Others may have counted the same free segments as we did.
+                    return claim.filter(|_| self.free_segments() >= leave);
                 }
                 // It may have been freed again between our two steps.
                 id.into_iter().for_each(|id| self.list_if_free(id));

@@ -68,7 +68,9 @@ impl<'a> Writer<'a> {
                 if let Err(error) = self.make_room(&mut effort) {
                     // Compaction may have won less than a whole segment.
                     let leftovers = self.lock_lane(Stream::Main)?;
-                    let fits = stream == Stream::Young && leftovers.room() >= bytes;
+                    let fits = stream == Stream::Young
+                        && leftovers.room() >= bytes
+                        && store.free_segments() > 0;
                     return if fits { Ok(leftovers) } else { Err(error) };
                 }
                 lane = self.lock_lane(stream)?;
@@ -158,7 +160,9 @@ impl Appender<'_> {
     pub fn append(&mut self, draft: &Draft<'_>) -> usize {
         let offset = self.offset();
         self.store.write_record(offset, draft);
-        self.advance(draft.size(), draft.attributes.expires);
+        // A flush may have overtaken this write before the segment was opened.
+        let flushed = draft.attributes.cas < self.store.flush_state().floor();
+        self.advance(draft.size(), if flushed { 1 } else { draft.attributes.expires });
         offset
     }
 

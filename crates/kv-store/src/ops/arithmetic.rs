@@ -29,7 +29,7 @@ pub struct Arithmetic {
     pub initial: Option<(u64, Expiry)>,
     /// The token that an existing item must have.
     pub cas: Option<u64>,
-    /// Replaces the expiry.
+    /// Replaces an existing item's expiry.
     pub expiry: Option<Expiry>,
 }
 
@@ -38,6 +38,7 @@ pub struct Counted {
     pub value: u64,
     pub item: Item,
     pub created: bool,
+    pub old_expires: u32,
 }
 
 impl Writer<'_> {
@@ -66,7 +67,11 @@ impl Writer<'_> {
         let (value, flags, expiry) = match (entry.item, arithmetic.initial) {
             (None, Some((initial, expiry))) => (initial, 0, expiry),
             _ => {
-                let old = entry.expecting(arithmetic.cas)?;
+                let old = entry.expecting(None)?;
+                if old.len == 0 {
+                    return Err(Declined::NotNumeric.into());
+                }
+                entry.expecting(arithmetic.cas)?;
                 if old.len > LONGEST_NUMBER_BYTES {
                     return Err(Declined::NotNumeric.into());
                 }
@@ -81,16 +86,18 @@ impl Writer<'_> {
                     Direction::Up => number.wrapping_add(arithmetic.delta),
                     Direction::Down => number.saturating_sub(arithmetic.delta),
                 };
-                (value, old.flags, Expiry::from_stored(old.expires))
+                (value, old.flags, arithmetic.expiry.unwrap_or(Expiry::from_stored(old.expires)))
             }
         };
-        let expires = arithmetic.expiry.unwrap_or(expiry).resolve(&self.store.clock);
-        let (cas, marks) = (self.issue_cas(entry)?, Marks::default());
+        let expires = expiry.resolve(&self.store.clock);
+        let (cas, marks) =
+            (self.issue_cas(entry)?, entry.item.map_or(Marks::default(), |old| old.marks));
         let mut digits = itoa::Buffer::new();
         let text = digits.format(value).as_bytes();
         self.put(entry, Splice::only(text), Attributes { cas, flags, expires, marks })?;
         let item = Item { len: text.len(), cas, flags, expires, marks, fetched: false };
-        Ok(Counted { value, item, created: entry.item.is_none() })
+        let old_expires = entry.item.map_or(0, |old| old.expires);
+        Ok(Counted { value, item, created: entry.item.is_none(), old_expires })
     }
 }
 

@@ -121,6 +121,11 @@ impl Writer<'_> {
                 seen.floor() | u64::from(when)
             };
             if !store.has_fired(seen) && store.replace_flush(seen, word) {
+                // The flush that we replaced came due meanwhile, and readers may have seen that.
+                if store.has_fired(seen) {
+                    let (now, pending) = (store.flush_state(), word & u64::from(u32::MAX));
+                    store.replace_flush(now, store.next_floor(now)? | pending);
+                }
                 self.tally.count(Counter::Flushes);
                 // No lock is held, so a shutdown may have missed this write.
                 return store.ensure_writable();

@@ -178,6 +178,14 @@ impl<'a, O: Observer> Reader<'a, O> {
         let Some(found) = store.find(key)? else { return Ok(Fetched::Miss(None)) };
         crash::at(Point::ReadFound);
         match store.gone(&found.record, store.flush_state()) {
+            // It may have been given more time between our lookup and our look at the clock.
+            Some(Gone::Expired)
+                if store
+                    .find(key)?
+                    .is_some_and(|now| now.record.expires() != found.record.expires()) =>
+            {
+                return Err(Raced);
+            }
             Some(Gone::Expired) => return Ok(Fetched::Miss(Some(Counter::GetExpired))),
             Some(Gone::Flushed) => return Ok(Fetched::Miss(Some(Counter::GetFlushed))),
             None => {}

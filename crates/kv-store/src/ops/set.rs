@@ -57,7 +57,10 @@ impl Writer<'_> {
                 outcome => break outcome,
             }
         };
-        self.tally.count(Counter::Sets);
+        self.tally.add(
+            Counter::Sets,
+            (!matches!(outcome, Err(Error::LockTimeout(_) | Error::Retired))).into(),
+        );
         match (&outcome, write.cas) {
             (Ok(Ok(_)), None) => self.tally.count(Counter::TotalItems),
             (Ok(Ok(_)), Some(_)) => {

@@ -6,4 +6,5 @@ mod fixture;
 mod format;
 mod meaning;
 mod model;
+mod races;
 mod threads;

@@ -1,0 +1,85 @@
+//! Particular interleavings, forced by acting at a step of another call.
+
+use std::rc::Rc;
+
+use kv_store::crash::{Point, with_hook};
+use kv_store::{Counter, Expiry, Write};
+
+use crate::fixture::{Heap, key, pattern, set};
+
+/// Runs `meanwhile` the first time that `work` reaches the point.
+fn interleave<T>(
+    heap: &Rc<Heap>,
+    point: Point,
+    meanwhile: impl FnOnce(&Heap) + 'static,
+    work: impl FnOnce() -> T,
+) -> T {
+    let (heap, mut meanwhile) = (heap.clone(), Some(meanwhile));
+    with_hook(
+        move |reached| _ = meanwhile.take_if(|_| reached == point).map(|act| act(&heap)),
+        work,
+    )
+}
+
+#[test]
+fn a_write_that_a_flush_overtakes_gives_its_space_back() {
+    for len in [100, 500_000] {
+        let heap = Rc::new(Heap::without_eviction(8));
+        let flush =
+            |heap: &Heap| heap.with_writer(2, |writer| writer.flush(Expiry::Never)).unwrap();
+        interleave(&heap, Point::CasIssued, flush, || {
+            heap.with_writer(1, |writer| set(writer, b"key", &pattern(0, len)))
+        });
+        heap.settle();
+        assert_eq!((heap.value(b"key"), heap.count(Counter::Bytes)), (None, 0));
+    }
+}
+
+#[test]
+fn a_flush_that_has_fired_cannot_be_postponed() {
+    let heap = Rc::new(Heap::cache(8));
+    heap.with_writer(1, |writer| {
+        set(writer, b"key", b"value");
+        writer.flush(Expiry::In(5)).unwrap();
+        let fire = |heap: &Heap| {
+            heap.wait(5);
+            assert_eq!(heap.value(b"key"), None);
+        };
+        interleave(&heap, Point::FlushPrepared, fire, || writer.flush(Expiry::In(60))).unwrap();
+    });
+    assert_eq!(heap.value(b"key"), None);
+    assert!(heap.store.pending_flush().is_some());
+}
+
+#[test]
+fn an_item_that_was_touched_in_time_is_never_a_miss() {
+    let heap = Rc::new(Heap::cache(8));
+    let write = Write { expiry: Expiry::In(5), ..Write::default() };
+    heap.with_writer(1, |writer| writer.set(b"key", b"value", &write)).unwrap().unwrap();
+    let touch = |heap: &Heap| {
+        heap.with_writer(2, |writer| writer.touch(b"key", Expiry::Never)).unwrap();
+        heap.wait(5);
+    };
+    assert!(interleave(&heap, Point::ReadFound, touch, || heap.value(b"key")).is_some());
+}
+
+#[test]
+fn writers_never_take_the_cleaners_reserve() {
+    let heap = Heap::without_eviction(8);
+    std::thread::scope(|scope| {
+        for owner in 1..=8 {
+            let fill = move |writer: &kv_store::Writer<'_>| {
+                let keys = (owner as usize * 1_000_000..).map(key);
+                keys.take_while(|key| writer.set(key, &[0; 1000], &Write::default()).is_ok())
+                    .count()
+            };
+            let heap = &heap;
+            scope.spawn(move || heap.with_writer(owner, fill));
+        }
+    });
+    assert!(heap.store.stats().free_segments >= 1);
+    heap.with_writer(1, |writer| {
+        heap.keys().iter().step_by(2).for_each(|key| writer.delete(key, None).unwrap().unwrap());
+        (0..2000).for_each(|number| _ = set(writer, &key(number), &[0; 1000]));
+    });
+}
