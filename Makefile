@@ -1,7 +1,10 @@
 CARGO ?= cargo
 PRODUCTS := -p kv-bookkeeper -p kvctl -p kv-bench
 
-.PHONY: all demo lint test
+FUZZ := crates/kv-protocol/fuzz
+FUZZ_SECONDS ?= 300
+
+.PHONY: all demo fuzz lint test
 
 all:
 	$(CARGO) build --release --locked $(PRODUCTS)
@@ -15,6 +18,8 @@ lint:
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 	RUSTFLAGS='--cfg loom' $(CARGO) clippy --locked -p kv-heap --all-targets \
 		--target-dir target/loom -- -D warnings
+	$(CARGO) fmt --manifest-path $(FUZZ)/Cargo.toml --check
+	$(CARGO) clippy --locked --manifest-path $(FUZZ)/Cargo.toml --target-dir target -- -D warnings
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps -p libkv-client
 
 test:
@@ -22,3 +27,10 @@ test:
 	$(CARGO) test --locked --workspace
 	RUSTFLAGS='--cfg loom' $(CARGO) test --locked -p kv-heap --test loom --target-dir target/loom
 	grep -qw ospke /proc/cpuinfo || tests/vm/test gate
+
+# Needs cargo-fuzz.
+fuzz:
+	$(CARGO) fuzz run --fuzz-dir $(FUZZ) --sanitizer none --debug-assertions text -- \
+		-dict=$(FUZZ)/text.dict -max_total_time=$(FUZZ_SECONDS) -timeout=10
+	$(CARGO) fuzz run --fuzz-dir $(FUZZ) --sanitizer none --debug-assertions binary -- \
+		-max_total_time=$(FUZZ_SECONDS) -timeout=10

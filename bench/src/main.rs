@@ -7,6 +7,7 @@ mod peers;
 mod recovery;
 mod replay;
 mod server;
+mod sockets;
 mod summary;
 mod workload;
 
@@ -24,6 +25,8 @@ enum Command {
     Replay(replay::Options),
     /// Time how soon others go on after a client or the bookkeeper is killed
     Recovery(recovery::Options),
+    /// Measure throughput over sockets beside memcached
+    Sockets(sockets::Options),
     #[command(hide = true)]
     ReplayWorker(replay::WorkerOptions),
     #[command(hide = true)]
@@ -35,6 +38,7 @@ fn main() -> ExitCode {
         Command::Latency(options) => latency::run(&options),
         Command::Replay(options) => replay::run(&options),
         Command::Recovery(options) => recovery::run(&options),
+        Command::Sockets(options) => sockets::run(&options),
         Command::ReplayWorker(options) => replay::work(&options),
         Command::RecoveryVictim => recovery::write_until_killed(),
     };

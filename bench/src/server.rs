@@ -25,6 +25,12 @@ impl Process {
         command.spawn().map(Self).with_context(|| format!("cannot run {:?}", command.get_program()))
     }
 
+    pub fn memcached(memory_mib: usize, flags: &[String], log: &Path) -> Result<Self> {
+        let mut command = Command::new("memcached");
+        command.args(["-uroot", &format!("-m{memory_mib}")]).args(flags).stderr(File::create(log)?);
+        Self::spawn(&mut command).context("install Debian's memcached")
+    }
+
     /// This program again, as a client of the given bookkeeper.
     pub fn command_for(role: &str, bookkeeper: &Bookkeeper) -> Result<Command> {
         let mut command = Command::new(std::env::current_exe()?);

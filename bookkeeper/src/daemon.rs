@@ -11,28 +11,40 @@ use kv_store::Settings;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tracing::{info, warn};
 
 use crate::control::{Control, Policy};
 use crate::home::Home;
+use crate::log;
 use crate::options::{Options, ProtectionPolicy};
 use crate::pool::{Pool, PoolSpec};
+use crate::process::{self, Background, PidFile};
+use crate::server::{Listener, Server};
 
 /// How often the folder is looked at if the kernel cannot watch it for us.
 const FALLBACK_POLL_MILLIS: u16 = 250;
 /// Lets whoever is emptying the folder finish, before we fill it again.
 const SETTLE: Duration = Duration::from_millis(50);
 
-pub fn run(options: &Options) -> Result<()> {
+pub fn run(mut options: Options) -> Result<()> {
+    log::set_verbosity(options.verbose.into());
+    options.memcached.apply(&mut options.server)?.iter().for_each(|notice| warn!("{notice}"));
+    let background = options.process.daemon.then(Background::enter).transpose()?;
     let signals = take_signals()?;
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    options.process.raise_limits(options.server.conn_limit);
+    let mut listeners = Listener::tcp(&options.server)?;
+    let mut folder = options.dir.as_deref().map(Folder::at).or_else(Folder::from_environment);
+    if let Some(user) = options.process.new_user() {
+        Home::create(folder.get_or_insert_with(Folder::system), Some(user))?;
+        process::become_user(user)?;
     }
-    let folder = options.dir.as_deref().map(Folder::at).or_else(Folder::from_environment);
     let mut home = Home::occupy(&folder.unwrap_or_else(Folder::own))?;
+    if let Some(path) = &options.server.unix_socket {
+        listeners.push(Listener::unix(path, &options.server)?);
+    }
+    let _pid_file = options.process.pidfile.as_deref().map(PidFile::write).transpose()?;
     let mut watch = watch_folder(&home.folder);
     let spec = PoolSpec {
         path: home.folder.heap(DEFAULT_POOL),
@@ -45,8 +57,12 @@ pub fn run(options: &Options) -> Result<()> {
     let pool = Arc::new(Pool::start(spec)?);
     let secret = home.secret(rand::random())?;
     let control = Arc::new(Control::new(pool.clone(), Policy::new(options.access.clone(), secret)));
+    let server = (!listeners.is_empty())
+        .then(|| Server::start(pool.clone(), &options.server, listeners))
+        .transpose()?;
     report_protection(options.access.protection);
     info!("ready in {:?}", home.folder.path());
+    background.map(|background| background.ready(options.verbose > 0)).transpose()?;
 
     while !wait(&signals, &home, watch.as_ref())? {
         if watch.as_ref().is_none_or(|watch| watch.read_events().is_ok()) {
@@ -61,17 +77,19 @@ pub fn run(options: &Options) -> Result<()> {
             home.restore_socket()?;
             home.secret(secret)?;
             pool.replace_if_retired()?;
+            server.iter().for_each(Server::notify);
         }
         control.accept_all(&home.listener);
     }
     info!("shutting down");
+    drop(server);
     control.close();
     pool.close()
 }
 
 /// Must come before any thread starts, since they inherit the mask.
 fn take_signals() -> Result<SignalFd> {
-    let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT].into_iter().collect();
+    let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGUSR1].into_iter().collect();
     (signals | Signal::SIGXFSZ).thread_block()?;
     SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
         .context("cannot wait for signals")

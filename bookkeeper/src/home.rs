@@ -2,7 +2,9 @@
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::{ErrorKind, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{
+    DirBuilderExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown,
+};
 use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -10,7 +12,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use kv_control::Folder;
 use kv_heap::FileId;
-use nix::unistd::geteuid;
+use nix::unistd::{User, geteuid};
 
 /// A killed bookkeeper keeps its lock until the kernel has taken its memory apart.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
@@ -24,19 +26,33 @@ pub struct Home {
 }
 
 impl Home {
+    /// Creates the folder if there is none.
+    pub fn create(folder: &Folder, owner: Option<&User>) -> Result<()> {
+        let path = folder.path();
+        let create = || {
+            DirBuilder::new().recursive(true).mode(0o755).create(path)?;
+            let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;
+            let folder = File::options().read(true).custom_flags(flags).open(path)?;
+            // Clients are told apart at the socket, so all may reach it, whatever the umask.
+            folder.set_permissions(Permissions::from_mode(0o755))?;
+            owner.map_or(Ok(()), |user| {
+                fchown(&folder, Some(user.uid.into()), Some(user.gid.into()))
+            })
+        };
+        if path.exists() { Ok(()) } else { create() }.with_context(|| {
+            format!(
+                "cannot create {path:?}; choose a folder that this user may write to with --dir"
+            )
+        })
+    }
+
     pub fn occupy(folder: &Folder) -> Result<Self> {
         let path = folder.path();
         ensure!(
             !folder.is_usurped(),
             "{path:?} belongs to another user; remove it, or choose a folder with --dir"
         );
-        if !path.exists() {
-            // Clients are told apart at the socket, so all may reach it, whatever the umask.
-            let create = DirBuilder::new().recursive(true).mode(0o755).create(path);
-            create.and_then(|()| fs::set_permissions(path, Permissions::from_mode(0o755))).with_context(|| {
-                format!("cannot create {path:?}; choose a folder that this user may write to with --dir")
-            })?;
-        }
+        Self::create(folder, None)?;
         ensure!(path.is_dir(), "{path:?} is not a folder; choose one with --dir");
         let lock = lock(path)?;
         let (listener, socket) = listen(folder)?;

@@ -10,6 +10,7 @@ use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
+use crate::wire::Wire;
 use crate::{Output, Process, Worker, program, wait_until};
 
 /// A folder in memory that other users can reach.
@@ -48,6 +49,24 @@ impl Daemon {
         let mut daemon = Self::new(flags);
         daemon.revive();
         daemon
+    }
+
+    /// Started, with memcached's protocol on [`Daemon::socket`].
+    #[track_caller]
+    pub fn serving(flags: &str) -> Self {
+        let mut daemon = Self::new(flags);
+        daemon.flags += &format!(" -s {}", daemon.socket().display());
+        daemon.revive();
+        daemon
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.path("socket")
+    }
+
+    #[track_caller]
+    pub fn wire(&self) -> Wire {
+        Wire::to(&self.socket())
     }
 
     /// A path beside the bookkeeper's folder.

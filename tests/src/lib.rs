@@ -4,13 +4,14 @@ mod daemon;
 pub mod history;
 pub mod ledger;
 mod process;
+pub mod wire;
 mod worker;
 
 use std::io::Write;
 use std::time::{Duration, Instant};
 
 pub use daemon::{Daemon, for_doc_test, scratch_dir};
-pub use process::{Output, Process, program};
+pub use process::{Output, Process, program, python_source};
 pub use worker::Worker;
 
 /// Only a hang takes this long, even on a busy machine or an emulated one.

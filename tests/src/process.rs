@@ -39,6 +39,12 @@ pub fn program(name: &str) -> PathBuf {
     PROGRAMS.join(name)
 }
 
+/// The unpacked source of a Python package, which is fetched once.
+pub fn python_source(name: &str, version: &str) -> PathBuf {
+    let mut fetch = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/fetch-source"));
+    Process::run(fetch.args([name, version])).success().trim().into()
+}
+
 /// A child that is killed when this is dropped, or the thread that started it ends.
 pub struct Process(pub Child);
 

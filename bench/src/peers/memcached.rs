@@ -2,10 +2,8 @@
 //! run time, so that building needs no package.
 
 use std::ffi::{CString, c_char, c_int, c_void};
-use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
-use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 use libloading::Library;
@@ -41,12 +39,8 @@ impl Memcached {
         let library = unsafe { Library::new("libmemcached.so.11") }.context(REMEDY)?;
         let dir = scratch_dir()?;
         let (socket, log) = (dir.path().join("socket"), dir.path().join("log"));
-        let mut command = Command::new("memcached");
-        command
-            .args(["-t1", "-uroot", &format!("-m{memory_mib}"), "-s"])
-            .arg(&socket)
-            .stderr(File::create(&log)?);
-        let mut server = Process::spawn(&mut command).context(REMEDY)?;
+        let flags = ["-t1".into(), format!("-s{}", socket.display())];
+        let mut server = Process::memcached(memory_mib, &flags, &log)?;
         server.await_service(&log, || Ok(UnixStream::connect(&socket)?))?;
         let path = CString::new(socket.as_os_str().as_bytes())?;
         // SAFETY: the signatures are those of libmemcached 1.x, which the soname promises.

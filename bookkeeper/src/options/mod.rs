@@ -1,16 +1,23 @@
 //! The command line.
 
+mod memcached;
+mod server;
+
 use std::path::PathBuf;
 
 use clap::{ArgAction, Args, Parser, ValueEnum};
 use kv_store::Geometry;
 use nix::unistd::{Group, User};
 
+pub use server::{ProtocolChoice, ServerOptions};
+
+use crate::process::ProcessOptions;
 use crate::size::{self, MIB};
+use memcached::MemcachedOptions;
 
 /// Keeps a cache that the processes of this host share by function calls
 #[derive(Debug, Parser)]
-#[command(version)]
+#[command(version, args_override_self = true)]
 pub struct Options {
     /// The folder for the heap and the control socket [default: $KV_DIR, or /dev/shm/libkv-UID]
     #[arg(long)]
@@ -34,6 +41,15 @@ pub struct Options {
 
     #[command(flatten, next_help_heading = "Access (the daemon's own user and root need no flag)")]
     pub access: AccessOptions,
+
+    #[command(flatten, next_help_heading = "memcached's protocol")]
+    pub server: ServerOptions,
+
+    #[command(flatten)]
+    pub memcached: MemcachedOptions,
+
+    #[command(flatten, next_help_heading = "Process")]
+    pub process: ProcessOptions,
 }
 
 #[derive(Clone, Debug, Args)]

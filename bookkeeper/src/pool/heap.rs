@@ -39,7 +39,7 @@ impl Heap {
         let (unpublished, file) = Unpublished::create(path, geometry)?;
         let heap = Self::map(file, unpublished.path())?;
         heap.store.format();
-        let heap = heap.adopt(settings)?;
+        heap.adopt(settings)?;
         fill(&heap)?;
         unpublished.publish(path)?;
         std::thread::sleep(TICK);
@@ -62,10 +62,9 @@ impl Heap {
         Ok(Self { store, presence, file, path: path.into() })
     }
 
-    pub(super) fn adopt(self, settings: Settings) -> Result<Self> {
+    pub(super) fn adopt(&self, settings: Settings) -> Result<()> {
         let cpus = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN)?.unwrap_or(1);
-        self.store.adopt(&Origin::of(&self.file)?, settings, cpus as usize)?;
-        Ok(self)
+        Ok(self.store.adopt(&Origin::of(&self.file)?, settings, cpus as usize)?)
     }
 
     pub(super) fn is_trusted(&self) -> Result<bool> {

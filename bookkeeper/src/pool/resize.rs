@@ -1,4 +1,4 @@
-//! Starting with another `-m`: the items are copied to a new heap, which then takes the name.
+//! Changing `-m`: the items are copied to a new heap, which then takes the name.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use crate::size;
 
 const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 
-pub fn resize(old: Heap, geometry: Geometry, settings: Settings) -> Result<Heap> {
+pub fn resize(old: &Heap, geometry: Geometry, settings: Settings) -> Result<Heap> {
     let (from, to) = (size::show(old.store.geometry().heap_bytes), size::show(geometry.heap_bytes));
     info!("moving the items from a heap of {from} to one of {to}");
     let resized = Heap::create(old.path(), geometry, settings, |new| {
@@ -29,9 +29,7 @@ pub fn resize(old: Heap, geometry: Geometry, settings: Settings) -> Result<Heap>
         let settings = old.store.settings();
         old.adopt(settings)?;
     }
-    resized.with_context(|| {
-        format!("the heap keeps its size of {from}; start without -m to use it, or delete it")
-    })
+    resized.with_context(|| format!("the heap keeps its size of {from}"))
 }
 
 fn copy_items(old: &Store, writer: &Writer<'_>, may_lose: bool) -> Result<()> {

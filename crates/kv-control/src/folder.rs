@@ -8,8 +8,6 @@ use rustix::process::geteuid;
 
 pub const DEFAULT_POOL: &str = "default";
 const SOCKET_NAME: &str = "control";
-/// Where the system's service keeps its files.
-const SYSTEM_FOLDER: &str = "/run/libkv";
 /// The longest path that fits in a socket address.
 const MAX_SOCKET_PATH_BYTES: usize = 107;
 
@@ -35,12 +33,17 @@ impl Folder {
         Self::of_user(geteuid().as_raw())
     }
 
+    /// Where a service goes by default.
+    pub fn system() -> Self {
+        Self("/run/libkv".into())
+    }
+
     /// Where a client looks: in `KV_DIR`, or else for its user's bookkeeper, the system's, or root's.
     pub fn find() -> Self {
         // Anyone can make a folder in /dev/shm, so the name alone proves nothing.
         let owned = |uid| Some(Self::of_user(uid)).filter(|folder| folder.belongs_to(uid));
         let candidates = || {
-            let (own, system) = (owned(geteuid().as_raw()), Some(Self(SYSTEM_FOLDER.into())));
+            let (own, system) = (owned(geteuid().as_raw()), Some(Self::system()));
             [own, system, owned(0)].into_iter().flatten()
         };
         Self::from_environment()

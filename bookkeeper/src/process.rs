@@ -1,0 +1,126 @@
+//! The process itself: its user, its limits, going into the background, and its pid file.
+
+use std::fs::{self, File};
+use std::io::{PipeWriter, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::unistd::{self, ForkResult, User};
+use tracing::warn;
+
+#[derive(Clone, Debug, PartialEq, Args)]
+pub struct ProcessOptions {
+    /// Run as this user, if started as root
+    #[arg(short, long, value_parser = user)]
+    pub user: Option<User>,
+
+    /// Go into the background once ready
+    #[arg(short, long)]
+    pub daemon: bool,
+
+    /// Write the process id to this file
+    #[arg(short = 'P', long, value_name = "PATH")]
+    pub pidfile: Option<PathBuf>,
+
+    /// Keep the heap out of swap
+    #[arg(short = 'k', long)]
+    pub lock_memory: bool,
+
+    /// Raise the limit on core files
+    #[arg(short = 'r', long)]
+    pub enable_coredumps: bool,
+}
+
+fn user(text: &str) -> Result<User, &'static str> {
+    let by_number = || User::from_uid(text.parse::<u32>().ok()?.into()).ok()?;
+    User::from_name(text).ok().flatten().or_else(by_number).ok_or("there is no such user")
+}
+
+impl ProcessOptions {
+    /// The user to become. As in memcached, `-u` means nothing to anyone but root.
+    pub fn new_user(&self) -> Option<&User> {
+        self.user.as_ref().filter(|user| unistd::geteuid().is_root() && !user.uid.is_root())
+    }
+
+    pub fn raise_limits(&self, connections: u32) {
+        if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            // Only root may go past the hard limit.
+            let wanted = hard.max(2 * u64::from(connections));
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, wanted, wanted)
+                .or_else(|_| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
+        }
+        if let (true, Ok((_, hard))) = (self.enable_coredumps, getrlimit(Resource::RLIMIT_CORE)) {
+            let _ = setrlimit(Resource::RLIMIT_CORE, hard, hard);
+        }
+        if self.lock_memory {
+            // Or mapping a heap would fail later, after root's privileges are gone.
+            let locked = setrlimit(Resource::RLIMIT_MEMLOCK, u64::MAX, u64::MAX).and_then(|()| {
+                let on_fault = MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);
+                mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE | on_fault)
+            });
+            if let Err(error) = locked {
+                warn!("-k has no effect: {}; it needs an unlimited ulimit -l", error.desc());
+            }
+        }
+    }
+}
+
+pub fn become_user(user: &User) -> Result<()> {
+    unistd::setgroups(&[])
+        .and_then(|()| unistd::setgid(user.gid))
+        .and_then(|()| unistd::setuid(user.uid))
+        .with_context(|| format!("cannot become {:?}", user.name))
+}
+
+/// The child's end of `-d`. The parent ends when the child is ready, or with its failure.
+pub struct Background(PipeWriter);
+
+impl Background {
+    /// Must come before any thread starts.
+    pub fn enter() -> Result<Self> {
+        let (mut reader, writer) = std::io::pipe()?;
+        // SAFETY: there is only this thread.
+        if let ForkResult::Parent { .. } = unsafe { unistd::fork() }.context("cannot fork")? {
+            drop(writer);
+            std::process::exit(reader.read_exact(&mut [0]).is_err().into());
+        }
+        unistd::setsid()?;
+        Ok(Self(writer))
+    }
+
+    pub fn ready(mut self, keeps_log: bool) -> Result<()> {
+        let nothing = File::options().read(true).write(true).open("/dev/null")?;
+        unistd::dup2_stdin(&nothing).and_then(|()| unistd::dup2_stdout(&nothing))?;
+        if !keeps_log {
+            unistd::dup2_stderr(&nothing)?;
+        }
+        unistd::chdir("/")?;
+        // The parent may have been killed, which is no reason to stop.
+        let _ = self.0.write_all(&[0]);
+        Ok(())
+    }
+}
+
+/// Removed when dropped.
+pub struct PidFile(PathBuf);
+
+impl PidFile {
+    pub fn write(path: &Path) -> Result<Self> {
+        let mut options = File::options();
+        options.write(true).create(true).truncate(true).mode(0o644).custom_flags(libc::O_NOFOLLOW);
+        let written =
+            options.open(path).and_then(|mut file| writeln!(file, "{}", std::process::id()));
+        written.with_context(|| format!("cannot write {path:?}; choose another file with -P"))?;
+        Ok(Self(std::path::absolute(path)?))
+    }
+}
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}

@@ -1,0 +1,66 @@
+//! The thread that accepts connections and deals them out to the workers.
+
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+use nix::sys::resource::{Resource, getrlimit};
+use tracing::{debug, warn};
+
+use super::connection::Connection;
+use super::listener::name_of;
+use super::{Listener, Shared};
+
+/// After a failure such as running out of descriptors.
+const BACK_OFF: Duration = Duration::from_millis(100);
+
+pub(super) fn run(shared: &Shared, mut poll: Poll) -> io::Result<()> {
+    for listener in &shared.listeners {
+        let source = &mut SourceFd(&listener.socket.as_raw_fd());
+        poll.registry().register(source, Token(0), Interest::READABLE)?;
+    }
+    // The rest is for admitting direct clients.
+    let descriptors = getrlimit(Resource::RLIMIT_NOFILE)?.0 as usize;
+    let most = descriptors - (descriptors / 4).min(512);
+    if shared.options.read().conn_limit as usize > most {
+        warn!("only {most} connections fit the limit on open files; raise it, or lower -c");
+    }
+    let (mut events, mut timeout) = (Events::with_capacity(8), None);
+    while !shared.stopping.load(SeqCst) {
+        match poll.poll(&mut events, timeout.take()) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+            _ => {}
+        }
+        let limit = most.min(shared.options.read().conn_limit as usize);
+        for listener in &shared.listeners {
+            match (0..64).try_for_each(|_| accept(shared, listener, limit)) {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) if error.kind() != ErrorKind::ConnectionAborted => {
+                    warn!("cannot accept a connection: {error}");
+                    timeout.get_or_insert(BACK_OFF);
+                }
+                _ => timeout = Some(Duration::ZERO),
+            }
+        }
+    }
+    Ok(())
+}
+
+fn accept(shared: &Shared, listener: &Listener, limit: usize) -> io::Result<()> {
+    let (socket, peer) = listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK)?;
+    let roster = &shared.roster;
+    if roster.len() >= limit {
+        debug!("refused {}: too many connections", name_of(&peer));
+        roster.rejected.fetch_add(1, Relaxed);
+        let _ = socket.send(b"ERROR Too many open connections\r\n");
+    } else {
+        let number = roster.accepted.fetch_add(1, Relaxed);
+        let card = roster.enter(number, name_of(&peer), &listener.name);
+        shared.mailboxes[number as usize % shared.mailboxes.len()]
+            .deliver(Connection::new(socket, card));
+    }
+    Ok(())
+}

@@ -1,0 +1,185 @@
+//! One connection's turn: receive, answer, send. It borrows its worker's buffers, and keeps memory
+//! of its own only for what is left over.
+
+use std::io::{self, ErrorKind, Read};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use kv_protocol::{Exchange, Pause, Session};
+use socket2::Socket;
+
+use super::roster::{Card, State};
+use super::worker::Traffic;
+
+/// A turn ends once this much is to be sent, and the next waits until it has been.
+const TURN_OUTPUT_BYTES: usize = 64 << 10;
+/// Bounds a turn of commands that take many steps and print little.
+const TURN_STEPS: u32 = 2048;
+/// How long a command waits for a lock, and how much of that without sleeping.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_SPIN: Duration = Duration::from_micros(50);
+const LONGEST_NAP: Duration = Duration::from_millis(20);
+
+/// When the connection needs its next turn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Next {
+    Readable,
+    Writable,
+    AtOnce,
+    At(Instant),
+    Never,
+}
+
+#[derive(Default)]
+struct Backlog {
+    bytes: Vec<u8>,
+    start: usize,
+}
+
+impl Backlog {
+    fn rest(&self) -> &[u8] {
+        &self.bytes[self.start..]
+    }
+
+    fn extend(&mut self, more: &[u8]) {
+        if !more.is_empty() {
+            self.bytes.drain(..std::mem::take(&mut self.start));
+            self.bytes.extend_from_slice(more);
+        }
+    }
+
+    fn consume(&mut self, count: usize) {
+        self.start += count;
+        if self.start > self.bytes.len() / 2 {
+            *self = Self { bytes: self.rest().to_vec(), start: 0 };
+        }
+    }
+}
+
+pub struct Connection {
+    pub socket: Socket,
+    pub card: Card,
+    pub next: Next,
+    /// Events come only on a change, so we remember that there may be more to read.
+    pub may_have_input: bool,
+    pub peer_has_closed: bool,
+    session: Session,
+    input: Backlog,
+    output: Backlog,
+    /// Why the last turn ended, unless it was used up.
+    pause: Option<Pause>,
+    blocked_since: Option<Instant>,
+}
+
+impl Connection {
+    pub fn new(socket: Socket, card: Card) -> Self {
+        Self {
+            socket,
+            card,
+            next: Next::Readable,
+            may_have_input: false,
+            peer_has_closed: false,
+            session: Session::default(),
+            input: Backlog::default(),
+            output: Backlog::default(),
+            pause: Some(Pause::NeedsInput),
+            blocked_since: None,
+        }
+    }
+
+    pub fn buffered_bytes(&self) -> usize {
+        self.input.bytes.len() + self.output.bytes.len()
+    }
+
+    /// The first half of a turn. Returns how much it has put in `room`, or `None` if the turn ends.
+    pub fn receive(&mut self, room: &mut [u8], traffic: &Traffic) -> io::Result<Option<usize>> {
+        if !self.output.rest().is_empty() {
+            let sent = self.send(self.output.rest(), traffic)?;
+            self.output.consume(sent);
+        }
+        if !self.output.rest().is_empty() || self.pause == Some(Pause::Close) {
+            return Ok(None);
+        } else if self.pause != Some(Pause::NeedsInput) {
+            return Ok(Some(0));
+        }
+        let received = match (&self.socket).read(room) {
+            Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
+            result => result?,
+        };
+        // A short read has emptied the socket, which saves the call that would say so.
+        self.may_have_input = received == room.len() || (self.peer_has_closed && received > 0);
+        traffic.bytes_read.fetch_add(received as u64, Relaxed);
+        Ok((received > 0).then(|| self.card.note_progress()).map(|()| received))
+    }
+
+    /// The second half, which carries out up to `requests` commands.
+    pub fn answer(
+        &mut self,
+        fresh: &[u8],
+        mut requests: u32,
+        x: &mut Exchange<'_>,
+        traffic: &Traffic,
+    ) -> io::Result<()> {
+        let has_backlog = !self.input.rest().is_empty();
+        if has_backlog {
+            self.input.extend(fresh);
+        }
+        let input = if has_backlog { self.input.rest() } else { fresh };
+        let mut used = 0;
+        self.card.set_state(State::Working);
+        self.pause = None;
+        for _ in 0..TURN_STEPS {
+            x.overdue = self.blocked_since.is_some_and(|since| since.elapsed() > LOCK_PATIENCE);
+            match self.session.step(&input[used..], x) {
+                Ok(consumed) => (used, self.blocked_since) = (used + consumed, None),
+                Err(pause) => self.pause = Some(pause),
+            }
+            requests -= u32::from(self.session.is_between_commands());
+            let is_used_up = requests == 0 || x.out.len() >= TURN_OUTPUT_BYTES;
+            if self.pause.is_some() || is_used_up {
+                break;
+            }
+        }
+        traffic.yields.fetch_add(self.pause.is_none().into(), Relaxed);
+        match has_backlog {
+            true => self.input.consume(used),
+            false => self.input.extend(&fresh[used..]),
+        }
+        let sent = self.send(x.out, traffic)?;
+        self.output.extend(&x.out[sent..]);
+        Ok(())
+    }
+
+    pub fn plan(&mut self) -> Next {
+        let (state, next) = match self.pause {
+            _ if !self.output.rest().is_empty() => (State::Sending, Next::Writable),
+            Some(Pause::Close) => (State::Idle, Next::Never),
+            Some(Pause::Locked | Pause::Moving) => {
+                let waited = self.blocked_since.get_or_insert_with(Instant::now).elapsed();
+                let later = Next::At(Instant::now() + LONGEST_NAP.min(waited / 4));
+                (State::Working, if waited < LOCK_SPIN { Next::AtOnce } else { later })
+            }
+            Some(Pause::NeedsInput) if !self.may_have_input => (
+                if self.input.rest().is_empty() { State::Idle } else { State::Receiving },
+                Next::Readable,
+            ),
+            _ => (State::Working, Next::AtOnce),
+        };
+        self.card.set_state(state);
+        next
+    }
+
+    fn send(&self, bytes: &[u8], traffic: &Traffic) -> io::Result<usize> {
+        if bytes.is_empty() {
+            return Ok(0);
+        }
+        match self.socket.send(bytes) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),
+            result => result.inspect(|&sent| {
+                traffic.bytes_written.fetch_add(sent as u64, Relaxed);
+                self.card.note_progress();
+            }),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! The listening sockets.
+
+use std::fs::{self, Permissions};
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use kv_heap::FileId;
+use socket2::{SockAddr, Socket, Type};
+
+use crate::options::ServerOptions;
+
+const MEMCACHED_PORT: u16 = 11211;
+
+pub struct Listener {
+    pub socket: Socket,
+    /// As `stats conns` shows it.
+    pub name: String,
+    /// Removed when we are dropped.
+    file: Option<(PathBuf, FileId)>,
+}
+
+impl Listener {
+    /// None unless `-p` or `-l` asks for some.
+    pub fn tcp(options: &ServerOptions) -> Result<Vec<Self>> {
+        let mut listeners = Vec::new();
+        for (address, is_optional) in addresses(options)? {
+            match Self::bind(&address.into(), options.listen_backlog, || Ok(())) {
+                Ok(listener) => listeners.push(listener),
+                Err(error) if is_optional && error.kind() != ErrorKind::AddrInUse => {}
+                Err(error) => {
+                    return Err(error)
+                        .context(format!("cannot listen on {address}; change -p or -l"));
+                }
+            }
+        }
+        Ok(listeners)
+    }
+
+    pub fn unix(path: &Path, options: &ServerOptions) -> Result<Self> {
+        if let Ok(status) = path.symlink_metadata() {
+            ensure!(
+                status.file_type().is_socket(),
+                "{path:?} is in the way and is not a socket; move it, or change -s"
+            );
+            ensure!(
+                UnixStream::connect(path).is_err(),
+                "another server listens on {path:?}; stop it, or change -s"
+            );
+            fs::remove_file(path).with_context(|| format!("cannot replace {path:?}; change -s"))?;
+        }
+        let restrict = || fs::set_permissions(path, Permissions::from_mode(options.unix_mask));
+        let bind = || {
+            let mut listener =
+                Self::bind(&SockAddr::unix(path)?, options.listen_backlog, restrict)?;
+            listener.file = Some((std::path::absolute(path)?, FileId::at(path)?));
+            io::Result::Ok(listener)
+        };
+        bind().with_context(|| format!("cannot listen on {path:?}; change -s"))
+    }
+
+    /// Nobody can connect before `prepare` has run.
+    fn bind(
+        address: &SockAddr,
+        backlog: i32,
+        prepare: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<Self> {
+        let socket = Socket::new(address.domain(), Type::STREAM.nonblocking(), None)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(true)?;
+        }
+        if !address.is_unix() {
+            // Accepted sockets inherit the last two.
+            socket.set_reuse_address(true)?;
+            socket.set_tcp_nodelay(true)?;
+            socket.set_keepalive(true)?;
+        }
+        socket.bind(address)?;
+        prepare()?;
+        socket.listen(backlog)?;
+        Ok(Self { name: name_of(address), socket, file: None })
+    }
+
+    pub fn port(&self) -> Option<u16> {
+        Some(self.socket.local_addr().ok()?.as_socket()?.port())
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Some((path, id)) = &self.file
+            && FileId::at(path).is_ok_and(|named| named == *id)
+        {
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+pub fn name_of(address: &SockAddr) -> String {
+    match address.as_socket() {
+        Some(address @ SocketAddr::V4(_)) => format!("tcp:{address}"),
+        Some(address @ SocketAddr::V6(_)) => format!("tcp6:{address}"),
+        None => {
+            let path = address.as_pathname().unwrap_or(Path::new(""));
+            format!("unix:{}", path.as_os_str().as_encoded_bytes().escape_ascii())
+        }
+    }
+}
+
+/// Each with whether it may be left out, as on a host without IPv6.
+fn addresses(options: &ServerOptions) -> Result<Vec<(SocketAddr, bool)>> {
+    let mut all = Vec::new();
+    let mut add = |found: Vec<SocketAddr>| {
+        let has_ipv4 = found.iter().any(SocketAddr::is_ipv4);
+        let usable = found.into_iter().filter(|address| address.port() != 0);
+        all.extend(usable.map(|address| (address, has_ipv4 && address.is_ipv6())));
+    };
+    if let (Some(port), true) = (options.port, options.listen.is_empty()) {
+        add(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()]);
+    }
+    for text in &options.listen {
+        let found = resolve(text, options.port.unwrap_or(MEMCACHED_PORT));
+        add(found.with_context(|| format!("-l {text:?} is no address; write HOST or HOST:PORT"))?);
+    }
+    all.sort();
+    all.dedup_by_key(|(address, _)| *address);
+    Ok(all)
+}
+
+fn resolve(text: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    let text = text.strip_prefix("notls:").unwrap_or(text);
+    Ok(match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(ip) => vec![(ip, port).into()],
+        Err(_) if text.contains(':') => text.to_socket_addrs()?.collect(),
+        Err(_) => (text, port).to_socket_addrs()?.collect(),
+    })
+}

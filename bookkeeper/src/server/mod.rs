@@ -1,0 +1,134 @@
+//! memcached's protocol on TCP and unix sockets: one thread accepts, and a few serve.
+
+mod acceptor;
+mod connection;
+mod host;
+mod listener;
+mod roster;
+mod stats;
+mod worker;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use kv_protocol::{LONGEST_LINE_BYTES, Recency};
+use kv_store::Store;
+use mio::{Poll, Token, Waker};
+use parking_lot::{Mutex, RwLock};
+use tracing::{error, info};
+
+pub use listener::Listener;
+
+use crate::options::ServerOptions;
+use crate::pool::Pool;
+use crate::size::MIB;
+use roster::Roster;
+use worker::{Mailbox, Worker};
+
+const WAKER: Token = Token(usize::MAX);
+
+/// Stops when dropped.
+pub struct Server {
+    shared: Arc<Shared>,
+    acceptor: Waker,
+    threads: Vec<JoinHandle<()>>,
+}
+
+struct Shared {
+    pool: Arc<Pool>,
+    options: RwLock<ServerOptions>,
+    listeners: Vec<Listener>,
+    mailboxes: Vec<Mailbox>,
+    roster: Arc<Roster>,
+    recency: Recency,
+    /// What all connections hold of half-received requests and unsent replies.
+    buffered_bytes: AtomicUsize,
+    baseline: Mutex<stats::Baseline>,
+    resize: Mutex<Option<host::Resize>>,
+    started: Instant,
+    stopping: AtomicBool,
+}
+
+impl Server {
+    pub fn start(
+        pool: Arc<Pool>,
+        options: &ServerOptions,
+        listeners: Vec<Listener>,
+    ) -> Result<Self> {
+        let polls = (0..options.threads()).map(|_| Poll::new()).collect::<Result<Vec<_>, _>>()?;
+        let shared = Arc::new(Shared {
+            mailboxes: polls.iter().map(Mailbox::new).collect::<Result<_, _>>()?,
+            options: options.clone().into(),
+            roster: Arc::default(),
+            recency: Recency::default(),
+            buffered_bytes: AtomicUsize::new(0),
+            baseline: Mutex::default(),
+            resize: Mutex::default(),
+            started: Instant::now(),
+            stopping: AtomicBool::new(false),
+            listeners,
+            pool,
+        });
+        let accepting = Poll::new()?;
+        let acceptor = Waker::new(accepting.registry(), WAKER)?;
+        let mut server = Self { shared, acceptor, threads: Vec::new() };
+        for (number, poll) in polls.into_iter().enumerate() {
+            server.spawn("worker", move |shared| Worker::new(shared, number, poll).run())?;
+        }
+        server.spawn("acceptor", move |shared| acceptor::run(shared, accepting))?;
+        for listener in &server.shared.listeners {
+            info!("serving memcached's protocol on {}", listener.name);
+        }
+        Ok(server)
+    }
+
+    /// Lets idle workers see that the heap or the options have changed.
+    pub fn notify(&self) {
+        self.shared.wake_workers();
+    }
+
+    fn spawn(
+        &mut self,
+        name: &'static str,
+        run: impl FnOnce(&Shared) -> std::io::Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let shared = self.shared.clone();
+        let thread = thread::Builder::new().name(name.into()).spawn(move || {
+            // A server that is half there is worse than one that gets restarted.
+            if let Err(error) = run(&shared) {
+                error!("the {name} failed: {error}");
+                std::process::exit(1);
+            }
+        });
+        self.threads.push(thread.context("cannot start a thread; lower -t")?);
+        Ok(())
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.shared.stopping.store(true, SeqCst);
+        self.shared.wake_workers();
+        let _ = self.acceptor.wake();
+        self.threads.drain(..).for_each(|thread| _ = thread.join());
+    }
+}
+
+impl Shared {
+    fn wake_workers(&self) {
+        self.mailboxes.iter().for_each(Mailbox::wake);
+    }
+
+    /// Any one request fits, whatever the option says.
+    fn buffer_limit(&self, options: &ServerOptions, store: &Store) -> usize {
+        let limit = match options.read_buf_mem_limit {
+            0 => (store.geometry().heap_bytes / 4).max(64 * MIB),
+            limit => limit,
+        };
+        limit.max(LONGEST_LINE_BYTES + 2 * store.max_value_bytes())
+    }
+}

@@ -1,0 +1,102 @@
+//! The open connections, for the limit on them and for `stats conns`.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU64};
+
+use kv_heap::host::coarse_millis;
+use kv_protocol::Figures;
+use parking_lot::Mutex;
+use tracing::debug;
+
+#[derive(Default)]
+pub struct Roster {
+    open: Mutex<BTreeMap<u64, Arc<Entry>>>,
+    pub accepted: AtomicU64,
+    pub rejected: AtomicU64,
+}
+
+struct Entry {
+    peer: String,
+    listener: String,
+    active_at: AtomicU64,
+    state: AtomicU8,
+}
+
+#[derive(Clone, Copy)]
+pub enum State {
+    Idle,
+    Receiving,
+    Working,
+    Sending,
+}
+
+/// memcached's, in the order of [`State`].
+const STATE_NAMES: [&str; 4] = ["conn_new_cmd", "conn_nread", "conn_parse_cmd", "conn_mwrite"];
+
+/// Lists a connection until dropped.
+pub struct Card {
+    roster: Arc<Roster>,
+    number: u64,
+    entry: Arc<Entry>,
+}
+
+impl Roster {
+    pub fn len(&self) -> usize {
+        self.open.lock().len()
+    }
+
+    pub fn enter(self: &Arc<Self>, number: u64, peer: String, listener: &str) -> Card {
+        debug!("connection {number} from {peer}");
+        let (active_at, state) = (coarse_millis().into(), (State::Idle as u8).into());
+        let entry = Arc::new(Entry { peer, listener: listener.into(), active_at, state });
+        self.open.lock().insert(number, entry.clone());
+        Card { roster: self.clone(), number, entry }
+    }
+
+    /// Numbers start at `first`, after the listeners'.
+    pub fn describe(&self, first: u64, figures: &mut Figures) {
+        for (number, entry) in self.open.lock().iter() {
+            let fields = [
+                ("addr", entry.peer.clone()),
+                ("listen_addr", entry.listener.clone()),
+                ("state", STATE_NAMES[usize::from(entry.state.load(Relaxed))].into()),
+                ("secs_since_last_cmd", (entry.idle_millis() / 1000).to_string()),
+            ];
+            figures
+                .extend(fields.map(|(name, value)| (format!("{}:{name}", first + number), value)));
+        }
+    }
+}
+
+impl Entry {
+    fn idle_millis(&self) -> u64 {
+        coarse_millis().saturating_sub(self.active_at.load(Relaxed))
+    }
+}
+
+impl Card {
+    pub fn peer(&self) -> &str {
+        &self.entry.peer
+    }
+
+    pub fn set_state(&self, state: State) {
+        self.entry.state.store(state as u8, Relaxed);
+    }
+
+    pub fn note_progress(&self) {
+        self.entry.active_at.store(coarse_millis(), Relaxed);
+    }
+
+    pub fn idle_millis(&self) -> u64 {
+        self.entry.idle_millis()
+    }
+}
+
+impl Drop for Card {
+    fn drop(&mut self) {
+        debug!("connection {} closed", self.number);
+        self.roster.open.lock().remove(&self.number);
+    }
+}

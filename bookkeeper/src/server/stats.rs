@@ -1,0 +1,201 @@
+//! `stats`, under memcached's names. Every item counts as being in slab class 1.
+
+use std::collections::HashMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use kv_protocol::{Figures, StatsGroup, VERSION};
+use kv_store::Stats;
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeVal;
+
+use super::host::Host;
+use super::worker::Traffic;
+use crate::options::ProtocolChoice;
+
+/// What the counters stood at when they were last reset. The heap's own never go back.
+#[derive(Default)]
+pub(super) struct Baseline {
+    heap_seed: u64,
+    counts: HashMap<&'static str, u64>,
+}
+
+macro_rules! figures {
+    ($($name:literal => $value:expr,)*) => {
+        vec![$(($name.to_string(), $value.to_string()),)*]
+    };
+}
+
+fn yes_or_no(yes: bool) -> &'static str {
+    if yes { "yes" } else { "no" }
+}
+
+impl Host<'_> {
+    pub(super) fn figures(&self, group: StatsGroup) -> Figures {
+        match group {
+            StatsGroup::General => self.general(),
+            StatsGroup::Settings => self.settings(),
+            StatsGroup::Items => self.items(),
+            StatsGroup::Slabs => self.slabs(),
+            StatsGroup::Sizes => figures!["sizes_status" => "disabled",],
+            StatsGroup::Connections => self.connections(),
+        }
+    }
+
+    pub(super) fn reset_figures(&self) {
+        let stats = self.store.stats();
+        let counters = stats.named().filter(|(name, _)| !Stats::is_gauge(name));
+        let counts = counters.chain(self.server_counters()).collect();
+        *self.shared.baseline.lock() = Baseline { heap_seed: self.store.superblock().seed, counts };
+    }
+
+    fn server_counters(&self) -> [(&'static str, u64); 7] {
+        let sum = |field: fn(&Traffic) -> &AtomicU64| {
+            self.shared.mailboxes.iter().map(|mailbox| field(&mailbox.traffic).load(Relaxed)).sum()
+        };
+        [
+            ("total_connections", self.shared.roster.accepted.load(Relaxed)),
+            ("rejected_connections", self.shared.roster.rejected.load(Relaxed)),
+            ("bytes_read", sum(|traffic| &traffic.bytes_read)),
+            ("bytes_written", sum(|traffic| &traffic.bytes_written)),
+            ("conn_yields", sum(|traffic| &traffic.yields)),
+            ("idle_kicks", sum(|traffic| &traffic.idle_kicks)),
+            ("read_buf_oom", sum(|traffic| &traffic.shed)),
+        ]
+    }
+
+    fn since_reset(&self) -> Vec<(&'static str, u64)> {
+        let (stats, baseline) = (self.store.stats(), self.shared.baseline.lock());
+        let less = |(name, count): (_, u64), applies: bool| {
+            (
+                name,
+                count.saturating_sub(*baseline.counts.get(name).filter(|_| applies).unwrap_or(&0)),
+            )
+        };
+        let same_heap = baseline.heap_seed == self.store.superblock().seed;
+        let of_server = self.server_counters().map(|figure| less(figure, true));
+        of_server.into_iter().chain(stats.named().map(|figure| less(figure, same_heap))).collect()
+    }
+
+    fn general(&self) -> Figures {
+        let (shared, usage) = (self.shared, getrusage(UsageWho::RUSAGE_SELF).ok());
+        let seconds = |time: Option<TimeVal>| {
+            time.map_or("0.0".into(), |time| format!("{}.{:06}", time.tv_sec(), time.tv_usec()))
+        };
+        let mut figures = figures![
+            "pid" => std::process::id(),
+            "uptime" => shared.started.elapsed().as_secs(),
+            "time" => self.store.now(),
+            "version" => VERSION,
+            "libkv_version" => env!("CARGO_PKG_VERSION"),
+            "pointer_size" => usize::BITS,
+            "rusage_user" => seconds(usage.map(|usage| usage.user_time())),
+            "rusage_system" => seconds(usage.map(|usage| usage.system_time())),
+            "max_connections" => shared.options.read().conn_limit,
+            "curr_connections" => shared.roster.len(),
+            "connection_structures" => shared.roster.len() + shared.listeners.len(),
+            "read_buf_bytes" => shared.buffered_bytes.load(Relaxed),
+            "accepting_conns" => 1,
+            "listen_disabled_num" => 0,
+            "threads" => shared.mailboxes.len(),
+        ];
+        figures.extend(
+            self.since_reset().iter().map(|&(name, count)| (name.into(), count.to_string())),
+        );
+        figures
+    }
+
+    fn settings(&self) -> Figures {
+        let (options, settings) = (self.shared.options.read(), self.store.settings());
+        let or_null = |text: String| {
+            if text.is_empty() { "NULL".into() } else { text.escape_debug().to_string() }
+        };
+        figures![
+            "maxbytes" => self.store.geometry().heap_bytes,
+            "maxconns" => options.conn_limit,
+            "tcpport" => self.shared.listeners.iter().find_map(|listener| listener.port()).unwrap_or(0),
+            "udpport" => 0,
+            "inter" => or_null(options.listen.join(",")),
+            "verbosity" => crate::log::verbosity(),
+            "evictions" => if settings.evict { "on" } else { "off" },
+            "domain_socket" => or_null(options.unix_socket.clone().unwrap_or_default().display().to_string()),
+            "umask" => format!("{:o}", options.unix_mask),
+            "shutdown_command" => yes_or_no(options.enable_shutdown),
+            "num_threads" => self.shared.mailboxes.len(),
+            "detail_enabled" => "no",
+            "reqs_per_event" => options.max_reqs_per_event,
+            "cas_enabled" => yes_or_no(!options.disable_cas),
+            "tcp_backlog" => options.listen_backlog,
+            "binding_protocol" => match options.protocol {
+                ProtocolChoice::Auto => "auto-negotiate",
+                ProtocolChoice::Ascii => "ascii",
+                ProtocolChoice::Binary => "binary",
+            },
+            "auth_enabled_sasl" => "no",
+            "auth_enabled_ascii" => "no",
+            "item_size_max" => settings.max_value_bytes,
+            "maxconns_fast" => "yes",
+            "flush_enabled" => yes_or_no(!options.disable_flush_all),
+            "dump_enabled" => yes_or_no(!options.disable_dumping),
+            "hash_algorithm" => "rapidhash",
+            "idle_timeout" => options.idle_timeout,
+            "read_buf_mem_limit" => self.shared.buffer_limit(&options, self.store),
+            "ssl_enabled" => "no",
+        ]
+    }
+
+    fn items(&self) -> Figures {
+        let counts: HashMap<_, _> = self.since_reset().into_iter().collect();
+        let mut figures = figures![
+            "items:1:number" => counts["curr_items"],
+            "items:1:age" => 0,
+            "items:1:mem_requested" => counts["bytes"],
+            "items:1:evicted" => counts["evictions"],
+            "items:1:evicted_time" => 0,
+            "items:1:outofmemory" => counts["store_no_memory"],
+            "items:1:reclaimed" => counts["reclaimed"],
+            "items:1:expired_unfetched" => counts["expired_unfetched"],
+            "items:1:evicted_unfetched" => counts["evicted_unfetched"],
+            "items:1:direct_reclaims" => counts["direct_reclaims"],
+        ];
+        figures.retain(|_| counts["curr_items"] > 0);
+        figures
+    }
+
+    /// A page is a segment, and a chunk an item of average size.
+    fn slabs(&self) -> Figures {
+        let counts: HashMap<_, _> = self.since_reset().into_iter().collect();
+        let (items, page_bytes) = (counts["curr_items"], counts["segment_bytes"]);
+        let chunk_bytes = (counts["bytes"] / items.max(1)).max(1);
+        let free_chunks = counts["free_segments"] * page_bytes / chunk_bytes;
+        let mut figures = figures![
+            "1:chunk_size" => chunk_bytes,
+            "1:chunks_per_page" => page_bytes / chunk_bytes,
+            "1:total_pages" => counts["segments"] - counts["free_segments"].min(counts["segments"]),
+            "1:total_chunks" => items + free_chunks,
+            "1:used_chunks" => items,
+            "1:free_chunks" => free_chunks,
+        ];
+        let commands =
+            "get_hits cmd_set delete_hits incr_hits decr_hits cas_hits cas_badval touch_hits";
+        figures.extend(
+            commands.split(' ').map(|name| (format!("1:{name}"), counts[name].to_string())),
+        );
+        figures.retain(|_| items > 0);
+        figures.extend(figures![
+            "active_slabs" => u8::from(items > 0),
+            "total_malloced" => counts["limit_maxbytes"],
+        ]);
+        figures
+    }
+
+    fn connections(&self) -> Figures {
+        let mut figures = Figures::new();
+        for (number, listener) in self.shared.listeners.iter().enumerate() {
+            figures.push((format!("{number}:addr"), listener.name.clone()));
+            figures.push((format!("{number}:state"), "conn_listening".into()));
+        }
+        self.shared.roster.describe(self.shared.listeners.len() as u64, &mut figures);
+        figures
+    }
+}

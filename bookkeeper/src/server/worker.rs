@@ -1,0 +1,283 @@
+//! A thread that gives its connections turns. It never waits for any one of them, or for a lock.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::{Duration, Instant};
+
+use kv_protocol::Exchange;
+use kv_store::{Caller, SCRATCH_BYTES};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token, Waker};
+use parking_lot::Mutex;
+use slab::Slab;
+use tracing::debug;
+
+use super::connection::{Connection, Next};
+use super::{Shared, WAKER};
+use crate::options::ServerOptions;
+use crate::pool::Heap;
+
+const RECEIVE_BYTES: usize = 64 << 10;
+/// Buffers that a huge value has grown past this are given back.
+const KEPT_BYTES: usize = 2 << 20;
+const IDLE_CHECK: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+#[repr(align(128))]
+pub struct Traffic {
+    pub bytes_read: AtomicU64,
+    pub bytes_written: AtomicU64,
+    pub yields: AtomicU64,
+    pub idle_kicks: AtomicU64,
+    /// Connections closed because buffers were over their limit.
+    pub shed: AtomicU64,
+}
+
+/// What other threads see of a worker.
+pub struct Mailbox {
+    arrivals: Mutex<Vec<Connection>>,
+    waker: Waker,
+    pub traffic: Traffic,
+}
+
+impl Mailbox {
+    pub fn new(poll: &Poll) -> io::Result<Self> {
+        let waker = Waker::new(poll.registry(), WAKER)?;
+        Ok(Self { arrivals: Mutex::default(), waker, traffic: Traffic::default() })
+    }
+
+    pub fn deliver(&self, connection: Connection) {
+        self.arrivals.lock().push(connection);
+        self.wake();
+    }
+
+    pub fn wake(&self) {
+        let _ = self.waker.wake();
+    }
+}
+
+pub(super) struct Worker<'a> {
+    shared: &'a Shared,
+    mailbox: &'a Mailbox,
+    options: ServerOptions,
+    poll: Poll,
+    connections: Slab<Connection>,
+    /// Entries are hints: a connection's own `next` decides.
+    ready: Vec<usize>,
+    sleeping: BinaryHeap<Reverse<(Instant, usize)>>,
+    buffered_bytes: usize,
+    heap: Arc<Heap>,
+    caller: Caller,
+    scratch: Vec<u8>,
+    received: Vec<u8>,
+    value: Vec<u8>,
+    out: Vec<u8>,
+}
+
+impl<'a> Worker<'a> {
+    pub fn new(shared: &'a Shared, number: usize, poll: Poll) -> Self {
+        let heap = shared.pool.heap();
+        Self {
+            mailbox: &shared.mailboxes[number],
+            options: shared.options.read().clone(),
+            connections: Slab::new(),
+            ready: Vec::new(),
+            sleeping: BinaryHeap::new(),
+            buffered_bytes: 0,
+            caller: heap.caller(),
+            scratch: vec![0; SCRATCH_BYTES],
+            received: vec![0; RECEIVE_BYTES],
+            value: Vec::new(),
+            out: Vec::new(),
+            shared,
+            poll,
+            heap,
+        }
+    }
+
+    pub fn run(mut self) -> io::Result<()> {
+        let (mut events, mut due) = (Events::with_capacity(256), Vec::new());
+        let mut idle_checked = Instant::now();
+        while !self.shared.stopping.load(SeqCst) {
+            let timeout = self.timeout();
+            match self.poll.poll(&mut events, timeout) {
+                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+                _ => std::mem::swap(&mut due, &mut self.ready),
+            }
+            for event in &events {
+                if event.token() == WAKER {
+                    self.read_mail();
+                } else if let Some(connection) = self.connections.get_mut(event.token().0) {
+                    connection.peer_has_closed |= event.is_read_closed();
+                    connection.may_have_input |= event.is_readable() || event.is_read_closed();
+                    if matches!(connection.next, Next::Readable | Next::Writable) {
+                        self.give_turn(event.token().0);
+                    }
+                }
+            }
+            while let Some(&Reverse((_, key))) =
+                self.sleeping.peek().filter(|first| first.0.0 <= Instant::now())
+            {
+                self.sleeping.pop();
+                due.push(key);
+            }
+            for key in due.drain(..) {
+                if matches!(
+                    self.connections.get(key).map(|it| it.next),
+                    Some(Next::AtOnce | Next::At(_))
+                ) {
+                    self.give_turn(key);
+                }
+            }
+            if self.options.idle_timeout > 0 && idle_checked.elapsed() >= IDLE_CHECK {
+                idle_checked = Instant::now();
+                self.close_idle();
+            }
+        }
+        Ok(())
+    }
+
+    fn timeout(&self) -> Option<Duration> {
+        let checks_idle = self.options.idle_timeout > 0 && !self.connections.is_empty();
+        match self.sleeping.peek() {
+            _ if !self.ready.is_empty() => Some(Duration::ZERO),
+            Some(Reverse((at, _))) => Some(at.saturating_duration_since(Instant::now())),
+            None => checks_idle.then_some(IDLE_CHECK),
+        }
+    }
+
+    fn read_mail(&mut self) {
+        self.options.clone_from(&self.shared.options.read());
+        self.follow_heap();
+        self.shed();
+        for connection in std::mem::take(&mut *self.mailbox.arrivals.lock()) {
+            let (entry, source) = (self.connections.vacant_entry(), connection.socket.as_raw_fd());
+            let registry = self.poll.registry();
+            if registry
+                .register(&mut SourceFd(&source), Token(entry.key()), Interest::READABLE)
+                .is_ok()
+            {
+                entry.insert(connection);
+            }
+        }
+    }
+
+    /// Until the pool has a new heap, the retired one has the newest values.
+    fn follow_heap(&mut self) {
+        if self.heap.store.is_retired()
+            && let heap = self.shared.pool.newest()
+            && !Arc::ptr_eq(&heap, &self.heap)
+        {
+            (self.caller, self.heap) = (heap.caller(), heap);
+        }
+    }
+
+    fn give_turn(&mut self, key: usize) {
+        let before = self.connections[key].buffered_bytes();
+        // A bug that one client trips over must not cost the others their server.
+        let turn = catch_unwind(AssertUnwindSafe(|| self.take_turn(key)));
+        let next = turn.ok().and_then(Result::ok).unwrap_or(Next::Never);
+        let after = self.connections[key].buffered_bytes();
+        self.account(before, after);
+        self.connections[key].next = next;
+        match next {
+            Next::Readable | Next::Writable => {}
+            Next::AtOnce => self.ready.push(key),
+            Next::At(at) => self.sleeping.push(Reverse((at, key))),
+            Next::Never => self.close(key),
+        }
+        if after > before && self.shed() {
+            self.shared.wake_workers();
+        }
+        self.out.clear();
+        for buffer in [&mut self.out, &mut self.value] {
+            if buffer.capacity() > KEPT_BYTES {
+                *buffer = Vec::new();
+            }
+        }
+    }
+
+    fn take_turn(&mut self, key: usize) -> io::Result<Next> {
+        let (shared, traffic) = (self.shared, &self.mailbox.traffic);
+        if let Some(fresh) = self.connections[key].receive(&mut self.received, traffic)? {
+            // After receiving, so that no request sees an older heap than was there when it was sent.
+            self.follow_heap();
+            let store = &self.heap.store;
+            let mut exchange = Exchange {
+                writer: &store.writer(&self.caller, &mut self.scratch).impatient(),
+                host: &super::host::Host { shared, store },
+                rules: self.options.rules(),
+                recency: &shared.recency,
+                value: &mut self.value,
+                out: &mut self.out,
+                overdue: false,
+                store,
+            };
+            let requests = self.options.max_reqs_per_event;
+            self.connections[key].answer(
+                &self.received[..fresh],
+                requests,
+                &mut exchange,
+                traffic,
+            )?;
+        }
+        let connection = &mut self.connections[key];
+        let next = connection.plan();
+        // A unix socket would report itself writable after every reply.
+        if (next == Next::Writable) != (connection.next == Next::Writable) {
+            let interest =
+                if next == Next::Writable { Interest::WRITABLE } else { Interest::READABLE };
+            let source = &mut SourceFd(&connection.socket.as_raw_fd());
+            self.poll.registry().reregister(source, Token(key), interest)?;
+        }
+        Ok(next)
+    }
+
+    fn account(&mut self, before: usize, after: usize) {
+        if before != after {
+            self.buffered_bytes = self.buffered_bytes + after - before;
+            self.shared.buffered_bytes.fetch_add(after.wrapping_sub(before), Relaxed);
+        }
+    }
+
+    fn close(&mut self, key: usize) {
+        let buffered = self.connections.remove(key).buffered_bytes();
+        self.account(buffered, 0);
+    }
+
+    /// While buffers are over their limit and we have more than our share, closes the connection
+    /// that has held the most for the longest. Returns whether others must do so too.
+    fn shed(&mut self) -> bool {
+        let limit = self.shared.buffer_limit(&self.options, &self.heap.store);
+        while self.shared.buffered_bytes.load(Relaxed) > limit {
+            if self.buffered_bytes <= limit / self.shared.mailboxes.len() {
+                return true;
+            }
+            let weight = |it: &Connection| it.buffered_bytes() as u64 * (it.card.idle_millis() + 1);
+            let Some((key, worst)) = self.connections.iter().max_by_key(|(_, it)| weight(it))
+            else {
+                break;
+            };
+            debug!("closing {}: buffers are over --read-buf-mem-limit", worst.card.peer());
+            self.mailbox.traffic.shed.fetch_add(1, Relaxed);
+            self.close(key);
+        }
+        false
+    }
+
+    fn close_idle(&mut self) {
+        let limit = u64::from(self.options.idle_timeout) * 1000;
+        let is_idle = |it: &Connection| it.next == Next::Readable && it.card.idle_millis() > limit;
+        let idle = self.connections.iter().filter(|(_, it)| is_idle(it)).map(|(key, _)| key);
+        for key in idle.collect::<Vec<_>>() {
+            self.mailbox.traffic.idle_kicks.fetch_add(1, Relaxed);
+            self.close(key);
+        }
+    }
+}

@@ -1,0 +1,5 @@
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    kv_protocol_fuzz::check(kv_protocol::Protocol::Text, input)
+});

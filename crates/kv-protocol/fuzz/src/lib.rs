@@ -1,0 +1,92 @@
+//! Any input must be answered without a panic or an endless loop, and in the same way however it is
+//! cut up. Two heaps go through the same calls, so that even their cas tokens agree.
+
+use std::sync::{Arc, LazyLock};
+use std::task::Poll;
+use std::time::Duration;
+
+use kv_heap::{Access, Life, Liveness, Owner};
+use kv_protocol::{Exchange, Figures, Host, Pause, Protocol, Recency, Rules, Session, StatsGroup};
+use kv_store::{
+    BlockId, Caller, Clock, Expiry, Geometry, SCRATCH_BYTES, Settings, Store, Superblock,
+};
+
+const HEAP_BYTES: usize = 8 << 20;
+
+struct Alone;
+
+impl Liveness for Alone {
+    fn life_of(&self, _: Owner) -> Life {
+        Life::Alive
+    }
+}
+
+impl Host for Alone {
+    fn stats(&self, group: StatsGroup) -> Figures {
+        vec![("group".into(), format!("{group:?}"))]
+    }
+
+    fn reset_stats(&self) {}
+
+    fn set_verbosity(&self, _: u32) {}
+
+    fn set_memory_limit(&self, _: u32) -> Poll<Result<(), String>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn shut_down(&self) {}
+}
+
+fn new_heap() -> (Store, Recency) {
+    let file = tempfile::tempfile().unwrap();
+    file.set_len(HEAP_BYTES as u64).unwrap();
+    Superblock { geometry: Geometry::new(HEAP_BYTES).unwrap(), seed: 1 }.write(&file).unwrap();
+    let store = Store::map(&file, Access::ReadWrite, Arc::new(Alone)).unwrap();
+    store.format();
+    store.configure(Settings { max_value_bytes: 1024, evict: true });
+    (store.with_clock(Clock::Manual(Arc::new(1_800_000_000.into()))), Recency::default())
+}
+
+pub fn check(protocol: Protocol, input: &[u8]) {
+    static HEAPS: LazyLock<[(Store, Recency); 2]> = LazyLock::new(|| [new_heap(), new_heap()]);
+    let Some((&piece, input)) = input.split_first() else { return };
+    let whole = converse(&HEAPS[0], protocol, [input].into_iter());
+    let cut = converse(&HEAPS[1], protocol, input.chunks(usize::from(piece % 32) + 1));
+    assert_eq!(whole.escape_ascii().to_string(), cut.escape_ascii().to_string());
+}
+
+fn converse<'a>(
+    (store, recency): &(Store, Recency),
+    protocol: Protocol,
+    mut pieces: impl Iterator<Item = &'a [u8]>,
+) -> Vec<u8> {
+    let owner = Owner::from_bits(1).unwrap();
+    let caller = Caller { owner, block: BlockId::SHARED, patience: Duration::ZERO };
+    let (mut scratch, mut input, mut out) = (vec![0; SCRATCH_BYTES], Vec::new(), Vec::new());
+    let writer = &store.writer(&caller, &mut scratch);
+    writer.flush(Expiry::Never).unwrap();
+    let rules = Rules { protocol: Some(protocol), ..Rules::default() };
+    let value = &mut Vec::new();
+    let mut x = Exchange {
+        store,
+        writer,
+        host: &Alone,
+        rules,
+        recency,
+        value,
+        out: &mut out,
+        overdue: true,
+    };
+    let mut session = Session::default();
+    loop {
+        match session.step(&input, &mut x) {
+            Ok(consumed) => drop(input.drain(..consumed)),
+            Err(Pause::NeedsInput) => match pieces.next() {
+                Some(piece) => input.extend(piece),
+                None => return out,
+            },
+            Err(Pause::Close) => return out,
+            Err(pause) => panic!("{pause:?}, though nobody else is there"),
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! The binary protocol: finding a request, and carrying it out.
+
+mod items;
+mod opcode;
+mod packet;
+
+use kv_store::{Error, Expiry, MAX_KEY_BYTES};
+use zerocopy::FromBytes;
+
+pub(crate) use packet::REQUEST;
+
+use crate::session::Step;
+use crate::{Exchange, Pause, StatsGroup, VERSION};
+use opcode::Command;
+use packet::{Header, Response, Status};
+
+struct Request<'a> {
+    header: Header,
+    quiet: bool,
+    extras: &'a [u8],
+    key: &'a [u8],
+    value_len: usize,
+    /// The input from the value on, which may not all be there yet.
+    rest: &'a [u8],
+}
+
+pub(crate) fn begin(input: &[u8], x: &mut Exchange<'_>) -> Result<Step, Pause> {
+    let (header, body) = Header::read_from_prefix(input).map_err(|_| Pause::NeedsInput)?;
+    if header.magic != REQUEST {
+        return Err(Pause::Close);
+    }
+    let (extras, body) =
+        body.split_at_checked(header.extras_len.into()).ok_or(Pause::NeedsInput)?;
+    let (key, rest) =
+        body.split_at_checked(header.key_len.get().into()).ok_or(Pause::NeedsInput)?;
+    let mut hang_up = |status| {
+        Response::failure(status).send(&header, x.out);
+        Err(Pause::Close)
+    };
+    let Some(value_len) = (header.body_len.get() as usize).checked_sub(extras.len() + key.len())
+    else {
+        return hang_up(Status::Unknown);
+    };
+    match Command::of(header.opcode) {
+        _ if key.len() > MAX_KEY_BYTES => return hang_up(Status::Invalid),
+        None => Response::failure(Status::Unknown).send(&header, x.out),
+        Some((command, quiet)) if command.fits(extras.len(), key.len(), value_len) => {
+            Request { header, quiet, extras, key, value_len, rest }.run(command, x)?;
+        }
+        Some(_) => return hang_up(Status::Invalid),
+    }
+    let before_value = input.len() - rest.len();
+    Ok(match value_len <= rest.len() {
+        true => Step::done(before_value + value_len),
+        false => Step::skipping(before_value, value_len),
+    })
+}
+
+impl Request<'_> {
+    fn run(&self, command: Command, x: &mut Exchange<'_>) -> Result<(), Pause> {
+        match command {
+            Command::Get { touches, with_key } => self.get(touches, with_key, x)?,
+            Command::Touch => self.touch(x)?,
+            Command::Store(mode) => self.store(mode, x)?,
+            Command::Delete => self.delete(x)?,
+            Command::Count(direction) => self.count(direction, x)?,
+            Command::Flush if !x.rules.flush => self.fail(Status::Forbidden, x),
+            Command::Flush => match x.attempt(x.writer.flush(self.expiry_at(0)))? {
+                Ok(()) => self.succeed(0, &[], x),
+                Err(error) => self.report(error, x),
+            },
+            Command::Stat => self.stats(x),
+            Command::Version => self.succeed(0, VERSION.as_bytes(), x),
+            Command::Noop => self.succeed(0, &[], x),
+            Command::Quit => {
+                self.succeed(0, &[], x);
+                return Err(Pause::Close);
+            }
+        }
+        Ok(())
+    }
+
+    fn stats(&self, x: &mut Exchange<'_>) {
+        match (self.key, StatsGroup::named(self.key)) {
+            (b"reset", _) => x.host.reset_stats(),
+            (b"detail on" | b"detail off" | b"detail dump", _) => {}
+            (_, None) => return self.fail(Status::NotFound, x),
+            (_, Some(group)) => {
+                for (name, value) in x.host.stats(group) {
+                    let (key, value) = (name.as_bytes(), value.as_bytes());
+                    Response { key, value, ..Response::default() }.send(&self.header, x.out);
+                }
+            }
+        }
+        self.succeed(0, &[], x);
+    }
+
+    /// Bytes of the extras, or zeros if the request has none.
+    fn extra<const N: usize>(&self, at: usize) -> [u8; N] {
+        self.extras.get(at..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
+    }
+
+    fn expiry_at(&self, at: usize) -> Expiry {
+        Expiry::from_memcached(u32::from_be_bytes(self.extra(at)).into())
+    }
+
+    fn succeed(&self, cas: u64, value: &[u8], x: &mut Exchange<'_>) {
+        if !self.quiet {
+            Response { cas: x.token(cas), value, ..Response::default() }.send(&self.header, x.out);
+        }
+    }
+
+    fn fail(&self, status: Status, x: &mut Exchange<'_>) {
+        Response::failure(status).send(&self.header, x.out);
+    }
+
+    fn report(&self, error: Error, x: &mut Exchange<'_>) {
+        match error {
+            Error::ValueTooLarge { .. } => self.fail(Status::TooLarge, x),
+            Error::OutOfMemory => self.fail(Status::OutOfMemory, x),
+            _ => Response {
+                value: x.explain(error).as_bytes(),
+                ..Response::failure(Status::Temporary)
+            }
+            .send(&self.header, x.out),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! The store as all three protocols use it.
+
+use kv_store::{Counter, Error, Expiry, Item, Outcome, Store, Write, Writer};
+
+use crate::{Host, Pause, Recency, Rules};
+
+/// What a session works with during one step.
+pub struct Exchange<'a> {
+    pub store: &'a Store,
+    /// It should be [impatient](Writer::impatient).
+    pub writer: &'a Writer<'a>,
+    pub host: &'a dyn Host,
+    pub rules: Rules,
+    pub recency: &'a Recency,
+    /// Holds the value that was last read, at its front.
+    pub value: &'a mut Vec<u8>,
+    pub out: &'a mut Vec<u8>,
+    /// Whether a lock that is held now means an error for the client, and not a pause.
+    pub overdue: bool,
+}
+
+/// A pause, or else what the store said.
+pub(crate) type Attempt<T> = Result<Result<T, Error>, Pause>;
+
+impl Exchange<'_> {
+    pub(crate) fn attempt<T>(&self, result: Result<T, Error>) -> Attempt<T> {
+        match result {
+            Err(Error::Retired) => Err(Pause::Moving),
+            Err(Error::LockTimeout(_)) if !self.overdue => Err(Pause::Locked),
+            Err(error @ Error::LockTimeout(_)) => {
+                self.writer.tally().count(Counter::LockTimeouts);
+                Ok(Err(error))
+            }
+            result => Ok(result),
+        }
+    }
+
+    /// Repeats `read` with more room until the value fits.
+    pub(crate) fn read_value(
+        &mut self,
+        mut read: impl FnMut(&mut [u8]) -> Result<Option<Item>, Error>,
+    ) -> Result<Option<Item>, Error> {
+        loop {
+            match read(self.value)? {
+                Some(item) if item.len > self.value.len() => {
+                    self.value.resize(item.len.next_power_of_two(), 0);
+                }
+                item => return Ok(item),
+            }
+        }
+    }
+
+    pub(crate) fn get(&mut self, key: &[u8], touch: Option<Expiry>) -> Attempt<Option<Item>> {
+        let (writer, reader) = (self.writer, self.writer.reader());
+        let item = self.read_value(|room| match touch {
+            Some(expiry) => writer.get_and_touch(key, expiry, room),
+            None => reader.try_get(key, room).map_or_else(|| reader.get(key, room), Ok),
+        });
+        self.attempt(item.inspect(|item| item.iter().for_each(|item| self.note_use(item))))
+    }
+
+    pub(crate) fn touch(&self, key: &[u8], expiry: Expiry) -> Attempt<Option<Item>> {
+        let item = self.writer.touch(key, expiry);
+        self.attempt(item.inspect(|item| item.iter().for_each(|item| self.note_use(item))))
+    }
+
+    pub(crate) fn set(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        write: &Write,
+    ) -> Result<Outcome<Item>, Pause> {
+        let write = Write { cas: write.cas.map(|token| self.token(token)), ..*write };
+        let outcome = self.writer.set(key, value, &write);
+        if let Ok(Ok(item)) = &outcome {
+            self.note_use(item);
+        }
+        self.attempt(outcome)
+    }
+
+    /// The error, if a value of this length is too large to be worth reading.
+    pub(crate) fn refuse_oversized(
+        &self,
+        key: &[u8],
+        len: usize,
+        write: &Write,
+    ) -> Result<Option<Error>, Pause> {
+        if len <= self.store.max_value_bytes() {
+            return Ok(None);
+        }
+        Ok(self.attempt::<()>(Err(self.writer.refuse_oversized(key, len, write)))?.err())
+    }
+
+    pub(crate) fn note_use(&self, item: &Item) {
+        self.recency.note(item.cas, self.store.now());
+    }
+
+    /// Without cas every token is zero, which no item has.
+    pub(crate) fn token(&self, cas: u64) -> u64 {
+        if self.rules.cas { cas } else { 0 }
+    }
+
+    /// Seconds left, or -1 for no limit.
+    pub(crate) fn ttl(&self, expires: u32) -> i64 {
+        if expires == 0 { -1 } else { expires.saturating_sub(self.store.now()).into() }
+    }
+
+    /// In memcached's words, where it has them.
+    pub(crate) fn explain(&self, error: Error) -> String {
+        match error {
+            Error::ValueTooLarge { .. } => "object too large for cache".into(),
+            Error::OutOfMemory => "out of memory storing object".into(),
+            Error::LockTimeout(owner) => match self.store.client(owner) {
+                Some(info) => format!("{error} ({}, pid {})", info.printable_name(), info.pid),
+                None => error.to_string(),
+            },
+            _ => error.to_string(),
+        }
+    }
+}

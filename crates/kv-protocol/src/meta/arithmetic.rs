@@ -1,0 +1,56 @@
+//! `ma`.
+
+use kv_store::{Arithmetic, Declined, Direction};
+
+use super::request::{BAD_FLAG, Request, check_line};
+use super::{Failure, code, conclude};
+use crate::reply::Reply;
+use crate::text::{Line, NOT_NUMERIC};
+use crate::{Exchange, Pause};
+
+pub(crate) fn count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {
+    conclude(try_count(line, x), x)
+}
+
+fn try_count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
+    check_line(line, "CLIENT_ERROR options flags too long")?;
+    let request = Request::parse(line.words()[1], &line.words()[2..]).map_err(|_| BAD_FLAG)?;
+    let direction = match request.mode.unwrap_or(b'I') {
+        b'I' | b'+' => Direction::Up,
+        b'D' | b'-' => Direction::Down,
+        _ => return Err("CLIENT_ERROR invalid mode for ma M token".into()),
+    };
+    request.check_opaque()?;
+    let arithmetic = Arithmetic {
+        direction,
+        delta: request.delta,
+        initial: request
+            .vivify
+            .and(request.expiry_until(0, true))
+            .map(|expiry| (request.initial, expiry)),
+        cas: request.cas.filter(|&token| token != 0).map(|token| x.token(token)),
+        expiry: request.ttl,
+    };
+    let outcome = x.attempt(x.writer.count(request.key(), &arithmetic))??;
+    let counted = match outcome {
+        Err(Declined::NotNumeric) => return Err(NOT_NUMERIC.into()),
+        Ok(counted) if request.has(b'q') && !counted.created => return Ok(()),
+        outcome => outcome.ok(),
+    };
+    let shown = counted.filter(|_| request.has(b'v'));
+    let figures = counted.map(|counted| {
+        (x.token(counted.item.cas), request.shown_ttl(counted.old_expires, counted.created, x))
+    });
+    match shown {
+        Some(counted) => x.out.put("VA ").number(counted.item.len),
+        None => x.out.put(code(&outcome)),
+    };
+    request.echo(x.out, |flag| match flag {
+        b'c' => figures.map(|(cas, _)| cas.into()),
+        b't' => figures.map(|(_, ttl)| ttl.into()),
+        _ => None,
+    });
+    shown.map(|counted| x.out.put("\r\n").number(counted.value));
+    x.out.line("");
+    Ok(())
+}

@@ -1,0 +1,34 @@
+//! `md`.
+
+use kv_store::{Amendment, Declined, Item, Marks};
+
+use super::request::{BAD_FLAG, Request, check_line};
+use super::{Failure, code, conclude};
+use crate::reply::Reply;
+use crate::text::Line;
+use crate::{Exchange, Pause};
+
+pub(crate) fn delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {
+    conclude(try_delete(line, x), x)
+}
+
+fn try_delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
+    check_line(line, "CLIENT_ERROR options flags too long")?;
+    let request = Request::parse(line.words()[1], &line.words()[2..]).map_err(|_| BAD_FLAG)?;
+    request.check_opaque()?;
+    let cas = request.cas.map(|token| x.token(token));
+    let invalidate = |item: &Item| {
+        cas.is_none_or(|cas| cas == item.cas).then_some(()).ok_or(Declined::Changed)?;
+        let marks = Some(Marks { stale: true, won: false });
+        Ok(Amendment { expiry: request.ttl, marks, new_cas: true, warm: false })
+    };
+    let outcome = x.attempt(match request.has(b'I') {
+        true => x.writer.amend(request.key(), invalidate).map(|outcome| outcome.map(drop)),
+        false => x.writer.delete(request.key(), cas),
+    })??;
+    if outcome.is_err() || !request.has(b'q') {
+        request.echo(x.out.put(code(&outcome)), |_| None);
+        x.out.line("");
+    }
+    Ok(())
+}

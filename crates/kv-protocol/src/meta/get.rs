@@ -1,0 +1,161 @@
+//! `mg` and `me`.
+
+use kv_store::{
+    Amendment, Counter, Declined, Error, Item, Marks, Mode, Observer, Sighting, Store, Tally, Write,
+};
+
+use super::request::{Request, check_line};
+use super::{Failure, conclude};
+use crate::reply::Reply;
+use crate::text::{BAD_FORMAT, Line, describe};
+use crate::{Exchange, Pause};
+
+/// How often other writers may get in between a read and its amendment.
+const ATTEMPTS: usize = 1000;
+
+/// Warms an item if it has a tally. The command counts itself, once, whatever it takes.
+struct Bump<'a>(Option<Tally<'a>>);
+
+impl Observer for Bump<'_> {
+    fn count(&self, _: Counter) {}
+
+    fn saw(&self, sighting: Sighting<'_>) {
+        if let Some(tally) = self.0 {
+            tally.saw(sighting);
+        }
+    }
+}
+
+/// An item as the command found or made it.
+struct Hit {
+    item: Item,
+    won: bool,
+    created: bool,
+}
+
+pub(crate) fn get(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {
+    conclude(try_get(line, x), x)
+}
+
+fn try_get(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
+    check_line(line, "CLIENT_ERROR options flags are too long")?;
+    let request = Request::parse(line.words()[1], &line.words()[2..])?;
+    request.check_opaque()?;
+    let hit = fetch(&request, x);
+    let hit = x.attempt(hit)??;
+    x.writer.tally().count(match (request.ttl, &hit) {
+        (None, Some(_)) => Counter::GetHits,
+        (None, None) => Counter::GetMisses,
+        (Some(_), Some(_)) => Counter::TouchHits,
+        (Some(_), None) => Counter::TouchMisses,
+    });
+    match hit {
+        Some(hit) => reply(&request, &hit, x),
+        None if request.has(b'q') => {}
+        None => {
+            request.echo(x.out.put("EN"), |_| None);
+            x.out.line("");
+        }
+    }
+    Ok(())
+}
+
+fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Hit>, Error> {
+    let (key, store, writer) = (request.key(), x.store, x.writer);
+    let reader = store.reader(Bump(Some(writer.tally()).filter(|_| !request.has(b'u'))));
+    for _ in 0..ATTEMPTS {
+        let read = match request.has(b'v') {
+            true => x.read_value(|room| reader.get(key, room))?,
+            false => reader.head(key)?,
+        };
+        let outcome = match read {
+            None if request.vivify.is_none() => return Ok(None),
+            None => vivify(request, x)?,
+            Some(item) if request.ttl.is_none() && !wins(request, &item, store) => {
+                Ok(Hit { item, won: false, created: false })
+            }
+            Some(read) => {
+                let mut hit = Hit { item: read, won: false, created: false };
+                let amended = writer.amend(key, |item| {
+                    (item.cas == read.cas).then_some(()).ok_or(Declined::Changed)?;
+                    hit.item = Item { fetched: read.fetched, ..*item };
+                    hit.won = wins(request, item, store);
+                    let marks = Marks { won: item.marks.won || hit.won, ..item.marks };
+                    Ok(Amendment {
+                        expiry: request.ttl,
+                        marks: Some(marks),
+                        ..Amendment::default()
+                    })
+                })?;
+                amended.map(|_| hit)
+            }
+        };
+        if let Ok(hit) = outcome {
+            return Ok(Some(hit));
+        }
+    }
+    Err(Error::Contended)
+}
+
+fn vivify(request: &Request<'_>, x: &Exchange<'_>) -> Result<Result<Hit, Declined>, Error> {
+    let expiry = request.expiry_until(0, true);
+    let marks = Marks { won: true, stale: false };
+    let write =
+        Write { mode: Mode::Add, expiry: expiry.unwrap_or_default(), marks, ..Write::default() };
+    let stub = x.writer.set(request.key(), &[], &write)?;
+    // The reply applies the flags to a blank item, in their order.
+    let blank = |item| Item { marks: Marks::default(), expires: 0, ..item };
+    Ok(stub.map(|item| Hit { item: blank(item), won: true, created: true }))
+}
+
+/// Whether this client is the one to refresh the item. `R` sees what an earlier `T` did.
+fn wins(request: &Request<'_>, item: &Item, store: &Store) -> bool {
+    let is_due = |threshold| {
+        let expires =
+            request.expiry_until(b'R', false).map_or(item.expires, |ttl| store.second_of(ttl));
+        expires != 0 && expires < store.second_of(threshold)
+    };
+    !item.marks.won && (item.marks.stale || request.recache.is_some_and(is_due))
+}
+
+fn reply(request: &Request<'_>, Hit { item, won, created }: &Hit, x: &mut Exchange<'_>) {
+    let (store, cas) = (x.store, x.token(item.cas));
+    let idle = request.has(b'l').then(|| x.recency.idle_seconds(item.cas, store.now()));
+    let ttl = request.shown_ttl(item.expires, *created, x);
+    if !request.has(b'u') {
+        x.note_use(item);
+    }
+    match request.has(b'v') {
+        true => x.out.put("VA ").number(item.len),
+        false => x.out.put("HD"),
+    };
+    request.echo(x.out, |flag| match flag {
+        b'c' => Some(cas.into()),
+        b'f' => Some(item.flags.into()),
+        b'h' => Some(item.fetched.into()),
+        b'l' => idle.map(Into::into),
+        b's' => Some(item.len as i128),
+        b't' => Some(ttl.into()),
+        _ => None,
+    });
+    for (mark, applies) in [(" Z", item.marks.won), (" X", item.marks.stale), (" W", *won)] {
+        x.out.put(if applies { mark } else { "" });
+    }
+    x.out.line("");
+    if request.has(b'v') {
+        x.out.reserve(item.len + 2);
+        x.out.line(&x.value[..item.len]);
+    }
+}
+
+pub(crate) fn debug(line: &Line<'_>, x: &mut Exchange<'_>) {
+    let base64 = line.words().get(2..3).filter(|flag| flag == &[b"b"]).unwrap_or_default();
+    let Some(Ok(request)) = line.key().map(|name| Request::parse(name, base64)) else {
+        return x.out.line(BAD_FORMAT);
+    };
+    let Ok(Some(item)) = x.store.reader(()).head(request.key()) else { return x.out.line("EN") };
+    x.out.put("ME ").put(line.words()[1]);
+    let idle = x.recency.idle_seconds(item.cas, x.store.now());
+    describe(request.key(), &item, x.ttl(item.expires), idle, x);
+    x.out.line("");
+}

@@ -1,0 +1,58 @@
+//! `ms`.
+
+use kv_store::{Declined, Error, Mode, Write};
+
+use super::request::{Request, check_line};
+use super::{Failure, code, conclude};
+use crate::reply::Reply;
+use crate::session::Step;
+use crate::text::{BAD_CHUNK, BAD_FORMAT, Line, data_block, data_len};
+use crate::{Exchange, Pause};
+
+pub(crate) fn set(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {
+    let len = check_line(line, "CLIENT_ERROR options flags too long")
+        .and_then(|()| line.words().get(2).and_then(|word| data_len(word)).ok_or(BAD_FORMAT));
+    conclude(len.map_err(Failure::from).and_then(|len| try_set(line, len, x)), x)?;
+    Ok(Step::skipping(line.len, len.map_or(0, |len| len + 2)))
+}
+
+fn try_set(line: &Line<'_>, len: usize, x: &mut Exchange<'_>) -> Result<(), Failure> {
+    let request = Request::parse(line.words()[1], &line.words()[3..])?;
+    request.check_opaque()?;
+    let write = write_of(&request)?;
+    // Unlike the classic commands, this one removes the old value in any mode.
+    if let Some(error) = x.refuse_oversized(request.key(), len, &Write::default())? {
+        return Err(error.into());
+    }
+    let outcome = match x.set(request.key(), data_block(line, len)?.ok_or(BAD_CHUNK)?, &write)? {
+        Err(Error::ValueTooLarge { .. }) => Err(Declined::NotStored),
+        outcome => outcome?,
+    };
+    if outcome.is_err() || !request.has(b'q') {
+        let cas = outcome.map_or(0, |item| x.token(item.cas));
+        request.echo(x.out.put(code(&outcome)), |flag| (flag == b'c').then_some(cas.into()));
+        x.out.line("");
+    }
+    Ok(())
+}
+
+fn write_of(request: &Request<'_>) -> Result<Write, &'static str> {
+    let mode = match request.mode.unwrap_or(b'S') {
+        b'S' => Mode::Set,
+        b'E' => Mode::Add,
+        b'R' => Mode::Replace,
+        b'A' => Mode::Append,
+        b'P' => Mode::Prepend,
+        _ => return Err("CLIENT_ERROR invalid mode for ms M token"),
+    };
+    // A token of zero matches no item, but only these two modes take it for a token at all.
+    let cas = request.cas.filter(|&cas| cas != 0 || matches!(mode, Mode::Set | Mode::Replace));
+    Ok(Write {
+        mode,
+        flags: request.client_flags,
+        expiry: request.ttl.unwrap_or_default(),
+        cas,
+        stale_if_outdated: request.has(b'I') && cas != Some(0),
+        ..Write::default()
+    })
+}

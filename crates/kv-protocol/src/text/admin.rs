@@ -1,0 +1,140 @@
+//! The commands that concern the whole server.
+
+use std::task::Poll;
+
+use kv_store::Expiry;
+
+use super::{BAD_EXPIRY, BAD_FORMAT, Dump, Line, answer, answer_or_fail, expiry, integer};
+use crate::reply::Reply;
+use crate::session::{Sequel, Step};
+use crate::{Exchange, Pause, StatsGroup, VERSION};
+
+pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {
+    let dump = |dump| Ok(Step::then(line.len, Sequel::Dump(Box::new(dump))));
+    match *line.words() {
+        [b"version", ..] => x.out.put("VERSION ").line(VERSION),
+        [b"quit", ..] => return Err(Pause::Close),
+        [b"flush_all", ref rest @ ..] if rest.len() <= 2 => flush(line, x)?,
+        [b"verbosity", level] | [b"verbosity", level, _] => {
+            let level = integer(level).inspect(|&level| x.host.set_verbosity(level));
+            answer(line, level.map_or(BAD_FORMAT, |_| "OK"), x);
+        }
+        [b"cache_memlimit", mib] | [b"cache_memlimit", mib, _] => {
+            answer(line, set_memory_limit(integer(mib), x)?, x);
+        }
+        [b"shutdown", ..] if !x.rules.shutdown => x.out.line("ERROR: shutdown not enabled"),
+        [b"shutdown"] | [b"shutdown", b"graceful"] => {
+            x.host.shut_down();
+            return Err(Pause::Close);
+        }
+        [b"shutdown", ..] => x.out.line("CLIENT_ERROR invalid shutdown mode"),
+        [b"watch", ..] => x.out.line("CLIENT_ERROR watch commands not allowed"),
+        [b"stats", b"cachedump", ..] if !x.rules.dump => {
+            x.out.line("CLIENT_ERROR stats cachedump not allowed");
+        }
+        [b"stats", b"cachedump", class, limit, ..] => match (integer(class), integer(limit)) {
+            (Some(1), Some(limit)) => return dump(Dump::cachedump(limit, x)),
+            (Some(0..64), Some(_)) => x.out.line("END"),
+            (Some(64u32..), Some(_)) => x.out.line("CLIENT_ERROR Illegal slab id"),
+            _ => x.out.line(BAD_FORMAT),
+        },
+        [b"stats", ref rest @ ..] => stats(rest, x),
+        [b"lru_crawler", b"metadump", _] if !x.rules.dump => {
+            x.out.line("ERROR metadump not allowed")
+        }
+        [b"lru_crawler", b"metadump", classes] => match has_our_class(classes) {
+            Some(true) => return dump(Dump::metadump(x)),
+            Some(false) => x.out.line("END"),
+            None => x.out.line(BAD_CLASS),
+        },
+        [b"slabs", b"automove", _, b"noreply"] => {}
+        // A web page could otherwise make a browser send us commands.
+        [.., last] if last.starts_with(b"HTTP/") => return Err(Pause::Close),
+        ref words => x.out.line(tuning(words)),
+    }
+    Ok(Step::done(line.len))
+}
+
+const BAD_CLASS: &str = "BADCLASS invalid class id";
+
+/// Every item counts as being in slab class 1.
+fn has_our_class(classes: &[u8]) -> Option<bool> {
+    if matches!(classes, b"all" | b"hash") {
+        return Some(true);
+    }
+    classes.split(|&byte| byte == b',').try_fold(false, |found, class| {
+        integer(class).filter(|class| (1u32..64).contains(class)).map(|class| found || class == 1)
+    })
+}
+
+/// There are no slabs and no LRU to tune, so these commands have no effect.
+fn tuning(words: &[&[u8]]) -> &'static str {
+    match *words {
+        [b"lru_crawler", b"crawl", classes] => has_our_class(classes).map_or(BAD_CLASS, |_| "OK"),
+        [b"lru_crawler", b"sleep" | b"tocrawl", number] => {
+            integer::<u32>(number).map_or(BAD_FORMAT, |_| "OK")
+        }
+        [b"lru_crawler", b"enable" | b"disable"]
+        | [b"slabs", b"automove", b"0" | b"1" | b"2"]
+        | [b"slabs", b"automove", b"ratio", _]
+        | [b"lru", b"mode", b"flat" | b"segmented"]
+        | [b"lru", b"temp_ttl", _]
+        | [b"lru", b"tune", _, _, _, _] => "OK",
+        [b"slabs", b"reassign", from, to] => match (integer::<i32>(from), integer::<i32>(to)) {
+            (Some(from), Some(to)) if from == to => "SAME src and dst class are identical",
+            (Some(_), Some(_)) => "NOSPARE source class has no spare pages",
+            _ => BAD_FORMAT,
+        },
+        _ => "ERROR",
+    }
+}
+
+fn flush(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {
+    let when = match *line.words() {
+        [_] | [_, b"noreply"] => Some(Expiry::Never),
+        _ => expiry(line.words()[1]),
+    };
+    let reply = match when {
+        _ if !x.rules.flush => Ok("CLIENT_ERROR flush_all not allowed"),
+        None => Ok(BAD_EXPIRY),
+        Some(when) => x.attempt(x.writer.flush(when))?.map(|()| "OK"),
+    };
+    answer_or_fail(line, reply, x);
+    Ok(())
+}
+
+fn set_memory_limit(mib: Option<u32>, x: &Exchange<'_>) -> Result<String, Pause> {
+    Ok(match mib {
+        None => "ERROR".into(),
+        Some(..8) => "MEMLIMIT_TOO_SMALL cannot set maxbytes to less than 8m".into(),
+        Some(1_000_000_001..) => "MEMLIMIT_ADJUST_FAILED input value is megabytes not bytes".into(),
+        Some(mib) => match x.host.set_memory_limit(mib) {
+            Poll::Pending => return Err(Pause::Moving),
+            Poll::Ready(Ok(())) => "OK".into(),
+            Poll::Ready(Err(why)) => format!("MEMLIMIT_ADJUST_FAILED {}", why.escape_debug()),
+        },
+    })
+}
+
+fn stats(arguments: &[&[u8]], x: &mut Exchange<'_>) {
+    let last_line = match *arguments {
+        [b"reset", ..] => {
+            x.host.reset_stats();
+            "RESET"
+        }
+        [b"detail", b"on" | b"off", ..] => "OK",
+        [b"detail", b"dump", ..] | [b"extstore", ..] => "END",
+        [b"detail", ..] => "CLIENT_ERROR usage: stats detail on|off|dump",
+        [b"cachedump", ..] => "CLIENT_ERROR bad command line",
+        _ => StatsGroup::named(arguments.first().copied().unwrap_or_default()).map_or(
+            "ERROR",
+            |group| {
+                for (name, value) in x.host.stats(group) {
+                    x.out.put("STAT ").put(name).put(" ").line(value);
+                }
+                "END"
+            },
+        ),
+    };
+    x.out.line(last_line);
+}

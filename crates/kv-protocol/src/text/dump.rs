@@ -1,0 +1,88 @@
+//! `lru_crawler metadump` and `stats cachedump`. Each bucket is a step.
+
+use kv_store::{Error, Item, KeyList};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
+
+use super::server_error;
+use crate::Exchange;
+use crate::reply::Reply;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+
+pub(crate) struct Dump {
+    /// Names the heap, whose successor has other buckets.
+    seed: u64,
+    bucket: usize,
+    list: KeyList,
+    /// How many more lines a cachedump may have.
+    cachedump_lines: Option<usize>,
+}
+
+impl Dump {
+    pub fn metadump(x: &Exchange<'_>) -> Self {
+        let seed = x.store.superblock().seed;
+        Self { seed, bucket: 0, list: KeyList::default(), cachedump_lines: None }
+    }
+
+    /// Zero means no limit.
+    pub fn cachedump(limit: usize, x: &Exchange<'_>) -> Self {
+        let lines = if limit == 0 { usize::MAX } else { limit };
+        Self { cachedump_lines: Some(lines), ..Self::metadump(x) }
+    }
+
+    /// Returns whether there is more.
+    pub fn next(&mut self, x: &mut Exchange<'_>) -> bool {
+        let last_line = match self.list_bucket(x) {
+            Ok(true) => return true,
+            Ok(false) => "END".into(),
+            Err(error) => server_error(error, x),
+        };
+        x.out.line(last_line);
+        false
+    }
+
+    fn list_bucket(&mut self, x: &mut Exchange<'_>) -> Result<bool, Error> {
+        if self.seed != x.store.superblock().seed {
+            return Err(Error::Retired);
+        }
+        let Some(bucket) = x.store.bucket_id(self.bucket) else { return Ok(false) };
+        while !x.store.reader(()).list(bucket, &mut self.list)? {
+            self.list.grow();
+        }
+        self.bucket += 1;
+        for (key, item) in self.list.iter() {
+            match &mut self.cachedump_lines {
+                None => metadump_line(key, &item, x),
+                Some(0) => return Ok(false),
+                Some(left) => *left -= usize::from(cachedump_line(key, &item, x.out)),
+            }
+        }
+        Ok(true)
+    }
+}
+
+fn metadump_line(key: &[u8], item: &Item, x: &mut Exchange<'_>) {
+    x.out.put("key=");
+    percent_encode(key, ESCAPED).for_each(|part| _ = x.out.put(part));
+    let now = x.store.now();
+    let expires = if item.expires == 0 { -1 } else { item.expires.into() };
+    describe(key, item, expires, now - x.recency.idle_seconds(item.cas, now), x);
+    x.out.put("\n");
+}
+
+/// The fields that a metadump shares with `me`.
+pub(crate) fn describe(key: &[u8], item: &Item, exp: i64, la: u32, x: &mut Exchange<'_>) {
+    let (cas, fetched) = (x.token(item.cas), if item.fetched { "yes" } else { "no" });
+    x.out.put(" exp=").number(exp).put(" la=").number(la).put(" cas=").number(cas);
+    x.out.put(" fetch=").put(fetched).put(" cls=1 size=").number(item.stored_bytes(key));
+}
+
+/// This format has no escapes, so it leaves out keys that would need them.
+fn cachedump_line(key: &[u8], item: &Item, out: &mut Vec<u8>) -> bool {
+    let plain = !key.iter().any(|&byte| byte == b' ' || byte.is_ascii_control());
+    if plain {
+        out.put("ITEM ").put(key).put(" [").number(item.len).put(" b; ");
+        out.number(item.expires).line(" s]");
+    }
+    plain
+}

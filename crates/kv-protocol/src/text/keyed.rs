@@ -1,0 +1,58 @@
+//! `incr`, `decr`, `touch` and `delete`.
+
+use kv_store::{Arithmetic, Declined, Direction};
+
+use super::{BAD_EXPIRY, BAD_FORMAT, Line, NOT_NUMERIC, answer_or_fail, expiry, integer};
+use crate::reply::Reply;
+use crate::{Exchange, Pause};
+
+pub(super) fn count(
+    line: &Line<'_>,
+    direction: Direction,
+    x: &mut Exchange<'_>,
+) -> Result<(), Pause> {
+    let mut digits = itoa::Buffer::new();
+    let reply = match (line.key(), integer(line.words()[2])) {
+        (None, _) => Ok(BAD_FORMAT),
+        (_, None) => Ok("CLIENT_ERROR invalid numeric delta argument"),
+        (Some(key), Some(delta)) => {
+            let arithmetic = Arithmetic { direction, delta, ..Arithmetic::default() };
+            x.attempt(x.writer.count(key, &arithmetic))?.map(|outcome| match outcome {
+                Ok(counted) => digits.format(counted.value),
+                Err(Declined::NotNumeric) => NOT_NUMERIC,
+                Err(_) => "NOT_FOUND",
+            })
+        }
+    };
+    answer_or_fail(line, reply, x);
+    Ok(())
+}
+
+pub(super) fn touch(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {
+    let reply = match (line.key(), expiry(line.words()[2])) {
+        (None, _) => Ok(BAD_FORMAT),
+        (_, None) => Ok(BAD_EXPIRY),
+        (Some(key), Some(expiry)) => {
+            x.touch(key, expiry)?.map(|item| item.map_or("NOT_FOUND", |_| "TOUCHED"))
+        }
+    };
+    answer_or_fail(line, reply, x);
+    Ok(())
+}
+
+pub(super) fn delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {
+    let options = &line.words()[2..];
+    let reply = match (options, line.key()) {
+        ([] | [b"0"] | [b"noreply"] | [b"0", b"noreply"], Some(key)) => x
+            .attempt(x.writer.delete(key, None))?
+            .map(|outcome| outcome.map_or("NOT_FOUND", |()| "DELETED")),
+        ([] | [b"0"] | [b"noreply"] | [b"0", b"noreply"], None) => Ok(BAD_FORMAT),
+        _ => Ok("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]"),
+    };
+    match reply {
+        // The key itself may be "noreply".
+        Ok(reply) if options.is_empty() => x.out.line(reply),
+        reply => answer_or_fail(line, reply, x),
+    }
+    Ok(())
+}

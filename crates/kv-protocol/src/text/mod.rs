@@ -1,0 +1,86 @@
+//! The text protocol: finding a line, and the command that it names.
+
+mod admin;
+mod dump;
+mod keyed;
+mod line;
+mod retrieval;
+mod storage;
+
+use kv_store::{Direction, Error, Mode};
+
+pub(crate) use dump::{Dump, describe};
+pub(crate) use line::{Line, expiry, integer};
+pub(crate) use retrieval::MultiGet;
+pub(crate) use storage::{BAD_CHUNK, data_block, data_len};
+
+use crate::reply::Reply;
+use crate::session::Step;
+use crate::{Exchange, Pause, meta};
+
+/// For a multi-get: enough for 100,000 keys of the greatest length.
+pub const LONGEST_LINE_BYTES: usize = 25 << 20;
+const LONGEST_OTHER_LINE_BYTES: usize = 16 << 10;
+
+pub(crate) const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
+pub(crate) const NOT_NUMERIC: &str = "CLIENT_ERROR cannot increment or decrement non-numeric value";
+const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
+
+pub(crate) fn begin(
+    input: &[u8],
+    scanned: &mut usize,
+    x: &mut Exchange<'_>,
+) -> Result<Step, Pause> {
+    let end = memchr::memchr(b'\n', &input[*scanned..]).map(|at| *scanned + at);
+    *scanned = end.unwrap_or(input.len());
+    if *scanned > LONGEST_OTHER_LINE_BYTES && (*scanned > LONGEST_LINE_BYTES || !lists_keys(input))
+    {
+        return Err(Pause::Close);
+    }
+    let line = &Line::parse(input, end.ok_or(Pause::NeedsInput)?);
+    match *line.words() {
+        [b"get" | b"gets", _, ..] => return retrieval::begin(line, false, x),
+        [b"gat" | b"gats", _, ..] => return retrieval::begin(line, true, x),
+        [b"set", ..] => return storage::store(line, Mode::Set, x),
+        [b"add", ..] => return storage::store(line, Mode::Add, x),
+        [b"replace", ..] => return storage::store(line, Mode::Replace, x),
+        [b"append", ..] => return storage::store(line, Mode::Append, x),
+        [b"prepend", ..] => return storage::store(line, Mode::Prepend, x),
+        [b"cas", ..] => return storage::store(line, Mode::Set, x),
+        [b"incr", _, _] | [b"incr", _, _, _] => keyed::count(line, Direction::Up, x)?,
+        [b"decr", _, _] | [b"decr", _, _, _] => keyed::count(line, Direction::Down, x)?,
+        [b"touch", _, _] | [b"touch", _, _, _] => keyed::touch(line, x)?,
+        [b"delete", _, ref rest @ ..] if rest.len() <= 2 => keyed::delete(line, x)?,
+        [b"mg", ..] => meta::get(line, x)?,
+        [b"ms", ..] => return meta::set(line, x),
+        [b"md", ..] => meta::delete(line, x)?,
+        [b"ma", ..] => meta::count(line, x)?,
+        [b"me", ..] => meta::debug(line, x),
+        [b"mn", ..] => x.out.line("MN"),
+        _ => return admin::run(line, x),
+    }
+    Ok(Step::done(line.len))
+}
+
+fn lists_keys(input: &[u8]) -> bool {
+    let start = input[..100].trim_ascii_start();
+    ["get ", "gets ", "gat ", "gats "].iter().any(|name| start.starts_with(name.as_bytes()))
+}
+
+/// `noreply` silences errors too, as in memcached.
+fn answer(line: &Line<'_>, reply: impl AsRef<[u8]>, x: &mut Exchange<'_>) {
+    if !line.wants_silence() {
+        x.out.line(reply);
+    }
+}
+
+pub(crate) fn server_error(error: Error, x: &Exchange<'_>) -> String {
+    format!("SERVER_ERROR {}", x.explain(error))
+}
+
+fn answer_or_fail(line: &Line<'_>, reply: Result<&str, Error>, x: &mut Exchange<'_>) {
+    match reply {
+        Ok(reply) => answer(line, reply, x),
+        Err(error) => answer(line, server_error(error, x), x),
+    }
+}

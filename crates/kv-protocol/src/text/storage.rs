@@ -1,0 +1,60 @@
+//! `set`, `add`, `replace`, `append`, `prepend` and `cas`.
+
+use kv_store::{Declined, Error, Mode, Write};
+
+use super::{BAD_FORMAT, Line, answer, answer_or_fail, expiry, integer};
+use crate::reply::Reply;
+use crate::session::Step;
+use crate::{Exchange, Pause};
+
+pub(crate) const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
+
+pub(super) fn store(line: &Line<'_>, mode: Mode, x: &mut Exchange<'_>) -> Result<Step, Pause> {
+    let has_cas = line.words()[0] == b"cas";
+    if !matches!(line.words().len() - usize::from(has_cas), 5 | 6) {
+        x.out.line("ERROR");
+        return Ok(Step::done(line.len));
+    }
+    let Some((key, len, write)) = parse(line, mode, has_cas) else {
+        answer(line, BAD_FORMAT, x);
+        return Ok(Step::done(line.len));
+    };
+    if let Some(error) = x.refuse_oversized(key, len, &write)? {
+        answer_or_fail(line, Err(error), x);
+        return Ok(Step::skipping(line.len, len + 2));
+    }
+    let reply = match data_block(line, len)? {
+        None => Ok(BAD_CHUNK),
+        Some(value) => match x.set(key, value, &write)? {
+            Ok(Ok(_)) => Ok("STORED"),
+            Ok(Err(Declined::Changed)) => Ok("EXISTS"),
+            Ok(Err(Declined::NotFound)) => Ok("NOT_FOUND"),
+            Ok(Err(_)) | Err(Error::ValueTooLarge { .. }) => Ok("NOT_STORED"),
+            Err(error) => Err(error),
+        },
+    };
+    answer_or_fail(line, reply, x);
+    Ok(Step::done(line.len + len + 2))
+}
+
+fn parse<'a>(line: &Line<'a>, mode: Mode, has_cas: bool) -> Option<(&'a [u8], usize, Write)> {
+    let words = line.words();
+    let cas = if has_cas { Some(integer(words[5])?) } else { None };
+    let write = Write {
+        mode,
+        flags: integer(words[2])?,
+        expiry: expiry(words[3])?,
+        cas,
+        ..Write::default()
+    };
+    Some((line.key()?, data_len(words[4])?, write))
+}
+
+pub(crate) fn data_len(word: &[u8]) -> Option<usize> {
+    integer(word).filter(|&len| len <= i32::MAX as usize - 2)
+}
+
+/// `None` if the block does not end as it should.
+pub(crate) fn data_block<'a>(line: &Line<'a>, len: usize) -> Result<Option<&'a [u8]>, Pause> {
+    Ok(line.rest.get(..len + 2).ok_or(Pause::NeedsInput)?.strip_suffix(b"\r\n"))
+}
