@@ -1,13 +1,23 @@
 CARGO ?= cargo
-PRODUCTS := -p kv-bookkeeper -p kvctl -p kv-bench
+PRODUCTS := -p kv-bookkeeper -p kvctl -p kv-bench -p libkv -p kv-dropin
+OUT := target/release
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+pkgconfig = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|' capi/libkv.pc.in
 
 FUZZ := crates/kv-protocol/fuzz
 FUZZ_SECONDS ?= 300
 
-.PHONY: all demo fuzz lint test
+.PHONY: all demo fuzz header lint test
 
 all:
 	$(CARGO) build --release --locked $(PRODUCTS)
+	mkdir -p $(OUT)/compat
+	ln -f $(OUT)/libkv_dropin.so $(OUT)/compat/libmemcached.so.11
+	ln -sf libkv.so $(OUT)/libkv.so.1
+	$(call pkgconfig,$(CURDIR)/$(OUT),$(CURDIR)/include) >$(OUT)/libkv.pc
+
+header:
+	KV_WRITE_HEADER=1 $(CARGO) test --locked -p libkv --test header
 
 demo: all
 	scripts/need memcached libmemcached-dev

@@ -24,6 +24,8 @@ mod attachment;
 mod client;
 mod error;
 mod inspect;
+#[doc(hidden)]
+pub mod internal;
 mod link;
 mod options;
 mod per_thread;

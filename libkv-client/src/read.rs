@@ -76,6 +76,20 @@ impl Query for Get<'_> {
     }
 }
 
+struct Head<'a>(&'a [u8]);
+
+impl Query for Head<'_> {
+    type Output = Option<kv_store::Item>;
+
+    fn run<O: Observer>(
+        &mut self,
+        _: &Store,
+        reader: Reader<'_, O>,
+    ) -> Result<Self::Output, kv_store::Error> {
+        reader.head(self.0)
+    }
+}
+
 /// Packs values into `out` for as long as they fit, and returns for how many keys they did.
 struct GetBatch<'a> {
     keys: &'a [&'a [u8]],
@@ -162,6 +176,12 @@ impl Client {
     fn get_bytes(&self, key: &[u8], out: &mut [u8]) -> Result<Option<Meta>> {
         let room = out.len();
         self.query(are_safe([key, out]), Get(key, out), move |item| Meta::if_copied(item, room))
+    }
+
+    /// Whether there is an item. Its value is not read.
+    pub fn contains(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        let key = key.as_ref();
+        self.query(are_safe([key]), Head(key), |item| Ok(item.is_some()))
     }
 
     /// The items for these keys, in their order. Each is read at its own moment.

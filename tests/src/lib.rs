@@ -1,5 +1,6 @@
 //! What the whole-system tests share: real bookkeepers, and real clients that obey commands.
 
+pub mod c;
 mod daemon;
 pub mod history;
 pub mod ledger;

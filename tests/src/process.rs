@@ -148,14 +148,18 @@ impl Output {
     /// What it printed, provided that it succeeded.
     #[track_caller]
     pub fn success(self) -> String {
-        assert_eq!(self.code, Some(0), "{}{}", self.stdout, self.stderr);
+        assert_eq!(self.code, Some(0), "{}{}", self.last_lines(), self.stderr);
         self.stdout
     }
 
     /// Its complaint, provided that it ended with this code.
     #[track_caller]
     pub fn failure(self, code: i32) -> String {
-        assert_eq!(self.code, Some(code), "{}{}", self.stdout, self.stderr);
+        assert_eq!(self.code, Some(code), "{}{}", self.last_lines(), self.stderr);
         self.stderr
+    }
+
+    fn last_lines(&self) -> &str {
+        &self.stdout[self.stdout.rmatch_indices('\n').nth(60).map_or(0, |(at, _)| at)..]
     }
 }

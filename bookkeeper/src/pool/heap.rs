@@ -85,6 +85,10 @@ impl Heap {
         &self.path
     }
 
+    pub fn folder(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
+    }
+
     /// For one of the bookkeeper's own threads.
     pub fn caller(&self) -> Caller {
         let owner = self.presence.owner();

@@ -39,6 +39,11 @@ impl Host<'_> {
             StatsGroup::Slabs => self.slabs(),
             StatsGroup::Sizes => figures!["sizes_status" => "disabled",],
             StatsGroup::Connections => self.connections(),
+            StatsGroup::Libkv => figures![
+                "tenure" => self.store.tenure(),
+                "dir" => self.shared.pool.newest().folder().display().to_string().replace(char::is_control, "?"),
+                "flush_enabled" => yes_or_no(!self.shared.options.read().disable_flush_all),
+            ],
         }
     }
 

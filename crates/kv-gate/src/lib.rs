@@ -11,4 +11,4 @@ mod ranges;
 pub use buffer::Buffer;
 pub use gate::{Gate, Inside, Protected};
 pub use key::NoKeys;
-pub use ranges::is_protected;
+pub use ranges::{is_protected, is_protected_range};

@@ -28,7 +28,11 @@ pub(crate) fn mark(addresses: Range<usize>, protected: bool) {
 /// Whether any of these bytes lies in a heap or a protected buffer. Reads none of them.
 #[inline(always)]
 pub fn is_protected(bytes: &[u8]) -> bool {
-    let (start, len) = (bytes.as_ptr().addr(), bytes.len());
+    is_protected_range(bytes.as_ptr().addr(), bytes.len())
+}
+
+#[inline(always)]
+pub fn is_protected_range(start: usize, len: usize) -> bool {
     let (granule, within) = (start / GRANULE_BYTES, start % GRANULE_BYTES);
     if within + len > GRANULE_BYTES {
         spans_marked(granule, within + len)

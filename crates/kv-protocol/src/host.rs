@@ -34,6 +34,8 @@ pub enum StatsGroup {
     Slabs,
     Sizes,
     Connections,
+    /// How a local client finds the heap, and knows that it is this server's.
+    Libkv,
 }
 
 /// Names and values.
@@ -57,6 +59,7 @@ impl StatsGroup {
             b"slabs" => Self::Slabs,
             b"sizes" | b"sizes_enable" | b"sizes_disable" => Self::Sizes,
             b"conns" => Self::Connections,
+            b"libkv" => Self::Libkv,
             _ => return None,
         })
     }

@@ -4,6 +4,7 @@
 //! outlive the bookkeeper, so the first to write takes that word back, on disk, before it does.
 
 use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
@@ -81,7 +82,7 @@ impl Store {
         header.inode.store(here.file.inode, Relaxed);
         let lanes = cpus.min(self.geometry.segments() / 32).clamp(1, YOUNG_LANES / 2);
         header.primary_lanes.store(lanes as u64, Relaxed);
-        header.tenure.fetch_add(1, Relaxed);
+        header.tenure.store(RandomState::new().hash_one(()), Relaxed);
         self.configure(settings);
         let _ = header.state.compare_exchange(RETIRED, REOPENING, SeqCst, SeqCst);
         self.ensure_writable()
@@ -157,7 +158,7 @@ impl Store {
         &self.header.keeper
     }
 
-    /// Changes whenever a bookkeeper takes over.
+    /// A random number, drawn whenever a bookkeeper takes over.
     #[inline]
     pub fn tenure(&self) -> u64 {
         self.header.tenure.load(Relaxed)

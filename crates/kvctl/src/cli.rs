@@ -47,6 +47,8 @@ pub enum Command {
     },
     /// Look for what keeps the cache from being safe and fast here
     Doctor,
+    /// Run a program that uses libmemcached, with direct calls in place of the socket
+    Run(crate::run::Run),
 }
 
 #[derive(Debug, Subcommand)]

@@ -8,6 +8,7 @@ mod clients;
 mod doctor;
 mod heap;
 mod items;
+mod run;
 mod stats;
 
 use std::io::{self, BufWriter, Write};
@@ -56,6 +57,7 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
         Command::Stats { json } => stats::run(&attach()?, json, out),
         Command::Clients { json } => clients::run(&folder, json, out),
         Command::Check { file, repair } => check::run(&folder, file.as_deref(), repair, out),
+        Command::Run(command) => run::run(&command, cli.dir.as_deref()),
         Command::Doctor => doctor::run(&folder, attach(), out),
     }
 }

@@ -17,7 +17,7 @@ shared_struct! {
         /// Zero if eviction is off.
         pub evict: AtomicU32,
         pub doorbell: Doorbell,
-        /// How many bookkeepers have kept this heap.
+        /// Tells the latest bookkeeper from all others, on any heap.
         pub tenure: AtomicU64,
         pub unused_hot: AtomicU64,
 

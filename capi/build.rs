@@ -1,0 +1,5 @@
+fn main() {
+    println!("cargo::rustc-cdylib-link-arg=-Wl,-soname,libkv.so.1");
+    // Unloading would lose the process's protection key, of which there are only fifteen.
+    println!("cargo::rustc-cdylib-link-arg=-Wl,-z,nodelete");
+}

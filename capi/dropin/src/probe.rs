@@ -1,0 +1,166 @@
+//! Finding out whether a server is a bookkeeper whose heap we can have.
+//!
+//! Addresses prove nothing, so we ask the server itself, over a connection made just as the
+//! program's would be. It names its tenure, a random number that only its heap has too.
+
+use std::collections::HashMap;
+use std::ffi::CStr;
+use std::net::{ToSocketAddrs, UdpSocket};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::ptr::null_mut;
+
+use arc_swap::ArcSwapOption;
+use libkv_client::internal::tenure;
+use libkv_client::{Client, Options};
+
+use crate::abi::{Bytes, Code, Context, Instance, SUCCESS, TIMEOUT, Text, behavior};
+use crate::symbols::real;
+
+const PATIENCE_MILLIS: u64 = 1000;
+
+#[derive(Clone)]
+pub enum Finding {
+    Ours(Local),
+    /// A bookkeeper, and why we cannot have its heap.
+    Barred(&'static str),
+    Stranger,
+    Remote,
+    Absent,
+    Silent,
+}
+
+#[derive(Clone, Copy)]
+pub struct Local {
+    pub client: &'static Client,
+    pub tenure: u64,
+    pub may_flush: bool,
+}
+
+/// A server with a unix socket has a path for its name, and port 0.
+pub fn probe(name: &CStr, port: u16, binary: bool) -> Finding {
+    if port != 0 && !is_on_this_host(name, port) {
+        return Finding::Remote;
+    }
+    let facts = match ask(name, port, binary) {
+        Ok(facts) => facts,
+        Err(finding) => return finding,
+    };
+    let Some(wanted) = facts.get("tenure").and_then(|text| text.parse().ok()) else {
+        return Finding::Stranger;
+    };
+    match heap_with(wanted, facts.get("dir").map(Path::new)) {
+        Ok(client) => {
+            let may_flush = facts.get("flush_enabled").is_some_and(|answer| answer == "yes");
+            Finding::Ours(Local { client, tenure: wanted, may_flush })
+        }
+        Err(reason) => Finding::Barred(keep(reason)),
+    }
+}
+
+/// Only this host's own addresses can be bound.
+fn is_on_this_host(name: &CStr, port: u16) -> bool {
+    let addresses = (name.to_string_lossy().trim_matches(['[', ']']), port).to_socket_addrs();
+    addresses.is_ok_and(|mut all| {
+        all.any(|address| address.ip().is_loopback() || UdpSocket::bind((address.ip(), 0)).is_ok())
+    })
+}
+
+fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, Finding> {
+    unsafe extern "C" fn note(
+        _: *const Instance,
+        name: Text,
+        name_len: usize,
+        value: Text,
+        len: usize,
+        facts: Context,
+    ) -> Code {
+        // SAFETY: the library passes valid text, and our own context.
+        unsafe {
+            let text =
+                |bytes: Bytes| String::from_utf8_lossy(bytes.get().unwrap_or_default()).into();
+            (*facts.cast::<HashMap<String, String>>())
+                .insert(text(Bytes(name, name_len)), text(Bytes(value, len)));
+        }
+        SUCCESS
+    }
+    let mut facts = HashMap::new();
+    // SAFETY: the handle is ours alone, and the context outlasts the call.
+    let codes = unsafe {
+        let handle = real::memcached_create(null_mut());
+        real::memcached_behavior_set(handle, behavior::BINARY_PROTOCOL, binary.into());
+        real::memcached_behavior_set(handle, behavior::POLL_TIMEOUT, PATIENCE_MILLIS);
+        real::memcached_behavior_set(handle, behavior::CONNECT_TIMEOUT, PATIENCE_MILLIS);
+        match port {
+            0 => real::memcached_server_add_unix_socket(handle, name.as_ptr()),
+            _ => real::memcached_server_add(handle, name.as_ptr(), port),
+        };
+        let code =
+            real::memcached_stat_execute(handle, c"libkv".as_ptr(), note, (&raw mut facts).cast());
+        let outcome = (code, real::memcached_last_error(handle));
+        real::memcached_free(handle);
+        outcome
+    };
+    match codes {
+        _ if !facts.is_empty() => Ok(facts),
+        (TIMEOUT, _) | (_, TIMEOUT) => Err(Finding::Silent),
+        _ if accepts_connections(name, port) => Err(Finding::Stranger),
+        _ => Err(Finding::Absent),
+    }
+}
+
+fn accepts_connections(name: &CStr, port: u16) -> bool {
+    let name = name.to_string_lossy();
+    let patience = std::time::Duration::from_millis(PATIENCE_MILLIS);
+    match port {
+        0 => std::os::unix::net::UnixStream::connect(&*name).is_ok(),
+        _ => (name.trim_matches(['[', ']']), port).to_socket_addrs().is_ok_and(|mut all| {
+            all.any(|address| std::net::TcpStream::connect_timeout(&address, patience).is_ok())
+        }),
+    }
+}
+
+/// Attachments last as long as the process, so that a new handle costs nothing.
+fn heap_with(wanted: u64, named: Option<&Path>) -> Result<&'static Client, String> {
+    static ATTACHED: ArcSwapOption<Vec<&Client>> = ArcSwapOption::const_empty();
+    let attached = ATTACHED.load_full().unwrap_or_default();
+    if let Some(client) = attached.iter().find(|client| tenure(client) == Some(wanted)) {
+        return Ok(client);
+    }
+    // Anyone can listen on a port, and the owner of a heap can crash its clients.
+    // SAFETY: `geteuid` has no preconditions.
+    let trusted = |dir: &&Path| {
+        dir.metadata().is_ok_and(|dir| [0, unsafe { libc::geteuid() }].contains(&dir.uid()))
+    };
+    let mut reason = String::new();
+    for options in std::iter::once(Options::new())
+        .chain(named.filter(trusted).map(|dir| Options::new().dir(dir)))
+    {
+        reason = match options.attach() {
+            Ok(client) if tenure(&client) != Some(wanted) => {
+                format!("its heap is not the one in {:?}; set KV_DIR to its folder", client.dir())
+            }
+            Ok(client) if client.is_read_only() => "this user may only read its heap".into(),
+            Ok(client) => {
+                let client = &*Box::leak(Box::new(client));
+                ATTACHED.rcu(|all| {
+                    Some([all.as_deref().map_or(&[][..], |all| all), &[client]].concat().into())
+                });
+                return Ok(client);
+            }
+            Err(error) => error.to_string(),
+        };
+    }
+    Err(reason)
+}
+
+/// There are only a few different reasons, however often we try.
+fn keep(reason: String) -> &'static str {
+    static KEPT: ArcSwapOption<Vec<&str>> = ArcSwapOption::const_empty();
+    let kept = KEPT.load_full().unwrap_or_default();
+    kept.iter().copied().find(|known| *known == reason).unwrap_or_else(|| {
+        let reason = &*reason.leak();
+        KEPT.store(Some([&kept[..], &[reason]].concat().into()));
+        reason
+    })
+}

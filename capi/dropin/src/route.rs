@@ -1,0 +1,197 @@
+//! Which way each server is reached, and for how long that is believed.
+//!
+//! Each thread has its own routes, since it may have its own network namespace. No lock is taken,
+//! because a forked child could inherit it.
+
+use std::cell::RefCell;
+use std::ffi::{CStr, CString, OsStr};
+use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::ArcSwapOption;
+use kv_heap::FileId;
+use kv_heap::host::coarse_millis;
+use libkv_client::internal::tenure;
+
+use crate::abi::{Instance, flag};
+use crate::handle::Handle;
+use crate::probe::{Finding, Local, probe};
+use crate::settings::{self, Direct, explain};
+use crate::symbols::real;
+
+/// When to ask again, in case a bookkeeper has come: one that was not there, and one that replaces
+/// another server.
+const SOON_MILLIS: u64 = 1000;
+const LATER_MILLIS: u64 = 60_000;
+
+/// The program may have moved to another namespace or folder before it made a handle.
+static HANDLES_MADE: AtomicU64 = AtomicU64::new(0);
+
+/// What any thread last found out, so that others need not ask the server.
+static KNOWN: ArcSwapOption<Vec<Route>> = ArcSwapOption::const_empty();
+
+thread_local!(static ROUTES: RefCell<Vec<Route>> = const { RefCell::new(Vec::new()) });
+
+#[derive(Clone, Copy)]
+pub enum Way {
+    Heap(Local),
+    Socket,
+    /// The socket of a bookkeeper, which the user has ruled out.
+    Barred(&'static str),
+}
+
+#[derive(Clone)]
+struct Route {
+    name: CString,
+    port: u16,
+    /// What gives the name its meaning: the socket's file, or the network namespace.
+    place: Option<FileId>,
+    finding: Finding,
+    /// Until this millisecond, and while no handle is made, nothing is checked.
+    until: u64,
+    handles_made: u64,
+}
+
+pub fn note_new_handle() {
+    HANDLES_MADE.fetch_add(1, Relaxed);
+}
+
+#[inline]
+pub fn way_to(handle: Handle, server: *const Instance) -> Way {
+    // SAFETY: the server belongs to a live handle.
+    let (name, port) =
+        unsafe { (real::memcached_server_name(server), real::memcached_server_port(server)) };
+    // SAFETY: the name is a C string. A path means a unix socket, whatever port came with it.
+    let port = if unsafe { name.read() } == b'/'.cast_signed() { 0 } else { port };
+    let find = |routes: &RefCell<Vec<Route>>| {
+        let mut routes = routes.try_borrow_mut().ok()?;
+        // SAFETY: both are C strings.
+        let is_it = |route: &&mut Route| {
+            route.port == port && unsafe { libc::strcmp(route.name.as_ptr(), name) } == 0
+        };
+        let route = match routes.iter_mut().find(is_it) {
+            Some(route) => route,
+            None => {
+                // SAFETY: as above.
+                routes.push(Route::new(unsafe { CStr::from_ptr(name) }, port));
+                routes.last_mut()?
+            }
+        };
+        if coarse_millis() >= route.until || route.handles_made != HANDLES_MADE.load(Relaxed) {
+            route.refresh(handle);
+        }
+        Some(match route.finding {
+            Finding::Ours(local) => Way::Heap(local),
+            Finding::Barred(reason) if settings::direct() >= Direct::Require => Way::Barred(reason),
+            _ => Way::Socket,
+        })
+    };
+    ROUTES.try_with(find).ok().flatten().unwrap_or(Way::Socket)
+}
+
+impl Route {
+    #[cold]
+    fn new(name: &CStr, port: u16) -> Self {
+        Self {
+            name: name.into(),
+            port,
+            place: None,
+            finding: Finding::Absent,
+            until: 0,
+            handles_made: 0,
+        }
+    }
+
+    #[cold]
+    fn refresh(&mut self, handle: Handle) {
+        let (now, handles_made) = (coarse_millis(), HANDLES_MADE.load(Relaxed));
+        let is_new = std::mem::replace(&mut self.handles_made, handles_made) != handles_made;
+        if is_new {
+            self.follow_place();
+        }
+        match self.finding {
+            Finding::Ours(local) if tenure(local.client) == Some(local.tenure) => {
+                self.until = now + 1
+            }
+            _ if now < self.until => {}
+            // Writes that are still on their way over the socket could overtake direct ones.
+            Finding::Absent | Finding::Barred(_) | Finding::Silent | Finding::Stranger
+                if !is_new && (handle.has(flag::BUFFER) || !handle.has(flag::REPLY)) =>
+            {
+                self.until = now + SOON_MILLIS;
+            }
+            _ => self.ask(handle),
+        }
+    }
+
+    fn follow_place(&mut self) {
+        let path = if self.port == 0 { self.name.to_bytes() } else { b"/proc/thread-self/ns/net" };
+        let place = FileId::at(OsStr::from_bytes(path).as_ref()).ok();
+        // A socket's file is gone while its bookkeeper restarts.
+        if place != self.place && place.is_some() || self.until == 0 {
+            let known = KNOWN.load_full().unwrap_or_default();
+            let known = known
+                .iter()
+                .find(|known| known.is_for(self) && known.place == place && place.is_some());
+            let (finding, until) =
+                known.map_or((Finding::Absent, 0), |known| (known.finding.clone(), known.until));
+            (self.place, self.finding, self.until) = (place, finding, until);
+        } else if place.is_none() && self.port != 0 {
+            // Without /proc, only asking tells.
+            (self.finding, self.until) = (Finding::Absent, 0);
+        }
+    }
+
+    fn is_for(&self, other: &Self) -> bool {
+        (&self.name, self.port) == (&other.name, other.port)
+    }
+
+    fn ask(&mut self, handle: Handle) {
+        let finding = match settings::direct() {
+            Direct::Off => Finding::Remote,
+            _ => probe(&self.name, self.port, handle.is_binary()),
+        };
+        let (was_ours, was_asked) = (matches!(self.finding, Finding::Ours(_)), self.until != 0);
+        self.until = coarse_millis().saturating_add(match finding {
+            Finding::Ours(_) => 1,
+            Finding::Absent if was_ours => 1,
+            Finding::Absent | Finding::Barred(_) => SOON_MILLIS,
+            Finding::Silent => 10 * SOON_MILLIS,
+            Finding::Stranger => LATER_MILLIS,
+            Finding::Remote => u64::MAX,
+        });
+        // The heap outlives its bookkeeper, and stays ours until another server takes the address.
+        if was_ours && matches!(finding, Finding::Absent | Finding::Silent) {
+            return;
+        }
+        let changed = std::mem::discriminant(&finding) != std::mem::discriminant(&self.finding);
+        self.finding = finding;
+        if changed || !was_asked {
+            self.explain();
+        }
+        KNOWN.rcu(|known| {
+            let others =
+                known.iter().flat_map(|known| known.iter()).filter(|known| !known.is_for(self));
+            Some(others.chain([&*self]).cloned().collect::<Vec<_>>().into())
+        });
+    }
+
+    fn explain(&self) {
+        let choice = match self.finding {
+            Finding::Ours(Local { client, .. }) => {
+                format!("direct, {}, in {:?}", client.protection(), client.dir())
+            }
+            Finding::Barred(reason) => format!("not direct: {reason}"),
+            Finding::Stranger => "socket: it is not a bookkeeper".into(),
+            Finding::Remote if settings::direct() == Direct::Off => {
+                "socket: KV_DIRECT is off".into()
+            }
+            Finding::Remote => "socket: it is not on this host".into(),
+            Finding::Absent => "socket: nothing listens there".into(),
+            Finding::Silent => "socket: it does not answer".into(),
+        };
+        let port = if self.port == 0 { String::new() } else { format!(":{}", self.port) };
+        explain(format_args!("{}{port}: {choice}", self.name.to_bytes().escape_ascii()));
+    }
+}

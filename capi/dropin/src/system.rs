@@ -1,0 +1,86 @@
+//! Loading the system's libmemcached, when we are loaded ourselves.
+
+use std::ffi::{CStr, CString, c_void};
+use std::os::unix::ffi::OsStringExt;
+use std::ptr::null_mut;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::abi::{NO_SERVERS, behavior, flag};
+use crate::handle::Handle;
+use crate::settings::{self, complain, explain};
+use crate::symbols::{self, real};
+
+const FOLDERS: [&str; 4] =
+    ["/usr/lib/x86_64-linux-gnu", "/usr/lib64", "/usr/lib", "/usr/local/lib"];
+
+static UNDERSTOOD: AtomicBool = AtomicBool::new(false);
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static AT_LOAD: extern "C" fn() = load;
+
+/// Whether handles are laid out as we expect, so that we may work on them.
+#[inline]
+pub fn is_understood() -> bool {
+    UNDERSTOOD.load(Relaxed)
+}
+
+extern "C" fn load() {
+    settings::read();
+    let usual = FOLDERS.map(|folder| format!("{folder}/libmemcached.so.11").into());
+    let paths = std::env::var_os("KV_LIBMEMCACHED").map_or(usual.into(), |path| vec![path]);
+    let mut paths = paths.into_iter().filter_map(|path| CString::new(path.into_vec()).ok());
+    let Some(library) = paths.find_map(|path| open(&path)) else {
+        return complain(format_args!(
+            "the system's libmemcached.so.11 is missing; install it, or set KV_LIBMEMCACHED to its path"
+        ));
+    };
+    // SAFETY: the library stays loaded, and the layout is checked only with all functions bound.
+    let understood = symbols::bind(|name| unsafe { libc::dlsym(library, name.as_ptr()) })
+        && unsafe { has_expected_layout() };
+    UNDERSTOOD.store(understood, Relaxed);
+    if !understood {
+        explain(format_args!(
+            "the system's libmemcached is an unknown version, so all calls go to it"
+        ));
+    }
+}
+
+fn open(path: &CStr) -> Option<*mut c_void> {
+    // SAFETY: the names are valid, and the libraries' initialisers have no preconditions.
+    unsafe {
+        // Binding deeply keeps the library's calls to itself away from us. But it would also give it
+        // the C library's `malloc`, whose blocks a program with another must not get.
+        let c_library = libc::dlopen(c"libc.so.6".as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD);
+        let has_own_malloc =
+            libc::dlsym(c_library, c"malloc".as_ptr()) != libc::malloc as *mut c_void;
+        let depth = if has_own_malloc { 0 } else { libc::RTLD_DEEPBIND };
+        let library = libc::dlopen(path.as_ptr(), libc::RTLD_NOW | libc::RTLD_LOCAL | depth);
+        let is_ours = || !libc::dlsym(library, c"libkv_dropin".as_ptr()).is_null();
+        (!library.is_null() && !is_ours()).then_some(library)
+    }
+}
+
+/// Tells a drop-in from the system's library.
+#[unsafe(no_mangle)]
+extern "C" fn libkv_dropin() {}
+
+unsafe fn has_expected_layout() -> bool {
+    // SAFETY: the handle is ours. Its error entry is followed only once it is known to be one.
+    unsafe {
+        let raw = real::memcached_create(null_mut());
+        let Some(handle) = Handle::new(raw) else { return false };
+        real::memcached_behavior_set(raw, behavior::BINARY_PROTOCOL, 1);
+        real::memcached_flush(raw, 0);
+        let entry = (*raw).errors;
+        let as_expected = handle.has(flag::BINARY | flag::REPLY)
+            && real::memcached_last_error(raw) == NO_SERVERS
+            && real::memcached_last_error_message(raw).addr()
+                == entry.addr() + std::mem::offset_of!(crate::abi::ErrorEntry, message)
+            && ((*entry).root, (*entry).query_id, (*entry).next, (*entry).code)
+                == (raw, (*raw).query_id, null_mut(), NO_SERVERS);
+        real::memcached_free(raw);
+        as_expected
+    }
+}

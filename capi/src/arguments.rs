@@ -1,0 +1,101 @@
+//! Checking the caller's pointers.
+
+use std::ffi::{CStr, c_char, c_void};
+use std::ptr::NonNull;
+
+use libkv_client::{Client, Error};
+
+use crate::attach::kv_cache;
+use crate::result::{Failure, KV_INVALID_ARGUMENTS};
+
+#[cold]
+pub(crate) fn null(name: &str) -> Failure {
+    Failure::new(KV_INVALID_ARGUMENTS, format_args!("{name} is null"))
+}
+
+#[inline]
+fn checked<T>(start: *const T, count: usize, name: &str) -> Result<NonNull<T>, Failure> {
+    match NonNull::new(start.cast_mut()) {
+        _ if count > isize::MAX as usize / size_of::<T>() => Err(Failure::new(
+            KV_INVALID_ARGUMENTS,
+            format_args!("the length of {name} is negative"),
+        )),
+        _ if count == 0 => Ok(NonNull::dangling()),
+        start => start.ok_or_else(|| null(name)),
+    }
+}
+
+/// For what we read or write ourselves, outside the gate, where protected memory would fault.
+#[inline]
+fn reachable<T>(start: *const T, count: usize, name: &str) -> Result<NonNull<T>, Failure> {
+    let start = checked(start, count, name)?;
+    match libkv_client::internal::is_protected(start.addr().get(), count * size_of::<T>()) {
+        true => Err(Error::ProtectedPointer.into()),
+        false => Ok(start),
+    }
+}
+
+#[inline]
+pub(crate) unsafe fn client<'a>(cache: *const kv_cache) -> Result<&'a Client, Failure> {
+    // SAFETY: the caller's promise.
+    unsafe { cache.as_ref() }.map(|cache| &cache.0).ok_or_else(|| null("cache"))
+}
+
+#[inline]
+pub(crate) unsafe fn bytes<'a>(
+    start: *const c_void,
+    len: usize,
+    name: &str,
+) -> Result<&'a [u8], Failure> {
+    // SAFETY: the caller's promise.
+    Ok(unsafe {
+        NonNull::slice_from_raw_parts(checked(start.cast::<u8>(), len, name)?, len).as_ref()
+    })
+}
+
+#[inline]
+pub(crate) unsafe fn target<'a>(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+) -> Result<(&'a Client, &'a [u8]), Failure> {
+    // SAFETY: the caller's promise.
+    unsafe { Ok((client(cache)?, bytes(key.cast(), key_length, "key")?)) }
+}
+
+#[inline]
+pub(crate) unsafe fn room<'a>(start: *mut c_void, len: usize) -> Result<&'a mut [u8], Failure> {
+    // SAFETY: the caller's promise. The bytes are only written.
+    Ok(unsafe {
+        NonNull::slice_from_raw_parts(checked(start.cast::<u8>(), len, "buffer")?, len).as_mut()
+    })
+}
+
+pub(crate) unsafe fn array<'a, T>(
+    start: *const T,
+    count: usize,
+    name: &str,
+) -> Result<&'a [T], Failure> {
+    // SAFETY: the caller's promise.
+    Ok(unsafe { NonNull::slice_from_raw_parts(reachable(start, count, name)?, count).as_ref() })
+}
+
+/// Sets a result to `blank`, which it stays if the call fails.
+#[inline]
+pub(crate) unsafe fn output<'a, T>(
+    place: *mut T,
+    blank: T,
+    name: &str,
+) -> Result<&'a mut T, Failure> {
+    let mut place = reachable(place, 1, name)?;
+    // SAFETY: the caller's promise.
+    unsafe {
+        place.write(blank);
+        Ok(place.as_mut())
+    }
+}
+
+pub(crate) unsafe fn text<'a>(start: *const c_char, name: &str) -> Result<&'a [u8], Failure> {
+    // SAFETY: the caller's promise.
+    Ok(unsafe { CStr::from_ptr(reachable(start, 1, name)?.as_ptr()) }.to_bytes())
+}

@@ -1,0 +1,102 @@
+use std::ffi::{OsStr, c_char, c_int};
+use std::os::unix::ffi::OsStrExt;
+use std::ptr::null_mut;
+use std::time::Duration;
+
+use libkv_client::{Client, Options, Protection};
+
+use crate::arguments::{array, client, output, text};
+use crate::result::{Failure, KV_INVALID_ARGUMENTS, guard, kv_return_t};
+
+/// A handle on the cache.
+pub struct kv_cache(pub(crate) Client);
+
+/// No protection key is to be had, so a stray write can damage the cache.
+pub const KV_UNGATED: c_int = 0;
+/// A protection key shuts the heap, except to a thread that is inside a call.
+pub const KV_GATED: c_int = 1;
+/// The heap is mapped read-only, and writes go through the bookkeeper.
+pub const KV_GUARDED: c_int = 2;
+
+/// Attaches to the bookkeeper in $KV_DIR, or else in the default folder. On failure *cache is null.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_attach(cache: *mut *mut kv_cache) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe { kv_attach_with(cache, std::ptr::null(), 0) }
+}
+
+/// As kv_attach, with any of these settings:
+///
+/// - dir=PATH: the bookkeeper's folder.
+/// - lock_timeout_ms=1000: how long a write waits for a lock that a living process holds.
+/// - bookkeeper_timeout_ms=5000: how long to wait for the bookkeeper's answer.
+/// - verify_reads=1: verify each value's checksum.
+/// - guarded=1: map the heap read-only even if direct writes are allowed.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_attach_with(
+    cache: *mut *mut kv_cache,
+    settings: *const *const c_char,
+    count: usize,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    guard(|| unsafe {
+        let (cache, mut options) = (output(cache, null_mut(), "cache")?, Options::new());
+        for &setting in array(settings, count, "settings")? {
+            let setting = text(setting, "a setting")?;
+            options = apply(options, setting).ok_or_else(|| {
+                let message =
+                    format!("\"{}\" is not a setting that kv.h lists", setting.escape_ascii());
+                Failure::new(KV_INVALID_ARGUMENTS, message)
+            })?;
+        }
+        *cache = Box::into_raw(Box::new(kv_cache(options.attach()?)));
+        Ok(())
+    })
+}
+
+fn apply(options: Options, setting: &[u8]) -> Option<Options> {
+    let (name, value) = setting.split_at(setting.iter().position(|&byte| byte == b'=')? + 1);
+    let number = || str::from_utf8(value).ok()?.parse::<u64>().ok();
+    let flag = || number().filter(|&number| number <= 1).map(|number| number == 1);
+    Some(match name {
+        b"dir=" if !value.is_empty() => options.dir(OsStr::from_bytes(value)),
+        b"lock_timeout_ms=" => options.lock_timeout(Duration::from_millis(number()?)),
+        b"bookkeeper_timeout_ms=" => options.bookkeeper_timeout(Duration::from_millis(number()?)),
+        b"verify_reads=" => options.verify_reads(flag()?),
+        b"guarded=" => options.guarded(flag()?),
+        _ => return None,
+    })
+}
+
+/// Frees the handle, which no other thread may be using. In a forked child this leaves the parent
+/// attached. Null is ignored. Ending the process without it does no harm.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_detach(cache: *mut kv_cache) {
+    if !cache.is_null() {
+        guard(|| {
+            // SAFETY: it came from `kv_attach_with`.
+            drop(unsafe { Box::from_raw(cache) });
+            Ok(())
+        });
+    }
+}
+
+/// Sets *mode to KV_UNGATED, KV_GATED or KV_GUARDED.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_protection(cache: *const kv_cache, mode: *mut c_int) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    guard(|| unsafe {
+        *output(mode, KV_UNGATED, "mode")? = match client(cache)?.protection() {
+            Protection::Gated => KV_GATED,
+            Protection::Guarded => KV_GUARDED,
+            _ => KV_UNGATED,
+        };
+        Ok(())
+    })
+}
+
+/// The library's version, such as "0.1.0".
+#[unsafe(no_mangle)]
+pub extern "C" fn kv_version() -> *const c_char {
+    concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
+}

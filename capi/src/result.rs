@@ -1,0 +1,139 @@
+//! Result codes and messages, and the guard around every call.
+
+use std::cell::Cell;
+use std::ffi::{CStr, c_char, c_int};
+use std::fmt::Display;
+use std::io::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use libkv_client::Error;
+
+/// Codes below 1000 have the names and the numbers of libmemcached's. Later versions may add more.
+pub type kv_return_t = c_int;
+
+pub const KV_SUCCESS: kv_return_t = 0;
+pub const KV_FAILURE: kv_return_t = 1;
+pub const KV_CONNECTION_FAILURE: kv_return_t = 3;
+pub const KV_CLIENT_ERROR: kv_return_t = 9;
+pub const KV_SERVER_ERROR: kv_return_t = 10;
+pub const KV_DATA_EXISTS: kv_return_t = 12;
+pub const KV_NOTSTORED: kv_return_t = 14;
+pub const KV_NOTFOUND: kv_return_t = 16;
+pub const KV_MEMORY_ALLOCATION_FAILURE: kv_return_t = 17;
+pub const KV_TIMEOUT: kv_return_t = 31;
+pub const KV_BAD_KEY_PROVIDED: kv_return_t = 33;
+pub const KV_E2BIG: kv_return_t = 37;
+pub const KV_INVALID_ARGUMENTS: kv_return_t = 38;
+pub const KV_AUTH_FAILURE: kv_return_t = 41;
+pub const KV_IN_PROGRESS: kv_return_t = 46;
+pub const KV_SERVER_MEMORY_ALLOCATION_FAILURE: kv_return_t = 48;
+pub const KV_BUFFER_TOO_SMALL: kv_return_t = 1000;
+pub const KV_INTERRUPTED: kv_return_t = 1001;
+
+fn meaning(code: kv_return_t) -> &'static CStr {
+    match code {
+        KV_SUCCESS => c"success",
+        KV_FAILURE => c"a system call failed, or libkv has a bug",
+        KV_CONNECTION_FAILURE => c"there is no bookkeeper, or its heap cannot be used",
+        KV_CLIENT_ERROR => c"the value is not a decimal number below 2^64",
+        KV_SERVER_ERROR => c"the heap is damaged",
+        KV_DATA_EXISTS => c"the item has changed since its cas token was read",
+        KV_NOTSTORED => c"add found an item, or replace, append or prepend found none",
+        KV_NOTFOUND => c"there is no such item",
+        KV_MEMORY_ALLOCATION_FAILURE => c"this process is out of memory",
+        KV_TIMEOUT => c"another process did not let go or answer in time",
+        KV_BAD_KEY_PROVIDED => c"a key must have 1 to 250 bytes",
+        KV_E2BIG => c"the value is larger than the bookkeeper allows",
+        KV_INVALID_ARGUMENTS => c"an argument is null or invalid",
+        KV_AUTH_FAILURE => c"the bookkeeper does not allow this user to do that",
+        KV_IN_PROGRESS => c"this thread is already inside a call",
+        KV_SERVER_MEMORY_ALLOCATION_FAILURE => c"the heap is full",
+        KV_BUFFER_TOO_SMALL => c"the value is larger than the buffer",
+        KV_INTERRUPTED => c"the bookkeeper went away, and the write may have taken effect",
+        _ => c"no such result code",
+    }
+}
+
+fn code_of(error: &Error) -> kv_return_t {
+    match error {
+        Error::KeyLength { .. } => KV_BAD_KEY_PROVIDED,
+        Error::ValueTooLarge { .. } => KV_E2BIG,
+        Error::BufferTooSmall { .. } => KV_BUFFER_TOO_SMALL,
+        Error::NotNumeric => KV_CLIENT_ERROR,
+        Error::OutOfMemory => KV_SERVER_MEMORY_ALLOCATION_FAILURE,
+        Error::LockTimeout(_) | Error::Timeout { .. } | Error::Contended => KV_TIMEOUT,
+        Error::NoBookkeeper { .. } | Error::Unusable { .. } => KV_CONNECTION_FAILURE,
+        Error::PermissionDenied { .. } | Error::ReadOnly => KV_AUTH_FAILURE,
+        Error::Interrupted => KV_INTERRUPTED,
+        Error::ProtectedPointer => KV_INVALID_ARGUMENTS,
+        Error::Reentered => KV_IN_PROGRESS,
+        Error::Damaged => KV_SERVER_ERROR,
+        Error::Io(error) if error.kind() == std::io::ErrorKind::OutOfMemory => {
+            KV_MEMORY_ALLOCATION_FAILURE
+        }
+        _ => KV_FAILURE,
+    }
+}
+
+const MESSAGE_BYTES: usize = 512;
+
+thread_local! {
+    static LAST_CODE: Cell<kv_return_t> = const { Cell::new(KV_SUCCESS) };
+    /// Empty if the code says it all.
+    static MESSAGE: Cell<[u8; MESSAGE_BYTES]> = const { Cell::new([0; MESSAGE_BYTES]) };
+}
+
+/// Any result but success. Making one sets the thread's message.
+pub(crate) struct Failure(kv_return_t);
+
+impl Failure {
+    pub fn plain(code: kv_return_t) -> Self {
+        LAST_CODE.set(code);
+        // SAFETY: the cell is this thread's, and nothing refers into it.
+        MESSAGE.with(|message| unsafe { message.as_ptr().cast::<u8>().write(0) });
+        Self(code)
+    }
+
+    #[cold]
+    pub fn new(code: kv_return_t, message: impl Display) -> Self {
+        let mut text = [0; MESSAGE_BYTES];
+        let _ = write!(&mut text[..MESSAGE_BYTES - 1], "{message}");
+        LAST_CODE.set(code);
+        MESSAGE.set(text);
+        Self(code)
+    }
+}
+
+impl From<Error> for Failure {
+    #[cold]
+    fn from(error: Error) -> Self {
+        Self::new(code_of(&error), error)
+    }
+}
+
+pub(crate) fn if_found<T>(found: Option<T>) -> Result<T, Failure> {
+    found.ok_or_else(|| Failure::plain(KV_NOTFOUND))
+}
+
+#[inline(always)]
+pub(crate) fn guard(work: impl FnOnce() -> Result<(), Failure>) -> kv_return_t {
+    let result =
+        catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::Internal.into()));
+    result.err().map_or(KV_SUCCESS, |failure| failure.0)
+}
+
+/// What a code means. The text is static.
+#[unsafe(no_mangle)]
+pub extern "C" fn kv_strerror(code: kv_return_t) -> *const c_char {
+    meaning(code).as_ptr()
+}
+
+/// The cause of this thread's last result other than KV_SUCCESS, and its remedy where there is one.
+/// The text lasts until the thread's next call.
+#[unsafe(no_mangle)]
+pub extern "C" fn kv_last_error_message() -> *const c_char {
+    MESSAGE.with(|message| match message.get()[0] {
+        0 => kv_strerror(LAST_CODE.get()),
+        _ => message.as_ptr().cast(),
+    })
+}

@@ -1,0 +1,263 @@
+use std::ffi::{c_char, c_void};
+
+use libc::time_t;
+use libkv_client::{Client, Expiry, Stored, Write};
+
+use crate::arguments::{bytes, client, output, target};
+use crate::attach::kv_cache;
+use crate::result::{
+    Failure, KV_DATA_EXISTS, KV_NOTFOUND, KV_NOTSTORED, guard, if_found, kv_return_t,
+};
+
+type Key = (*const kv_cache, *const c_char, usize);
+
+#[inline(always)]
+unsafe fn on_key(
+    key: Key,
+    work: impl FnOnce(&Client, &[u8]) -> Result<(), Failure>,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    guard(|| unsafe { target(key.0, key.1, key.2) }.and_then(|(client, key)| work(client, key)))
+}
+
+unsafe fn store(key: Key, value: *const c_void, value_length: usize, how: Write) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe {
+        on_key(key, |client, key| {
+            match client.store(key, bytes(value, value_length, "value")?, how)? {
+                Stored::Yes(_) => Ok(()),
+                Stored::Changed => Err(Failure::plain(KV_DATA_EXISTS)),
+                Stored::NotFound => Err(Failure::plain(KV_NOTFOUND)),
+                _ => Err(Failure::plain(KV_NOTSTORED)),
+            }
+        })
+    }
+}
+
+fn with(how: Write, expiration: time_t, flags: u32) -> Write {
+    how.expiry(Expiry::from_memcached(expiration)).flags(flags)
+}
+
+unsafe fn count(
+    key: Key,
+    value: *mut u64,
+    work: impl FnOnce(&Client, &[u8]) -> libkv_client::Result<Option<u64>>,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe {
+        on_key(key, |client, key| {
+            let value = output(value, 0, "value")?;
+            *value = if_found(work(client, key)?)?;
+            Ok(())
+        })
+    }
+}
+
+/// Stores a value. If it is too large, the result is KV_E2BIG and the old value is gone too.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_set(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    value: *const c_void,
+    value_length: usize,
+    expiration: time_t,
+    flags: u32,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe {
+        store((cache, key, key_length), value, value_length, with(Write::set(), expiration, flags))
+    }
+}
+
+/// KV_NOTSTORED if there is an item already.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_add(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    value: *const c_void,
+    value_length: usize,
+    expiration: time_t,
+    flags: u32,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe {
+        store((cache, key, key_length), value, value_length, with(Write::add(), expiration, flags))
+    }
+}
+
+/// KV_NOTSTORED if there is no item.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_replace(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    value: *const c_void,
+    value_length: usize,
+    expiration: time_t,
+    flags: u32,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe {
+        store(
+            (cache, key, key_length),
+            value,
+            value_length,
+            with(Write::replace(), expiration, flags),
+        )
+    }
+}
+
+/// Adds bytes after the item's value, and keeps its flags and expiration. KV_NOTSTORED if there is none.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_append(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    value: *const c_void,
+    value_length: usize,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe { store((cache, key, key_length), value, value_length, Write::append()) }
+}
+
+/// As kv_append, but before the value.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_prepend(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    value: *const c_void,
+    value_length: usize,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe { store((cache, key, key_length), value, value_length, Write::prepend()) }
+}
+
+/// Stores a value if the item still has this token. Otherwise KV_DATA_EXISTS, or KV_NOTFOUND.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_cas(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    value: *const c_void,
+    value_length: usize,
+    expiration: time_t,
+    flags: u32,
+    cas: u64,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe {
+        store(
+            (cache, key, key_length),
+            value,
+            value_length,
+            with(Write::set().cas(cas), expiration, flags),
+        )
+    }
+}
+
+/// Adds to a value that is a decimal number, wrapping past 2^64 - 1, and sets *value to the result.
+/// KV_NOTFOUND if there is no item, and KV_CLIENT_ERROR if it is no number.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_increment(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    delta: u64,
+    value: *mut u64,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe { count((cache, key, key_length), value, |client, key| client.incr(key, delta)) }
+}
+
+/// As kv_increment, but subtracts, and stops at 0.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_decrement(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    delta: u64,
+    value: *mut u64,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe { count((cache, key, key_length), value, |client, key| client.decr(key, delta)) }
+}
+
+/// As kv_increment, but stores `initial` with this expiration if there is no item.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_increment_with_initial(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    delta: u64,
+    initial: u64,
+    expiration: time_t,
+    value: *mut u64,
+) -> kv_return_t {
+    let expiry = Expiry::from_memcached(expiration);
+    // SAFETY: the caller's promise.
+    unsafe {
+        count((cache, key, key_length), value, |client, key| {
+            client.incr_or(key, delta, initial, expiry).map(Some)
+        })
+    }
+}
+
+/// As kv_decrement, but stores `initial` with this expiration if there is no item.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_decrement_with_initial(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    delta: u64,
+    initial: u64,
+    expiration: time_t,
+    value: *mut u64,
+) -> kv_return_t {
+    let expiry = Expiry::from_memcached(expiration);
+    // SAFETY: the caller's promise.
+    unsafe {
+        count((cache, key, key_length), value, |client, key| {
+            client.decr_or(key, delta, initial, expiry).map(Some)
+        })
+    }
+}
+
+/// KV_NOTFOUND if there was no item.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_delete(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe {
+        on_key((cache, key, key_length), |client, key| if_found(client.delete(key)?.then_some(())))
+    }
+}
+
+/// Gives the item a new expiration. KV_NOTFOUND if there is none.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_touch(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    expiration: time_t,
+) -> kv_return_t {
+    let expiry = Expiry::from_memcached(expiration);
+    // SAFETY: the caller's promise.
+    unsafe {
+        on_key((cache, key, key_length), |client, key| {
+            if_found(client.touch(key, expiry)?.then_some(()))
+        })
+    }
+}
+
+/// Removes every item: now if `when` is 0, and otherwise at that expiration, with those stored until then.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_flush(cache: *const kv_cache, when: time_t) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    guard(|| Ok(unsafe { client(cache) }?.flush_at(Expiry::from_memcached(when))?))
+}

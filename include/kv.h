@@ -1,0 +1,272 @@
+// libkv: memcached without the socket. Link with `pkg-config --cflags --libs libkv`.
+//
+// - A kv_cache may be used by any number of threads at once, and goes on working in a forked child.
+// - Keys have 1 to 250 bytes, of any value. Keys and values need no terminating zero.
+// - An expiration is memcached's: 0 is never, up to 30 days is seconds from now, more is a Unix time,
+//   and a negative one has passed.
+// - A null pointer gives KV_INVALID_ARGUMENTS, unless it is to zero bytes or a function says otherwise.
+// - Callbacks run with the heap shut and no lock held, so they may call libkv. They must return.
+// - The library starts no thread and installs no signal handler.
+//
+// This file is generated: run `make header`.
+
+#ifndef LIBKV_KV_H
+#define LIBKV_KV_H
+
+#include <stddef.h>
+#include <stdint.h>
+#include <time.h>
+
+// No protection key is to be had, so a stray write can damage the cache.
+#define KV_UNGATED 0
+
+// A protection key shuts the heap, except to a thread that is inside a call.
+#define KV_GATED 1
+
+// The heap is mapped read-only, and writes go through the bookkeeper.
+#define KV_GUARDED 2
+
+// A handle on the cache.
+typedef struct kv_cache kv_cache;
+
+// Codes below 1000 have the names and the numbers of libmemcached's. Later versions may add more.
+typedef int kv_return_t;
+
+// The name lasts only until the callback returns.
+typedef void (*kv_stat_fn)(void *context, const char *name, uint64_t value);
+
+// An item's value and details.
+typedef struct kv_item {
+  char *value;
+  size_t length;
+  // For kv_cas. It changes whenever the value does.
+  uint64_t cas;
+  // The Unix time at which the item is gone, or 0 for never.
+  time_t expires;
+  uint32_t flags;
+} kv_item;
+
+// The key and the item last only until the callback returns.
+typedef void (*kv_item_fn)(void *context,
+                           const char *key,
+                           size_t key_length,
+                           const struct kv_item *item);
+
+#define KV_SUCCESS 0
+
+#define KV_FAILURE 1
+
+#define KV_CONNECTION_FAILURE 3
+
+#define KV_CLIENT_ERROR 9
+
+#define KV_SERVER_ERROR 10
+
+#define KV_DATA_EXISTS 12
+
+#define KV_NOTSTORED 14
+
+#define KV_NOTFOUND 16
+
+#define KV_MEMORY_ALLOCATION_FAILURE 17
+
+#define KV_TIMEOUT 31
+
+#define KV_BAD_KEY_PROVIDED 33
+
+#define KV_E2BIG 37
+
+#define KV_INVALID_ARGUMENTS 38
+
+#define KV_AUTH_FAILURE 41
+
+#define KV_IN_PROGRESS 46
+
+#define KV_SERVER_MEMORY_ALLOCATION_FAILURE 48
+
+#define KV_BUFFER_TOO_SMALL 1000
+
+#define KV_INTERRUPTED 1001
+
+#ifdef __cplusplus
+extern "C" {
+#endif // __cplusplus
+
+// Attaches to the bookkeeper in $KV_DIR, or else in the default folder. On failure *cache is null.
+kv_return_t kv_attach(struct kv_cache **cache);
+
+// As kv_attach, with any of these settings:
+//
+// - dir=PATH: the bookkeeper's folder.
+// - lock_timeout_ms=1000: how long a write waits for a lock that a living process holds.
+// - bookkeeper_timeout_ms=5000: how long to wait for the bookkeeper's answer.
+// - verify_reads=1: verify each value's checksum.
+// - guarded=1: map the heap read-only even if direct writes are allowed.
+kv_return_t kv_attach_with(struct kv_cache **cache, const char *const *settings, size_t count);
+
+// Frees the handle, which no other thread may be using. In a forked child this leaves the parent
+// attached. Null is ignored. Ending the process without it does no harm.
+void kv_detach(struct kv_cache *cache);
+
+// Sets *mode to KV_UNGATED, KV_GATED or KV_GUARDED.
+kv_return_t kv_protection(const struct kv_cache *cache, int *mode);
+
+// The library's version, such as "0.1.0".
+const char *kv_version(void);
+
+// One statistic of the whole cache, such as "get_hits" or "curr_items". KV_NOTFOUND for other names.
+kv_return_t kv_stat(const struct kv_cache *cache,
+                    const char *name,
+                    uint64_t *value);
+
+// Calls `each` for every statistic. Later versions may add more.
+kv_return_t kv_stats(const struct kv_cache *cache, kv_stat_fn each, void *context);
+
+// Calls `each` for every key, in no particular order, with item->value null. A key that is there
+// throughout comes exactly once.
+kv_return_t kv_keys(const struct kv_cache *cache, kv_item_fn each, void *context);
+
+// Gets a copy of the item. Its value has a zero after its last byte, and you must free() it.
+// KV_NOTFOUND if there is none. After any failure, *item is all zeros.
+kv_return_t kv_get(const struct kv_cache *cache,
+                   const char *key,
+                   size_t key_length,
+                   struct kv_item *item);
+
+// Copies the value to your buffer, adds no zero, and allocates nothing. If the value does not fit,
+// the result is KV_BUFFER_TOO_SMALL, and item->length says how much room it needs.
+kv_return_t kv_get_into(const struct kv_cache *cache,
+                        const char *key,
+                        size_t key_length,
+                        void *buffer,
+                        size_t buffer_size,
+                        struct kv_item *item);
+
+// As kv_get, and gives the item a new expiration in the same step.
+kv_return_t kv_get_and_touch(const struct kv_cache *cache,
+                             const char *key,
+                             size_t key_length,
+                             time_t expiration,
+                             struct kv_item *item);
+
+// KV_SUCCESS if there is such an item, and KV_NOTFOUND if not.
+kv_return_t kv_exist(const struct kv_cache *cache, const char *key, size_t key_length);
+
+// Calls `found` for each of the keys that has an item, in their order, with your own pointer to
+// the key. This is faster than a kv_get for each. Each item is read at its own moment.
+kv_return_t kv_mget(const struct kv_cache *cache,
+                    const char *const *keys,
+                    const size_t *key_lengths,
+                    size_t count,
+                    kv_item_fn found,
+                    void *context);
+
+// What a code means. The text is static.
+const char *kv_strerror(kv_return_t code);
+
+// The cause of this thread's last result other than KV_SUCCESS, and its remedy where there is one.
+// The text lasts until the thread's next call.
+const char *kv_last_error_message(void);
+
+// Stores a value. If it is too large, the result is KV_E2BIG and the old value is gone too.
+kv_return_t kv_set(const struct kv_cache *cache,
+                   const char *key,
+                   size_t key_length,
+                   const void *value,
+                   size_t value_length,
+                   time_t expiration,
+                   uint32_t flags);
+
+// KV_NOTSTORED if there is an item already.
+kv_return_t kv_add(const struct kv_cache *cache,
+                   const char *key,
+                   size_t key_length,
+                   const void *value,
+                   size_t value_length,
+                   time_t expiration,
+                   uint32_t flags);
+
+// KV_NOTSTORED if there is no item.
+kv_return_t kv_replace(const struct kv_cache *cache,
+                       const char *key,
+                       size_t key_length,
+                       const void *value,
+                       size_t value_length,
+                       time_t expiration,
+                       uint32_t flags);
+
+// Adds bytes after the item's value, and keeps its flags and expiration. KV_NOTSTORED if there is none.
+kv_return_t kv_append(const struct kv_cache *cache,
+                      const char *key,
+                      size_t key_length,
+                      const void *value,
+                      size_t value_length);
+
+// As kv_append, but before the value.
+kv_return_t kv_prepend(const struct kv_cache *cache,
+                       const char *key,
+                       size_t key_length,
+                       const void *value,
+                       size_t value_length);
+
+// Stores a value if the item still has this token. Otherwise KV_DATA_EXISTS, or KV_NOTFOUND.
+kv_return_t kv_cas(const struct kv_cache *cache,
+                   const char *key,
+                   size_t key_length,
+                   const void *value,
+                   size_t value_length,
+                   time_t expiration,
+                   uint32_t flags,
+                   uint64_t cas);
+
+// Adds to a value that is a decimal number, wrapping past 2^64 - 1, and sets *value to the result.
+// KV_NOTFOUND if there is no item, and KV_CLIENT_ERROR if it is no number.
+kv_return_t kv_increment(const struct kv_cache *cache,
+                         const char *key,
+                         size_t key_length,
+                         uint64_t delta,
+                         uint64_t *value);
+
+// As kv_increment, but subtracts, and stops at 0.
+kv_return_t kv_decrement(const struct kv_cache *cache,
+                         const char *key,
+                         size_t key_length,
+                         uint64_t delta,
+                         uint64_t *value);
+
+// As kv_increment, but stores `initial` with this expiration if there is no item.
+kv_return_t kv_increment_with_initial(const struct kv_cache *cache,
+                                      const char *key,
+                                      size_t key_length,
+                                      uint64_t delta,
+                                      uint64_t initial,
+                                      time_t expiration,
+                                      uint64_t *value);
+
+// As kv_decrement, but stores `initial` with this expiration if there is no item.
+kv_return_t kv_decrement_with_initial(const struct kv_cache *cache,
+                                      const char *key,
+                                      size_t key_length,
+                                      uint64_t delta,
+                                      uint64_t initial,
+                                      time_t expiration,
+                                      uint64_t *value);
+
+// KV_NOTFOUND if there was no item.
+kv_return_t kv_delete(const struct kv_cache *cache, const char *key, size_t key_length);
+
+// Gives the item a new expiration. KV_NOTFOUND if there is none.
+kv_return_t kv_touch(const struct kv_cache *cache,
+                     const char *key,
+                     size_t key_length,
+                     time_t expiration);
+
+// Removes every item: now if `when` is 0, and otherwise at that expiration, with those stored until then.
+kv_return_t kv_flush(const struct kv_cache *cache,
+                     time_t when);
+
+#ifdef __cplusplus
+}  // extern "C"
+#endif  // __cplusplus
+
+#endif  /* LIBKV_KV_H */

@@ -1,0 +1,71 @@
+//! What libkv's own C libraries need. It is no part of the stable API.
+
+use std::ffi::c_void;
+
+use kv_store::{Observer, Reader, Store};
+
+use crate::session::Query;
+use crate::{Client, Error, Meta, Result};
+
+pub use kv_gate::is_protected_range as is_protected;
+
+/// Names one bookkeeper's time with one heap. `None` while no bookkeeper keeps the heap.
+pub fn tenure(client: &Client) -> Option<u64> {
+    struct Tenure;
+    impl Query for Tenure {
+        type Output = Option<u64>;
+
+        fn run<O: Observer>(
+            &mut self,
+            store: &Store,
+            _: Reader<'_, O>,
+        ) -> Result<Option<u64>, kv_store::Error> {
+            Ok(store.keeper().is_kept().then(|| store.tenure()))
+        }
+    }
+    client.query(true, Tenure, Ok).ok().flatten()
+}
+
+/// Reads a value into a block from `allocate`, with a zero after it.
+///
+/// # Safety
+/// `allocate` must return null or that many writable bytes.
+#[inline(always)]
+pub unsafe fn read_allocating(
+    mut read: impl FnMut(&mut [u8]) -> Result<Option<Meta>>,
+    allocate: impl Fn(usize) -> *mut c_void,
+    release: impl Fn(*mut c_void),
+) -> Result<Option<(*mut u8, Meta)>> {
+    let (mut small, mut block, mut room) = ([0; 256], std::ptr::null_mut::<u8>(), 0);
+    let mut result = read(&mut small);
+    // The room grows each time, and values have a limit.
+    while let Err(Error::BufferTooSmall { needed }) = result {
+        if !block.is_null() {
+            release(block.cast());
+        }
+        room = needed.max(2 * room);
+        block = allocate(room + 1).cast();
+        if block.is_null() {
+            return Err(std::io::Error::from(std::io::ErrorKind::OutOfMemory).into());
+        }
+        // SAFETY: the caller's promise. `read` only writes.
+        result = read(unsafe { std::slice::from_raw_parts_mut(block, room) });
+    }
+    let Ok(Some(meta)) = result else {
+        if !block.is_null() {
+            release(block.cast());
+        }
+        return result.map(|_| None);
+    };
+    if block.is_null() {
+        block = allocate(meta.len + 1).cast();
+        if block.is_null() {
+            return Err(std::io::Error::from(std::io::ErrorKind::OutOfMemory).into());
+        }
+        // SAFETY: the value is in `small`, and the block has room for it.
+        unsafe { block.copy_from_nonoverlapping(small.as_ptr(), meta.len) };
+    }
+    // SAFETY: the block has one byte more than the value.
+    unsafe { block.add(meta.len).write(0) };
+    Ok(Some((block, meta)))
+}

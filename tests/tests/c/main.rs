@@ -1,0 +1,22 @@
+//! The C API, and the drop-in libmemcached.
+
+mod api;
+mod bindings;
+mod differential;
+mod routing;
+
+use std::path::Path;
+use std::process::Command;
+
+use kv_tests::{Daemon, c};
+
+/// Programs are built here, since /dev/shm may forbid running them.
+fn build_dir() -> tempfile::TempDir {
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+fn with_drop_in(daemon: &Daemon, program: impl AsRef<Path>) -> Command {
+    let mut command = daemon.command_for(program);
+    command.env("LD_LIBRARY_PATH", c::drop_in_folder());
+    command
+}
