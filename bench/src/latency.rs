@@ -14,7 +14,7 @@ use rand::rngs::SmallRng;
 
 use crate::cpus::Pinned;
 use crate::peers::{Cache, Memcached};
-use crate::server::Bookkeeper;
+use crate::server::{Bookkeeper, scratch_dir};
 use crate::summary::Summary;
 use crate::workload::{Key, key, skewed};
 
@@ -33,7 +33,7 @@ pub struct Options {
     /// How many times each figure is measured
     #[arg(long, default_value_t = 7, value_parser = RangedU64ValueParser::<usize>::new().range(1..))]
     rounds: usize,
-    /// Also measure with every read's checksum verified, and in guarded mode
+    /// Also measure through the drop-in, with every read's checksum verified, and in guarded mode
     #[arg(long)]
     modes: bool,
 }
@@ -72,7 +72,9 @@ pub fn run(options: &Options) -> Result<()> {
 
 fn measure(options: &Options, keys: usize, value_bytes: usize) -> Result<()> {
     let heap_mib = ((2 * keys * (value_bytes + ITEM_OVERHEAD)) >> 20).max(16);
-    let bookkeeper = Bookkeeper::start(heap_mib, &[])?;
+    let dir = scratch_dir()?;
+    let socket = dir.path().join("socket");
+    let bookkeeper = Bookkeeper::start(heap_mib, &[&format!("-s{}", socket.display())])?;
     let _pinned = Pinned::to_first_cpu()?;
     let mut client = bookkeeper.attach()?;
     let mut memcached = Memcached::start(heap_mib.max(64))?;
@@ -93,6 +95,7 @@ fn measure(options: &Options, keys: usize, value_bytes: usize) -> Result<()> {
         Contender::new("memcached", memcached, [true; 2]),
     ];
     if options.modes {
+        contenders.push(Contender::new("drop-in", Memcached::drop_in(&socket)?, [false; 2]));
         contenders.push(Contender::new(
             "verifying",
             bookkeeper.options().verify_reads(true).attach()?,

@@ -4,6 +4,7 @@
 use std::ffi::{CString, c_char, c_int, c_void};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use libloading::Library;
@@ -28,20 +29,36 @@ pub struct Memcached {
     increment: unsafe extern "C" fn(Handle, Text, usize, u32, *mut u64) -> c_int,
     free: unsafe extern "C" fn(Handle),
     _library: Library,
-    _server: Process,
-    _dir: TempDir,
+    _server: Option<(Process, TempDir)>,
 }
 
 impl Memcached {
     /// The server has one worker thread, and runs on the CPUs that the caller may use.
     pub fn start(memory_mib: usize) -> Result<Self> {
-        // SAFETY: the library's initialisers have no preconditions.
-        let library = unsafe { Library::new("libmemcached.so.11") }.context(REMEDY)?;
         let dir = scratch_dir()?;
         let (socket, log) = (dir.path().join("socket"), dir.path().join("log"));
         let flags = ["-t1".into(), format!("-s{}", socket.display())];
         let mut server = Process::memcached(memory_mib, &flags, &log)?;
         server.await_service(&log, || Ok(UnixStream::connect(&socket)?))?;
+        Self::connect("libmemcached.so.11".as_ref(), &socket, Some((server, dir))).context(REMEDY)
+    }
+
+    /// The same calls, to a bookkeeper's socket through the drop-in. Load the system's library first.
+    pub fn drop_in(socket: &Path) -> Result<Self> {
+        let program = std::env::current_exe()?;
+        let mut paths = ["compat", "../lib/libkv/compat"]
+            .into_iter()
+            .map(|folder| program.with_file_name(folder).join("libmemcached.so.11"));
+        Self::connect(
+            &paths.find(|path| path.exists()).context("the drop-in is missing; run make")?,
+            socket,
+            None,
+        )
+    }
+
+    fn connect(library: &Path, socket: &Path, server: Option<(Process, TempDir)>) -> Result<Self> {
+        // SAFETY: the library's initialisers have no preconditions.
+        let library = unsafe { Library::new(library) }?;
         let path = CString::new(socket.as_os_str().as_bytes())?;
         // SAFETY: the signatures are those of libmemcached 1.x, which the soname promises.
         unsafe {
@@ -63,7 +80,6 @@ impl Memcached {
                 free: *library.get(b"memcached_free")?,
                 _library: library,
                 _server: server,
-                _dir: dir,
             })
         }
     }

@@ -7,6 +7,7 @@ use libkv_client::{Client, Error, MAX_KEY_BYTES};
 
 use crate::abi::{self, Bytes, Code, Instance, Memcached, flag};
 use crate::handle::{Handle, field};
+use crate::probe::keep;
 use crate::route::{Way, way_to};
 use crate::settings::{self, Direct};
 use crate::system;
@@ -18,7 +19,7 @@ pub unsafe fn eligible(raw: *mut Memcached) -> Option<Handle> {
     unsafe { Handle::new(raw) }.filter(|_| system::is_understood())
 }
 
-#[inline]
+#[inline(always)]
 pub fn way(handle: Handle, server: *const Instance) -> Way {
     let has_replicas =
         field!(handle, replicas) > 0 && field!(handle, server_count) > 1 && handle.is_binary();
@@ -27,7 +28,7 @@ pub fn way(handle: Handle, server: *const Instance) -> Way {
     }
     match way_to(handle, server) {
         Way::Heap(_) if has_replicas && settings::direct() >= Direct::Require => {
-            Way::Barred("replicas need the socket")
+            Way::Barred(keep("replicas need the socket".into()))
         }
         Way::Heap(_) if has_replicas => Way::Socket,
         way => way,

@@ -21,16 +21,15 @@ const PATIENCE_MILLIS: u64 = 1000;
 
 #[derive(Clone)]
 pub enum Finding {
-    Ours(Local),
+    Ours(&'static Local),
     /// A bookkeeper, and why we cannot have its heap.
-    Barred(&'static str),
+    Barred(&'static String),
     Stranger,
     Remote,
     Absent,
     Silent,
 }
 
-#[derive(Clone, Copy)]
 pub struct Local {
     pub client: &'static Client,
     pub tenure: u64,
@@ -52,7 +51,8 @@ pub fn probe(name: &CStr, port: u16, binary: bool) -> Finding {
     match heap_with(wanted, facts.get("dir").map(Path::new)) {
         Ok(client) => {
             let may_flush = facts.get("flush_enabled").is_some_and(|answer| answer == "yes");
-            Finding::Ours(Local { client, tenure: wanted, may_flush })
+            // A few bytes for each restart of the bookkeeper.
+            Finding::Ours(Box::leak(Box::new(Local { client, tenure: wanted, may_flush })))
         }
         Err(reason) => Finding::Barred(keep(reason)),
     }
@@ -155,11 +155,11 @@ fn heap_with(wanted: u64, named: Option<&Path>) -> Result<&'static Client, Strin
 }
 
 /// There are only a few different reasons, however often we try.
-fn keep(reason: String) -> &'static str {
-    static KEPT: ArcSwapOption<Vec<&str>> = ArcSwapOption::const_empty();
+pub fn keep(reason: String) -> &'static String {
+    static KEPT: ArcSwapOption<Vec<&String>> = ArcSwapOption::const_empty();
     let kept = KEPT.load_full().unwrap_or_default();
-    kept.iter().copied().find(|known| *known == reason).unwrap_or_else(|| {
-        let reason = &*reason.leak();
+    kept.iter().copied().find(|known| **known == reason).unwrap_or_else(|| {
+        let reason = &*Box::leak(Box::new(reason));
         KEPT.store(Some([&kept[..], &[reason]].concat().into()));
         reason
     })

@@ -33,12 +33,13 @@ static KNOWN: ArcSwapOption<Vec<Route>> = ArcSwapOption::const_empty();
 
 thread_local!(static ROUTES: RefCell<Vec<Route>> = const { RefCell::new(Vec::new()) });
 
+/// Each variant holds one pointer at most, so that it is returned in registers.
 #[derive(Clone, Copy)]
 pub enum Way {
-    Heap(Local),
+    Heap(&'static Local),
     Socket,
     /// The socket of a bookkeeper, which the user has ruled out.
-    Barred(&'static str),
+    Barred(&'static String),
 }
 
 #[derive(Clone)]
@@ -57,7 +58,7 @@ pub fn note_new_handle() {
     HANDLES_MADE.fetch_add(1, Relaxed);
 }
 
-#[inline]
+#[inline(always)]
 pub fn way_to(handle: Handle, server: *const Instance) -> Way {
     // SAFETY: the server belongs to a live handle.
     let (name, port) =

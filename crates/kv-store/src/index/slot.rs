@@ -151,7 +151,7 @@ impl<'a> Place<'a> {
     }
 
     /// Replaces the slot if it still refers to the same record. Readers may have heated it since.
-    #[inline]
+    #[inline(always)]
     pub fn swap(self, replacement: impl Fn(Slot) -> Slot) -> bool {
         let same = |seen: u64| (seen ^ self.slot.0) & !(FETCHED | HEAT_MASK) == 0;
         let replace = |seen| same(seen).then(|| replacement(Slot(seen)).0);

@@ -173,7 +173,7 @@ impl Appender<'_> {
     }
 
     /// Declares that `bytes` more are complete, and when they expire.
-    #[inline]
+    #[inline(always)]
     pub fn advance(&mut self, bytes: usize, expires: u32) {
         let Some(id) = self.open else { return };
         let segment = self.store.segment(id);

@@ -149,7 +149,7 @@ impl Store {
     }
 
     /// `None` if it is damaged.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn extent(&self, id: SegmentId) -> Option<Extent> {
         let word = self.segment(id).extent.load(Acquire);
         let low = word as u32;
@@ -162,7 +162,7 @@ impl Store {
         ((word >> 32) as u32 == !low && extent.fill <= self.geometry.capacity()).then_some(extent)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn add_dead(&self, offset: usize, bytes: usize) {
         self.dead_bytes[self.segment_of(offset).index()].fetch_add(bytes as u32, Relaxed);
     }
