@@ -1,27 +1,58 @@
+PREFIX ?= /usr/local
+BINDIR ?= $(PREFIX)/bin
+LIBDIR ?= $(PREFIX)/lib
+SYSCONFDIR ?= $(if $(filter /usr /usr/local,$(PREFIX)),/etc,$(PREFIX)/etc)
 CARGO ?= cargo
-PRODUCTS := -p kv-bookkeeper -p kvctl -p kv-bench -p libkv -p kv-dropin
-OUT := target/release
-VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
-pkgconfig = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|' capi/libkv.pc.in
-
-FUZZ := crates/kv-protocol/fuzz
 FUZZ_SECONDS ?= 300
 
-.PHONY: all demo fuzz header lint test
+OUT := target/release
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+PROGRAMS := kv-bookkeeper kvctl kv-bench
+FUZZ := crates/kv-protocol/fuzz
+UNITS := $(DESTDIR)$(PREFIX)/lib/systemd/system
+fill_in = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|; \
+	s|@BINDIR@|$(BINDIR)|; s|@SYSCONFDIR@|$(SYSCONFDIR)|'
+
+.PHONY: all deb demo fuzz header install lint test test-installed
 
 all:
-	$(CARGO) build --release --locked $(PRODUCTS)
-	mkdir -p $(OUT)/compat
-	ln -f $(OUT)/libkv_dropin.so $(OUT)/compat/libmemcached.so.11
-	ln -sf libkv.so $(OUT)/libkv.so.1
-	$(call pkgconfig,$(CURDIR)/$(OUT),$(CURDIR)/include) >$(OUT)/libkv.pc
+	$(CARGO) build --release --locked $(addprefix -p ,$(PROGRAMS) libkv kv-dropin)
+	@mkdir -p $(OUT)/compat
+	@ln -f $(OUT)/libkv_dropin.so $(OUT)/compat/libmemcached.so.11
+	@ln -sf libkv.so $(OUT)/libkv.so.1
+	@$(call fill_in,$(CURDIR)/$(OUT),$(CURDIR)/include) capi/libkv.pc.in >$(OUT)/libkv.pc
 
-header:
-	KV_WRITE_HEADER=1 $(CARGO) test --locked -p libkv --test header
+# Under sudo there is often no cargo, and then what `make` has built is installed.
+install: $(if $(shell command -v $(CARGO)),all)
+	install -D -t "$(DESTDIR)$(BINDIR)" $(addprefix $(OUT)/,$(PROGRAMS))
+	install -D $(OUT)/libkv.so "$(DESTDIR)$(LIBDIR)/libkv.so.1"
+	ln -sf libkv.so.1 "$(DESTDIR)$(LIBDIR)/libkv.so"
+	install -m644 $(OUT)/libkv.a "$(DESTDIR)$(LIBDIR)"
+	install -D $(OUT)/libkv_dropin.so "$(DESTDIR)$(PREFIX)/lib/libkv/compat/libmemcached.so.11"
+	install -D -m644 -t "$(DESTDIR)$(PREFIX)/include" include/kv.h
+	$(call fill_in,$(LIBDIR),$(PREFIX)/include) capi/libkv.pc.in | \
+		install -D -m644 /dev/stdin "$(DESTDIR)$(LIBDIR)/pkgconfig/libkv.pc"
+	install -D -m644 -t "$(UNITS)" bookkeeper/systemd/*.socket bookkeeper/systemd/*.mount
+	$(fill_in) bookkeeper/systemd/kv-bookkeeper.service.in | \
+		install -m644 /dev/stdin "$(UNITS)/kv-bookkeeper.service"
+	install -D -m644 bookkeeper/systemd/libkv.sysusers "$(DESTDIR)$(PREFIX)/lib/sysusers.d/libkv.conf"
+	test -e "$(DESTDIR)$(SYSCONFDIR)/libkv/libkv.toml" || \
+		install -D -m644 -t "$(DESTDIR)$(SYSCONFDIR)/libkv" bookkeeper/libkv.toml
+	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv" README.md LICENSE-*
+	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv/docs" docs/*.*
+	umask 022 && $(foreach program,$(PROGRAMS),$(OUT)/$(program) --write-manual "$(DESTDIR)$(PREFIX)/share" &&) true
+
+deb:
+	rm -rf target/deb/tree
+	$(MAKE) install DESTDIR=target/deb/tree PREFIX=/usr
+	packaging/deb/build target/deb/tree $(VERSION) target/deb/libkv_$(VERSION)_amd64.deb
 
 demo: all
 	scripts/need memcached libmemcached-dev
 	scripts/demo
+
+header:
+	KV_WRITE_HEADER=1 $(CARGO) test --locked -p libkv --test header
 
 lint:
 	$(CARGO) fmt --all --check
@@ -37,6 +68,11 @@ test:
 	$(CARGO) test --locked --workspace
 	RUSTFLAGS='--cfg loom' $(CARGO) test --locked -p kv-heap --test loom --target-dir target/loom
 	grep -qw ospke /proc/cpuinfo || tests/vm/test gate
+
+# Too slow for every change: the package under a real systemd, and Cargo with a git URL.
+test-installed: deb
+	tests/vm/systemd
+	tests/from-git
 
 # Needs cargo-fuzz.
 fuzz:

@@ -34,6 +34,14 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    kv_manual::write_if_asked::<Command>();
+    // As when `head` has seen enough. Unwinding still removes the servers and their files.
+    let report_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if !panic.to_string().contains("Broken pipe") {
+            report_panic(panic);
+        }
+    }));
     let result = match Command::parse() {
         Command::Latency(options) => latency::run(&options),
         Command::Replay(options) => replay::run(&options),

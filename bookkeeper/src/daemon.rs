@@ -5,91 +5,118 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use kv_control::{DEFAULT_POOL, Folder};
+use kv_control::{ConfigRequest, DEFAULT_POOL, Folder};
 use kv_gate::Gate;
-use kv_store::Settings;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::inotify::{AddWatchFlags, InitFlags, Inotify};
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signal::Signal;
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tracing::{info, warn};
 
+use crate::config::{Live, Sources, Values};
 use crate::control::{Control, Policy};
 use crate::home::Home;
-use crate::log;
 use crate::options::{Options, ProtectionPolicy};
 use crate::pool::{Pool, PoolSpec};
 use crate::process::{self, Background, PidFile};
 use crate::server::{Listener, Server};
+use crate::{metrics, systemd};
+use sd_notify::NotifyState;
 
 /// How often the folder is looked at if the kernel cannot watch it for us.
 const FALLBACK_POLL_MILLIS: u16 = 250;
 /// Lets whoever is emptying the folder finish, before we fill it again.
 const SETTLE: Duration = Duration::from_millis(50);
 
-pub fn run(mut options: Options) -> Result<()> {
-    log::set_verbosity(options.verbose.into());
-    options.memcached.apply(&mut options.server)?.iter().for_each(|notice| warn!("{notice}"));
+pub fn run(options: &Options, sources: Sources, values: Values) -> Result<()> {
+    let mut inherited = systemd::inherited_sockets()?;
     let background = options.process.daemon.then(Background::enter).transpose()?;
     let signals = take_signals()?;
     options.process.raise_limits(options.server.conn_limit);
     let mut listeners = Listener::tcp(&options.server)?;
+    let for_metrics = options.metrics.map(metrics::listen).transpose()?;
+    let folder = settle_in(options)?;
+    let mut home = Home::occupy(&folder, systemd::take_control_socket(&mut inherited, &folder))?;
+    listeners.extend(inherited.into_iter().map(Listener::inherited).collect::<Result<Vec<_>>>()?);
+    if let Some(path) = &options.server.unix_socket {
+        listeners.push(Listener::unix(path, &options.server)?);
+    }
+    let _pid_file = options.process.pidfile.as_deref().map(PidFile::write).transpose()?;
+    let watch = watch_folder(&folder);
+
+    let (path, geometry) = (folder.heap(DEFAULT_POOL), options.memory_limit);
+    let pool = Arc::new(Pool::start(PoolSpec { path, geometry, settings: options.settings() })?);
+    let secret = home.secret(rand::random())?;
+    let server =
+        (!listeners.is_empty()).then(|| Server::start(pool.clone(), &options.server, listeners));
+    let policy = Policy::new(options.access.clone(), secret);
+    let live = Arc::new(Live::new(pool.clone(), policy, server.transpose()?, sources, values));
+    let control = Arc::new(Control::new(live.clone()));
+    for_metrics.map(|listener| metrics::serve(listener, pool.clone())).transpose()?;
+    systemd::feed_watchdog(&pool)?;
+    report_protection(options.access.protection);
+    info!("ready in {:?}", folder.path());
+    systemd::notify(NotifyState::Ready);
+    background.map(|background| background.ready(options.verbose > 0)).transpose()?;
+
+    let result = attend(&signals, &mut home, watch, secret, &live, &control);
+    info!("shutting down");
+    systemd::notify(NotifyState::Stopping);
+    drop(live.server.lock().take());
+    control.close();
+    result.and(pool.close())
+}
+
+/// Chooses the folder, and becomes the user whose it is to be.
+fn settle_in(options: &Options) -> Result<Folder> {
     let mut folder = options.dir.as_deref().map(Folder::at).or_else(Folder::from_environment);
     if let Some(user) = options.process.new_user() {
         Home::create(folder.get_or_insert_with(Folder::system), Some(user))?;
         process::become_user(user)?;
     }
-    let mut home = Home::occupy(&folder.unwrap_or_else(Folder::own))?;
-    if let Some(path) = &options.server.unix_socket {
-        listeners.push(Listener::unix(path, &options.server)?);
-    }
-    let _pid_file = options.process.pidfile.as_deref().map(PidFile::write).transpose()?;
-    let mut watch = watch_folder(&home.folder);
-    let spec = PoolSpec {
-        path: home.folder.heap(DEFAULT_POOL),
-        geometry: options.memory_limit,
-        settings: Settings {
-            max_value_bytes: options.max_item_size,
-            evict: !options.disable_evictions,
-        },
-    };
-    let pool = Arc::new(Pool::start(spec)?);
-    let secret = home.secret(rand::random())?;
-    let control = Arc::new(Control::new(pool.clone(), Policy::new(options.access.clone(), secret)));
-    let server = (!listeners.is_empty())
-        .then(|| Server::start(pool.clone(), &options.server, listeners))
-        .transpose()?;
-    report_protection(options.access.protection);
-    info!("ready in {:?}", home.folder.path());
-    background.map(|background| background.ready(options.verbose > 0)).transpose()?;
+    Ok(folder.unwrap_or_else(Folder::own))
+}
 
-    while !wait(&signals, &home, watch.as_ref())? {
+/// Returns when we are told to stop.
+fn attend(
+    signals: &SignalFd,
+    home: &mut Home,
+    mut watch: Option<Inotify>,
+    secret: [u8; 16],
+    live: &Live,
+    control: &Arc<Control>,
+) -> Result<()> {
+    loop {
+        match wait(signals, home, watch.as_ref())? {
+            None => {}
+            Some(libc::SIGHUP) => match live.obey(&ConfigRequest::Reload) {
+                Ok(_) => info!("reloaded"),
+                Err(error) => warn!("nothing was reloaded: {error:#}"),
+            },
+            Some(_) => return Ok(()),
+        }
         if watch.as_ref().is_none_or(|watch| watch.read_events().is_ok()) {
-            if pool.retire_if_displaced() {
+            if live.pool.retire_if_displaced() {
                 std::thread::sleep(SETTLE);
             }
             if !home.is_in_place() {
                 warn!("the folder was removed or replaced");
-                home = Home::occupy(&home.folder)?;
+                *home = Home::occupy(&home.folder, None)?;
                 watch = watch_folder(&home.folder);
             }
             home.restore_socket()?;
             home.secret(secret)?;
-            pool.replace_if_retired()?;
-            server.iter().for_each(Server::notify);
+            live.pool.replace_if_retired()?;
+            live.server.lock().iter().for_each(Server::notify);
         }
         control.accept_all(&home.listener);
     }
-    info!("shutting down");
-    drop(server);
-    control.close();
-    pool.close()
 }
 
 /// Must come before any thread starts, since they inherit the mask.
 fn take_signals() -> Result<SignalFd> {
-    let signals: SigSet = [Signal::SIGTERM, Signal::SIGINT, Signal::SIGUSR1].into_iter().collect();
+    let signals = Signal::SIGTERM | Signal::SIGINT | Signal::SIGUSR1 | Signal::SIGHUP;
     (signals | Signal::SIGXFSZ).thread_block()?;
     SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
         .context("cannot wait for signals")
@@ -102,15 +129,17 @@ fn watch_folder(folder: &Folder) -> Option<Inotify> {
     watch.inspect_err(|error| warn!("cannot watch the folder, so it will be polled: {error}")).ok()
 }
 
-/// Returns whether we have been told to stop.
-fn wait(signals: &SignalFd, home: &Home, watch: Option<&Inotify>) -> Result<bool> {
+/// Returns the signal, if one came.
+fn wait(signals: &SignalFd, home: &Home, watch: Option<&Inotify>) -> Result<Option<i32>> {
     let sources =
         [signals.as_fd(), home.listener.as_fd()].into_iter().chain(watch.map(AsFd::as_fd));
     let mut sources: Vec<_> =
         sources.map(|source| PollFd::new(source, PollFlags::POLLIN)).collect();
     let timeout = watch.map_or(FALLBACK_POLL_MILLIS.into(), |_| PollTimeout::NONE);
     match poll(&mut sources, timeout) {
-        Ok(_) | Err(Errno::EINTR) => Ok(signals.read_signal()?.is_some()),
+        Ok(_) | Err(Errno::EINTR) => {
+            Ok(signals.read_signal()?.map(|signal| signal.ssi_signo as i32))
+        }
         Err(error) => Err(error.into()),
     }
 }

@@ -22,6 +22,8 @@ pub struct Home {
     pub folder: Folder,
     pub listener: UnixListener,
     socket: FileId,
+    /// Whether the socket is systemd's, and so outlives us.
+    is_inherited: bool,
     lock: File,
 }
 
@@ -46,7 +48,7 @@ impl Home {
         })
     }
 
-    pub fn occupy(folder: &Folder) -> Result<Self> {
+    pub fn occupy(folder: &Folder, inherited: Option<UnixListener>) -> Result<Self> {
         let path = folder.path();
         ensure!(
             !folder.is_usurped(),
@@ -55,8 +57,12 @@ impl Home {
         Self::create(folder, None)?;
         ensure!(path.is_dir(), "{path:?} is not a folder; choose one with --dir");
         let lock = lock(path)?;
-        let (listener, socket) = listen(folder)?;
-        Ok(Self { folder: folder.clone(), listener, socket, lock })
+        let is_inherited = inherited.is_some();
+        let (listener, socket) = match inherited {
+            Some(listener) => (listener, FileId::at(&folder.socket())?),
+            None => listen(folder)?,
+        };
+        Ok(Self { folder: folder.clone(), listener, socket, is_inherited, lock })
     }
 
     /// Whether the folder's path still leads to the one that we locked.
@@ -68,6 +74,7 @@ impl Home {
     pub fn restore_socket(&mut self) -> Result<()> {
         if !self.has_socket() {
             (self.listener, self.socket) = listen(&self.folder)?;
+            self.is_inherited = false;
         }
         Ok(())
     }
@@ -104,7 +111,7 @@ impl Home {
 
 impl Drop for Home {
     fn drop(&mut self) {
-        if self.has_socket() {
+        if self.has_socket() && !self.is_inherited {
             let _ = fs::remove_file(self.folder.socket());
         }
     }

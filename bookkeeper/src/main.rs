@@ -1,29 +1,47 @@
 //! `kv-bookkeeper`: creates the heap, admits clients to it, and cleans it.
 
+mod config;
 mod control;
 mod daemon;
 mod home;
 mod log;
+mod metrics;
 mod options;
 mod pool;
 mod process;
 mod server;
 mod size;
+mod systemd;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::CommandFactory;
 
 use crate::options::Options;
 
 fn main() -> ExitCode {
-    let options = Options::parse();
+    kv_manual::write_if_asked::<Options>();
+    let matches = Options::command().get_matches();
     log::start();
-    match daemon::run(options) {
+    match start(&matches) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("kv-bookkeeper: {error:#}");
             ExitCode::FAILURE
         }
     }
+}
+
+fn start(matches: &clap::ArgMatches) -> anyhow::Result<()> {
+    let sources = config::Sources::new(matches)?;
+    let values = sources.read()?;
+    let options = values.options()?;
+    log::set_verbosity(options.verbose.into());
+    options.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
+    if matches.get_flag("check") {
+        return options
+            .memory_limit
+            .map_or(Ok(()), |geometry| pool::check_value_limit(options.settings(), geometry));
+    }
+    daemon::run(&options, sources, values)
 }

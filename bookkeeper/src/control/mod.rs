@@ -14,7 +14,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use kv_control::{
-    Channel, DEFAULT_POOL, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role, Ticket,
+    Channel, ConfigRequest, DEFAULT_POOL, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request,
+    Role, Ticket,
 };
 use kv_heap::Access;
 use parking_lot::{Condvar, Mutex};
@@ -22,7 +23,7 @@ use tracing::{debug, warn};
 
 pub use policy::Policy;
 
-use crate::pool::Pool;
+use crate::config::Live;
 use peer::Peer;
 
 /// How long a client may take over one message.
@@ -32,8 +33,7 @@ const MAX_STRANGERS: usize = 512;
 const STACK_BYTES: usize = 512 << 10;
 
 pub struct Control {
-    pool: Arc<Pool>,
-    policy: Policy,
+    live: Arc<Live>,
     connections: Mutex<Connections>,
     one_closed: Condvar,
 }
@@ -53,8 +53,8 @@ struct Connection {
 }
 
 impl Control {
-    pub fn new(pool: Arc<Pool>, policy: Policy) -> Self {
-        Self { pool, policy, connections: Mutex::default(), one_closed: Condvar::new() }
+    pub fn new(live: Arc<Live>) -> Self {
+        Self { live, connections: Mutex::default(), one_closed: Condvar::new() }
     }
 
     /// Takes a bounded number, so that a flood cannot keep the caller from its other duties.
@@ -87,7 +87,7 @@ impl Control {
 
     fn welcome(self: &Arc<Self>, socket: UnixStream) -> io::Result<()> {
         let (peer, socket) = (Peer::of(&socket)?, Arc::new(socket));
-        let is_stranger = !self.policy.knows(&peer);
+        let is_stranger = !self.live.policy.read().knows(&peer);
         {
             let mut connections = self.connections.lock();
             if is_stranger && connections.strangers >= MAX_STRANGERS {
@@ -133,17 +133,33 @@ impl Connection {
                 let patience = Duration::from_micros(patience_micros);
                 let request =
                     guarded::LinkRequest { role, name: greeting.name, seed, patience, report };
-                guarded::serve(&self.socket, &self.peer, &self.control.pool.heap(), request)
+                guarded::serve(&self.socket, &self.peer, &self.control.live.pool.heap(), request)
             }
+            Some(Request::Config(request)) => self.configure(&request),
             _ => Err(Refusal::Version(PROTOCOL_VERSION)),
         }
+    }
+
+    fn configure(&self, request: &ConfigRequest) -> Result<(), Refusal> {
+        let live = &self.control.live;
+        if self.is_stranger {
+            return Err(Refusal::Stranger(self.peer.uid));
+        } else if !matches!(request, ConfigRequest::Get(_))
+            && !live.policy.read().is_operator(self.peer.uid)
+        {
+            return Err(failed("only root and the user that it runs as may change its settings"));
+        }
+        let result = live.obey(request).map_err(|error| format!("{error:#}"));
+        let (Ok(text) | Err(text)) = &result;
+        let reply = Reply::Config { accepted: result.is_ok() };
+        self.channel().send(&reply, [text.as_bytes(), &[]], &[]).map_err(failed)
     }
 
     fn admit(&mut self, greeting: &Greeting) -> Result<(Role, Ticket), Refusal> {
         if greeting.version > PROTOCOL_VERSION {
             return Err(Refusal::Version(PROTOCOL_VERSION));
         }
-        let admission = self.control.policy.admit(&self.peer, greeting)?;
+        let admission = self.control.live.policy.read().admit(&self.peer, greeting)?;
         if std::mem::take(&mut self.is_stranger) {
             self.control.connections.lock().strangers -= 1;
         }
@@ -156,7 +172,7 @@ impl Connection {
             Role::Guarded | Role::ReadOnly => &[Access::ReadOnly; 2],
         };
         let open = || {
-            let heap = self.control.pool.heap();
+            let heap = self.control.live.pool.heap();
             uses.iter().map(|&access| heap.reopen(access)).collect::<io::Result<Vec<_>>>()
         };
         // The file may have just been deleted, and its successor be on its way.

@@ -9,7 +9,7 @@ use super::peer::Peer;
 use crate::options::{AccessOptions, ProtectionPolicy};
 
 pub struct Policy {
-    access: AccessOptions,
+    pub access: AccessOptions,
     own_uid: u32,
     secret: [u8; 16],
 }
@@ -17,6 +17,10 @@ pub struct Policy {
 impl Policy {
     pub fn new(access: AccessOptions, secret: [u8; 16]) -> Self {
         Self { access, own_uid: geteuid().as_raw(), secret }
+    }
+
+    pub fn is_operator(&self, uid: u32) -> bool {
+        uid == 0 || uid == self.own_uid
     }
 
     /// Whether the peer would be admitted without a ticket.
@@ -48,13 +52,12 @@ impl Policy {
             (Role::Direct, &access.allow_user, &access.allow_group),
         ];
         let by_user = rules.iter().find(|(_, users, _)| users.contains(&uid)).map(|rule| rule.0);
-        let (role, gid) =
-            match by_user.or((uid == 0 || uid == self.own_uid).then_some(Role::Direct)) {
-                Some(role) => (role, *groups.first()?),
-                None => rules.iter().find_map(|&(role, _, listed)| {
-                    groups.iter().find(|gid| listed.contains(gid)).map(|&gid| (role, gid))
-                })?,
-            };
+        let (role, gid) = match by_user.or(self.is_operator(uid).then_some(Role::Direct)) {
+            Some(role) => (role, *groups.first()?),
+            None => rules.iter().find_map(|&(role, _, listed)| {
+                groups.iter().find(|gid| listed.contains(gid)).map(|&gid| (role, gid))
+            })?,
+        };
         Some((role, self.ticket(uid, gid)))
     }
 

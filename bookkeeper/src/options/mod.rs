@@ -3,10 +3,11 @@
 mod memcached;
 mod server;
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{ArgAction, Args, Parser, ValueEnum};
-use kv_store::Geometry;
+use kv_store::{Geometry, Settings};
 use nix::unistd::{Group, User};
 
 pub use server::{ProtocolChoice, ServerOptions};
@@ -19,6 +20,14 @@ use memcached::MemcachedOptions;
 #[derive(Debug, Parser)]
 #[command(version, args_override_self = true)]
 pub struct Options {
+    /// A TOML file that sets long flags, such as memory-limit = "1GiB". Flags given here win
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// Only check the settings, and exit
+    #[arg(long)]
+    pub check: bool,
+
     /// The folder for the heap and the control socket [default: $KV_DIR, or /dev/shm/libkv-UID]
     #[arg(long)]
     pub dir: Option<PathBuf>,
@@ -35,6 +44,10 @@ pub struct Options {
     #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = value_size)]
     pub max_item_size: usize,
 
+    /// Serve Prometheus metrics on this port, on loopback unless a host is given
+    #[arg(long, value_name = "[HOST:]PORT", value_parser = crate::metrics::address)]
+    pub metrics: Option<SocketAddr>,
+
     /// Log every client that attaches
     #[arg(short, long, action = ArgAction::Count)]
     pub verbose: u8,
@@ -50,6 +63,16 @@ pub struct Options {
 
     #[command(flatten, next_help_heading = "Process")]
     pub process: ProcessOptions,
+
+    /// What was accepted, but has no effect.
+    #[arg(skip)]
+    pub notices: Vec<String>,
+}
+
+impl Options {
+    pub fn settings(&self) -> Settings {
+        Settings { max_value_bytes: self.max_item_size, evict: !self.disable_evictions }
+    }
 }
 
 #[derive(Clone, Debug, Args)]

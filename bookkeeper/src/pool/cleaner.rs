@@ -2,8 +2,8 @@
 //! it. Once they pause it sleeps on the doorbell.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result};
 use kv_heap::Vigil;
 use kv_store::{Chore, SCRATCH_BYTES, Settings, Store, Writer};
+use nix::time::ClockId;
 use tracing::warn;
 
 use super::{Heap, huge_pages};
@@ -22,6 +23,12 @@ const BLOCKED_PAUSE: Duration = Duration::from_millis(100);
 const LULL: Duration = Duration::from_secs(1);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
+#[derive(Default)]
+pub struct Vitals {
+    pub rounds: AtomicU64,
+    pub cpu_nanos: AtomicU64,
+}
+
 /// Stops when dropped.
 pub struct Cleaner {
     heap: Arc<Heap>,
@@ -30,7 +37,7 @@ pub struct Cleaner {
 }
 
 impl Cleaner {
-    pub fn start(heap: Arc<Heap>, settings: Settings) -> Result<Self> {
+    pub fn start(heap: Arc<Heap>, settings: Settings, vitals: Arc<Vitals>) -> Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
         let (started, has_started) = mpsc::channel();
         let run = {
@@ -50,6 +57,8 @@ impl Cleaner {
                     vigil,
                     settings,
                     stop: &stop,
+                    earlier_nanos: vitals.cpu_nanos.load(Relaxed),
+                    vitals: &vitals,
                 }
                 .run();
             }
@@ -78,6 +87,9 @@ struct Rounds<'a> {
     vigil: Option<Vigil<'a>>,
     settings: Settings,
     stop: &'a AtomicBool,
+    vitals: &'a Vitals,
+    /// What the cleaners before this one have used.
+    earlier_nanos: u64,
 }
 
 impl Rounds<'_> {
@@ -85,6 +97,7 @@ impl Rounds<'_> {
         let (mut pause, mut activity) = (SHORTEST_PAUSE, self.store.activity());
         let (mut active_at, mut next_sweep) = (Instant::now(), Instant::now());
         while !self.stop.load(SeqCst) {
+            self.vitals.rounds.fetch_add(1, Relaxed);
             let now = Instant::now();
             if activity != self.store.activity() {
                 (activity, active_at, pause) = (self.store.activity(), now, SHORTEST_PAUSE);
@@ -115,6 +128,9 @@ impl Rounds<'_> {
         self.vigil.iter().for_each(Vigil::renew);
         self.store.configure(self.settings);
         let _ = self.writer.sweep();
+        if let Ok(used) = ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from) {
+            self.vitals.cpu_nanos.store(self.earlier_nanos + used.as_nanos() as u64, Relaxed);
+        }
     }
 
     /// Returns whether a client rang.

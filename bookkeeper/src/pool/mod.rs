@@ -8,6 +8,7 @@ mod resize;
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -18,7 +19,7 @@ use tracing::{info, warn};
 pub use heap::Heap;
 
 use crate::size::{self, MIB};
-use cleaner::Cleaner;
+use cleaner::{Cleaner, Vitals};
 
 const DEFAULT_HEAP_BYTES: usize = 64 * MIB;
 /// How long a shutdown waits for calls that are under way.
@@ -36,6 +37,7 @@ pub struct Pool {
     newest: Mutex<Arc<Heap>>,
     /// Held for as long as the heap is being replaced.
     care: Mutex<Care>,
+    vitals: Arc<Vitals>,
 }
 
 struct Care {
@@ -46,8 +48,9 @@ struct Care {
 impl Pool {
     pub fn start(spec: PoolSpec) -> Result<Self> {
         let heap = Arc::new(open_or_create(&spec)?);
-        let cleaner = Some(Cleaner::start(heap.clone(), spec.settings)?);
-        Ok(Self { newest: heap.into(), care: Care { spec, cleaner }.into() })
+        let vitals = Arc::<Vitals>::default();
+        let cleaner = Some(Cleaner::start(heap.clone(), spec.settings, vitals.clone())?);
+        Ok(Self { newest: heap.into(), care: Care { spec, cleaner }.into(), vitals })
     }
 
     /// Waits for a replacement that is under way.
@@ -61,12 +64,41 @@ impl Pool {
         self.newest.lock().clone()
     }
 
-    /// Moves the items to a heap of another size. Writes wait meanwhile.
-    pub fn resize(&self, geometry: Geometry) -> Result<()> {
-        let mut care = self.care.lock();
-        let settings = care.spec.settings;
+    /// Another size means moving the items to a new heap, and writes wait meanwhile.
+    pub fn reconfigure(
+        &self,
+        geometry: Option<Geometry>,
+        settings: Option<Settings>,
+    ) -> Result<()> {
+        let (mut care, heap) = (self.care.lock(), self.newest());
+        let (geometry, settings) =
+            (geometry.unwrap_or(*heap.store.geometry()), settings.unwrap_or(care.spec.settings));
         check_value_limit(settings, geometry)?;
-        self.replace(&mut care, |old| resize::resize(old, geometry, settings))
+        if (geometry, settings) == (*heap.store.geometry(), care.spec.settings) {
+            return Ok(());
+        }
+        self.pausing_cleaner(&mut care, |spec| {
+            if geometry == *heap.store.geometry() {
+                heap.store.configure(settings);
+            } else {
+                let resized = resize::resize(&heap, geometry, settings)?;
+                *self.newest.lock() = Arc::new(resized);
+            }
+            spec.settings = settings;
+            Ok(())
+        })
+    }
+
+    /// Whether the cleaner has been round since `rounds` was last updated, or has had no reason to.
+    pub fn cleaner_is_well(&self, rounds: &mut u64) -> bool {
+        let now = self.vitals.rounds.load(Relaxed);
+        std::mem::replace(rounds, now) != now
+            || self.care.is_locked()
+            || self.newest().store.doorbell().is_quiet()
+    }
+
+    pub fn cleaner_time(&self) -> Duration {
+        Duration::from_nanos(self.vitals.cpu_nanos.load(Relaxed))
     }
 
     /// Stops all use of a heap whose file was deleted or replaced, and says whether it was.
@@ -83,20 +115,23 @@ impl Pool {
         let (mut care, heap) = (self.care.lock(), self.newest());
         if heap.store.is_retired() {
             let spec = PoolSpec { geometry: Some(*heap.store.geometry()), ..care.spec.clone() };
-            self.replace(&mut care, |_| open_or_create(&spec))?;
+            self.pausing_cleaner(&mut care, |_| {
+                open_or_create(&spec).map(|new| *self.newest.lock() = Arc::new(new))
+            })?;
         }
         Ok(())
     }
 
-    fn replace(
+    fn pausing_cleaner(
         &self,
         care: &mut Care,
-        successor: impl FnOnce(&Heap) -> Result<Heap>,
+        work: impl FnOnce(&mut PoolSpec) -> Result<()>,
     ) -> Result<()> {
         care.cleaner = None;
-        let replaced = successor(&self.newest()).map(|new| *self.newest.lock() = Arc::new(new));
-        care.cleaner = Some(Cleaner::start(self.newest(), care.spec.settings)?);
-        replaced
+        let result = work(&mut care.spec);
+        care.cleaner =
+            Some(Cleaner::start(self.newest(), care.spec.settings, self.vitals.clone())?);
+        result
     }
 
     pub fn close(&self) -> Result<()> {
@@ -110,7 +145,7 @@ impl Pool {
     }
 }
 
-fn check_value_limit(settings: Settings, geometry: Geometry) -> Result<()> {
+pub fn check_value_limit(settings: Settings, geometry: Geometry) -> Result<()> {
     ensure!(
         settings.max_value_bytes <= geometry.largest_value_bytes(),
         "a value may have half the heap at most, which is {}; lower -I or raise -m",

@@ -50,7 +50,8 @@ impl kv_protocol::Host for Host<'_> {
                 return Poll::Ready(Ok(()));
             }
             let pool = self.shared.pool.clone();
-            let thread = thread::Builder::new().spawn(move || pool.resize(geometry));
+            let thread =
+                thread::Builder::new().spawn(move || pool.reconfigure(Some(geometry), None));
             *resize = Some(Resize { mib, thread: thread.map_err(|error| error.to_string())? });
         }
         Poll::Pending

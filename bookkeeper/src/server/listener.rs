@@ -62,6 +62,14 @@ impl Listener {
         bind().with_context(|| format!("cannot listen on {path:?}; change -s"))
     }
 
+    pub fn inherited(socket: Socket) -> Result<Self> {
+        let address = socket.local_addr()?;
+        if !address.is_unix() {
+            socket.set_tcp_nodelay(true)?;
+        }
+        Ok(Self { name: name_of(&address), socket, file: None })
+    }
+
     /// Nobody can connect before `prepare` has run.
     fn bind(
         address: &SockAddr,

@@ -86,7 +86,12 @@ impl Server {
         Ok(server)
     }
 
-    /// Lets idle workers see that the heap or the options have changed.
+    pub fn reconfigure(&self, options: &ServerOptions) {
+        self.shared.options.write().clone_from(options);
+        self.notify();
+    }
+
+    /// Lets idle workers see that the heap has changed.
     pub fn notify(&self) {
         self.shared.wake_workers();
     }

@@ -129,11 +129,8 @@ impl Handle {
     #[inline]
     pub fn settle_other_servers(self) {
         // SAFETY: a handle is live, and so are its servers.
-        let owed = || {
-            self.servers()
-                .map(|server| unsafe { real::memcached_server_response_count(server) })
-                .sum::<u32>()
-        };
+        let owed_by = |server| unsafe { real::memcached_server_response_count(server) };
+        let owed = || self.servers().map(owed_by).sum::<u32>();
         if field!(self, server_count) == 1 || owed() == 0 {
             return;
         }

@@ -29,7 +29,7 @@ unsafe fn mget(
     // SAFETY: the caller's promise.
     let group = unsafe { group.get() }.filter(|group| !group.is_empty());
     let (prefix, mut others) = (handle.prefix(), (Vec::new(), Vec::new()));
-    let (mut local, mut last): (Vec<(&Client, Vec<&[u8]>)>, _) = (Vec::new(), None);
+    let (mut local, mut last) = (Vec::<(&Client, Vec<&[u8]>)>::new(), None);
     for index in 0..count {
         // SAFETY: the caller's promise.
         let key =

@@ -129,9 +129,8 @@ fn heap_with(wanted: u64, named: Option<&Path>) -> Result<&'static Client, Strin
     }
     // Anyone can listen on a port, and the owner of a heap can crash its clients.
     // SAFETY: `geteuid` has no preconditions.
-    let trusted = |dir: &&Path| {
-        dir.metadata().is_ok_and(|dir| [0, unsafe { libc::geteuid() }].contains(&dir.uid()))
-    };
+    let owners = [0, unsafe { libc::geteuid() }];
+    let trusted = |dir: &&Path| dir.metadata().is_ok_and(|dir| owners.contains(&dir.uid()));
     let mut reason = String::new();
     for options in std::iter::once(Options::new())
         .chain(named.filter(trusted).map(|dir| Options::new().dir(dir)))

@@ -68,9 +68,8 @@ pub fn way_to(handle: Handle, server: *const Instance) -> Way {
     let find = |routes: &RefCell<Vec<Route>>| {
         let mut routes = routes.try_borrow_mut().ok()?;
         // SAFETY: both are C strings.
-        let is_it = |route: &&mut Route| {
-            route.port == port && unsafe { libc::strcmp(route.name.as_ptr(), name) } == 0
-        };
+        let has_name = |route: &Route| unsafe { libc::strcmp(route.name.as_ptr(), name) } == 0;
+        let is_it = |route: &&mut Route| route.port == port && has_name(route);
         let route = match routes.iter_mut().find(is_it) {
             Some(route) => route,
             None => {

@@ -16,5 +16,7 @@ pub use call::{Answer, Call, Done};
 pub use channel::{Channel, Frame, connect};
 pub use folder::{DEFAULT_POOL, Folder};
 pub use handshake::{Admission, AttachError, request_admission};
-pub use messages::{Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role, Ticket};
+pub use messages::{
+    ConfigRequest, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role, Ticket,
+};
 pub use report::{Report, ReportCursor};

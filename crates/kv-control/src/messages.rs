@@ -45,6 +45,15 @@ pub enum Request {
     Call { call: Call, key_bytes: usize, room: usize },
     /// There is news in the report.
     Wake,
+    /// Answered by `Config` or `Refused`, and then the connection is closed.
+    Config(ConfigRequest),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ConfigRequest {
+    Get(Option<String>),
+    Set { name: String, words: Vec<String> },
+    Reload,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,6 +67,10 @@ pub enum Reply {
         ticket: Ticket,
     },
     Answer(Answer),
+    /// The payload is text for the user.
+    Config {
+        accepted: bool,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

@@ -36,6 +36,11 @@ impl Doorbell {
         self.0.swap(0, SeqCst) != ASLEEP
     }
 
+    /// Whether somebody sleeps, and nobody has rung.
+    pub fn is_quiet(&self) -> bool {
+        self.0.load(SeqCst) == ASLEEP
+    }
+
     /// Wakes the sleeper even if the word has been damaged.
     pub fn ring_loudly(&self) {
         self.0.store(RINGING, SeqCst);

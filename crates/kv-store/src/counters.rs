@@ -80,6 +80,10 @@ impl CounterBlock {
         self.counts[counter as usize].load(Relaxed)
     }
 
+    pub(crate) fn owner(&self) -> Option<Owner> {
+        Owner::from_bits(self.owner.load(Relaxed))
+    }
+
     /// For a block that one thread alone writes.
     pub fn exclusive_tally(&self) -> Tally<'_> {
         Tally { block: self, exclusive: true }

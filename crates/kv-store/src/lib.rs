@@ -22,6 +22,7 @@ mod item;
 mod lifecycle;
 mod log;
 mod ops;
+mod overview;
 mod stats;
 mod store;
 mod writer;
@@ -40,6 +41,7 @@ pub use ops::{
     Amendment, Arithmetic, Counted, Declined, Direction, KeyList, Mode, Observer, Outcome, Reader,
     Sighting, Write,
 };
+pub use overview::SegmentUse;
 pub use stats::Stats;
 pub use store::Store;
 pub use writer::{Caller, SCRATCH_BYTES, Writer};

@@ -31,6 +31,15 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Watch rates, hit ratio, memory, segments and the busiest clients
+    Top,
+    /// Show or change the bookkeeper's settings
+    #[command(subcommand)]
+    Config(crate::config::ConfigCommand),
+    /// Write every item to a portable file, with its flags and expiry
+    Export(crate::transfer::Export),
+    /// Load items from such a file, or from a running memcached
+    Import(crate::transfer::Import),
     /// Show who is attached, in which mode, holding what
     Clients {
         /// As a JSON array

@@ -5,11 +5,14 @@
 mod check;
 mod cli;
 mod clients;
+mod config;
 mod doctor;
 mod heap;
 mod items;
 mod run;
 mod stats;
+mod top;
+mod transfer;
 
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
@@ -29,6 +32,7 @@ pub enum Verdict {
 }
 
 fn main() -> ExitCode {
+    kv_manual::write_if_asked::<Cli>();
     let cli = Cli::parse();
     let mut out = BufWriter::new(io::stdout().lock());
     let result = run(cli, &mut out);
@@ -58,6 +62,10 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
         Command::Clients { json } => clients::run(&folder, json, out),
         Command::Check { file, repair } => check::run(&folder, file.as_deref(), repair, out),
         Command::Run(command) => run::run(&command, cli.dir.as_deref()),
+        Command::Top => top::run(&folder),
+        Command::Config(command) => config::run(&folder, command, out),
+        Command::Export(command) => transfer::export(&folder, &command, out),
+        Command::Import(command) => transfer::import(&attach()?, &command),
         Command::Doctor => doctor::run(&folder, attach(), out),
     }
 }

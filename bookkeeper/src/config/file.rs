@@ -1,0 +1,161 @@
+//! The config file. Each mistake is reported with its line and the likely fix.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use encoding_rs::{Encoding, UTF_8};
+use toml::de::{DeTable, DeValue};
+
+use super::{Values, name_of, setting};
+
+const LONGEST_BYTES: u64 = 1 << 20;
+
+pub fn read(path: &Path) -> Result<Values> {
+    let mut bytes = Vec::new();
+    let read = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
+    let read = read.and_then(|file| file.take(LONGEST_BYTES + 1).read_to_end(&mut bytes));
+    let len = read.with_context(|| format!("cannot read {path:?}"))?;
+    ensure!(len as u64 <= LONGEST_BYTES, "{path:?} has more than 1 MiB, so it is no config file");
+    parse(&bytes).map_err(|error| anyhow!("{path:?}, {error:#}"))
+}
+
+fn parse(bytes: &[u8]) -> Result<Values> {
+    let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
+    let (text, is_garbled) = encoding.decode_without_bom_handling(&bytes[mark_bytes..]);
+    // Comments may be in any encoding.
+    let is_wrong = |line: &str| {
+        line.contains('\0') || (is_garbled && before_comment(line).contains('\u{fffd}'))
+    };
+    if let Some(index) = text.lines().position(is_wrong) {
+        bail!("line {}: this is not UTF-8; save the file as UTF-8", index + 1);
+    }
+    let line_at = |offset: usize| {
+        let index = text
+            .bytes()
+            .take(offset.min(text.trim_end().len()))
+            .filter(|&byte| byte == b'\n')
+            .count();
+        (index + 1, text.lines().nth(index).unwrap_or_default())
+    };
+    let table = DeTable::parse(&text).map_err(|error| {
+        let (number, line) = line_at(error.span().unwrap_or_default().start);
+        anyhow!("line {number}: {}", syntax_advice(line, error.message()))
+    })?;
+    let mut entries: Vec<_> = table.get_ref().iter().collect();
+    entries.sort_by_key(|(name, _)| name.span().start);
+    let mut values = Values::default();
+    for (name, value) in entries {
+        let taken = take(&mut values, name.get_ref(), value.get_ref());
+        taken.with_context(|| format!("line {}", line_at(name.span().start).0))?;
+    }
+    Ok(values)
+}
+
+fn before_comment(line: &str) -> &str {
+    if line.contains(['"', '\'']) && !line.trim_start().starts_with('#') {
+        return &line[..line.rfind(['"', '\'']).unwrap_or_default()];
+    }
+    line.split('#').next().unwrap_or_default()
+}
+
+fn take(values: &mut Values, name: &str, value: &DeValue<'_>) -> Result<()> {
+    if let DeValue::Table(_) = value {
+        bail!("there is no section {name:?}; write each setting at the top, as name = value");
+    }
+    let setting = setting(name)?;
+    ensure!(!values.0.contains_key(name_of(&setting)), "{name} is set twice; remove one");
+    let words = match value {
+        DeValue::Array(list) => list.iter().map(|item| word(item.get_ref())).collect(),
+        _ => word(value).map(|word| vec![word]),
+    };
+    values.set(&setting, words?)
+}
+
+fn word(value: &DeValue<'_>) -> Result<OsString> {
+    Ok(match value {
+        DeValue::String(text) => text.to_string(),
+        DeValue::Boolean(yes) => yes.to_string(),
+        // Octal digits stay as they are, for unix-mask.
+        DeValue::Integer(number) if matches!(number.radix(), 8 | 10) => number.as_str().into(),
+        _ => bail!("write a whole decimal number, true, false, or text in quotes"),
+    }
+    .into())
+}
+
+fn syntax_advice(line: &str, complaint: &str) -> String {
+    let line = line.split(" #").next().unwrap_or_default().trim();
+    let (name, value) = line.split_once(['=', ':', ' ', '\t']).unwrap_or((line, ""));
+    let value = value.trim_start_matches(['=', ':', ' ', '\t']).trim_end_matches([';', ',']);
+    let bare = value.trim_matches(['"', '\'', '\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']);
+    let fixed = match bare.to_lowercase().as_str() {
+        "" | "true" | "yes" | "on" => "true".into(),
+        "false" | "no" | "off" => "false".into(),
+        _ if bare.parse::<u64>().is_ok() && !bare.starts_with('0') => bare.into(),
+        _ => format!("{bare:?}"),
+    };
+    let known = setting(name).map(|setting| name_of(&setting).to_owned());
+    match known {
+        _ if complaint.contains("duplicate") => {
+            format!("{} is set twice; remove one", name.escape_debug())
+        }
+        Ok(name) if !value.starts_with('[') => format!("this is not TOML; write {name} = {fixed}"),
+        Err(error) if line.starts_with('-') => format!("this is not TOML, and {error}"),
+        _ => format!(
+            "{}; write name = value, with text in quotes, and # before comments",
+            complaint.trim()
+        ),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SAMPLE: &str =
+        "# caf\u{e9}\nmemory-limit = \"64MiB\"\nallow_group = [7, \"root\"]\nunix-mask = 0o660\n";
+
+    #[test]
+    fn however_it_was_saved_it_means_the_same() {
+        let windows = format!("\u{feff}{}", SAMPLE.replace('\n', "\r\n"));
+        let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let latin1: Vec<u8> = SAMPLE.chars().map(|letter| letter as u8).collect();
+        for bytes in [SAMPLE.as_bytes(), windows.as_bytes(), &utf16, &latin1] {
+            let options = parse(bytes).unwrap().options().unwrap();
+            assert_eq!(options.memory_limit.unwrap().heap_bytes, 64 << 20);
+            assert_eq!((options.access.allow_group, options.server.unix_mask), (vec![7, 0], 0o660));
+        }
+    }
+
+    #[test]
+    fn a_mistake_comes_with_its_line_and_a_fix() {
+        for (line, advice) in [
+            ("memory-limit = 64m", "write memory-limit = \"64m\""),
+            ("memory-limit: 64", "write memory-limit = 64"),
+            ("dir = \u{201c}/tmp\u{201d}", "write dir = \"/tmp\""),
+            ("disable-evictions = yes", "write disable-evictions = true"),
+            ("-m 64", "did you mean \"memory-limit\""),
+            ("memory-limt = 64", "did you mean \"memory-limit\""),
+            ("memory-limit = \"64x\"", "such as 512k, 64m or 2GiB"),
+            ("memory-limit = 1.5", "whole"),
+            ("port = 99999", "65535"),
+            ("port = \"http\"", "whole number"),
+            ("port = [1, 2]", "one value"),
+            ("protection = \"always\"", "one of prefer, require"),
+            ("disable-evictions = 1", "true or false"),
+            ("enable-sasl = true", "SASL"),
+            ("verbose = 2", "set twice"),
+            ("[server]", "no section"),
+            ("listen = [\"a\"", "name = value"),
+        ] {
+            let error = format!(
+                "{:#}",
+                parse(format!("verbose = 1\n\n{line}\n").as_bytes()).err().unwrap()
+            );
+            assert!(error.starts_with("line 3: ") && error.contains(advice), "{line}: {error}");
+        }
+    }
+}

@@ -1,0 +1,152 @@
+//! Settings from the config file, the command line and `kvctl config`.
+//!
+//! A setting is a long flag under another spelling. Whatever their source, values are turned into
+//! flags and parsed as such, so each is defined and checked in one place.
+
+mod file;
+mod live;
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::error::{ContextKind, ContextValue};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, CommandFactory, Parser};
+
+pub use live::Live;
+
+use crate::options::Options;
+
+/// Flags that make no sense in a file.
+const NOT_SETTINGS: [&str; 2] = ["config", "check"];
+
+/// As they would be written after a flag, by the flag's long name.
+#[derive(Clone, Default)]
+pub struct Values(BTreeMap<String, Vec<OsString>>);
+
+/// Where the settings come from. The command line wins.
+pub struct Sources {
+    file: Option<PathBuf>,
+    command_line: Values,
+}
+
+fn settings() -> impl Iterator<Item = Arg> {
+    let all: Vec<_> = Options::command().get_arguments().cloned().collect();
+    all.into_iter().filter(|flag| !NOT_SETTINGS.contains(&name_of(flag)))
+}
+
+fn name_of(setting: &Arg) -> &str {
+    setting.get_long().unwrap_or_default()
+}
+
+fn setting(name: &str) -> Result<Arg> {
+    let wanted = name.trim_start_matches('-').replace('_', "-");
+    let is_short =
+        |setting: &Arg| setting.get_short().is_some_and(|short| wanted.chars().eq([short]));
+    let likeness = |setting: &Arg| match is_short(setting) {
+        true => 1.0,
+        false => strsim::jaro_winkler(&wanted.to_lowercase(), name_of(setting)),
+    };
+    let best = settings()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .context("there are settings")?;
+    match name_of(&best) {
+        known if known == wanted => Ok(best),
+        known if likeness(&best) > 0.7 => {
+            bail!("there is no setting {name:?}; did you mean {known:?}?")
+        }
+        _ => bail!("there is no setting {name:?}; kv-bookkeeper --help lists them, as long flags"),
+    }
+}
+
+impl Sources {
+    pub fn new(matches: &ArgMatches) -> Result<Self> {
+        let given = |setting: Arg| {
+            let id = setting.get_id().as_str();
+            (matches.value_source(id) == Some(ValueSource::CommandLine)).then_some(())?;
+            Some((name_of(&setting).into(), matches.get_raw(id)?.map(Into::into).collect()))
+        };
+        let file = matches.get_one::<PathBuf>("config").map(std::path::absolute).transpose()?;
+        Ok(Self { file, command_line: Values(settings().filter_map(given).collect()) })
+    }
+
+    pub fn read(&self) -> Result<Values> {
+        let mut values = self.file.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        values.0.extend(self.command_line.0.clone());
+        Ok(values)
+    }
+}
+
+impl Values {
+    /// Fails, and changes nothing, unless the words suit the setting.
+    fn set(&mut self, setting: &Arg, words: Vec<OsString>) -> Result<()> {
+        let alone = Self([(name_of(setting).into(), words)].into());
+        alone.options()?;
+        self.0.extend(alone.0);
+        Ok(())
+    }
+
+    pub fn options(&self) -> Result<Options> {
+        let mut flags = vec![OsString::from("kv-bookkeeper")];
+        for (name, words) in &self.0 {
+            flags.extend(as_flags(&setting(name)?, words).with_context(|| name.clone())?);
+        }
+        let mut options = Options::try_parse_from(flags).map_err(explain)?;
+        options.notices = options.memcached.apply(&mut options.server)?;
+        Ok(options)
+    }
+
+    /// `None` if it is not set and has no default.
+    fn in_toml(&self, setting: &Arg) -> Option<String> {
+        let defaults: Vec<OsString> = setting.get_default_values().iter().map(Into::into).collect();
+        let words = self.0.get(name_of(setting)).unwrap_or(&defaults);
+        let mut words = words.iter().map(|word| match word.to_string_lossy() {
+            word if word.parse::<i64>().is_ok_and(|number| number.to_string() == word) => {
+                word.into()
+            }
+            word => toml::Value::from(&*word).to_string(),
+        });
+        match setting.get_action() {
+            ArgAction::Append => Some(format!("[{}]", words.collect::<Vec<_>>().join(", "))),
+            ArgAction::SetTrue => Some(words.any(|word| word == "\"true\"").to_string()),
+            ArgAction::Count => words.next().or(Some("0".into())),
+            _ => words.next(),
+        }
+    }
+}
+
+fn as_flags(setting: &Arg, words: &[OsString]) -> Result<Vec<OsString>> {
+    let flag = OsString::from(format!("--{}", name_of(setting)));
+    let with_value = |word: &OsString| OsString::from_iter([flag.as_os_str(), "=".as_ref(), word]);
+    if let ArgAction::Append = setting.get_action() {
+        return Ok(words.iter().map(with_value).collect());
+    }
+    ensure!(words.len() == 1, "it takes one value");
+    let times = match (setting.get_action(), words[0].to_str()) {
+        (ArgAction::SetTrue | ArgAction::Count, Some("true")) => 1,
+        (ArgAction::SetTrue | ArgAction::Count, Some("false")) => 0,
+        (ArgAction::SetTrue, _) => bail!("write true or false"),
+        (ArgAction::Count, word) => {
+            word.and_then(|word| word.parse::<u8>().ok()).context("write 0, 1 or 2")?
+        }
+        _ => return Ok(vec![with_value(&words[0])]),
+    };
+    Ok(vec![flag; times.into()])
+}
+
+/// The cause without the usage, which speaks of flags.
+fn explain(error: clap::Error) -> anyhow::Error {
+    let get = |kind| error.get(kind).map(ContextValue::to_string).unwrap_or_default();
+    let (flag, value) = (get(ContextKind::InvalidArg), get(ContextKind::InvalidValue));
+    let name = flag.trim_start_matches('-').split(' ').next().unwrap_or_default();
+    match (std::error::Error::source(&error), get(ContextKind::ValidValue)) {
+        (Some(cause), _) if cause.to_string().contains("invalid digit") => {
+            anyhow!("{name} cannot be {value:?}: write a whole number")
+        }
+        (Some(cause), _) => anyhow!("{name} cannot be {value:?}: {cause}"),
+        (None, choices) if choices.is_empty() => anyhow!("{name} needs a value"),
+        (None, choices) => anyhow!("{name} cannot be {value:?}: write one of {choices}"),
+    }
+}

@@ -1,0 +1,60 @@
+//! The settings of a running bookkeeper.
+
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::Subcommand;
+use kv_control::{Channel, ConfigRequest, Folder, Reply, Request, connect};
+
+use crate::Verdict;
+
+/// A change of size copies the whole heap.
+const PATIENCE: Duration = Duration::from_secs(3600);
+const LONGEST_REPLY_BYTES: usize = 4 << 20;
+
+#[derive(Debug, Subcommand)]
+pub enum ConfigCommand {
+    /// Print one setting, or all of them as a config file
+    Get { name: Option<String> },
+    /// Change a setting until the next reload or restart
+    Set {
+        /// A long flag of kv-bookkeeper, such as memory-limit
+        name: String,
+        /// true or false for a switch. A list takes any number of values
+        values: Vec<String>,
+    },
+    /// Read the config file again. If it has a mistake, nothing changes
+    Reload,
+}
+
+pub fn run(folder: &Folder, command: ConfigCommand, out: &mut impl Write) -> Result<Verdict> {
+    let patience =
+        if let ConfigCommand::Get { .. } = command { Duration::from_secs(10) } else { PATIENCE };
+    let request = Request::Config(match command {
+        ConfigCommand::Get { name } => ConfigRequest::Get(name),
+        ConfigCommand::Set { name, values } => ConfigRequest::Set { name, words: values },
+        ConfigCommand::Reload => ConfigRequest::Reload,
+    });
+    let socket = connect(folder, Instant::now() + Duration::from_secs(5)).with_context(|| {
+        format!(
+            "no bookkeeper is running in {:?}; start kv-bookkeeper, or set KV_DIR to its folder",
+            folder.path()
+        )
+    })?;
+    let channel = Channel::new(&socket, patience);
+    channel
+        .send(&request, [&[], &[]], &[])
+        .context("cannot send that; put long lists in the config file")?;
+    let frame = channel.receive().context("the bookkeeper does not answer")?;
+    ensure!(frame.payload_bytes <= LONGEST_REPLY_BYTES, "the bookkeeper's reply makes no sense");
+    let mut text = vec![0; frame.payload_bytes];
+    channel.read(&mut text)?;
+    match frame.message {
+        Some(Reply::Config { accepted: true }) => out.write_all(&text)?,
+        Some(Reply::Config { accepted: false }) => bail!("{}", String::from_utf8_lossy(&text)),
+        Some(Reply::Refused(refusal)) => bail!("the bookkeeper refused: {refusal}"),
+        _ => bail!("the bookkeeper's reply makes no sense"),
+    }
+    Ok(Verdict::Yes)
+}

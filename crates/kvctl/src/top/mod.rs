@@ -1,0 +1,67 @@
+//! A live view of the cache.
+
+mod sample;
+mod view;
+
+use std::io::{self, IsTerminal};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use kv_control::Folder;
+use kv_heap::Access;
+use kv_store::Store;
+use ratatui::DefaultTerminal;
+use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+
+use crate::Verdict;
+use crate::heap::HeapFile;
+use sample::{Interval, Sample};
+
+const PERIOD: Duration = Duration::from_secs(1);
+/// The first rates come sooner.
+const FIRST_PERIOD: Duration = Duration::from_millis(200);
+const HISTORY: usize = 512;
+
+fn open(folder: &Folder) -> Result<Store> {
+    HeapFile::of(folder, Access::ReadOnly)?.map().context("cannot read the heap")
+}
+
+pub fn run(folder: &Folder) -> Result<Verdict> {
+    ensure!(io::stdout().is_terminal(), "top needs a terminal; scripts can use kvctl stats --json");
+    let store = open(folder)?;
+    let result = watch(folder, store, &mut ratatui::try_init()?);
+    ratatui::restore();
+    result.map(|()| Verdict::Yes)
+}
+
+fn watch(folder: &Folder, mut store: Store, terminal: &mut DefaultTerminal) -> Result<()> {
+    let (mut last, mut history) = (Sample::of(&store), Vec::new());
+    std::thread::sleep(FIRST_PERIOD);
+    loop {
+        let sample = Sample::of(&store);
+        let interval = Interval::between(&last, &sample, &store);
+        history.insert(0, interval.calls_per_second as u64);
+        history.truncate(HISTORY);
+        while let Some(left) = (sample.at + PERIOD).checked_duration_since(Instant::now()) {
+            terminal.draw(|frame| view::draw(frame, folder, &store, &interval, &history))?;
+            if event::poll(left)? && asks_to_quit(&event::read()?) {
+                return Ok(());
+            }
+        }
+        last = sample;
+        if (store.is_retired() || !store.keeper().is_kept())
+            && let Ok(newer) = open(folder)
+            && newer.superblock() != store.superblock()
+        {
+            (last, store) = (Sample::of(&newer), newer);
+            std::thread::sleep(FIRST_PERIOD);
+        }
+    }
+}
+
+fn asks_to_quit(event: &Event) -> bool {
+    event.as_key_press_event().is_some_and(|key| match key.code {
+        KeyCode::Char('c') => key.modifiers.contains(KeyModifiers::CONTROL),
+        code => matches!(code, KeyCode::Char('q' | 'Q') | KeyCode::Esc),
+    })
+}

@@ -1,0 +1,175 @@
+//! The screen. It fits 80x24, and uses any more room for segments and clients.
+
+use bytesize::ByteSize;
+use kv_control::Folder;
+use kv_store::{Counter, SegmentUse, Store};
+use ratatui::Frame;
+use ratatui::layout::Constraint::{Fill, Length};
+use ratatui::layout::{Layout, Rect};
+use ratatui::style::{Color, Stylize};
+use ratatui::text::{Line, Span};
+use ratatui::widgets::{Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table};
+
+use super::sample::Interval;
+
+const USES: [(SegmentUse, &str, Color); 4] = [
+    (SegmentUse::Index, "index", Color::Magenta),
+    (SegmentUse::Proven, "proven", Color::Green),
+    (SegmentUse::New, "new", Color::Cyan),
+    (SegmentUse::Free, "free", Color::DarkGray),
+];
+
+pub fn draw(
+    frame: &mut Frame<'_>,
+    folder: &Folder,
+    store: &Store,
+    interval: &Interval,
+    history: &[u64],
+) {
+    let [title, figures, calls, segments, clients] =
+        Layout::vertical([Length(1), Length(6), Length(3), Fill(2), Fill(3)]).areas(frame.area());
+    let [name, keys] = Layout::horizontal([Fill(1), Length(8)]).areas(title);
+    let warning = if store.keeper().is_kept() { "" } else { "no bookkeeper is running  " };
+    let path = folder.path().display().to_string().escape_debug().to_string();
+    frame
+        .render_widget(Line::from(vec!["libkv  ".bold(), warning.red().bold(), path.into()]), name);
+    frame.render_widget(Line::from("q quits").dim().right_aligned(), keys);
+    draw_figures(frame, figures, interval);
+    let peak = history.iter().take(calls.width.into()).max().copied().unwrap_or(0);
+    let heading =
+        format!("{} calls a second, peak {}", short(interval.calls_per_second), short(peak as f64));
+    let graph =
+        Sparkline::default().data(history).max(peak).direction(RenderDirection::RightToLeft);
+    frame.render_widget(graph.cyan().block(section(heading)), calls);
+    draw_segments(frame, segments, interval);
+    draw_clients(frame, clients, interval);
+}
+
+fn section<'a>(title: impl Into<Line<'a>>) -> Block<'a> {
+    let mut title = title.into().reset().bold();
+    title.push_span(" ");
+    Block::new().borders(Borders::TOP).border_style(Color::DarkGray).title(title)
+}
+
+/// At most three digits.
+fn short(number: f64) -> String {
+    let units = [(1e9, "G"), (1e6, "M"), (1e3, "k")];
+    match units.into_iter().find(|(size, _)| number >= size * 0.9995) {
+        Some((size, unit)) if number < size * 9.995 => format!("{:.2}{unit}", number / size),
+        Some((size, unit)) if number < size * 99.95 => format!("{:.1}{unit}", number / size),
+        Some((size, unit)) => format!("{:.0}{unit}", number / size),
+        None => format!("{number:.0}"),
+    }
+}
+
+fn percent(part: f64, whole: f64) -> String {
+    if whole > 0.0 { format!("{:.1}%", 100.0 * part / whole) } else { "-".into() }
+}
+
+fn draw_figures(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
+    use Counter::*;
+    let (stats, rate) = (&interval.stats, |counters: &[Counter]| short(interval.rate(counters)));
+    let (total, size) =
+        (|counter| stats.count(counter) as f64, |bytes| ByteSize(bytes).to_string());
+    let columns = [
+        (
+            "each second",
+            [
+                ("get", rate(&[GetHits, GetMisses])),
+                ("set", rate(&[Sets])),
+                ("delete", rate(&[DeleteHits, DeleteMisses])),
+                ("incr, decr", rate(&[IncrHits, IncrMisses, DecrHits, DecrMisses])),
+                ("touch", rate(&[TouchHits, TouchMisses])),
+            ],
+        ),
+        (
+            "hits",
+            [
+                ("now", percent(interval.rate(&[GetHits]), interval.rate(&[GetHits, GetMisses]))),
+                ("ever", percent(total(GetHits), total(GetHits) + total(GetMisses))),
+                ("items", short(total(Items))),
+                ("evicted/s", rate(&[Evictions])),
+                ("expired/s", rate(&[Reclaimed])),
+            ],
+        ),
+        (
+            "memory",
+            [
+                ("heap", size(stats.heap_bytes)),
+                ("items", size(stats.count(Bytes))),
+                ("index", size(stats.index_bytes)),
+                ("free", size(stats.free_segments * stats.segment_bytes)),
+                ("moved/s", size(interval.rate(&[BytesMoved]) as u64)),
+            ],
+        ),
+        (
+            "trouble, ever",
+            [
+                ("time-outs", short(total(LockTimeouts))),
+                ("repairs", short(total(Repairs))),
+                ("damage", short(total(DamageFound))),
+                ("heap full", short(total(NoMemory))),
+                ("too large", short(total(TooLarge))),
+            ],
+        ),
+    ];
+    let areas: [Rect; 4] = Layout::horizontal([Fill(1); 4]).spacing(2).areas(area);
+    for ((title, rows), area) in columns.into_iter().zip(areas) {
+        let width = usize::from(area.width.min(24));
+        let lines = rows.map(|(name, value)| {
+            Line::from(format!("{name}{value:>0$}", width.saturating_sub(name.len())))
+        });
+        frame.render_widget(Paragraph::new(lines.to_vec()).block(section(title)), area);
+    }
+}
+
+/// A cell stands for one or more segments, and is as high as they are full of live bytes.
+fn draw_segments(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
+    let (segments, segment_bytes) = (&interval.segments, interval.stats.segment_bytes as usize);
+    let mut title = Line::from(format!("segments of {}:", ByteSize(segment_bytes as u64)));
+    for (purpose, name, color) in USES {
+        let count = segments.iter().filter(|(seen, _)| *seen == purpose).count();
+        title.push_span(format!(" {count} {name}").fg(color));
+    }
+    let (width, height) =
+        (usize::from(area.width.max(1)), usize::from(area.height.saturating_sub(1).max(1)));
+    let cells = segments.chunks(segments.len().div_ceil(width * height).max(1)).map(|group| {
+        let (purpose, live) = group[group.len() / 2];
+        let color =
+            USES.iter().find(|(known, ..)| *known == purpose).map_or(Color::Reset, |it| it.2);
+        let height = ["▁", "▂", "▃", "▄", "▅", "▆", "▇"][(live * 7 / segment_bytes).min(6)];
+        if purpose == SegmentUse::Free { "·" } else { height }.fg(color)
+    });
+    let cells: Vec<Span<'_>> = cells.collect();
+    let lines: Vec<_> = cells.chunks(width).map(|row| Line::from(row.to_vec())).collect();
+    frame.render_widget(Paragraph::new(lines).block(section(title)), area);
+}
+
+fn draw_clients(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
+    let right = |text: String| Line::from(text).right_aligned();
+    let rows = interval.clients.iter().take(area.height.into()).map(|(client, rate)| {
+        Row::new([
+            right(client.pid.to_string()),
+            right(client.uid.to_string()),
+            client.printable_name().into(),
+            client.protection.to_string().into(),
+            right(short(*rate)),
+            right(percent(*rate, interval.calls_per_second)),
+        ])
+    });
+    let header = [
+        right("pid".into()),
+        right("uid".into()),
+        "name".into(),
+        "mode".into(),
+        right("calls/s".into()),
+        right("share".into()),
+    ];
+    let table = Table::new(rows, [8, 6, 18, 11, 8, 7].map(Length))
+        .column_spacing(2)
+        .header(Row::new(header).dim());
+    frame.render_widget(
+        table.block(section(format!("{} attached, the busiest first", interval.clients.len()))),
+        area,
+    );
+}

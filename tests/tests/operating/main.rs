@@ -1,0 +1,8 @@
+//! What an operator does: install, configure, watch, and move data.
+
+mod config;
+mod install;
+mod metrics;
+mod systemd;
+mod top;
+mod transfer;

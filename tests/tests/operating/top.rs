@@ -1,0 +1,61 @@
+//! `kvctl top`, in a real terminal.
+
+use std::process::Command;
+
+use kv_tests::{Daemon, Process, assert_mentions, program, wait_until};
+
+struct Terminal<'a>(&'a Daemon);
+
+impl Terminal<'_> {
+    fn tmux(&self, arguments: &[&str]) -> String {
+        let mut command: Command = self.0.command_for("tmux");
+        Process::run(
+            command.args(["-u", "-f", "/dev/null", "-S"]).arg(self.0.path("tmux")).args(arguments),
+        )
+        .stdout
+    }
+
+    fn await_text(&self, parts: &[&str]) -> String {
+        let mut screen = String::new();
+        wait_until(&format!("it shows {parts:?}"), || {
+            screen = self.tmux(&["capture-pane", "-p"]);
+            parts.iter().all(|part| screen.contains(part))
+        });
+        screen
+    }
+}
+
+impl Drop for Terminal<'_> {
+    fn drop(&mut self) {
+        self.tmux(&["kill-server"]);
+    }
+}
+
+#[test]
+fn it_fits_80_by_24_survives_any_size_and_quits() {
+    let daemon = Daemon::start("-m16");
+    let (terminal, _idle, mut busy) = (Terminal(&daemon), daemon.worker(), daemon.worker());
+    busy.tell("load everything 1 1000000000");
+    let shell = format!("{} top; echo ended with $?; sleep 60", program("kvctl").display());
+    terminal.tmux(&["new-session", "-d", "-x80", "-y24", &shell]);
+    let screen = terminal.await_text(&[
+        "16.0 MiB",
+        "calls a second",
+        " free",
+        "3 attached",
+        "100.0%",
+        "q quits",
+    ]);
+    let busiest = screen.lines().skip_while(|line| !line.contains("calls/s")).nth(1).unwrap();
+    assert_mentions(busiest, &[&busy.process.pid().to_string(), "kv-worker"]);
+
+    for (width, height) in [("-x1", "-y1"), ("-x20", "-y5"), ("-x200", "-y60")] {
+        terminal.tmux(&["resize-window", width, height]);
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
+    daemon.kvctl("config set memory-limit 24").success();
+    terminal.await_text(&["24.0 MiB"]);
+    terminal.tmux(&["send-keys", "q"]);
+    terminal.await_text(&["ended with 0"]);
+    assert_mentions(daemon.kvctl("top").failure(2), &["needs a terminal"]);
+}
