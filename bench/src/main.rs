@@ -1,14 +1,22 @@
 //! `kv-bench`: every figure in the documentation comes from here. Each benchmark starts its own
 //! servers, and leaves nothing behind.
 
+mod churn;
+mod cleaning;
 mod cpus;
+mod curve;
 mod latency;
+mod memory;
 mod peers;
+mod plot;
 mod recovery;
 mod replay;
 mod server;
+mod shifts;
 mod sockets;
+mod store;
 mod summary;
+mod trace;
 mod workload;
 
 use std::process::ExitCode;
@@ -23,12 +31,20 @@ enum Command {
     Latency(latency::Options),
     /// Replay a trace from several processes, and verify every value
     Replay(replay::Options),
+    /// Find a trace's miss ratio at several sizes, beside memcached
+    Curve(curve::Options),
+    /// Count what a full cache holds, with tiny values and after size shifts, beside memcached
+    Memory(memory::Options),
+    /// Run the size shifts with eviction off, in a log that is nearly full
+    Churn(churn::Options),
+    /// Measure write throughput against utilisation, and what cleaning adds to a set
+    Cleaning(cleaning::Options),
     /// Time how soon others go on after a client or the bookkeeper is killed
     Recovery(recovery::Options),
     /// Measure throughput over sockets beside memcached
     Sockets(sockets::Options),
     #[command(hide = true)]
-    ReplayWorker(replay::WorkerOptions),
+    ReplayWorker,
     #[command(hide = true)]
     RecoveryVictim,
 }
@@ -45,9 +61,13 @@ fn main() -> ExitCode {
     let result = match Command::parse() {
         Command::Latency(options) => latency::run(&options),
         Command::Replay(options) => replay::run(&options),
+        Command::Curve(options) => curve::run(&options),
+        Command::Memory(options) => memory::run(&options),
+        Command::Churn(options) => churn::run(&options),
+        Command::Cleaning(options) => cleaning::run(&options),
         Command::Recovery(options) => recovery::run(&options),
         Command::Sockets(options) => sockets::run(&options),
-        Command::ReplayWorker(options) => replay::work(&options),
+        Command::ReplayWorker => replay::work(),
         Command::RecoveryVictim => recovery::write_until_killed(),
     };
     result.map_or_else(

@@ -1,12 +1,14 @@
 //! Child processes that end with the benchmark.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use clap::builder::RangedU64ValueParser;
 use libkv_client::{Client, Options};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::Signal;
@@ -42,6 +44,16 @@ impl Process {
         Pid::from_raw(self.0.id() as i32)
     }
 
+    /// All that is resident, but for shared heaps.
+    pub fn held_mib(&self) -> Result<f64> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
+        let kib = |name| {
+            let line = status.lines().find_map(|line| line.strip_prefix(name)?.strip_suffix("kB"));
+            anyhow::Ok(line.context("the kernel does not tell")?.trim().parse::<f64>()?)
+        };
+        Ok((kib("RssAnon:")? + kib("RssFile:")?) / 1024.0)
+    }
+
     /// Tries `connect` until it works. If the process ends first, its log is the error.
     pub fn await_service<T>(
         &mut self,
@@ -68,6 +80,10 @@ impl Drop for Process {
         let _ = self.0.kill();
         let _ = self.0.wait();
     }
+}
+
+pub fn heap_size() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(8..=1 << 20)
 }
 
 pub fn scratch_dir() -> Result<TempDir> {
@@ -98,6 +114,13 @@ impl Bookkeeper {
 
     pub fn attach(&self) -> Result<Client> {
         Ok(self.options().attach()?)
+    }
+
+    /// The heap's blocks, and the daemon's own memory.
+    pub fn held_mib(&self) -> Result<f64> {
+        let blocks = self.dir.path().join("default.heap").metadata()?.blocks();
+        Ok(blocks as f64 / 2048.0
+            + self.process.as_ref().context("it is not running")?.held_mib()?)
     }
 
     pub fn kill(&mut self) {

@@ -14,7 +14,9 @@ const SHUFFLE: u64 = 2_654_435_761;
 pub fn key(prefix: &[u8; 4], number: usize) -> Key {
     let mut key = [0; 20];
     key[..4].copy_from_slice(prefix);
-    key[4..].copy_from_slice(format!("{number:016}").as_bytes());
+    for (place, digit) in key[4..].iter_mut().rev().enumerate() {
+        *digit = b'a' + (number >> (4 * place) & 15) as u8;
+    }
     key
 }
 
@@ -24,9 +26,9 @@ pub fn skewed(keys: usize, rng: &mut impl Rng) -> impl Iterator<Item = usize> {
     rng.sample_iter(ranks).map(move |rank: f64| (rank as u64 * SHUFFLE % keys as u64) as usize)
 }
 
-/// Fills `value` with the one right value for this key.
-pub fn fill_for(key: &[u8], value: &mut [u8]) {
-    let seed = rapidhash_v3(key);
+/// Starts `room` with the one right value of this length for this key.
+pub fn fill_for(key: &[u8], len: usize, room: &mut [u8]) {
+    let (seed, value) = (rapidhash_v3(key) ^ len as u64, &mut room[..len]);
     for (bytes, index) in value.chunks_mut(8).zip(0u64..) {
         bytes.copy_from_slice(
             &seed.wrapping_add(index.wrapping_mul(SHUFFLE)).to_le_bytes()[..bytes.len()],

@@ -46,7 +46,12 @@ pub fn run(options: &Options, sources: Sources, values: Values) -> Result<()> {
     let watch = watch_folder(&folder);
 
     let (path, geometry) = (folder.heap(DEFAULT_POOL), options.memory_limit);
-    let pool = Arc::new(Pool::start(PoolSpec { path, geometry, settings: options.settings() })?);
+    let pool = Arc::new(Pool::start(PoolSpec {
+        path,
+        geometry,
+        settings: options.settings(),
+        cleaners: options.cleaners(),
+    })?);
     let secret = home.secret(rand::random())?;
     let server =
         (!listeners.is_empty()).then(|| Server::start(pool.clone(), &options.server, listeners));

@@ -29,7 +29,7 @@ pub struct Memcached {
     increment: unsafe extern "C" fn(Handle, Text, usize, u32, *mut u64) -> c_int,
     free: unsafe extern "C" fn(Handle),
     _library: Library,
-    _server: Option<(Process, TempDir)>,
+    server: Option<(Process, TempDir)>,
 }
 
 impl Memcached {
@@ -56,6 +56,10 @@ impl Memcached {
         )
     }
 
+    pub fn held_mib(&self) -> Result<f64> {
+        self.server.as_ref().context("the server is not ours")?.0.held_mib()
+    }
+
     fn connect(library: &Path, socket: &Path, server: Option<(Process, TempDir)>) -> Result<Self> {
         // SAFETY: the library's initialisers have no preconditions.
         let library = unsafe { Library::new(library) }?;
@@ -79,7 +83,7 @@ impl Memcached {
                 increment: *library.get(b"memcached_increment")?,
                 free: *library.get(b"memcached_free")?,
                 _library: library,
-                _server: server,
+                server,
             })
         }
     }

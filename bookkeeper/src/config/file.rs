@@ -87,6 +87,7 @@ fn word(value: &DeValue<'_>) -> Result<OsString> {
 }
 
 fn syntax_advice(line: &str, complaint: &str) -> String {
+    let line = line.replace(char::is_whitespace, " ");
     let line = line.split(" #").next().unwrap_or_default().trim();
     let (name, value) = line.split_once(['=', ':', ' ', '\t']).unwrap_or((line, ""));
     let value = value.trim_start_matches(['=', ':', ' ', '\t']).trim_end_matches([';', ',']);

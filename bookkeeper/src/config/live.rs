@@ -15,7 +15,8 @@ use crate::size::MIB;
 
 const MEMORY_LIMIT: &str = "memory-limit";
 /// All others can change at run time.
-const FIXED: [&str; 13] = [
+const FIXED: [&str; 14] = [
+    "cleaners",
     "daemon",
     "dir",
     "enable-coredumps",

@@ -44,6 +44,10 @@ pub struct Options {
     #[arg(short = 'I', long, value_name = "SIZE", default_value = "1m", value_parser = value_size)]
     pub max_item_size: usize,
 
+    /// How many threads may clean at once [default: one for every two CPUs, up to 8]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=16))]
+    cleaners: Option<u8>,
+
     /// Serve Prometheus metrics on this port, on loopback unless a host is given
     #[arg(long, value_name = "[HOST:]PORT", value_parser = crate::metrics::address)]
     pub metrics: Option<SocketAddr>,
@@ -70,6 +74,11 @@ pub struct Options {
 }
 
 impl Options {
+    pub fn cleaners(&self) -> usize {
+        let cpus = std::thread::available_parallelism().map_or(1, usize::from);
+        self.cleaners.map_or((cpus / 2).clamp(1, 8), usize::from)
+    }
+
     pub fn settings(&self) -> Settings {
         Settings { max_value_bytes: self.max_item_size, evict: !self.disable_evictions }
     }

@@ -1,6 +1,7 @@
 //! The thread that cleans a heap. While clients write it polls, so that they never pay for waking
 //! it. Once they pause it sleeps on the doorbell.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -14,7 +15,8 @@ use kv_store::{Chore, SCRATCH_BYTES, Settings, Store, Writer};
 use nix::time::ClockId;
 use tracing::warn;
 
-use super::{Heap, huge_pages};
+use super::helpers::Helpers;
+use super::{Heap, PoolSpec, huge_pages};
 
 const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE: Duration = Duration::from_millis(8);
@@ -29,6 +31,25 @@ pub struct Vitals {
     pub cpu_nanos: AtomicU64,
 }
 
+/// Adds one thread's CPU time to the vitals.
+pub struct Meter<'a> {
+    vitals: &'a Vitals,
+    counted: Cell<Duration>,
+}
+
+impl<'a> Meter<'a> {
+    pub fn new(vitals: &'a Vitals) -> Self {
+        Self { vitals, counted: Cell::default() }
+    }
+
+    pub fn read(&self) {
+        if let Ok(used) = ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from) {
+            let since = used.saturating_sub(self.counted.replace(used));
+            self.vitals.cpu_nanos.fetch_add(since.as_nanos() as u64, Relaxed);
+        }
+    }
+}
+
 /// Stops when dropped.
 pub struct Cleaner {
     heap: Arc<Heap>,
@@ -37,7 +58,8 @@ pub struct Cleaner {
 }
 
 impl Cleaner {
-    pub fn start(heap: Arc<Heap>, settings: Settings, vitals: Arc<Vitals>) -> Result<Self> {
+    pub fn start(heap: Arc<Heap>, spec: &PoolSpec, vitals: Arc<Vitals>) -> Result<Self> {
+        let PoolSpec { settings, cleaners: threads, .. } = *spec;
         let stop = Arc::new(AtomicBool::new(false));
         let (started, has_started) = mpsc::channel();
         let run = {
@@ -57,7 +79,8 @@ impl Cleaner {
                     vigil,
                     settings,
                     stop: &stop,
-                    earlier_nanos: vitals.cpu_nanos.load(Relaxed),
+                    meter: Meter::new(&vitals),
+                    helpers: Helpers::start(threads - 1, &heap, &vitals),
                     vitals: &vitals,
                 }
                 .run();
@@ -88,8 +111,8 @@ struct Rounds<'a> {
     settings: Settings,
     stop: &'a AtomicBool,
     vitals: &'a Vitals,
-    /// What the cleaners before this one have used.
-    earlier_nanos: u64,
+    meter: Meter<'a>,
+    helpers: Helpers,
 }
 
 impl Rounds<'_> {
@@ -106,6 +129,9 @@ impl Rounds<'_> {
                 self.sweep();
                 // A huge heap takes long to sweep, and cleaning comes first.
                 next_sweep = now + LULL.max(now.elapsed() * 50);
+            }
+            if self.store.cleaning_lags() {
+                self.helpers.wake();
             }
             let longest = match self.writer.clean() {
                 Ok(Chore::Done { .. }) => continue,
@@ -128,9 +154,7 @@ impl Rounds<'_> {
         self.vigil.iter().for_each(Vigil::renew);
         self.store.configure(self.settings);
         let _ = self.writer.sweep();
-        if let Ok(used) = ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from) {
-            self.vitals.cpu_nanos.store(self.earlier_nanos + used.as_nanos() as u64, Relaxed);
-        }
+        self.meter.read();
     }
 
     /// Returns whether a client rang.

@@ -3,6 +3,7 @@
 mod cleaner;
 mod file;
 mod heap;
+mod helpers;
 mod huge_pages;
 mod resize;
 
@@ -31,6 +32,8 @@ pub struct PoolSpec {
     /// `None` keeps the size of an existing heap.
     pub geometry: Option<Geometry>,
     pub settings: Settings,
+    /// How many threads clean. At least one.
+    pub cleaners: usize,
 }
 
 pub struct Pool {
@@ -49,7 +52,7 @@ impl Pool {
     pub fn start(spec: PoolSpec) -> Result<Self> {
         let heap = Arc::new(open_or_create(&spec)?);
         let vitals = Arc::<Vitals>::default();
-        let cleaner = Some(Cleaner::start(heap.clone(), spec.settings, vitals.clone())?);
+        let cleaner = Some(Cleaner::start(heap.clone(), &spec, vitals.clone())?);
         Ok(Self { newest: heap.into(), care: Care { spec, cleaner }.into(), vitals })
     }
 
@@ -129,8 +132,7 @@ impl Pool {
     ) -> Result<()> {
         care.cleaner = None;
         let result = work(&mut care.spec);
-        care.cleaner =
-            Some(Cleaner::start(self.newest(), care.spec.settings, self.vitals.clone())?);
+        care.cleaner = Some(Cleaner::start(self.newest(), &care.spec, self.vitals.clone())?);
         result
     }
 

@@ -148,6 +148,11 @@ impl<'a> Writer<'a> {
 }
 
 impl Store {
+    /// Whether writers are about to run out of free segments.
+    pub fn cleaning_lags(&self) -> bool {
+        self.free_segments() <= self.geometry.reserve().midpoint(self.geometry.free_target())
+    }
+
     fn rest(&self, id: SegmentId) {
         self.segment(id).rest_until.store(host::coarse_millis() + REST_MILLIS, Relaxed);
     }

@@ -1,0 +1,66 @@
+//! A trace's miss ratio against the cache's size, beside memcached.
+
+use anyhow::Result;
+use clap::Args;
+use indicatif::ProgressBar;
+
+use crate::cpus::Pinned;
+use crate::peers::{Cache, Memcached};
+use crate::plot::{Chart, Plots};
+use crate::server::{Bookkeeper, heap_size};
+use crate::trace::{Player, Survey, Trace};
+
+/// Values are sized for this heap, whichever is measured.
+const REFERENCE_MIB: usize = 64;
+
+#[derive(Debug, Args)]
+pub struct Options {
+    #[command(flatten)]
+    trace: Trace,
+    /// The values of -m. Without sizes in the trace, a tenth of its keys would fill 64
+    #[arg(short = 'm', long, value_delimiter = ',', default_value = "16,32,64,128,256", value_parser = heap_size())]
+    memory: Vec<usize>,
+    #[command(flatten)]
+    plots: Plots,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    let survey = options.trace.survey(REFERENCE_MIB)?;
+    println!(
+        "{} requests for {} keys. Miss ratios, and the MiB really held.",
+        survey.requests, survey.keys
+    );
+    println!("     -m   libkv   held  memcached   held");
+    let mut lines = [Vec::new(), Vec::new()];
+    for &mib in &options.memory {
+        let bookkeeper = Bookkeeper::start(mib, &[])?;
+        let _pinned = Pinned::to_first_cpu()?;
+        let mut memcached = Memcached::start(mib)?;
+        let ours = miss_ratio(&options.trace, &survey, &mut bookkeeper.attach()?)?;
+        let theirs = miss_ratio(&options.trace, &survey, &mut memcached)?;
+        let held = [bookkeeper.held_mib()?, memcached.held_mib()?];
+        println!("{mib:>7}  {ours:.4} {:>6.1}     {theirs:.4} {:>6.1}", held[0], held[1]);
+        lines[0].push((held[0], ours));
+        lines[1].push((held[1], theirs));
+    }
+    let name = options.trace.trace.file_name().unwrap_or_default().to_string_lossy();
+    let name = name.split('.').next().unwrap_or_default();
+    let lines = ["libkv", "memcached"].map(String::from).into_iter().zip(lines).collect();
+    let chart = Chart {
+        title: &format!("Misses on {name}"),
+        axes: ["MiB held", "miss ratio"],
+        lines,
+        categories: &[],
+    };
+    options.plots.write(&format!("misses-{name}"), &chart)
+}
+
+fn miss_ratio(trace: &Trace, survey: &Survey, cache: &mut dyn Cache) -> Result<f64> {
+    let (mut player, progress) = (Player::new(), ProgressBar::new(survey.requests));
+    trace.read(survey.value_bytes, |request| {
+        progress.inc(1);
+        player.play(cache, request)
+    })?;
+    progress.finish_and_clear();
+    Ok(player.misses as f64 / player.gets.max(1) as f64)
+}

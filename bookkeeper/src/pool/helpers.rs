@@ -1,0 +1,55 @@
+//! More threads for cleaning. They sleep until the first cleaner falls behind.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::{self, JoinHandle};
+
+use kv_store::{Chore, SCRATCH_BYTES};
+
+use super::Heap;
+use super::cleaner::{Meter, Vitals};
+
+/// They stop when this is dropped.
+pub struct Helpers {
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Helpers {
+    /// The cache works with fewer, so a thread that cannot be started is left out.
+    pub fn start(count: usize, heap: &Arc<Heap>, vitals: &Arc<Vitals>) -> Self {
+        let stop = Arc::new(AtomicBool::new(false));
+        let spawn = |_| {
+            let (heap, vitals, stop) = (heap.clone(), vitals.clone(), stop.clone());
+            thread::Builder::new()
+                .name("helper".into())
+                .spawn(move || help(&heap, &vitals, &stop))
+                .ok()
+        };
+        Self { threads: (0..count).filter_map(spawn).collect(), stop }
+    }
+
+    pub fn wake(&self) {
+        self.threads.iter().for_each(|helper| helper.thread().unpark());
+    }
+}
+
+impl Drop for Helpers {
+    fn drop(&mut self) {
+        self.stop.store(true, SeqCst);
+        self.wake();
+        self.threads.drain(..).for_each(|helper| _ = helper.join());
+    }
+}
+
+fn help(heap: &Heap, vitals: &Vitals, stop: &AtomicBool) {
+    let (mut scratch, meter) = (vec![0; SCRATCH_BYTES], Meter::new(vitals));
+    let writer = heap.store.writer(&heap.caller(), &mut scratch);
+    while !stop.load(SeqCst) {
+        if !(heap.store.cleaning_lags() && matches!(writer.clean(), Ok(Chore::Done { .. }))) {
+            meter.read();
+            thread::park();
+        }
+    }
+}
