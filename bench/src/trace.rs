@@ -191,3 +191,54 @@ impl Player {
         cache.set(key, &self.expected[..value_bytes])
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use niffler::{Level, compression::Format};
+
+    use super::*;
+
+    fn read(text: &str, format: Format) -> Result<Vec<(Action, String, usize)>> {
+        let (file, mut requests) = (tempfile::NamedTempFile::new()?, Vec::new());
+        niffler::to_path(file.path(), format, Level::One)?.write_all(text.as_bytes())?;
+        Trace { trace: file.path().into(), requests: None, value_bytes: None }.read(
+            Some(9),
+            |request| {
+                requests.push((
+                    request.action,
+                    request.key.escape_ascii().to_string(),
+                    request.value_bytes,
+                ));
+                Ok(())
+            },
+        )?;
+        Ok(requests)
+    }
+
+    #[test]
+    fn both_forms_are_read_however_they_are_compressed() {
+        for format in [Format::No, Format::Gzip, Format::Bzip, Format::Lzma, Format::Zstd] {
+            let plain = read("\u{feff}a,b\r\n\r\nc", format).unwrap();
+            assert_eq!(plain, [(Action::Get, "a,b".into(), 9), (Action::Get, "c".into(), 9)]);
+            let csv = read("0,a,b,3,273,7,gets,0\n1,c,1,5,7,add,60\n2,c,1,0,7,delete,0\n", format)
+                .unwrap();
+            assert_eq!(
+                csv,
+                [
+                    (Action::Get, "a,b".into(), 273),
+                    (Action::Set, "c".into(), 5),
+                    (Action::Delete, "c".into(), 0)
+                ]
+            );
+        }
+    }
+
+    #[test]
+    fn a_bad_line_is_named() {
+        let error =
+            format!("{:#}", read("0,a,1,5,7,get,0\n1,a,1,5,7,fetch,0\n", Format::No).unwrap_err());
+        assert!(error.contains("line 2") && error.contains("fetch"), "{error}");
+    }
+}

@@ -144,6 +144,16 @@ impl Mapping {
         }
     }
 
+    /// The same, and takes the line away from other cores.
+    #[inline]
+    pub fn prefetch_for_write(&self, offset: usize) {
+        let address = self.address(offset);
+        // SAFETY: as above. CPUs that lack the instruction ignore it.
+        unsafe {
+            asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags))
+        }
+    }
+
     /// Waits until the range, which starts on a page, is on the file's device.
     pub fn sync(&self, range: Range<usize>) -> io::Result<()> {
         let start = self.span(range.start, range.len());

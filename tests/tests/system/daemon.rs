@@ -64,3 +64,23 @@ fn everything_tells_the_protection_in_force() {
     assert_mentions(daemon.kvctl("doctor").success(), &[&format!("clients run {protection}")]);
     assert_mentions(daemon.kvctl("stats").success(), &[&format!(" {protection}\n")]);
 }
+
+#[test]
+fn helpers_clean_when_the_first_cleaner_lags() {
+    let mut daemon = Daemon::start("-m8 --cleaners 3");
+    let mut worker = daemon.worker();
+    let wakes = |daemon: &mut Daemon| -> Vec<u64> {
+        let process = &*daemon.process();
+        let threads =
+            process.of_each_thread("Name").zip(process.of_each_thread("voluntary_ctxt_switches"));
+        threads
+            .filter(|(name, _)| name == "helper")
+            .map(|(_, count)| count.parse().unwrap())
+            .collect()
+    };
+    wait_until("both have been called on", || {
+        worker.order("load fill 1 1000000 5000 20000");
+        matches!(wakes(&mut daemon)[..], [first, second] if first.min(second) >= 10)
+    });
+    daemon.assert_sound();
+}

@@ -117,7 +117,7 @@ pub fn storm(daemon: Daemon, lossy: bool) {
 
 #[test]
 fn no_acknowledged_write_is_lost() {
-    storm(Daemon::start("-m12 -M"), false);
+    storm(Daemon::start("-m12 -M --cleaners 3"), false);
 }
 
 #[test]

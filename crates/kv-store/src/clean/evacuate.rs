@@ -1,7 +1,8 @@
 //! What happens to each record of a victim.
 //!
-//! Eviction is S3-FIFO. A young record that was read moves to the main queue, and one that was not
-//! leaves a ghost. A record in the main queue pays one unit of heat for each further lap.
+//! Eviction is S3-FIFO. A young record that was read moves to the main queue, where it pays one unit
+//! of heat for each further lap. Unlike S3-FIFO, both queues leave ghosts: an item that has proved
+//! itself once and comes back soon need not do so again.
 
 use super::Parsed;
 use super::pass::{Blocked, Pass};
@@ -32,8 +33,19 @@ impl<'p> Pass<'_, 'p> {
         let (writer, store) = (self.writer, self.writer.store);
         let start = store.start_of(self.victim.id);
         let mut scratch = writer.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
-        let damage = store.walk(start..start + extent.fill, &mut scratch, |parsed| {
-            let _hazard = store.announce(self.seat, parsed.probe.bucket);
+        let (records, seat, victim) = (start..start + extent.fill, self.seat, self.victim.id);
+        if self.plan != Plan::Scan {
+            store.skim(records.clone(), &mut scratch, |parsed| {
+                let _hazard = store.announce(seat, parsed.probe.bucket);
+                self.visit(parsed)
+            })?;
+            // Damage could have hidden a live record from the skim, but then its bytes are missing here.
+            if store.dead_in(victim) + self.moved_out_bytes == extent.fill {
+                return Ok(true);
+            }
+        }
+        let damage = store.walk(records, &mut scratch, |parsed| {
+            let _hazard = store.announce(seat, parsed.probe.bucket);
             self.visit(parsed)
         })?;
         Ok(damage.is_none())
@@ -76,7 +88,7 @@ impl<'p> Pass<'_, 'p> {
             let cooled = |slot: Slot| if young { 0 } else { slot.heat().saturating_sub(1) };
             return self.keep(parsed, place, |slot| slot.with_heat(cooled(slot)));
         } else {
-            self.drop_item(bucket, &holder, young, [Counter::Evictions, Counter::EvictedUnfetched]);
+            self.drop_item(bucket, &holder, true, [Counter::Evictions, Counter::EvictedUnfetched]);
         }
         if parsed.record.form() != Form::Whole {
             return self.finish_dropping(parsed);
@@ -148,7 +160,10 @@ impl<'p> Pass<'_, 'p> {
         crash::at(Point::SurvivorCopied);
         let moved = place.swap(|slot| cool(slot).moved_to(offset));
         crash::at(Point::SurvivorMoved);
-        store.add_dead(if moved { parsed.record.offset } else { offset }, size);
+        match moved {
+            true => self.moved_out_bytes += size,
+            false => store.add_dead(offset, size),
+        }
         self.moved_bytes += size;
         Ok(())
     }

@@ -44,6 +44,8 @@ pub(super) struct Pass<'w, 'p> {
     /// What stays in the victim.
     pub staying: Calendar,
     pub moved_bytes: usize,
+    /// Dead in the victim, but charged only at the end: writers are busy with the same cache lines.
+    pub moved_out_bytes: usize,
     era: u32,
     lane: Option<Appender<'p>>,
     spare: Option<Claim<'p>>,
@@ -85,6 +87,7 @@ impl<'a> Writer<'a> {
             ghosts_made: 0,
             staying: Calendar::new(store.now()),
             moved_bytes: 0,
+            moved_out_bytes: 0,
             era: store.flush_state().era(),
             lane: None,
             spare: None,
@@ -110,6 +113,7 @@ impl<'p> Pass<'_, 'p> {
         let Self { writer, victim, staying, moved_bytes, lane, spare, .. } = self;
         let (store, segment) = (writer.store, writer.store.segment(victim.id));
         drop((lane, spare));
+        store.add_dead(store.start_of(victim.id), self.moved_out_bytes);
         writer.tally.add(Counter::BytesMoved, moved_bytes as i64);
         if self.ghosts_made > 0 {
             store.header.ghost_clock.fetch_add(self.ghosts_made, Relaxed);
@@ -130,9 +134,13 @@ impl<'p> Pass<'_, 'p> {
 
     /// Where this victim's surviving records go.
     pub fn destination(&self) -> Stream {
-        let still_unproven = self.plan == Plan::Compact && self.writer.store.evicts();
+        let is_compacting = self.plan == Plan::Compact;
         match self.extent.map(|extent| extent.stream) {
-            Some(Stream::Young | Stream::Probation) if still_unproven => Stream::Probation,
+            Some(Stream::Young) if is_compacting => Stream::Probation,
+            // Without eviction, the streams are generations: surviving twice shows a record to be cold.
+            Some(Stream::Probation) if is_compacting && self.writer.store.evicts() => {
+                Stream::Probation
+            }
             _ => Stream::Main,
         }
     }
@@ -164,7 +172,7 @@ impl<'p> Pass<'_, 'p> {
             let born = store.segment(self.victim.id).born.load(Relaxed);
             lane.open(
                 spare.ok_or(Blocked::NoSpare)?,
-                (stream == Stream::Probation).then_some(born),
+                (stream == Stream::Probation && store.evicts()).then_some(born),
             );
         }
         Ok(lane)

@@ -3,12 +3,14 @@
 use std::ops::Range;
 
 use crate::Store;
+use crate::format::LINE_BYTES;
 use crate::index::Probe;
 use crate::log::{Form, Record};
 use crate::ops::ChunkName;
 
 /// The index lines of this many records are fetched at once.
 const BATCH_RECORDS: usize = 32;
+const SKIM_AHEAD: usize = 8;
 const BATCH_BYTES: usize = 8 << 10;
 
 /// A record whose checksum is right.
@@ -59,6 +61,60 @@ impl Store {
         Ok(None)
     }
 
+    /// Visits the live records in the range, and reads only the headers and keys of the others. It
+    /// verifies what it visits, but damage can make it miss records without noticing.
+    pub(crate) fn skim<E>(
+        &self,
+        mut range: Range<usize>,
+        scratch: &mut [u8],
+        mut visit: impl FnMut(&Parsed<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        while !range.is_empty() {
+            let mut batch = [None; BATCH_RECORDS];
+            for place in &mut batch {
+                let Some(record) =
+                    self.record_at(range.start).filter(|record| record.size() <= range.len())
+                else {
+                    range.start = range.end;
+                    break;
+                };
+                // Neighbours tend to have one size.
+                self.heap.prefetch(range.start + SKIM_AHEAD * record.size());
+                range.start += record.size();
+                let key = &mut scratch[..record.key_len()];
+                self.heap.read(record.key_offset(), key);
+                *place = self.identify(&record, key).map(|(_, probe)| (record, probe));
+                place.inspect(|&(_, probe)| self.prefetch_line(probe));
+            }
+            for place in &mut batch {
+                place.take_if(|(record, probe)| {
+                    matches!(self.locate(*probe, record.offset), Ok(None))
+                });
+            }
+            let mut live = batch.iter().flatten().map(|(record, _)| record).peekable();
+            while let Some(record) = live.next() {
+                if let Some(next) = live.peek() {
+                    (0..next.size().min(BATCH_BYTES / 4))
+                        .step_by(LINE_BYTES)
+                        .for_each(|at| self.heap.prefetch(next.offset + at));
+                }
+                self.load(record.offset, scratch).as_ref().map_or(Ok(()), &mut visit)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The key's hash, and its place in the index.
+    #[inline(always)]
+    fn identify(&self, record: &Record, key: &[u8]) -> Option<(u64, Probe)> {
+        if record.form() == Form::Chunk {
+            let name = ChunkName::parse(key)?;
+            let key = self.chunk_key(&name);
+            return Some((key.hash, key.probe));
+        }
+        self.key(key).map(|key| (key.hash, key.probe)).ok()
+    }
+
     /// Copies and verifies the record at `offset`.
     pub(crate) fn load<'b>(&self, offset: usize, scratch: &'b mut [u8]) -> Option<Parsed<'b>> {
         let copy = scratch.get_mut(..self.record_at(offset)?.size())?;
@@ -70,13 +126,7 @@ impl Store {
     fn parse<'b>(&self, offset: usize, bytes: &'b [u8]) -> Option<Parsed<'b>> {
         let record = Record::parse(offset, bytes)?;
         let (key, value) = record.split(bytes);
-        let (key_hash, probe) = if record.form() == Form::Chunk {
-            let name = ChunkName::parse(key)?;
-            let key = self.chunk_key(&name);
-            (key.hash, key.probe)
-        } else {
-            self.key(key).map(|key| (key.hash, key.probe)).ok()?
-        };
+        let (key_hash, probe) = self.identify(&record, key)?;
         let parsed = Parsed { record, bytes: &bytes[..record.size()], key_hash, probe };
         self.is_intact(record, key_hash, value).then_some(parsed)
     }

@@ -122,6 +122,13 @@ impl Store {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn prefetch_line_for_write(&self, probe: Probe) {
+        if let Some(table) = self.table(probe.bucket) {
+            self.heap.prefetch_for_write(table.offset + table.home(probe.pattern) * LINE_BYTES);
+        }
+    }
+
     /// Best after the line has arrived.
     #[inline]
     pub(crate) fn prefetch_record(&self, probe: Probe) {

@@ -30,7 +30,7 @@ impl Geometry {
     /// The size that a table gets when it is moved: as before, unless that is far too large.
     pub(crate) fn lines_after_move(&self, lines: usize, entries: usize) -> usize {
         let fitting = self.lines_for(entries);
-        if lines > fitting + fitting / 6 + 1 { fitting } else { lines }
+        if lines > fitting + fitting / 6 + 2 { fitting } else { lines }
     }
 
     #[inline]

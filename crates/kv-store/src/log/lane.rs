@@ -185,7 +185,7 @@ impl Appender<'_> {
         segment.set_extent(self.extent);
         let ahead = self.offset() + PREFETCH_AHEAD_BYTES;
         for line in 0..bytes.min(PREFETCH_AHEAD_BYTES).div_ceil(LINE_BYTES) {
-            self.store.heap.prefetch(ahead - line * LINE_BYTES);
+            self.store.heap.prefetch_for_write(ahead - line * LINE_BYTES);
         }
         crash::at(Point::FillAdvanced);
     }

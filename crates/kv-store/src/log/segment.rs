@@ -172,7 +172,12 @@ impl Store {
         self.dead_bytes[id.index()].fetch_max(bytes as u32, Relaxed);
     }
 
+    pub(crate) fn dead_in(&self, id: SegmentId) -> usize {
+        self.dead_bytes[id.index()].load(Relaxed) as usize
+    }
+
+    #[inline]
     pub(crate) fn live_bytes(&self, id: SegmentId, extent: Extent) -> usize {
-        extent.fill.saturating_sub(self.dead_bytes[id.index()].load(Relaxed) as usize)
+        extent.fill.saturating_sub(self.dead_in(id))
     }
 }

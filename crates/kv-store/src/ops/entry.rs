@@ -67,7 +67,7 @@ impl<'a> Writer<'a> {
         mut attempt: impl FnMut(&Entry<'_>) -> Result<T, Abort>,
     ) -> Outcome<T> {
         let store = self.store;
-        store.prefetch_line(key.probe);
+        store.prefetch_line_for_write(key.probe);
         let _guard = self.lock_bucket(key.probe.bucket)?;
         for _ in 0..MAX_ATTEMPTS {
             let flush = store.settle_flush()?;

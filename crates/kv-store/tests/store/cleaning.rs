@@ -116,3 +116,58 @@ fn the_far_end_of_a_terabyte_heap_is_addressable() {
     heap.file.read_exact_at(&mut tail, (1 << 40) - 32 * MIB as u64).unwrap();
     assert!(tail.windows(14).any(|bytes| bytes == b"at the far end"));
 }
+
+#[test]
+fn expired_items_go_before_any_live_one() {
+    let heap = Heap::cache(8);
+    heap.with_writer(1, |writer| {
+        // One in ten expires, which is too little for compacting to pay, were they merely dead.
+        for number in 0..6500 {
+            let expiry = if number % 10 == 0 { Expiry::In(5) } else { Expiry::Never };
+            writer
+                .set(&key(number), &[0; 1000], &Write { expiry, ..Write::default() })
+                .unwrap()
+                .unwrap();
+        }
+        heap.wait(5);
+        (6500..)
+            .take_while(|_| heap.count(Counter::Evictions) == 0)
+            .for_each(|number| _ = set(writer, &key(number), &[0; 1000]));
+    });
+    assert_eq!(heap.count(Counter::Reclaimed), 650);
+}
+
+#[test]
+fn an_item_that_returns_soon_after_its_eviction_outlasts_the_next_scan() {
+    let heap = Heap::cache(8);
+    heap.with_writer(1, |writer| {
+        let mut others = (1..).map(key);
+        let mut scan =
+            |count| others.by_ref().take(count).for_each(|key| _ = set(writer, &key, &[0; 1000]));
+        set(writer, b"returning", &[0; 1000]);
+        scan(9000);
+        assert_eq!(heap.value(b"returning"), None);
+        set(writer, b"returning", &[0; 1000]);
+        scan(30_000);
+    });
+    assert!(heap.value(b"returning").is_some());
+}
+
+#[test]
+fn an_item_pays_only_for_the_fields_that_it_has() {
+    let heap = Heap::cache(8);
+    heap.with_writer(1, |writer| {
+        for (flags, expiry, value_bytes) in [
+            (0, Expiry::Never, 45),
+            (1, Expiry::Never, 41),
+            (0, Expiry::In(9), 41),
+            (1, Expiry::In(9), 37),
+        ] {
+            writer
+                .set(b"key", &vec![0; value_bytes], &Write { flags, expiry, ..Write::default() })
+                .unwrap()
+                .unwrap();
+            assert_eq!(heap.count(Counter::Bytes), 64);
+        }
+    });
+}

@@ -117,3 +117,31 @@ fn one_flipped_bit_costs_one_item() {
         assert_eq!((assert_no_wrong_value(&heap), heap.value(&key(299))), (KEYS - 1, None));
     }
 }
+
+/// The cleaner does not verify dead records, so a wrong length in one could make it skip the living.
+#[test]
+fn a_dead_records_damaged_length_hides_no_live_one() {
+    const RECORD_BYTES: usize = 128;
+    let heap = Heap::without_eviction(8);
+    let (name, value) =
+        (|number| format!("{number:08}").into_bytes(), |number| pattern(number, RECORD_BYTES - 24));
+    heap.with_writer(1, |writer| {
+        (0..1000).for_each(|number| _ = set(writer, &name(number), &value(number)));
+        (0..1000)
+            .step_by(2)
+            .for_each(|number| writer.delete(&name(number), None).unwrap().unwrap());
+        let mut bytes = vec![0; 8 * MIB];
+        heap.file.read_exact_at(&mut bytes, 0).unwrap();
+        let record = bytes.windows(8).position(|window| window == name(10)).unwrap() - 16;
+        heap.file.write_all_at(&[(2 * RECORD_BYTES - 24) as u8], record as u64 + 4).unwrap();
+        // Fills the heap, so that every segment with dead space is cleaned.
+        (1000..)
+            .take_while(|&number| {
+                writer.set(&name(number), &value(number), &Write::default()).is_ok()
+            })
+            .count();
+    });
+    assert!((1..1000).step_by(2).all(|number| heap.value(&name(number)) == Some(value(number))));
+    assert_eq!(heap.count(Counter::DamageFound), 1);
+    heap.assert_sound();
+}
