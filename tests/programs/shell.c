@@ -18,8 +18,10 @@ static memcached_return_t get_all(int count) {
   for (int i = 0; i < count; i++) keys[i] = names[i], lengths[i] = sprintf(names[i], "key%d", i);
   memcached_return_t code = memcached_mget(handle, keys, lengths, count);
   int right = 0;
-  for (memcached_result_st *item; (item = memcached_fetch_result(handle, NULL, NULL)); memcached_result_free(item))
+  for (memcached_result_st *item; (item = memcached_fetch_result(handle, NULL, NULL)); memcached_result_free(item)) {
     right += !strncmp(memcached_result_key_value(item), memcached_result_value(item), memcached_result_length(item));
+    if (memcached_behavior_get(handle, MEMCACHED_BEHAVIOR_NOREPLY)) memcached_set(handle, "seen", 4, "", 0, 0, 0);
+  }
   printf("%d ", right);
   return code;
 }

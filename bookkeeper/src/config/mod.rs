@@ -69,7 +69,7 @@ impl Sources {
             Some((name_of(&setting).into(), matches.get_raw(id)?.map(Into::into).collect()))
         };
         let file = matches.get_one::<PathBuf>("config").map(std::path::absolute).transpose()?;
-        Ok(Self { file, command_line: Values(settings().filter_map(given).collect()) })
+        Ok(Self { file, command_line: Values(settings().filter_map(given).collect()).normalised() })
     }
 
     pub fn read(&self) -> Result<Values> {
@@ -80,9 +80,25 @@ impl Sources {
 }
 
 impl Values {
+    /// Two of memcached's `-o` options are settings of their own here.
+    fn normalised(mut self) -> Self {
+        let mut lifted = Vec::new();
+        if let Some(extended) = self.0.get_mut("extended") {
+            extended.retain(|word| match word.to_str().and_then(|word| word.split_once('=')) {
+                Some((name @ ("idle_timeout" | "read_buf_mem_limit"), value)) => {
+                    lifted.push((name.replace('_', "-"), vec![value.into()]));
+                    false
+                }
+                _ => true,
+            });
+        }
+        self.0.extend(lifted);
+        self
+    }
+
     /// Fails, and changes nothing, unless the words suit the setting.
     fn set(&mut self, setting: &Arg, words: Vec<OsString>) -> Result<()> {
-        let alone = Self([(name_of(setting).into(), words)].into());
+        let alone = Self([(name_of(setting).into(), words)].into()).normalised();
         alone.options()?;
         self.0.extend(alone.0);
         Ok(())
@@ -94,7 +110,7 @@ impl Values {
             flags.extend(as_flags(&setting(name)?, words).with_context(|| name.clone())?);
         }
         let mut options = Options::try_parse_from(flags).map_err(explain)?;
-        options.notices = options.memcached.apply(&mut options.server)?;
+        options.notices = options.memcached.check()?;
         Ok(options)
     }
 

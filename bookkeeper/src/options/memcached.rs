@@ -4,9 +4,6 @@
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 
-use super::ServerOptions;
-use crate::size::{self, MIB};
-
 /// Each may also have `no_` in front.
 const TUNING: &str = "expirezero_does_not_evict hash_algorithm hashexpand hashpower hot_lru_pct \
     hot_max_factor inline_ascii_resp lru_crawler lru_crawler_sleep lru_crawler_tocrawl \
@@ -47,7 +44,7 @@ pub struct MemcachedOptions {
 
 impl MemcachedOptions {
     /// Returns the notices for the log.
-    pub fn apply(&self, server: &mut ServerOptions) -> Result<Vec<String>> {
+    pub fn check(&self) -> Result<Vec<String>> {
         ensure!(self.udp_port.unwrap_or(0) == 0, "-U asks for UDP, which libkv lacks; use -U 0");
         ensure!(
             !self.enable_sasl && self.auth_file.is_none(),
@@ -69,7 +66,7 @@ impl MemcachedOptions {
         let mut notices: Vec<_> =
             ignored.iter().filter(|(given, _)| *given).map(|&(_, notice)| notice.into()).collect();
         for option in self.extended.iter().filter(|option| !option.is_empty()) {
-            notices.extend(extend(option, server).with_context(|| format!("-o {option:?}"))?);
+            notices.extend(check_extended(option).with_context(|| format!("-o {option:?}"))?);
         }
         Ok(notices)
     }
@@ -77,14 +74,10 @@ impl MemcachedOptions {
 
 const NO_TLS: &str = "asks for TLS, which libkv lacks; put a TLS proxy in front";
 
-fn extend(option: &str, server: &mut ServerOptions) -> Result<Option<String>> {
-    let (name, value) = option.split_once('=').unwrap_or((option, ""));
+fn check_extended(option: &str) -> Result<Option<String>> {
+    let (name, _) = option.split_once('=').unwrap_or((option, ""));
     let is_tuning = |name| TUNING.split(' ').any(|known| known == name);
     match name {
-        "idle_timeout" => server.idle_timeout = value.parse().context("give it seconds")?,
-        "read_buf_mem_limit" => {
-            server.read_buf_mem_limit = size::parse(value, MIB).map_err(anyhow::Error::msg)?;
-        }
         "no_drop_privileges" => {}
         "drop_privileges" => {
             bail!("asks for a seccomp filter, which libkv lacks; use the systemd unit")

@@ -128,9 +128,10 @@ impl Connection {
         let input = if has_backlog { self.input.rest() } else { fresh };
         let mut used = 0;
         self.card.set_state(State::Working);
-        self.pause = None;
+        let last_pause = self.pause.take();
         for _ in 0..TURN_STEPS {
-            x.overdue = self.blocked_since.is_some_and(|since| since.elapsed() > LOCK_PATIENCE);
+            x.overdue = last_pause == Some(Pause::Locked)
+                && self.blocked_since.is_some_and(|since| since.elapsed() > LOCK_PATIENCE);
             match self.session.step(&input[used..], x) {
                 Ok(consumed) => (used, self.blocked_since) = (used + consumed, None),
                 Err(pause) => self.pause = Some(pause),
@@ -140,6 +141,9 @@ impl Connection {
             if self.pause.is_some() || is_used_up {
                 break;
             }
+        }
+        if self.pause != last_pause {
+            self.blocked_since = None;
         }
         traffic.yields.fetch_add(self.pause.is_none().into(), Relaxed);
         match has_backlog {

@@ -2,6 +2,7 @@
 
 use std::task::Poll;
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 
 use kv_protocol::{Figures, StatsGroup};
 use kv_store::{Geometry, Store};
@@ -11,9 +12,13 @@ use nix::unistd::Pid;
 use super::Shared;
 use crate::size::MIB;
 
+/// A connection that waits for its result asks far more often than this.
+const ABANDONED: Duration = Duration::from_secs(1);
+
 /// A change of size that is under way, or whose result nobody has fetched.
 pub(super) struct Resize {
     mib: u32,
+    asked_at: Instant,
     thread: JoinHandle<anyhow::Result<()>>,
 }
 
@@ -37,8 +42,16 @@ impl kv_protocol::Host for Host<'_> {
 
     fn set_memory_limit(&self, mib: u32) -> Poll<Result<(), String>> {
         let mut resize = self.shared.resize.lock();
-        if let Some(ended) = resize.take_if(|resize| resize.thread.is_finished())
-            && ended.mib == mib
+        resize.take_if(|resize| {
+            resize.mib != mib
+                && resize.thread.is_finished()
+                && resize.asked_at.elapsed() > ABANDONED
+        });
+        if let Some(ours) = resize.as_mut().filter(|resize| resize.mib == mib) {
+            ours.asked_at = Instant::now();
+        }
+        if let Some(ended) =
+            resize.take_if(|resize| resize.mib == mib && resize.thread.is_finished())
         {
             self.shared.wake_workers();
             let result = ended.thread.join().map_err(|_| "the resize panicked")?;
@@ -52,7 +65,11 @@ impl kv_protocol::Host for Host<'_> {
             let pool = self.shared.pool.clone();
             let thread =
                 thread::Builder::new().spawn(move || pool.reconfigure(Some(geometry), None));
-            *resize = Some(Resize { mib, thread: thread.map_err(|error| error.to_string())? });
+            *resize = Some(Resize {
+                mib,
+                asked_at: Instant::now(),
+                thread: thread.map_err(|error| error.to_string())?,
+            });
         }
         Poll::Pending
     }

@@ -10,6 +10,7 @@ use crate::handle::{Handle, field};
 use crate::probe::keep;
 use crate::route::{Way, way_to};
 use crate::settings::{self, Direct};
+use crate::symbols::real;
 use crate::system;
 
 /// The handle, unless the system's library is to have all its calls.
@@ -26,11 +27,15 @@ pub fn way(handle: Handle, server: *const Instance) -> Way {
     if handle.has(flag::UDP) {
         return Way::Socket;
     }
+    // SAFETY: the server belongs to a live handle.
+    let owed = || unsafe { real::memcached_server_response_count(server) };
     match way_to(handle, server) {
         Way::Heap(_) if has_replicas && settings::direct() >= Direct::Require => {
             Way::Barred(keep("replicas need the socket".into()))
         }
         Way::Heap(_) if has_replicas => Way::Socket,
+        // Writes that the library has buffered from before would overtake direct ones.
+        Way::Heap(_) if handle.has(flag::BUFFER) && owed() > 0 => Way::Socket,
         way => way,
     }
 }

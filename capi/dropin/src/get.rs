@@ -59,7 +59,7 @@ pub fn needs_decrypting(handle: Handle, len: usize) -> bool {
 
 #[inline(always)]
 fn read(handle: Handle, client: &Client, key: &[u8]) -> Result<Copy, Code> {
-    handle.settle_other_servers();
+    handle.begin_read();
     // SAFETY: both are the handle's allocator, and the block holds `len` bytes.
     unsafe {
         let release = |block| handle.release(block);
@@ -137,17 +137,24 @@ pub unsafe extern "C" fn memcached_get_by_key(
     let router = if group.is_null() || group_len == 0 { name } else { Bytes(group, group_len) };
     // SAFETY: the caller's promise.
     unsafe {
-        let direct = eligible(raw).and_then(|handle| {
-            let work = |client: &Client, key: &[u8]| {
-                read(handle, client, key).map(|read| copy = read).err().unwrap_or(SUCCESS)
-            };
-            Some((handle, take(handle, router, name, work)?))
-        });
-        let Some((handle, mut result)) = direct else {
+        let Some(handle) = eligible(raw) else {
             return real::memcached_get_by_key(
                 raw, group, group_len, key, key_len, len, flags, code,
             );
         };
+        let work = |client: &Client, key: &[u8]| {
+            read(handle, client, key).map(|read| copy = read).err().unwrap_or(SUCCESS)
+        };
+        let mut result = take(handle, router, name, work).unwrap_or_else(|| {
+            // The value that a miss makes may belong on a local server, so that is left to us.
+            let (on_miss, mut code, Copy { value, len, flags }) =
+                ((*raw).on_miss.take(), SUCCESS, &mut copy);
+            *value = real::memcached_get_by_key(
+                raw, group, group_len, key, key_len, len, flags, &mut code,
+            );
+            (*raw).on_miss = on_miss;
+            code
+        });
         if result == NOTFOUND
             && let Some(made) = read_through(handle, name)
         {

@@ -111,7 +111,7 @@ impl Handle {
         unsafe { ((*self.0).free)(self.0, block, (*self.0).allocator_context) }
     }
 
-    /// Forgets the last call's errors and results.
+    /// Forgets the last call's errors. Items that wait to be fetched stay, as they would on a socket.
     #[inline]
     pub fn begin_call(self) {
         // SAFETY: a handle is live, and its error entries came from its allocator.
@@ -121,13 +121,14 @@ impl Handle {
                 (*self.0).errors = entry.next;
                 self.release(std::ptr::from_mut(entry).cast());
             }
-            real::memcached_result_reset(self.own_result());
         }
     }
 
     /// Before a read, the library sends what it has buffered and drops replies that nobody fetched.
     #[inline]
-    pub fn settle_other_servers(self) {
+    pub fn begin_read(self) {
+        // SAFETY: a handle is live.
+        unsafe { real::memcached_result_reset(self.own_result()) };
         // SAFETY: a handle is live, and so are its servers.
         let owed_by = |server| unsafe { real::memcached_server_response_count(server) };
         let owed = || self.servers().map(owed_by).sum::<u32>();

@@ -51,7 +51,7 @@ unsafe fn mget(
     let mut code = SUCCESS;
     if others.0.is_empty() {
         handle.begin_call();
-        handle.settle_other_servers();
+        handle.begin_read();
     } else if !abi::is_success(send(&others.0, &others.1)) && handle.is_binary() {
         // In the text protocol, the library is content with reaching any server.
         code = SOME_ERRORS;

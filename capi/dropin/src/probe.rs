@@ -4,11 +4,16 @@
 //! program's would be. It names its tenure, a random number that only its heap has too.
 
 use std::collections::HashMap;
-use std::ffi::CStr;
-use std::net::{ToSocketAddrs, UdpSocket};
+use std::ffi::{CStr, OsStr};
+use std::io::Read;
+use std::net::{Shutdown, TcpStream, ToSocketAddrs, UdpSocket};
+use std::os::fd::OwnedFd;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::ptr::null_mut;
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use libkv_client::internal::tenure;
@@ -17,7 +22,7 @@ use libkv_client::{Client, Options};
 use crate::abi::{Bytes, Code, Context, Instance, SUCCESS, TIMEOUT, Text, behavior};
 use crate::symbols::real;
 
-const PATIENCE_MILLIS: u64 = 1000;
+const PATIENCE: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub enum Finding {
@@ -38,6 +43,14 @@ pub struct Local {
 
 /// A server with a unix socket has a path for its name, and port 0.
 pub fn probe(name: &CStr, port: u16, binary: bool) -> Finding {
+    match probe_once(name, port, binary) {
+        // A bookkeeper may have started, or replaced its heap, between two of our steps.
+        Finding::Stranger | Finding::Barred(_) => probe_once(name, port, binary),
+        finding => finding,
+    }
+}
+
+fn probe_once(name: &CStr, port: u16, binary: bool) -> Finding {
     if port != 0 && !is_on_this_host(name, port) {
         return Finding::Remote;
     }
@@ -89,8 +102,12 @@ fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, 
     let codes = unsafe {
         let handle = real::memcached_create(null_mut());
         real::memcached_behavior_set(handle, behavior::BINARY_PROTOCOL, binary.into());
-        real::memcached_behavior_set(handle, behavior::POLL_TIMEOUT, PATIENCE_MILLIS);
-        real::memcached_behavior_set(handle, behavior::CONNECT_TIMEOUT, PATIENCE_MILLIS);
+        real::memcached_behavior_set(handle, behavior::POLL_TIMEOUT, PATIENCE.as_millis() as u64);
+        real::memcached_behavior_set(
+            handle,
+            behavior::CONNECT_TIMEOUT,
+            PATIENCE.as_millis() as u64,
+        );
         match port {
             0 => real::memcached_server_add_unix_socket(handle, name.as_ptr()),
             _ => real::memcached_server_add(handle, name.as_ptr(), port),
@@ -104,20 +121,30 @@ fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, 
     match codes {
         _ if !facts.is_empty() => Ok(facts),
         (TIMEOUT, _) | (_, TIMEOUT) => Err(Finding::Silent),
-        _ if accepts_connections(name, port) => Err(Finding::Stranger),
-        _ => Err(Finding::Absent),
+        _ => Err(connect(name, port).map_or(Finding::Absent, |socket| {
+            if is_full(socket) { Finding::Silent } else { Finding::Stranger }
+        })),
     }
 }
 
-fn accepts_connections(name: &CStr, port: u16) -> bool {
-    let name = name.to_string_lossy();
-    let patience = std::time::Duration::from_millis(PATIENCE_MILLIS);
-    match port {
-        0 => std::os::unix::net::UnixStream::connect(&*name).is_ok(),
-        _ => (name.trim_matches(['[', ']']), port).to_socket_addrs().is_ok_and(|mut all| {
-            all.any(|address| std::net::TcpStream::connect_timeout(&address, patience).is_ok())
-        }),
+/// The calls that we make are the same for both kinds of socket.
+fn connect(name: &CStr, port: u16) -> Option<UnixStream> {
+    if port == 0 {
+        return UnixStream::connect(OsStr::from_bytes(name.to_bytes())).ok();
     }
+    let mut addresses =
+        (name.to_string_lossy().trim_matches(['[', ']']), port).to_socket_addrs().ok()?;
+    let socket =
+        addresses.find_map(|address| TcpStream::connect_timeout(&address, PATIENCE).ok())?;
+    Some(OwnedFd::from(socket).into())
+}
+
+/// A server at its limit of connections says so, and nothing about itself. Any other hangs up.
+fn is_full(mut socket: UnixStream) -> bool {
+    const REFUSAL: &[u8] = b"ERROR Too many open connections";
+    let (mut reply, _) = ([0; REFUSAL.len()], socket.shutdown(Shutdown::Write));
+    socket.set_read_timeout(Some(PATIENCE)).and_then(|()| socket.read_exact(&mut reply)).is_ok()
+        && reply == REFUSAL
 }
 
 /// Attachments last as long as the process, so that a new handle costs nothing.

@@ -117,7 +117,7 @@ impl Route {
             _ if now < self.until => {}
             // Writes that are still on their way over the socket could overtake direct ones.
             Finding::Absent | Finding::Barred(_) | Finding::Silent | Finding::Stranger
-                if !is_new && (handle.has(flag::BUFFER) || !handle.has(flag::REPLY)) =>
+                if !is_new && !handle.has(flag::REPLY) =>
             {
                 self.until = now + SOON_MILLIS;
             }

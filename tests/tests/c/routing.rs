@@ -12,6 +12,8 @@ use nix::sched::{CloneFlags, unshare};
 use crate::{build_dir, with_drop_in};
 
 const KETAMA: &str = "behavior 3 1";
+const BUFFER: &str = "behavior 10 1";
+const NO_REPLY: &str = "behavior 26 1";
 const TCP_NODELAY: &str = "behavior 1 1";
 
 /// Its standard error goes to the daemon's `explained`.
@@ -158,4 +160,43 @@ fn without_the_systems_library_it_says_so() {
     let mut shell = shell(&daemon, &[("KV_LIBMEMCACHED", "/nonexistent")]);
     shell.ask("new");
     assert_mentions(explained(&daemon), &["libmemcached.so.11 is missing"]);
+}
+
+#[test]
+fn a_write_without_a_reply_leaves_the_rest_of_a_multi_get() {
+    let daemon = Daemon::serving("-m8");
+    let mut shell = shell(&daemon, &[]);
+    shell.order(&format!("server {}; set-all 5; {NO_REPLY}", daemon.socket().display()));
+    assert_eq!(shell.ask("get-all 5"), "5 ok");
+}
+
+#[test]
+fn a_restarted_bookkeeper_with_no_connection_to_spare_is_no_stranger() {
+    let mut daemon = Daemon::serving("-m8 -c1");
+    let mut shell = shell(&daemon, &[]);
+    shell.order(&format!("server {}; set key value", daemon.socket().display()));
+    daemon.revive();
+    let mut only = daemon.wire();
+    wait_until("it has asked again", || {
+        assert_eq!(shell.ask("get key"), "value ok");
+        only.stat("", "rejected_connections") != "0"
+    });
+}
+
+#[test]
+fn a_write_buffered_for_the_socket_never_overtakes_a_direct_one() {
+    needs_root!();
+    let daemon = Daemon::serving("-m8 -a 777");
+    let mut shell = shell(&daemon, &[]);
+    shell.order(&format!("become 7001; server {}; {BUFFER}", daemon.socket().display()));
+    shell.ask("set key old");
+    daemon.kvctl("config set allow-user 7001").success();
+    wait_until("it may go direct", || {
+        let is_direct = explained(&daemon).contains(": direct");
+        shell.ask(if is_direct { "set key new" } else { "set other value" });
+        is_direct
+    });
+    assert_eq!(shell.ask("get key"), "new ok");
+    shell.order("new");
+    assert_eq!(daemon.attach().get("key").unwrap().unwrap().value, b"new");
 }

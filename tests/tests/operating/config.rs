@@ -129,3 +129,11 @@ fn only_the_operator_changes_settings_and_access_follows_at_once() {
     daemon.kvctl("config set allow-user").success();
     as_user("get key").failure(2);
 }
+
+#[test]
+fn an_extended_option_is_a_setting_like_any_other() {
+    let daemon = Daemon::serving("-m8 -o modern,idle_timeout=60");
+    assert_eq!(get(&daemon, "idle-timeout"), "60");
+    daemon.kvctl("config set idle-timeout 0").success();
+    assert_eq!(daemon.wire().stat("settings", "idle_timeout"), "0");
+}

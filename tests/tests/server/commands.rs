@@ -164,3 +164,15 @@ fn connections_follow_a_heap_that_is_deleted() {
     wire.ask("set new 0 0 1\r\n1");
     assert!(daemon.attach().get("new").unwrap().is_some());
 }
+
+#[test]
+fn two_resizes_at_once_each_happen_once() {
+    let daemon = Daemon::serving("-m8 -t2");
+    let mut wires = [daemon.wire(), daemon.wire()];
+    wires
+        .iter_mut()
+        .zip([16, 24])
+        .for_each(|(wire, mib)| _ = wire.send(format!("cache_memlimit {mib}\r\n")));
+    assert_eq!(wires.map(|mut wire| wire.line()), ["OK"; 2]);
+    assert_eq!(daemon.log().matches("moving the items").count(), 2);
+}
