@@ -40,6 +40,7 @@ install: $(if $(shell command -v $(CARGO)),all)
 		install -D -m644 -t "$(DESTDIR)$(SYSCONFDIR)/libkv" bookkeeper/libkv.toml
 	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv" README.md LICENSE-*
 	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv/docs" docs/*.*
+	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv/docs/plots" docs/plots/*
 	umask 022 && $(foreach program,$(PROGRAMS),$(OUT)/$(program) --write-manual "$(DESTDIR)$(PREFIX)/share" &&) true
 
 deb:

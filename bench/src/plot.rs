@@ -56,7 +56,7 @@ fn draw(chart: &Chart<'_>) -> Result<String> {
             .caption(chart.title, ("sans-serif", 20))
             .margin(12)
             .x_label_area_size(44)
-            .y_label_area_size(60);
+            .y_label_area_size(76);
         let mut area = builder.build_cartesian_2d(left - margin..right + margin, 0.0..top)?;
         let mut mesh = area.configure_mesh();
         mesh.max_light_lines(0).label_style(("sans-serif", 15)).x_label_formatter(&label);

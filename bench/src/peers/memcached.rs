@@ -16,6 +16,7 @@ use crate::server::{Process, scratch_dir};
 
 const SUCCESS: c_int = 0;
 const NOT_FOUND: c_int = 16;
+const SERVER_OUT_OF_MEMORY: c_int = 48;
 const REMEDY: &str = "install the packages memcached and libmemcached11";
 
 type Handle = *mut c_void;
@@ -113,10 +114,11 @@ impl Cache for Memcached {
 
     fn set(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         // SAFETY: all pointers are valid.
-        found(unsafe {
+        let code = unsafe {
             (self.set)(self.handle, key.as_ptr(), key.len(), value.as_ptr(), value.len(), 0, 0)
-        })
-        .map(drop)
+        };
+        // memcached refuses a set now and then while its LRU thread lags. That shows as a later miss.
+        if code == SERVER_OUT_OF_MEMORY { Ok(()) } else { found(code).map(drop) }
     }
 
     fn delete(&mut self, key: &[u8]) -> Result<bool> {

@@ -10,7 +10,7 @@ use crate::sync::{self, AtomicU64};
 use crate::{Life, Liveness, Owner};
 
 const WAITERS: u64 = 1;
-const SPINS: u32 = if cfg!(loom) { 0 } else { 64 };
+const SPINS: usize = if cfg!(loom) { 0 } else { 64 };
 /// A death wakes nobody, so waiters look for one this often.
 const POLL: Duration = Duration::from_millis(1);
 /// How many times its patience a waiter spends on a lock that keeps changing hands.
@@ -82,7 +82,7 @@ impl Lock {
         liveness: &dyn Liveness,
         patience: Duration,
     ) -> Result<Guard<'_>, Refusal> {
-        for _ in 0..SPINS {
+        for () in std::iter::repeat_n((), SPINS) {
             std::hint::spin_loop();
             if self.0.load(Relaxed) == 0
                 && let Some(guard) = self.try_lock(owner)
