@@ -70,6 +70,8 @@ typedef void (*kv_item_fn)(void *context,
 
 #define KV_MEMORY_ALLOCATION_FAILURE 17
 
+#define KV_NOT_SUPPORTED 28
+
 #define KV_TIMEOUT 31
 
 #define KV_BAD_KEY_PROVIDED 33
@@ -87,6 +89,10 @@ typedef void (*kv_item_fn)(void *context,
 #define KV_BUFFER_TOO_SMALL 1000
 
 #define KV_INTERRUPTED 1001
+
+#define KV_BACKUP_FAILURE 1002
+
+#define KV_NOT_DURABLE 1003
 
 #ifdef __cplusplus
 extern "C" {
@@ -264,6 +270,11 @@ kv_return_t kv_touch(const struct kv_cache *cache,
 // Removes every item: now if `when` is 0, and otherwise at that expiration, with those stored until then.
 kv_return_t kv_flush(const struct kv_cache *cache,
                      time_t when);
+
+// Waits until all writes that ended before this call, by any client, are on the backup's disk.
+// KV_NOT_SUPPORTED if there is no backup. KV_NOT_DURABLE if the disk fails, or takes longer than
+// five seconds and lock_timeout_ms.
+kv_return_t kv_sync(const struct kv_cache *cache);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -18,7 +18,7 @@ use crate::config::{Live, Sources, Values};
 use crate::control::{Control, Policy};
 use crate::home::Home;
 use crate::options::{Options, ProtectionPolicy};
-use crate::pool::{Pool, PoolSpec};
+use crate::pool::Pool;
 use crate::process::{self, Background, PidFile};
 use crate::server::{Listener, Server};
 use crate::{metrics, systemd};
@@ -45,13 +45,7 @@ pub fn run(options: &Options, sources: Sources, values: Values) -> Result<()> {
     let _pid_file = options.process.pidfile.as_deref().map(PidFile::write).transpose()?;
     let watch = watch_folder(&folder);
 
-    let (path, geometry) = (folder.heap(DEFAULT_POOL), options.memory_limit);
-    let pool = Arc::new(Pool::start(PoolSpec {
-        path,
-        geometry,
-        settings: options.settings(),
-        cleaners: options.cleaners(),
-    })?);
+    let pool = Arc::new(Pool::start(options.spec(&folder, DEFAULT_POOL)?)?);
     let secret = home.secret(rand::random())?;
     let server =
         (!listeners.is_empty()).then(|| Server::start(pool.clone(), &options.server, listeners));

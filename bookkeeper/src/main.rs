@@ -39,9 +39,8 @@ fn start(matches: &clap::ArgMatches) -> anyhow::Result<()> {
     log::set_verbosity(options.verbose.into());
     options.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
     if matches.get_flag("check") {
-        return options
-            .memory_limit
-            .map_or(Ok(()), |geometry| pool::check_value_limit(options.settings(), geometry));
+        let spec = options.spec(&kv_control::Folder::own(), kv_control::DEFAULT_POOL)?;
+        return spec.geometry(Some(kv_store::Geometry::MAX_HEAP_BYTES)).map(drop);
     }
     daemon::run(&options, sources, values)
 }

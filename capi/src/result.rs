@@ -20,6 +20,7 @@ pub const KV_DATA_EXISTS: kv_return_t = 12;
 pub const KV_NOTSTORED: kv_return_t = 14;
 pub const KV_NOTFOUND: kv_return_t = 16;
 pub const KV_MEMORY_ALLOCATION_FAILURE: kv_return_t = 17;
+pub const KV_NOT_SUPPORTED: kv_return_t = 28;
 pub const KV_TIMEOUT: kv_return_t = 31;
 pub const KV_BAD_KEY_PROVIDED: kv_return_t = 33;
 pub const KV_E2BIG: kv_return_t = 37;
@@ -29,6 +30,8 @@ pub const KV_IN_PROGRESS: kv_return_t = 46;
 pub const KV_SERVER_MEMORY_ALLOCATION_FAILURE: kv_return_t = 48;
 pub const KV_BUFFER_TOO_SMALL: kv_return_t = 1000;
 pub const KV_INTERRUPTED: kv_return_t = 1001;
+pub const KV_BACKUP_FAILURE: kv_return_t = 1002;
+pub const KV_NOT_DURABLE: kv_return_t = 1003;
 
 fn meaning(code: kv_return_t) -> &'static CStr {
     match code {
@@ -50,6 +53,9 @@ fn meaning(code: kv_return_t) -> &'static CStr {
         KV_SERVER_MEMORY_ALLOCATION_FAILURE => c"the heap is full",
         KV_BUFFER_TOO_SMALL => c"the value is larger than the buffer",
         KV_INTERRUPTED => c"the bookkeeper went away, and the write may have taken effect",
+        KV_NOT_SUPPORTED => c"the bookkeeper keeps no backup",
+        KV_BACKUP_FAILURE => c"the write was refused, because the backup fails or lags",
+        KV_NOT_DURABLE => c"the write has taken effect in memory, but is not on disk",
         _ => c"no such result code",
     }
 }
@@ -67,6 +73,9 @@ fn code_of(error: &Error) -> kv_return_t {
         Error::Interrupted => KV_INTERRUPTED,
         Error::ProtectedPointer => KV_INVALID_ARGUMENTS,
         Error::Reentered => KV_IN_PROGRESS,
+        Error::NoBackup => KV_NOT_SUPPORTED,
+        Error::Backup { .. } => KV_BACKUP_FAILURE,
+        Error::NotDurable { .. } => KV_NOT_DURABLE,
         Error::Damaged => KV_SERVER_ERROR,
         Error::Io(error) if error.kind() == std::io::ErrorKind::OutOfMemory => {
             KV_MEMORY_ALLOCATION_FAILURE

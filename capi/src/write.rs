@@ -261,3 +261,12 @@ pub unsafe extern "C" fn kv_flush(cache: *const kv_cache, when: time_t) -> kv_re
     // SAFETY: the caller's promise.
     guard(|| Ok(unsafe { client(cache) }?.flush_at(Expiry::from_memcached(when))?))
 }
+
+/// Waits until all writes that ended before this call, by any client, are on the backup's disk.
+/// KV_NOT_SUPPORTED if there is no backup. KV_NOT_DURABLE if the disk fails, or takes longer than
+/// five seconds and lock_timeout_ms.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_sync(cache: *const kv_cache) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    guard(|| Ok(unsafe { client(cache) }?.sync()?))
+}

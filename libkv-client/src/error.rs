@@ -55,6 +55,13 @@ pub enum Error {
     Reentered,
     #[error("the heap is damaged; run kvctl check --repair")]
     Damaged,
+    #[error("writes are refused because {reason}")]
+    Backup { reason: String },
+    /// The write has taken effect in memory.
+    #[error("the write is not on disk because {reason}")]
+    NotDurable { reason: String },
+    #[error("there is no disk to sync to; start kv-bookkeeper with --backup")]
+    NoBackup,
     #[error("a system call failed: {0}")]
     Io(#[from] io::Error),
     /// A write may have taken effect.

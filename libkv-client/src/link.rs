@@ -33,7 +33,7 @@ impl Link {
             let socket = connect(&origin.folder, Instant::now())?;
             let request = Request::Link {
                 greeting: heap.greeting.clone(),
-                seed: heap.store.superblock().seed,
+                heap_id: heap.store.superblock().id,
                 patience_micros: origin.options.lock_timeout.as_micros() as u64,
             };
             Channel::new(&socket, Duration::ZERO).send(

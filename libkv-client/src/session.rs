@@ -294,7 +294,10 @@ impl Session {
             Cause::LockTimeout(owner) | Cause::Unverifiable(owner) => {
                 Error::LockTimeout(self.holder(owner))
             }
-            Cause::Contended | Cause::Retired => Error::Contended,
+            Cause::Contended | Cause::Retired | Cause::BackupBusy => Error::Contended,
+            Cause::Backup(trouble) => Error::Backup { reason: trouble.to_string() },
+            Cause::NotDurable(trouble) => Error::NotDurable { reason: trouble.to_string() },
+            Cause::NoBackup => Error::NoBackup,
             Cause::Damaged => Error::Damaged,
             Cause::Unsynced => std::io::Error::other(error).into(),
         }

@@ -248,6 +248,15 @@ impl Client {
         self.call_out_of_line(Call::Flush(when), &[], &mut []).map(drop)
     }
 
+    /// Waits until all writes that ended before this call, by any client, are on the backup's disk.
+    ///
+    /// # Errors
+    /// [`Error::NoBackup`] without `--backup`. [`Error::NotDurable`] if the disk fails, or takes
+    /// longer than five seconds and the [lock timeout](crate::Options::lock_timeout).
+    pub fn sync(&self) -> Result<()> {
+        self.call_out_of_line(Call::Sync, &[], &mut []).map(drop)
+    }
+
     /// One copy of the code for all the calls that are not worth their own.
     pub(crate) fn call_out_of_line(
         &self,

@@ -149,7 +149,7 @@ impl Ledger {
                 self.0.steps[writer].fetch_add(1, SeqCst);
             }
             // Others are stopped. The call must have had no effect.
-            Err(Error::LockTimeout(_) | Error::OutOfMemory) => {
+            Err(Error::LockTimeout(_) | Error::OutOfMemory | Error::Backup { .. }) => {
                 self.verify_among(client, key, number, || number);
             }
             Err(error) => panic!("key {key}: {error}"),

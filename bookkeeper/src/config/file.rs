@@ -81,7 +81,8 @@ fn word(value: &DeValue<'_>) -> Result<OsString> {
         DeValue::Boolean(yes) => yes.to_string(),
         // Octal digits stay as they are, for unix-mask.
         DeValue::Integer(number) if matches!(number.radix(), 8 | 10) => number.as_str().into(),
-        _ => bail!("write a whole decimal number, true, false, or text in quotes"),
+        DeValue::Float(number) => number.as_str().into(),
+        _ => bail!("write a decimal number, true, false, or text in quotes"),
     }
     .into())
 }
@@ -126,7 +127,7 @@ mod tests {
         let latin1: Vec<u8> = SAMPLE.chars().map(|letter| letter as u8).collect();
         for bytes in [SAMPLE.as_bytes(), windows.as_bytes(), &utf16, &latin1] {
             let options = parse(bytes).unwrap().options().unwrap();
-            assert_eq!(options.memory_limit.unwrap().heap_bytes, 64 << 20);
+            assert_eq!(options.memory_limit.unwrap(), 64 << 20);
             assert_eq!((options.access.allow_group, options.server.unix_mask), (vec![7, 0], 0o660));
         }
     }

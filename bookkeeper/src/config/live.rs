@@ -15,7 +15,8 @@ use crate::size::MIB;
 
 const MEMORY_LIMIT: &str = "memory-limit";
 /// All others can change at run time.
-const FIXED: [&str; 14] = [
+const FIXED: [&str; 15] = [
+    "backup",
     "cleaners",
     "daemon",
     "dir",
@@ -107,7 +108,9 @@ impl Live {
 
     fn apply(&self, values: &Values) -> Result<()> {
         let options = values.options()?;
-        self.pool.reconfigure(options.memory_limit, Some(options.settings()))?;
+        let spec = options
+            .spec(&kv_control::Folder::at(self.pool.newest().folder()), kv_control::DEFAULT_POOL)?;
+        self.pool.reconfigure(|old| *old = spec)?;
         crate::log::set_verbosity(options.verbose.into());
         self.policy.write().access = options.access;
         self.server.lock().iter().for_each(|server| server.reconfigure(&options.server));

@@ -23,7 +23,7 @@ pub struct LinkRequest {
     pub role: Role,
     pub name: [u8; 16],
     /// Says which heap the client has mapped.
-    pub seed: u64,
+    pub heap_id: u64,
     pub patience: Duration,
     pub report: OwnedFd,
 }
@@ -46,7 +46,7 @@ pub fn serve(
     heap: &Heap,
     request: LinkRequest,
 ) -> Result<(), Refusal> {
-    let LinkRequest { role, name, seed, patience, report: report_file } = request;
+    let LinkRequest { role, name, heap_id, patience, report: report_file } = request;
     let report = Report::open(&report_file)
         .map_err(|_| failed("the link's report is no sealed memory file"))?;
     drop(report_file);
@@ -61,7 +61,7 @@ pub fn serve(
             block: store.claim_block(owner),
             patience: patience.min(LONGEST_PATIENCE),
         },
-        same_heap: seed == store.superblock().seed,
+        same_heap: heap_id == store.superblock().id,
         cursor: ReportCursor::default(),
         scratch: vec![0; SCRATCH_BYTES],
         buffer: Vec::new(),

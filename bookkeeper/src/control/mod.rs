@@ -127,12 +127,12 @@ impl Connection {
                 self.attach(role, ticket)
                     .map_err(|error| failed(format!("cannot open the heap: {error}")))
             }
-            Some(Request::Link { greeting, seed, patience_micros }) => {
+            Some(Request::Link { greeting, heap_id, patience_micros }) => {
                 let (role, _) = self.admit(&greeting)?;
                 let report = frame.files.pop().ok_or_else(|| failed("the link has no report"))?;
                 let patience = Duration::from_micros(patience_micros);
                 let request =
-                    guarded::LinkRequest { role, name: greeting.name, seed, patience, report };
+                    guarded::LinkRequest { role, name: greeting.name, heap_id, patience, report };
                 guarded::serve(&self.socket, &self.peer, &self.control.live.pool.heap(), request)
             }
             Some(Request::Config(request)) => self.configure(&request),

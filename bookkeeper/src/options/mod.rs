@@ -1,5 +1,6 @@
 //! The command line.
 
+mod backup;
 mod memcached;
 mod server;
 
@@ -7,13 +8,16 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::{ArgAction, Args, Parser, ValueEnum};
+use kv_control::Folder;
 use kv_store::{Geometry, Settings};
 use nix::unistd::{Group, User};
 
 pub use server::{ProtocolChoice, ServerOptions};
 
+use crate::pool::PoolSpec;
 use crate::process::ProcessOptions;
 use crate::size::{self, MIB};
+use backup::BackupOptions;
 use memcached::MemcachedOptions;
 
 /// Keeps a cache that the processes of this host share by function calls
@@ -34,7 +38,7 @@ pub struct Options {
 
     /// The heap's size in MiB, index included [default: an existing heap's size, or 64]
     #[arg(short = 'm', long, value_name = "MIB", value_parser = heap_size)]
-    pub memory_limit: Option<Geometry>,
+    pub memory_limit: Option<usize>,
 
     /// Refuse writes when the heap is full, instead of evicting
     #[arg(short = 'M', long)]
@@ -59,6 +63,9 @@ pub struct Options {
     #[command(flatten, next_help_heading = "Access (the daemon's own user and root need no flag)")]
     pub access: AccessOptions,
 
+    #[command(flatten, next_help_heading = "Durability")]
+    backup: BackupOptions,
+
     #[command(flatten, next_help_heading = "memcached's protocol")]
     pub server: ServerOptions,
 
@@ -74,13 +81,19 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn cleaners(&self) -> usize {
+    pub fn spec(&self, folder: &Folder, name: &str) -> anyhow::Result<PoolSpec> {
         let cpus = std::thread::available_parallelism().map_or(1, usize::from);
-        self.cleaners.map_or((cpus / 2).clamp(1, 8), usize::from)
-    }
-
-    pub fn settings(&self) -> Settings {
-        Settings { max_value_bytes: self.max_item_size, evict: !self.disable_evictions }
+        Ok(PoolSpec {
+            name: name.into(),
+            path: folder.heap(name),
+            heap_bytes: self.memory_limit,
+            settings: Settings {
+                max_value_bytes: self.max_item_size,
+                evict: !self.disable_evictions,
+            },
+            cleaners: self.cleaners.map_or((cpus / 2).clamp(1, 8), usize::from),
+            backup: self.backup.spec()?,
+        })
     }
 }
 
@@ -123,8 +136,10 @@ pub enum ProtectionPolicy {
     Require,
 }
 
-fn heap_size(text: &str) -> Result<Geometry, String> {
-    Geometry::new(size::parse(text, MIB)?).map_err(|error| error.to_string())
+fn heap_size(text: &str) -> Result<usize, String> {
+    Geometry::new(size::parse(text, MIB)?)
+        .map(|geometry| geometry.heap_bytes)
+        .map_err(|error| error.to_string())
 }
 
 fn value_size(text: &str) -> Result<usize, String> {

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use kv_heap::Access;
-use kv_store::{FormatError, Geometry, Superblock};
+use kv_store::{FormatError, Superblock};
 use nix::errno::Errno;
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::geteuid;
@@ -57,7 +57,8 @@ pub fn open_existing(path: &Path) -> Result<Option<File>> {
 pub struct Unpublished(PathBuf);
 
 impl Unpublished {
-    pub fn create(final_path: &Path, geometry: Geometry) -> Result<(Self, File)> {
+    pub fn create(final_path: &Path, superblock: &Superblock) -> Result<(Self, File)> {
+        let geometry = superblock.geometry;
         let path = final_path.with_extension("new");
         if let Ok(leftover) = open(&path, Access::ReadOnly) {
             let foreign = matches!(
@@ -76,7 +77,7 @@ impl Unpublished {
         file.set_permissions(Permissions::from_mode(0o600))?;
         ensure_room(&file, final_path, geometry.heap_bytes)?;
         // First of all, so that what a kill leaves behind is known to be ours.
-        Superblock { geometry, seed: rand::random() }.write(&file)?;
+        superblock.write(&file)?;
         allocate(&file, final_path, geometry.heap_bytes)?;
         Ok((unpublished, file))
     }

@@ -6,10 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use kv_heap::{Access, FileId, Presence, Probe, host};
-use kv_store::{Caller, ClientInfo, Geometry, JoinError, Origin, Protection, Settings, Store};
+use kv_heap::{Access, FileId, Owner, Presence, Probe, host};
+use kv_store::{
+    Caller, ClientInfo, Counter, Geometry, JoinError, Origin, Protection, Settings, Store,
+    Superblock,
+};
 use nix::unistd::geteuid;
 
+use super::PoolSpec;
 use super::file::{self, Unpublished};
 
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -31,15 +35,16 @@ impl Heap {
 
     /// The heap appears under its name only once `fill` has succeeded.
     pub(super) fn create(
-        path: &Path,
+        spec: &PoolSpec,
         geometry: Geometry,
-        settings: Settings,
+        seed: u64,
         fill: impl FnOnce(&Self) -> Result<()>,
     ) -> Result<Self> {
-        let (unpublished, file) = Unpublished::create(path, geometry)?;
+        let (path, superblock) = (&spec.path, Superblock { geometry, seed, id: rand::random() });
+        let (unpublished, file) = Unpublished::create(path, &superblock)?;
         let heap = Self::map(file, unpublished.path())?;
         heap.store.format();
-        heap.adopt(settings)?;
+        heap.adopt(spec.settings)?;
         fill(&heap)?;
         unpublished.publish(path)?;
         std::thread::sleep(TICK);
@@ -87,6 +92,14 @@ impl Heap {
 
     pub fn folder(&self) -> &Path {
         self.path.parent().unwrap_or(&self.path)
+    }
+
+    pub(super) fn items(&self) -> i64 {
+        self.store.total(Counter::Items).cast_signed().max(0)
+    }
+
+    pub(super) fn owner(&self) -> Owner {
+        self.presence.owner()
     }
 
     /// For one of the bookkeeper's own threads.

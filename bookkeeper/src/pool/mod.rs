@@ -1,59 +1,71 @@
 //! A pool: a name under which there is always one heap, and the threads that look after it.
 
+mod backup;
 mod cleaner;
 mod file;
 mod heap;
 mod helpers;
 mod huge_pages;
+mod opening;
 mod resize;
+mod spec;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use kv_store::{Geometry, Settings};
+use anyhow::{Context, Result};
+use kv_backup::Log;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
+pub use backup::BackupSpec;
 pub use heap::Heap;
+pub use spec::PoolSpec;
 
-use crate::size::{self, MIB};
+use backup::Scribe;
 use cleaner::{Cleaner, Vitals};
+use opening::open_or_create;
 
-const DEFAULT_HEAP_BYTES: usize = 64 * MIB;
 /// How long a shutdown waits for calls that are under way.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
 
-#[derive(Clone)]
-pub struct PoolSpec {
-    pub path: PathBuf,
-    /// `None` keeps the size of an existing heap.
-    pub geometry: Option<Geometry>,
-    pub settings: Settings,
-    /// How many threads clean. At least one.
-    pub cleaners: usize,
-}
+type Watcher = Box<dyn Fn() + Send>;
 
 pub struct Pool {
     newest: Mutex<Arc<Heap>>,
     /// Held for as long as the heap is being replaced.
     care: Mutex<Care>,
     vitals: Arc<Vitals>,
+    sync_watcher: Arc<Mutex<Option<Watcher>>>,
 }
 
+/// The cleaner stops first, since it may be waiting for the backup.
 struct Care {
     spec: PoolSpec,
     cleaner: Option<Cleaner>,
+    scribe: Option<Scribe>,
+}
+
+impl Care {
+    fn open_log(&self) -> Result<Option<Log>> {
+        self.spec.backup.as_ref().map(|backup| backup.open(&self.spec.name)).transpose()
+    }
 }
 
 impl Pool {
     pub fn start(spec: PoolSpec) -> Result<Self> {
-        let heap = Arc::new(open_or_create(&spec)?);
-        let vitals = Arc::<Vitals>::default();
-        let cleaner = Some(Cleaner::start(heap.clone(), &spec, vitals.clone())?);
-        Ok(Self { newest: heap.into(), care: Care { spec, cleaner }.into(), vitals })
+        let care = Care { spec, cleaner: None, scribe: None };
+        let mut log = care.open_log()?;
+        let heap = Arc::new(open_or_create(&care.spec, log.as_mut())?);
+        let pool = Self {
+            newest: heap.into(),
+            care: care.into(),
+            vitals: Arc::default(),
+            sync_watcher: Arc::default(),
+        };
+        pool.start_threads(&mut pool.care.lock(), log)?;
+        Ok(pool)
     }
 
     /// Waits for a replacement that is under way.
@@ -67,29 +79,33 @@ impl Pool {
         self.newest.lock().clone()
     }
 
+    /// `watcher` is called after each round of the backup.
+    pub fn watch_syncs(&self, watcher: Watcher) {
+        *self.sync_watcher.lock() = Some(watcher);
+    }
+
     /// Another size means moving the items to a new heap, and writes wait meanwhile.
-    pub fn reconfigure(
-        &self,
-        geometry: Option<Geometry>,
-        settings: Option<Settings>,
-    ) -> Result<()> {
+    pub fn reconfigure(&self, change: impl FnOnce(&mut PoolSpec)) -> Result<()> {
         let (mut care, heap) = (self.care.lock(), self.newest());
-        let (geometry, settings) =
-            (geometry.unwrap_or(*heap.store.geometry()), settings.unwrap_or(care.spec.settings));
-        check_value_limit(settings, geometry)?;
-        if (geometry, settings) == (*heap.store.geometry(), care.spec.settings) {
+        let mut spec = care.spec.clone();
+        change(&mut spec);
+        let geometry = spec.geometry(Some(heap.store.geometry().heap_bytes))?;
+        let stays = geometry == *heap.store.geometry();
+        if stays && spec == care.spec {
             return Ok(());
         }
-        self.pausing_cleaner(&mut care, |spec| {
-            if geometry == *heap.store.geometry() {
-                heap.store.configure(settings);
-            } else {
-                let resized = resize::resize(&heap, geometry, settings)?;
-                *self.newest.lock() = Arc::new(resized);
-            }
-            spec.settings = settings;
+        care.cleaner = None;
+        let result = if stays {
+            heap.store.configure(spec.settings);
             Ok(())
-        })
+        } else {
+            let resized = resize::resize(&heap, &spec, geometry, || care.scribe = None);
+            resized.map(|resized| *self.newest.lock() = Arc::new(resized))
+        };
+        care.scribe = None;
+        let result = result.map(|()| care.spec = spec);
+        let log = care.open_log()?;
+        self.start_threads(&mut care, log).and(result)
     }
 
     /// Whether the cleaner has been round since `rounds` was last updated, or has had no reason to.
@@ -116,66 +132,39 @@ impl Pool {
 
     pub fn replace_if_retired(&self) -> Result<()> {
         let (mut care, heap) = (self.care.lock(), self.newest());
-        if heap.store.is_retired() {
-            let spec = PoolSpec { geometry: Some(*heap.store.geometry()), ..care.spec.clone() };
-            self.pausing_cleaner(&mut care, |_| {
-                open_or_create(&spec).map(|new| *self.newest.lock() = Arc::new(new))
-            })?;
+        if !heap.store.is_retired() {
+            return Ok(());
         }
-        Ok(())
+        care.cleaner = None;
+        if care.scribe.is_some() {
+            let _ = heap.store.drain(resize::DRAIN_PATIENCE);
+        }
+        care.scribe = None;
+        let spec =
+            PoolSpec { heap_bytes: Some(heap.store.geometry().heap_bytes), ..care.spec.clone() };
+        let mut log = care.open_log()?;
+        let new = Arc::new(open_or_create(&spec, log.as_mut())?);
+        *self.newest.lock() = new;
+        self.start_threads(&mut care, log)
     }
 
-    fn pausing_cleaner(
-        &self,
-        care: &mut Care,
-        work: impl FnOnce(&mut PoolSpec) -> Result<()>,
-    ) -> Result<()> {
-        care.cleaner = None;
-        let result = work(&mut care.spec);
+    fn start_threads(&self, care: &mut Care, log: Option<Log>) -> Result<()> {
+        if let Some((log, backup)) = log.zip(care.spec.backup.as_ref()) {
+            let watcher = self.sync_watcher.clone();
+            let after_round = move || watcher.lock().iter().for_each(|watcher| watcher());
+            care.scribe = Some(Scribe::start(self.newest(), log, backup, after_round)?);
+        }
         care.cleaner = Some(Cleaner::start(self.newest(), &care.spec, self.vitals.clone())?);
-        result
+        Ok(())
     }
 
     pub fn close(&self) -> Result<()> {
         let mut care = self.care.lock();
-        care.cleaner = None;
+        (care.cleaner, care.scribe) = (None, None);
         let closed = self.newest().store.close(CLOSE_PATIENCE);
         if !closed.context("cannot write the heap to its device")? {
             info!("clients are still writing, so the heap will not be trusted after a reboot");
         }
         Ok(())
     }
-}
-
-pub fn check_value_limit(settings: Settings, geometry: Geometry) -> Result<()> {
-    ensure!(
-        settings.max_value_bytes <= geometry.largest_value_bytes(),
-        "a value may have half the heap at most, which is {}; lower -I or raise -m",
-        size::show(geometry.largest_value_bytes())
-    );
-    Ok(())
-}
-
-fn open_or_create(spec: &PoolSpec) -> Result<Heap> {
-    let old = Heap::open(&spec.path)?;
-    let geometry = spec.geometry.or(old.as_ref().map(|old| *old.store.geometry()));
-    let geometry = geometry.map_or_else(|| Geometry::new(DEFAULT_HEAP_BYTES), Ok)?;
-    check_value_limit(spec.settings, geometry)?;
-    let heap = match old {
-        Some(old) if !old.is_trusted()? => {
-            warn!(
-                "{:?} is from another boot or a copy, and was not shut down cleanly: starting empty",
-                spec.path
-            );
-            old.discard()?;
-            Heap::create(&spec.path, geometry, spec.settings, |_| Ok(()))?
-        }
-        Some(old) if *old.store.geometry() == geometry => old.adopt(spec.settings).map(|()| old)?,
-        Some(old) => resize::resize(&old, geometry, spec.settings)
-            .context("cannot change -m; start without it to use the heap as it is, or delete it")?,
-        None => Heap::create(&spec.path, geometry, spec.settings, |_| Ok(()))?,
-    };
-    let items = heap.store.total(kv_store::Counter::Items).cast_signed().max(0);
-    info!("{:?} has {} and holds {items} items", spec.path, size::show(geometry.heap_bytes));
-    Ok(heap)
 }

@@ -2,14 +2,18 @@
 //! of its own only for what is left over.
 
 use std::io::{self, ErrorKind, Read};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use kv_protocol::{Exchange, Pause, Session};
+use kv_store::SyncTicket;
 use socket2::Socket;
 
 use super::roster::{Card, State};
 use super::worker::Traffic;
+use crate::pool::Heap;
 
 /// A turn ends once this much is to be sent, and the next waits until it has been.
 const TURN_OUTPUT_BYTES: usize = 64 << 10;
@@ -27,6 +31,8 @@ pub enum Next {
     Writable,
     AtOnce,
     At(Instant),
+    /// After the backup's next round.
+    Synced,
     Never,
 }
 
@@ -69,6 +75,8 @@ pub struct Connection {
     /// Why the last turn ended, unless it was used up.
     pause: Option<Pause>,
     blocked_since: Option<Instant>,
+    /// What must be on disk before any of the output is sent.
+    awaited: Option<(Arc<Heap>, SyncTicket)>,
 }
 
 impl Connection {
@@ -84,6 +92,7 @@ impl Connection {
             output: Backlog::default(),
             pause: Some(Pause::NeedsInput),
             blocked_since: None,
+            awaited: None,
         }
     }
 
@@ -93,6 +102,9 @@ impl Connection {
 
     /// The first half of a turn. Returns how much it has put in `room`, or `None` if the turn ends.
     pub fn receive(&mut self, room: &mut [u8], traffic: &Traffic) -> io::Result<Option<usize>> {
+        if self.awaits_disk() {
+            return Ok(None);
+        }
         if !self.output.rest().is_empty() {
             let sent = self.send(self.output.rest(), traffic)?;
             self.output.consume(sent);
@@ -113,12 +125,30 @@ impl Connection {
         Ok((received > 0).then(|| self.card.note_progress()).map(|()| received))
     }
 
+    /// Replies that cannot be made good are never sent: the connection ends instead.
+    fn awaits_disk(&mut self) -> bool {
+        let Some((heap, ticket)) = &self.awaited else { return false };
+        match heap.store.journal().map(|journal| journal.redeem(*ticket)) {
+            Some(Poll::Pending) => return true,
+            Some(Poll::Ready(Err(error))) => {
+                (self.output, self.pause) = (Backlog::default(), Some(Pause::Close));
+                if self.session.speaks_text() {
+                    self.output.extend(format!("SERVER_ERROR {error}\r\n").as_bytes());
+                }
+            }
+            _ => {}
+        }
+        self.awaited = None;
+        false
+    }
+
     /// The second half, which carries out up to `requests` commands.
     pub fn answer(
         &mut self,
         fresh: &[u8],
         mut requests: u32,
         x: &mut Exchange<'_>,
+        heap: &Arc<Heap>,
         traffic: &Traffic,
     ) -> io::Result<()> {
         let has_backlog = !self.input.rest().is_empty();
@@ -150,13 +180,17 @@ impl Connection {
             true => self.input.consume(used),
             false => self.input.extend(&fresh[used..]),
         }
-        let sent = self.send(x.out, traffic)?;
+        if let Some(journal) = heap.store.journal().filter(|_| x.writer.owes_sync()) {
+            self.awaited = Some((heap.clone(), journal.ticket(Duration::ZERO)));
+        }
+        let sent = if self.awaited.is_some() { 0 } else { self.send(x.out, traffic)? };
         self.output.extend(&x.out[sent..]);
         Ok(())
     }
 
     pub fn plan(&mut self) -> Next {
         let (state, next) = match self.pause {
+            _ if self.awaited.is_some() => (State::Working, Next::Synced),
             _ if !self.output.rest().is_empty() => (State::Sending, Next::Writable),
             Some(Pause::Close) => (State::Idle, Next::Never),
             Some(Pause::Locked | Pause::Moving) => {

@@ -59,12 +59,13 @@ impl kv_protocol::Host for Host<'_> {
         }
         if resize.is_none() {
             let geometry = Geometry::new(mib as usize * MIB).map_err(|error| error.to_string())?;
-            if geometry == *self.store.geometry() && !self.store.is_retired() {
+            if geometry.heap_bytes == self.store.geometry().heap_bytes && !self.store.is_retired() {
                 return Poll::Ready(Ok(()));
             }
             let pool = self.shared.pool.clone();
-            let thread =
-                thread::Builder::new().spawn(move || pool.reconfigure(Some(geometry), None));
+            let thread = thread::Builder::new().spawn(move || {
+                pool.reconfigure(|spec| spec.heap_bytes = Some(geometry.heap_bytes))
+            });
             *resize = Some(Resize {
                 mib,
                 asked_at: Instant::now(),

@@ -73,6 +73,12 @@ impl Server {
             listeners,
             pool,
         });
+        let watcher = Arc::downgrade(&shared);
+        shared.pool.watch_syncs(Box::new(move || {
+            watcher
+                .upgrade()
+                .inspect(|shared| shared.mailboxes.iter().for_each(Mailbox::announce_sync));
+        }));
         let accepting = Poll::new()?;
         let acceptor = Waker::new(accepting.registry(), WAKER)?;
         let mut server = Self { shared, acceptor, threads: Vec::new() };

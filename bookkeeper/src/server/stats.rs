@@ -16,7 +16,7 @@ use crate::options::ProtocolChoice;
 /// What the counters stood at when they were last reset. The heap's own never go back.
 #[derive(Default)]
 pub(super) struct Baseline {
-    heap_seed: u64,
+    heap_id: u64,
     counts: HashMap<&'static str, u64>,
 }
 
@@ -51,7 +51,7 @@ impl Host<'_> {
         let stats = self.store.stats();
         let counters = stats.named().filter(|(name, _)| !Stats::is_gauge(name));
         let counts = counters.chain(self.server_counters()).collect();
-        *self.shared.baseline.lock() = Baseline { heap_seed: self.store.superblock().seed, counts };
+        *self.shared.baseline.lock() = Baseline { heap_id: self.store.superblock().id, counts };
     }
 
     fn server_counters(&self) -> [(&'static str, u64); 7] {
@@ -77,7 +77,7 @@ impl Host<'_> {
                 count.saturating_sub(*baseline.counts.get(name).filter(|_| applies).unwrap_or(&0)),
             )
         };
-        let same_heap = baseline.heap_seed == self.store.superblock().seed;
+        let same_heap = baseline.heap_id == self.store.superblock().id;
         let of_server = self.server_counters().map(|figure| less(figure, true));
         of_server.into_iter().chain(stats.named().map(|figure| less(figure, same_heap))).collect()
     }

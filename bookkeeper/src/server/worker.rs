@@ -6,8 +6,8 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use kv_protocol::Exchange;
@@ -43,18 +43,30 @@ pub struct Traffic {
 pub struct Mailbox {
     arrivals: Mutex<Vec<Connection>>,
     waker: Waker,
+    awaits_sync: AtomicBool,
     pub traffic: Traffic,
 }
 
 impl Mailbox {
     pub fn new(poll: &Poll) -> io::Result<Self> {
         let waker = Waker::new(poll.registry(), WAKER)?;
-        Ok(Self { arrivals: Mutex::default(), waker, traffic: Traffic::default() })
+        Ok(Self {
+            arrivals: Mutex::default(),
+            waker,
+            awaits_sync: AtomicBool::new(false),
+            traffic: Traffic::default(),
+        })
     }
 
     pub fn deliver(&self, connection: Connection) {
         self.arrivals.lock().push(connection);
         self.wake();
+    }
+
+    pub fn announce_sync(&self) {
+        if self.awaits_sync.load(SeqCst) {
+            self.wake();
+        }
     }
 
     pub fn wake(&self) {
@@ -71,6 +83,7 @@ pub(super) struct Worker<'a> {
     /// Entries are hints: a connection's own `next` decides.
     ready: Vec<usize>,
     sleeping: BinaryHeap<Reverse<(Instant, usize)>>,
+    syncing: Vec<usize>,
     buffered_bytes: usize,
     heap: Arc<Heap>,
     caller: Caller,
@@ -89,6 +102,7 @@ impl<'a> Worker<'a> {
             connections: Slab::new(),
             ready: Vec::new(),
             sleeping: BinaryHeap::new(),
+            syncing: Vec::new(),
             buffered_bytes: 0,
             caller: heap.caller(),
             scratch: vec![0; SCRATCH_BYTES],
@@ -135,6 +149,13 @@ impl<'a> Worker<'a> {
                     self.give_turn(key);
                 }
             }
+            // Before the tickets are looked at, so that no round ends unnoticed.
+            self.mailbox.awaits_sync.store(!self.syncing.is_empty(), SeqCst);
+            for key in std::mem::take(&mut self.syncing) {
+                if self.connections.get(key).is_some_and(|it| it.next == Next::Synced) {
+                    self.give_turn(key);
+                }
+            }
             if self.options.idle_timeout > 0 && idle_checked.elapsed() >= IDLE_CHECK {
                 idle_checked = Instant::now();
                 self.close_idle();
@@ -148,7 +169,7 @@ impl<'a> Worker<'a> {
         match self.sleeping.peek() {
             _ if !self.ready.is_empty() => Some(Duration::ZERO),
             Some(Reverse((at, _))) => Some(at.saturating_duration_since(Instant::now())),
-            None => checks_idle.then_some(IDLE_CHECK),
+            None => (checks_idle || !self.syncing.is_empty()).then_some(IDLE_CHECK),
         }
     }
 
@@ -190,6 +211,7 @@ impl<'a> Worker<'a> {
             Next::Readable | Next::Writable => {}
             Next::AtOnce => self.ready.push(key),
             Next::At(at) => self.sleeping.push(Reverse((at, key))),
+            Next::Synced => self.syncing.push(key),
             Next::Never => self.close(key),
         }
         if after > before && self.shed() {
@@ -224,6 +246,7 @@ impl<'a> Worker<'a> {
                 &self.received[..fresh],
                 requests,
                 &mut exchange,
+                &self.heap,
                 traffic,
             )?;
         }

@@ -1,6 +1,6 @@
 //! A write as data, so that a client can carry it out itself or send it to the bookkeeper.
 
-use kv_store::{Arithmetic, Declined, Expiry, Item, Outcome, Write, Writer};
+use kv_store::{Arithmetic, Declined, Error, Expiry, Item, Outcome, Write, Writer};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -15,6 +15,7 @@ pub enum Call {
     Touch(Expiry),
     GetAndTouch(Expiry),
     Flush(Expiry),
+    Sync,
 }
 
 /// Fields that mean nothing for a call are zero.
@@ -30,6 +31,21 @@ impl Call {
     /// Always inlined, so that a caller with a fixed call pays for no dispatch.
     #[inline(always)]
     pub fn apply(&self, writer: &Writer<'_>, key: &[u8], value: &[u8], out: &mut [u8]) -> Answer {
+        let answer = self.apply_in_memory(writer, key, value, out);
+        if writer.owes_sync() && matches!(answer, Ok(_) | Err(Error::ValueTooLarge { .. })) {
+            writer.sync()?;
+        }
+        answer
+    }
+
+    #[inline(always)]
+    fn apply_in_memory(
+        &self,
+        writer: &Writer<'_>,
+        key: &[u8],
+        value: &[u8],
+        out: &mut [u8],
+    ) -> Answer {
         let with_item = |item| Done { item, number: 0 };
         let if_found = |item: Option<Item>| item.map(with_item).ok_or(Declined::NotFound);
         Ok(match *self {
@@ -42,6 +58,7 @@ impl Call {
             Self::Touch(expiry) => if_found(writer.touch(key, expiry)?),
             Self::GetAndTouch(expiry) => if_found(writer.get_and_touch(key, expiry, out)?),
             Self::Flush(when) => writer.flush(when).map(|()| Ok(Done::default()))?,
+            Self::Sync => writer.sync().map(|()| Ok(Done::default()))?,
         })
     }
 }

@@ -6,6 +6,7 @@
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
 compile_error!("libkv runs on x86-64 Linux only");
 
+mod beacon;
 mod descriptor;
 mod doorbell;
 mod epoch;
@@ -23,6 +24,7 @@ mod sync;
 mod view;
 mod vigil;
 
+pub use beacon::Beacon;
 pub use descriptor::{FileId, KeptFd};
 pub use doorbell::Doorbell;
 pub use epoch::{Epoch, FreedAt, Snapshot};

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::{Doorbell, Epoch, FreedAt, Line, Lock, Mapping, VigilWord};
+use crate::{Beacon, Doorbell, Epoch, FreedAt, Line, Lock, Mapping, VigilWord};
 
 /// A type that may live in shared memory. Declare structs with [`shared_struct!`](crate::shared_struct).
 ///
@@ -18,7 +18,7 @@ macro_rules! atomics_only {
         unsafe impl Shared for $name {}
     )*};
 }
-atomics_only!(AtomicU32, AtomicU64, Doorbell, Epoch, FreedAt, Line, Lock, VigilWord);
+atomics_only!(AtomicU32, AtomicU64, Beacon, Doorbell, Epoch, FreedAt, Line, Lock, VigilWord);
 
 // SAFETY: an array adds nothing to its elements.
 unsafe impl<T: Shared, const N: usize> Shared for [T; N] {}

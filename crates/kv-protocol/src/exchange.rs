@@ -25,7 +25,7 @@ pub(crate) type Attempt<T> = Result<Result<T, Error>, Pause>;
 impl Exchange<'_> {
     pub(crate) fn attempt<T>(&self, result: Result<T, Error>) -> Attempt<T> {
         match result {
-            Err(Error::Retired) => Err(Pause::Moving),
+            Err(Error::Retired | Error::BackupBusy) => Err(Pause::Moving),
             Err(Error::LockTimeout(_)) if !self.overdue => Err(Pause::Locked),
             Err(error @ Error::LockTimeout(_)) => {
                 self.writer.tally().count(Counter::LockTimeouts);

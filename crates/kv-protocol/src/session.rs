@@ -78,6 +78,10 @@ impl Session {
         self.sequel.is_none()
     }
 
+    pub fn speaks_text(&self) -> bool {
+        self.protocol == Some(Protocol::Text)
+    }
+
     fn begin(&mut self, input: &[u8], x: &mut Exchange<'_>) -> Result<Step, Pause> {
         let &first = input.first().ok_or(Pause::NeedsInput)?;
         let guess = if first == binary::REQUEST { Protocol::Binary } else { Protocol::Text };

@@ -32,6 +32,7 @@ points! {
     ChunkRemoved,
     Removed,
     FlushPrepared,
+    Noted,
     TableFrozen,
     TableCopied,
     TableSwitched,

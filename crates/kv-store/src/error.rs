@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::MAX_KEY_BYTES;
 
-/// Why a call had no effect. The one exception is noted at [`Error::ValueTooLarge`].
+/// Why a call had no effect. The exceptions are [`Error::ValueTooLarge`] and [`Error::NotDurable`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 pub enum Error {
     #[error("a key must have 1 to {MAX_KEY_BYTES} bytes, and this one has {0}")]
@@ -26,6 +26,23 @@ pub enum Error {
     Retired,
     #[error("cannot write the heap's header to its device")]
     Unsynced,
+    #[error("writes are refused because {0}")]
+    Backup(DiskTrouble),
+    /// The writes stand in memory.
+    #[error("the write is not on disk because {0}")]
+    NotDurable(DiskTrouble),
+    #[error("the backup is catching up")]
+    BackupBusy,
+    #[error("there is no backup")]
+    NoBackup,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+pub enum DiskTrouble {
+    #[error("the backup has fallen behind: its disk is too slow, or the bookkeeper is not running")]
+    Lag,
+    #[error("the backup cannot be written: {}", std::io::Error::from_raw_os_error(*.0))]
+    Os(i32),
 }
 
 /// What was read may have been reused meanwhile: start again from the directory.

@@ -19,27 +19,31 @@ mod error;
 mod format;
 mod index;
 mod item;
+mod journal;
 mod lifecycle;
 mod log;
 mod ops;
 mod overview;
 mod stats;
 mod store;
+#[cfg(feature = "testing")]
+pub mod testing;
 mod writer;
 
 pub use check::{Problem, Report};
 pub use clean::Chore;
 pub use clients::{ClientInfo, Holding, JoinError, Protection};
 pub use counters::{BlockId, Counter, CounterBlock, Tally};
-pub use error::Error;
-pub use format::{FORMAT_VERSION, FormatError, Geometry, Superblock};
+pub use error::{DiskTrouble, Error};
+pub use format::{FORMAT_VERSION, FormatError, Geometry, Shape, Superblock};
 pub use index::BucketId;
 pub use item::{Clock, Expiry, Item, MAX_KEY_BYTES, Marks};
+pub use journal::{BackupFigures, Journal, Round, SyncTicket};
 pub use lifecycle::{Origin, Settings};
 pub use log::SegmentId;
 pub use ops::{
-    Amendment, Arithmetic, Counted, Declined, Direction, KeyList, Mode, Observer, Outcome, Reader,
-    Sighting, Write,
+    Amendment, Arithmetic, Counted, Declined, Direction, FlushState, KeyList, Mode, Observer,
+    Outcome, Reader, Restorer, Sighting, Write,
 };
 pub use overview::SegmentUse;
 pub use stats::Stats;

@@ -55,7 +55,7 @@ impl Store {
             self.mark_free(id);
         }
         // So that a cas token from the heap that this one replaces means nothing here.
-        self.header.flush.store((self.superblock.seed % (1 << 20)) << 32, SeqCst);
+        self.header.flush.store((self.superblock.id % (1 << 20)) << 32, SeqCst);
         self.header.state.store(IN_USE, SeqCst);
     }
 

@@ -1,5 +1,5 @@
 use crate::format::LINE_BYTES;
-use crate::{Counter, Settings, Store};
+use crate::{Counter, Journal, Settings, Store};
 
 /// The heap's statistics at about one moment.
 #[derive(Clone, Debug)]
@@ -11,6 +11,7 @@ pub struct Stats {
     pub segment_bytes: u64,
     pub segments: u64,
     pub free_segments: u64,
+    backup: Option<[(&'static str, u64); 6]>,
 }
 
 impl Stats {
@@ -42,7 +43,7 @@ impl Stats {
             ("free_segments", self.free_segments),
         ];
         let counters = Counter::ALL.iter().map(|&counter| (counter.name(), self.count(counter)));
-        commands.into_iter().chain(counters).chain(sizes)
+        commands.into_iter().chain(counters).chain(sizes).chain(self.backup.into_iter().flatten())
     }
 }
 
@@ -68,6 +69,7 @@ impl Store {
             segment_bytes: self.geometry.segment_bytes() as u64,
             segments: self.geometry.segments() as u64,
             free_segments: self.free_segments() as u64,
+            backup: self.journal().map(Journal::named_figures),
         }
     }
 }

@@ -9,7 +9,7 @@ use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline, rapidhash_v3_nano_inline}
 use crate::format::{
     Bucket, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment,
 };
-use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Superblock};
+use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Journal, Superblock};
 
 /// One process's view of a heap.
 pub struct Store {
@@ -32,6 +32,7 @@ pub struct Store {
     pub(crate) free_map: View<[AtomicU64]>,
     pub(crate) clients: View<[ClientEntry]>,
     pub(crate) counter_blocks: View<[CounterBlock]>,
+    pub(crate) journal: Option<Journal>,
     pub(crate) liveness: Arc<dyn Liveness>,
 }
 
@@ -58,6 +59,7 @@ impl Store {
             segments: View::array(&heap, at.segments, geometry.end_segment),
             dead_bytes: View::array(&heap, at.dead_bytes, geometry.end_segment),
             free_map: View::array(&heap, at.free_map, geometry.end_segment.div_ceil(64)),
+            journal: Journal::map(&heap, &geometry),
             secrets: RapidSecrets::seed(superblock.seed),
             clock: Clock::System,
             geometry,
@@ -95,7 +97,7 @@ impl Store {
     }
 
     #[inline(always)]
-    pub(crate) fn hash(&self, bytes: &[u8]) -> u64 {
+    pub fn hash(&self, bytes: &[u8]) -> u64 {
         // The small variant gives the same result up to this length, and is inlined whole.
         if bytes.len() <= 48 {
             rapidhash_v3_nano_inline::<true, false>(bytes, &self.secrets)

@@ -1,10 +1,10 @@
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
 use kv_heap::{Guard, Life, Lock, Owner, Refusal};
 
 use crate::format::MAX_RECORD_BYTES;
-use crate::{BlockId, Counter, Error, Reader, Store, Tally};
+use crate::{BlockId, Counter, Error, Journal, Reader, Store, Tally};
 
 /// How much private memory a [`Writer`] needs. Most calls touch none of it.
 pub const SCRATCH_BYTES: usize = 3 * MAX_RECORD_BYTES;
@@ -23,7 +23,11 @@ pub struct Writer<'a> {
     pub(crate) store: &'a Store,
     pub(crate) owner: Owner,
     pub(crate) patience: Duration,
-    waits_for_locks: bool,
+    pub(crate) waits: bool,
+    /// `None` also while the heap is being restored.
+    pub(crate) journal: Option<&'a Journal>,
+    /// Whether the journal has let a write through.
+    pub(crate) admitted: Cell<bool>,
     pub(crate) tally: Tally<'a>,
     /// Room for an old value, and for the record being made from it.
     pub(crate) assembly: RefCell<&'a mut [u8]>,
@@ -40,7 +44,9 @@ impl Store {
             store: self,
             owner: caller.owner,
             patience: caller.patience,
-            waits_for_locks: true,
+            waits: true,
+            journal: self.journal(),
+            admitted: Cell::new(false),
             tally: self.tally(caller.block),
             assembly: RefCell::new(assembly),
             batch: RefCell::new(batch),
@@ -49,10 +55,10 @@ impl Store {
 }
 
 impl<'a> Writer<'a> {
-    /// Makes a held lock an immediate [`Error::LockTimeout`], which is not counted. This is for a
-    /// thread that has other work, and will try again.
+    /// Makes a held lock an immediate [`Error::LockTimeout`], which is not counted, and a slow
+    /// disk an [`Error::BackupBusy`]. This is for a thread that has other work, and will try again.
     pub fn impatient(self) -> Self {
-        Self { waits_for_locks: false, ..self }
+        Self { waits: false, ..self }
     }
 
     pub fn tally(&self) -> Tally<'a> {
@@ -65,7 +71,7 @@ impl<'a> Writer<'a> {
 
     #[inline(always)]
     pub(crate) fn wait_for(&self, lock: &'a Lock) -> Result<Guard<'a>, Error> {
-        let patience = if self.waits_for_locks { self.patience } else { Duration::ZERO };
+        let patience = if self.waits { self.patience } else { Duration::ZERO };
         lock.lock(self.owner, &*self.store.liveness, patience).map_err(|refusal| match refusal {
             Refusal::HeldBy(owner) => self.timed_out(owner),
             Refusal::Unverifiable(owner) => Error::Unverifiable(owner),
@@ -77,7 +83,7 @@ impl<'a> Writer<'a> {
         if self.store.liveness.life_of(holder) == Life::Unknown {
             return Error::Unverifiable(holder);
         }
-        self.tally.add(Counter::LockTimeouts, self.waits_for_locks.into());
+        self.tally.add(Counter::LockTimeouts, self.waits.into());
         Error::LockTimeout(holder)
     }
 }

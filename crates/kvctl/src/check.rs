@@ -45,7 +45,7 @@ pub fn run(
     if !store.is_trusted(&Origin::of(&heap.file)?) {
         writeln!(
             out,
-            "note: it is a copy or from another boot, and was not shut down cleanly, so a bookkeeper would start empty"
+            "note: it is a copy or from another boot, and was not shut down cleanly, so a bookkeeper would not use it"
         )?;
     }
     let progress = ProgressBar::new(store.check_steps() as u64);

@@ -25,6 +25,8 @@ pub struct Cli {
 pub enum Command {
     #[command(flatten)]
     Item(ItemCommand),
+    /// Wait until all earlier writes are on the backup's disk
+    Sync,
     /// Print the statistics
     Stats {
         /// As one JSON object

@@ -24,6 +24,8 @@ use libkv_client::Options;
 
 use crate::cli::{Cli, Command};
 
+const SYNC_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+
 /// How a command that ran to its end came out.
 pub enum Verdict {
     Yes,
@@ -55,9 +57,14 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
     let folder = cli.dir.as_deref().map_or_else(Folder::find, Folder::at);
-    let attach = || Options::new().dir(folder.path()).attach();
+    let options = || Options::new().dir(folder.path());
+    let attach = || options().attach();
     match cli.command {
         Command::Item(command) => items::run(&attach()?, command, out),
+        Command::Sync => {
+            options().lock_timeout(SYNC_PATIENCE).attach()?.sync()?;
+            Ok(Verdict::Yes)
+        }
         Command::Stats { json } => stats::run(&attach()?, json, out),
         Command::Clients { json } => clients::run(&folder, json, out),
         Command::Check { file, repair } => check::run(&folder, file.as_deref(), repair, out),

@@ -13,8 +13,8 @@ pub fn run(client: &Client, json: bool, out: &mut impl Write) -> Result<Verdict>
         object.extend(stats.iter().map(|(name, value)| (name.into(), value.into())));
         writeln!(out, "{:#}", Value::Object(object))?;
     } else {
-        writeln!(out, "{:<20}{protection}", "protection")?;
-        stats.iter().try_for_each(|(name, value)| writeln!(out, "{name:<20}{value}"))?;
+        writeln!(out, "{:<30}{protection}", "protection")?;
+        stats.iter().try_for_each(|(name, value)| writeln!(out, "{name:<30}{value}"))?;
     }
     Ok(Verdict::Yes)
 }

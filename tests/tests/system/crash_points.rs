@@ -81,7 +81,7 @@ impl Scene {
 
 #[test]
 fn a_client_dies_at_every_step() {
-    let special = [Point::FlushPrepared, Point::HeadEvicted];
+    let special = [Point::FlushPrepared, Point::HeadEvicted, Point::Noted];
     for &point in Point::ALL.iter().filter(|point| !special.contains(point)) {
         let mut scene = Scene::new(false);
         for visit in VISITS {

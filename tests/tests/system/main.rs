@@ -6,6 +6,7 @@ mod crash_points;
 mod daemon;
 mod damage;
 mod death;
+mod durable;
 mod guarded;
 mod kvctl;
 mod linearizable;

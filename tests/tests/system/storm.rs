@@ -14,7 +14,7 @@ const ROUND_KILLS: u64 = 250;
 /// The writers, a guarded reader, and one that adds keys of its own.
 const CLIENTS: usize = WRITERS + 2;
 
-struct Storm {
+pub struct Storm {
     clients: Vec<Worker>,
     daemon: Daemon,
     ledger: Ledger,
@@ -85,7 +85,7 @@ impl Storm {
     }
 }
 
-pub fn storm(daemon: Daemon, lossy: bool) {
+pub fn storm(daemon: Daemon, lossy: bool) -> Storm {
     let (seed, kills) = (setting("KV_TEST_SEED", 1), setting("KV_TEST_KILLS", 1500));
     println!("KV_TEST_SEED={seed}");
     let ledger = Ledger::create(&daemon.path("ledger"), lossy);
@@ -113,6 +113,7 @@ pub fn storm(daemon: Daemon, lossy: bool) {
     );
     assert!(repairs > 0 && cleaned > 0, "no kill hit a call, or nothing was cleaned");
     assert_eq!((damage, evictions > 0), (0, lossy));
+    storm
 }
 
 #[test]
@@ -123,4 +124,17 @@ fn no_acknowledged_write_is_lost() {
 #[test]
 fn no_old_value_comes_back_from_a_cache_that_evicts() {
     storm(Daemon::start("-m8"), true);
+}
+
+#[test]
+fn the_backup_keeps_in_step() {
+    let mut daemon = crate::durable::durable("-m12 -M --backup-ratio 2");
+    daemon.revive();
+    let Storm { clients, mut daemon, ledger, .. } = storm(daemon, false);
+    drop(clients);
+    daemon.kvctl("sync").success();
+    daemon.kill();
+    std::fs::remove_file(daemon.heap()).unwrap();
+    daemon.revive();
+    ledger.verify_all(&daemon.attach());
 }

@@ -40,7 +40,7 @@ impl Host for Alone {
 fn new_heap() -> (Store, Recency) {
     let file = tempfile::tempfile().unwrap();
     file.set_len(HEAP_BYTES as u64).unwrap();
-    Superblock { geometry: Geometry::new(HEAP_BYTES).unwrap(), seed: 1 }.write(&file).unwrap();
+    Superblock { geometry: Geometry::new(HEAP_BYTES).unwrap(), seed: 1, id: 1 }.write(&file).unwrap();
     let store = Store::map(&file, Access::ReadWrite, Arc::new(Alone)).unwrap();
     store.format();
     store.configure(Settings { max_value_bytes: 1024, evict: true });

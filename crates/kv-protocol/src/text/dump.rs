@@ -11,7 +11,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'
 
 pub(crate) struct Dump {
     /// Names the heap, whose successor has other buckets.
-    seed: u64,
+    heap_id: u64,
     bucket: usize,
     list: KeyList,
     /// How many more lines a cachedump may have.
@@ -20,8 +20,8 @@ pub(crate) struct Dump {
 
 impl Dump {
     pub fn metadump(x: &Exchange<'_>) -> Self {
-        let seed = x.store.superblock().seed;
-        Self { seed, bucket: 0, list: KeyList::default(), cachedump_lines: None }
+        let heap_id = x.store.superblock().id;
+        Self { heap_id, bucket: 0, list: KeyList::default(), cachedump_lines: None }
     }
 
     /// Zero means no limit.
@@ -42,7 +42,7 @@ impl Dump {
     }
 
     fn list_bucket(&mut self, x: &mut Exchange<'_>) -> Result<bool, Error> {
-        if self.seed != x.store.superblock().seed {
+        if self.heap_id != x.store.superblock().id {
             return Err(Error::Retired);
         }
         let Some(bucket) = x.store.bucket_id(self.bucket) else { return Ok(false) };

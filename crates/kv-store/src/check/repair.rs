@@ -81,6 +81,7 @@ impl Writer<'_> {
                     Ok(bad.then_some(place))
                 })?;
                 if let Some(place) = bad.filter(|place| place.swap(|_| Slot::EMPTY)) {
+                    store.journal().inspect(|journal| journal.declare_gap());
                     store.segment(store.segment_of(place.slot.offset())).mark_due();
                     self.tally.count(Counter::Repairs);
                 }

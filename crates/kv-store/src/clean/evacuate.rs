@@ -17,6 +17,7 @@ use crate::{Counter, Error};
 struct Holder<'p> {
     place: Place<'p>,
     record: Record,
+    key_hash: u64,
     manifest: Option<Manifest>,
 }
 
@@ -88,6 +89,7 @@ impl<'p> Pass<'_, 'p> {
             let cooled = |slot: Slot| if young { 0 } else { slot.heat().saturating_sub(1) };
             return self.keep(parsed, place, |slot| slot.with_heat(cooled(slot)));
         } else {
+            let _note = self.writer.note(holder.key_hash, 0)?;
             self.drop_item(bucket, &holder, true, [Counter::Evictions, Counter::EvictedUnfetched]);
         }
         if parsed.record.form() != Form::Whole {
@@ -120,7 +122,7 @@ impl<'p> Pass<'_, 'p> {
             store.manifest(Found { place, record, snapshot }, parsed.key_hash)
         };
         let manifest = (record.form() == Form::Head).then(|| settled(read)).transpose()?;
-        Ok(Holder { place, record, manifest })
+        Ok(Holder { place, record, key_hash: parsed.key_hash, manifest })
     }
 
     fn kinship(&self, name: &ChunkName, bucket: BucketId) -> Result<Kinship<'p>, Error> {
@@ -128,7 +130,12 @@ impl<'p> Pass<'_, 'p> {
         let head = || {
             let head = settled(|| store.head_of(name))?;
             Ok(head.map(|(Found { place, record, .. }, manifest)| {
-                Kinship::Head(Holder { place, record, manifest: Some(manifest) })
+                Kinship::Head(Holder {
+                    place,
+                    record,
+                    key_hash: manifest.key_hash,
+                    manifest: Some(manifest),
+                })
             }))
         };
         if let Some(head) = head()? {

@@ -39,6 +39,7 @@ impl Pass<'_, '_> {
             }
             // Whatever has not been moved by now is lost.
             if place.swap(|_| Slot::EMPTY) {
+                store.journal().inspect(|journal| journal.declare_gap());
                 writer.count_removal(bucket, place.slot, 0);
             }
         }

@@ -1,6 +1,6 @@
 use std::ops::Range;
 
-use super::{Bucket, ClientEntry, FormatError, Lane, Seat, Segment};
+use super::{Bucket, ClientEntry, FormatError, JournalHead, Lane, Pen, Seat, Segment};
 use crate::CounterBlock;
 
 const KIB: usize = 1 << 10;
@@ -10,17 +10,30 @@ pub(crate) const LINE_BYTES: usize = 64;
 pub(crate) const HEADER_OFFSET: usize = 256;
 pub(crate) const LANES: usize = 352;
 pub(crate) const SEATS: usize = 32;
+pub(crate) const PENS: usize = 32;
 pub(crate) const MAX_RECORD_BYTES: usize = 64 * KIB;
 pub(super) const SUPERBLOCK_BYTES: usize = 128;
-const TABLES_OFFSET: usize = 4 * KIB;
+/// On another page than the first copy.
+pub(super) const SPARE_SUPERBLOCK_OFFSET: usize = 4 * KIB;
+const TABLES_OFFSET: usize = SPARE_SUPERBLOCK_OFFSET + SUPERBLOCK_BYTES;
 
-/// The size and place of each part of a heap. It follows from the heap's size alone.
+/// What is fixed when a heap is made.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Shape {
+    pub heap_bytes: usize,
+    /// Whether changes are noted for a backup.
+    pub journaled: bool,
+}
+
+/// The size and place of each part of a heap. It follows from the heap's shape alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
+    pub shape: Shape,
     pub heap_bytes: usize,
     pub buckets: usize,
     pub max_clients: usize,
     pub(crate) counter_blocks: usize,
+    pub(crate) notes: usize,
     pub(crate) segment_shift: u32,
     /// Segments are numbered from the start of the file, so the first few hold the tables.
     pub(crate) first_segment: usize,
@@ -40,6 +53,9 @@ pub(crate) struct Offsets {
     pub segments: usize,
     pub dead_bytes: usize,
     pub free_map: usize,
+    pub journal: usize,
+    pub pens: usize,
+    pub notes: usize,
     pub log: usize,
 }
 
@@ -47,7 +63,13 @@ impl Geometry {
     pub const MIN_HEAP_BYTES: usize = 8 * MIB;
     pub const MAX_HEAP_BYTES: usize = 1 << 40;
 
+    /// Of a heap with no extras.
     pub fn new(heap_bytes: usize) -> Result<Self, FormatError> {
+        Self::of(Shape { heap_bytes, ..Shape::default() })
+    }
+
+    pub fn of(shape: Shape) -> Result<Self, FormatError> {
+        let heap_bytes = shape.heap_bytes;
         if !(Self::MIN_HEAP_BYTES..=Self::MAX_HEAP_BYTES).contains(&heap_bytes)
             || !heap_bytes.is_multiple_of(MIB)
         {
@@ -63,6 +85,8 @@ impl Geometry {
         let max_clients = (scale / (64 * KIB)).clamp(4096, 32768);
         let counter_blocks = (scale / (512 * KIB)).clamp(64, 4096);
         let end_segment = heap_bytes / segment_bytes;
+        let journals = usize::from(shape.journaled);
+        let notes = journals * (scale / (2 * KIB)).clamp(16 * KIB, MIB);
 
         let mut end = TABLES_OFFSET;
         let mut place = |bytes: usize| {
@@ -81,9 +105,14 @@ impl Geometry {
             segments: place(end_segment * size_of::<Segment>()),
             dead_bytes: place(end_segment * 4),
             free_map: place(end_segment.div_ceil(64) * 8),
-            log: (end + SUPERBLOCK_BYTES).next_multiple_of(segment_bytes),
+            journal: place(journals * size_of::<JournalHead>()),
+            pens: place(journals * PENS * size_of::<Pen>()),
+            notes: place(notes * 8),
+            log: end.next_multiple_of(segment_bytes),
         };
         Ok(Self {
+            shape,
+            notes,
             heap_bytes,
             buckets,
             max_clients,
@@ -139,10 +168,6 @@ impl Geometry {
     /// Free segments that background cleaning aims for.
     pub(crate) fn free_target(&self) -> usize {
         self.reserve() + (self.segments() / 128).clamp(2, 256)
-    }
-
-    pub(super) fn spare_superblock_offset(&self) -> usize {
-        self.log_start() - SUPERBLOCK_BYTES
     }
 }
 

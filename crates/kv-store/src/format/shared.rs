@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use kv_heap::{Doorbell, Epoch, FreedAt, Lock, VigilWord, shared_struct};
+use kv_heap::{Beacon, Doorbell, Epoch, FreedAt, Lock, VigilWord, shared_struct};
 
 shared_struct! {
     pub(crate) struct Header[256] {
@@ -36,7 +36,8 @@ shared_struct! {
         pub boot_id: [AtomicU64; 2],
         pub device: AtomicU64,
         pub inode: AtomicU64,
-        pub unused_cold: [AtomicU64; 12],
+        pub backup_link: AtomicU64,
+        pub unused_cold: [AtomicU64; 11],
     }
 }
 
@@ -96,5 +97,43 @@ shared_struct! {
         pub protection: AtomicU32,
         pub since: AtomicU32,
         pub name: [AtomicU64; 2],
+    }
+}
+
+shared_struct! {
+    pub(crate) struct JournalHead[192] {
+        /// The millisecond, since 1970, of the oldest change that is not on disk, or zero.
+        pub since: AtomicU64,
+        /// How many bytes of changes may be waiting for the disk.
+        pub allowance: AtomicU64,
+        /// The `errno` of the last round, if it failed.
+        pub fault: AtomicU32,
+        pub syncs_always: AtomicU32,
+        pub bell: Doorbell,
+        pub gap: AtomicU64,
+        /// Where the log ended after the last round.
+        pub position: AtomicU64,
+        pub unused_hot: [AtomicU64; 2],
+
+        /// The numbers of rounds.
+        pub wanted: AtomicU64,
+        pub begun: AtomicU64,
+        pub done: Beacon,
+        pub unused_warm: [AtomicU64; 5],
+
+        pub figures: [AtomicU64; 3],
+        pub unused_cold: [AtomicU64; 5],
+    }
+}
+
+shared_struct! {
+    /// The right to add to one ring of the journal. All its figures are totals.
+    pub(crate) struct Pen[64] {
+        pub lock: Lock,
+        pub noted: AtomicU64,
+        pub noted_bytes: AtomicU64,
+        pub released: AtomicU64,
+        pub released_bytes: AtomicU64,
+        pub unused: [AtomicU64; 3],
     }
 }

@@ -8,11 +8,14 @@ use std::os::unix::fs::FileExt;
 use rapidhash::v3::rapidhash_v3;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::Geometry;
-use super::geometry::SUPERBLOCK_BYTES;
+use super::geometry::{SPARE_SUPERBLOCK_OFFSET, SUPERBLOCK_BYTES};
+use super::{Geometry, Shape};
 
 pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"libkv\0hp";
+
+const JOURNALED: u32 = 1;
+const KNOWN_FEATURES: u32 = JOURNALED;
 
 #[derive(Debug, thiserror::Error)]
 pub enum FormatError {
@@ -20,7 +23,7 @@ pub enum FormatError {
     Foreign,
     #[error(
         "it has format {version} with features {features:#x}, and this libkv knows only format \
-         {FORMAT_VERSION} with none"
+         {FORMAT_VERSION} with {KNOWN_FEATURES:#x}"
     )]
     Newer { version: u32, features: u32 },
     #[error("it should have {expected} bytes but has {found}: it was truncated or extended")]
@@ -36,7 +39,10 @@ pub enum FormatError {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Superblock {
     pub geometry: Geometry,
+    /// For hashes. A heap that takes over another's items keeps it.
     pub seed: u64,
+    /// Tells this heap from all others.
+    pub id: u64,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -48,7 +54,8 @@ struct Encoded {
     features: u32,
     heap_bytes: u64,
     seed: u64,
-    unused: [u64; 11],
+    id: u64,
+    unused: [u64; 10],
     checksum: u64,
 }
 const _: () = assert!(size_of::<Encoded>() == SUPERBLOCK_BYTES);
@@ -66,27 +73,28 @@ impl Superblock {
 
     /// Reads the copy that is kept for repairs.
     pub fn read_spare(file: &File) -> Result<Self, FormatError> {
-        let geometry = Geometry::new(file.metadata()?.len() as usize)?;
-        Self::read_at(file, geometry.spare_superblock_offset())
+        Self::read_at(file, SPARE_SUPERBLOCK_OFFSET)
     }
 
     fn read_at(file: &File, offset: usize) -> Result<Self, FormatError> {
         let mut encoded = Encoded::new_zeroed();
         let read = file.read_at(encoded.as_mut_bytes(), offset as u64)?;
-        let Encoded { version, features, heap_bytes, seed, .. } = encoded;
+        let Encoded { version, features, heap_bytes, seed, id, .. } = encoded;
         let found = file.metadata()?.len();
         if encoded.magic != MAGIC {
             Err(FormatError::Foreign)
         } else if read < SUPERBLOCK_BYTES {
             Err(FormatError::Truncated { expected: heap_bytes.max(SUPERBLOCK_BYTES as u64), found })
-        } else if version > FORMAT_VERSION || features != 0 {
+        } else if version > FORMAT_VERSION || features & !KNOWN_FEATURES != 0 {
             Err(FormatError::Newer { version, features })
         } else if encoded.checksum != encoded.expected_checksum() {
             Err(FormatError::Damaged)
         } else if found != heap_bytes {
             Err(FormatError::Truncated { expected: heap_bytes, found })
         } else {
-            Ok(Self { geometry: Geometry::new(heap_bytes as usize)?, seed })
+            let shape =
+                Shape { heap_bytes: heap_bytes as usize, journaled: features & JOURNALED != 0 };
+            Ok(Self { geometry: Geometry::of(shape)?, seed, id })
         }
     }
 
@@ -96,12 +104,14 @@ impl Superblock {
             magic: MAGIC,
             version: FORMAT_VERSION,
             heap_bytes: self.geometry.heap_bytes as u64,
+            features: JOURNALED * u32::from(self.geometry.shape.journaled),
             seed: self.seed,
+            id: self.id,
             ..Encoded::new_zeroed()
         };
         encoded.checksum = encoded.expected_checksum();
         file.write_all_at(encoded.as_bytes(), 0)?;
-        file.write_all_at(encoded.as_bytes(), self.geometry.spare_superblock_offset() as u64)
+        file.write_all_at(encoded.as_bytes(), SPARE_SUPERBLOCK_OFFSET as u64)
     }
 
     /// Whether both copies in the file equal this one.

@@ -47,7 +47,7 @@ impl<'a> Writer<'a> {
     #[inline(always)]
     pub(crate) fn reserve(&self, stream: Stream, bytes: usize) -> Result<Appender<'a>, Error> {
         let lane = self.lock_lane(stream)?;
-        if lane.room() >= bytes { Ok(lane) } else { self.extend(lane, stream, bytes) }
+        if lane.serves(bytes) { Ok(lane) } else { self.extend(lane, stream, bytes) }
     }
 
     #[cold]
@@ -59,7 +59,7 @@ impl<'a> Writer<'a> {
     ) -> Result<Appender<'a>, Error> {
         let store = self.store;
         let mut effort = Effort::new(store);
-        while lane.room() < bytes {
+        while !lane.serves(bytes) {
             if let Some(claim) = store.claim_free(self.owner, store.geometry.reserve()) {
                 lane.open(claim, None);
                 store.doorbell().ring();
@@ -145,6 +145,13 @@ impl Appender<'_> {
     #[inline]
     pub fn room(&self) -> usize {
         self.open.map_or(0, |_| self.store.geometry.capacity() - self.extent.fill)
+    }
+
+    /// Whether a writer may take this much. Cleaners share the lanes for tables, and one that has
+    /// taken the last free segment needs what is left of it.
+    #[inline(always)]
+    fn serves(&self, bytes: usize) -> bool {
+        self.room() >= bytes && (self.stream() != Stream::Index || self.store.free_segments() > 0)
     }
 
     pub fn stream(&self) -> Stream {

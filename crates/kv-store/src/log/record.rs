@@ -155,6 +155,13 @@ impl Draft<'_> {
     pub fn size(&self) -> usize {
         self.attributes.record_bytes(self.key.bytes.len() + self.value.len())
     }
+
+    /// With a head's chunks.
+    #[inline]
+    pub fn item_bytes(&self) -> usize {
+        let chunked = self.value.last_chunk().filter(|_| self.form == Form::Head);
+        self.size() + chunked.map_or(0, |len| usize::from_le_bytes(*len))
+    }
 }
 
 impl Store {

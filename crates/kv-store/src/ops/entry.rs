@@ -68,6 +68,7 @@ impl<'a> Writer<'a> {
     ) -> Outcome<T> {
         let store = self.store;
         store.prefetch_line_for_write(key.probe);
+        self.admit()?;
         let _guard = self.lock_bucket(key.probe.bucket)?;
         for _ in 0..MAX_ATTEMPTS {
             let flush = store.settle_flush()?;
@@ -118,6 +119,7 @@ impl<'a> Writer<'a> {
         let Some(old) = &entry.found else { return Ok(self.insert(draft)?) };
         let (store, size) = (self.store, draft.size());
         let mut lane = self.reserve(Stream::Young, size)?;
+        let _note = self.note(draft.key.hash, draft.item_bytes())?;
         let offset = lane.append(draft);
         let same_item = entry.item.is_some_and(|item| item.cas == draft.attributes.cas);
         let successor = |slot: Slot| match entry.item {
@@ -144,23 +146,26 @@ impl<'a> Writer<'a> {
         let vacancy = self.vacancy(probe)?;
         crash::at(Point::VacancyChosen);
         let mut lane = self.reserve(Stream::Young, draft.size())?;
+        let is_chunk = draft.form == Form::Chunk;
+        let _note = if is_chunk { None } else { self.note(draft.key.hash, draft.item_bytes())? };
         let returning = vacancy.ghost.is_some_and(|ghost| store.is_fresh_ghost(ghost));
         let slot = Slot::new(probe.pattern, lane.append(draft)).with_heat(returning.into());
         vacancy.word.store(slot.0, Release);
-        crash::at(if draft.form == Form::Chunk { Point::ChunkInserted } else { Point::Committed });
+        crash::at(if is_chunk { Point::ChunkInserted } else { Point::Committed });
         store.set_population(probe.bucket, store.population(probe.bucket) + 1);
         self.tally.add(Counter::Bytes, draft.size() as i64);
-        self.tally.add(Counter::Items, (draft.form != Form::Chunk).into());
+        self.tally.add(Counter::Items, (!is_chunk).into());
         Ok(())
     }
 
     /// Removes whatever the index has for the key. Fails if a cleaner was faster.
     #[inline(always)]
-    pub(super) fn remove(&self, entry: &Entry<'_>) -> Result<(), Raced> {
+    pub(super) fn remove(&self, entry: &Entry<'_>) -> Result<(), Abort> {
         let Some(found) = &entry.found else { return Ok(()) };
         let bucket = entry.key.probe.bucket;
+        let _note = self.note(entry.key.hash, 0)?;
         if !self.store.supersede(found.place, found.record.size(), |_| Slot::EMPTY) {
-            return Err(Raced);
+            return Err(Abort::Retry);
         }
         crash::at(Point::Removed);
         self.count_removal(bucket, found.place.slot, found.record.size());

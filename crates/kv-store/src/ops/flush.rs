@@ -7,9 +7,9 @@ use crate::error::MAX_ATTEMPTS;
 use crate::log::Record;
 use crate::{Counter, Error, Expiry, Store, Writer};
 
-/// A copy of [`Header::flush`](crate::format::Header::flush).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct FlushState(u64);
+/// A copy of the header's flush word.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FlushState(pub u64);
 
 /// Why an entry that is still in the index does not count.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,13 +38,8 @@ impl FlushState {
 
 impl Store {
     #[inline]
-    pub(crate) fn flush_state(&self) -> FlushState {
+    pub fn flush_state(&self) -> FlushState {
         FlushState(self.header.flush.load(Acquire))
-    }
-
-    /// The second at which a delayed flush is to fire.
-    pub fn pending_flush(&self) -> Option<u32> {
-        self.flush_state().pending().filter(|&when| !self.has_passed(when))
     }
 
     /// Reads the clock only if it matters.
@@ -64,7 +59,7 @@ impl Store {
     }
 
     #[inline]
-    fn has_fired(&self, flush: FlushState) -> bool {
+    pub(super) fn has_fired(&self, flush: FlushState) -> bool {
         flush.pending().is_some_and(|when| self.has_passed(when))
     }
 
@@ -111,6 +106,9 @@ impl Writer<'_> {
     pub fn flush(&self, when: Expiry) -> Result<(), Error> {
         let store = self.store;
         let when = when.resolve(&store.clock);
+        self.admit()?;
+        // Every round records the flush word, so any note will do.
+        let _note = self.note(0, 0)?;
         for _ in 0..MAX_ATTEMPTS {
             store.ensure_writable()?;
             store.settle_flush()?;

@@ -131,6 +131,16 @@ impl<'a, O: Observer> Reader<'a, O> {
         })
     }
 
+    /// The same, but makes `out` as long as it must be.
+    pub fn get_growing(&self, key: &[u8], out: &mut Vec<u8>) -> Result<Option<Item>, Error> {
+        loop {
+            match self.try_get(key, out).map_or_else(|| self.get(key, out), Ok)? {
+                Some(item) if item.len > out.len() => out.resize(item.len.next_power_of_two(), 0),
+                item => return Ok(item),
+            }
+        }
+    }
+
     /// The usual cases of [`Reader::get`] in few enough instructions that successive calls overlap
     /// their cache misses. For any other case it returns `None`, and has had no effect.
     #[inline(always)]
@@ -163,13 +173,17 @@ impl<'a, O: Observer> Reader<'a, O> {
     pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
         let mut hashes = [0; 32];
         let mut count = 0;
-        for (hash, key) in hashes.iter_mut().zip(keys.filter_map(|key| self.store.key(key).ok())) {
-            self.store.prefetch_line(key.probe);
-            (*hash, count) = (key.hash, count + 1);
+        for (hash, key) in hashes.iter_mut().zip(keys) {
+            (*hash, count) = (self.store.hash(key), count + 1);
         }
-        for &hash in &hashes[..count] {
-            self.store.prefetch_record(self.store.item_probe(hash));
-        }
+        self.prefetch_hashes(&hashes[..count]);
+    }
+
+    #[inline]
+    pub fn prefetch_hashes(&self, hashes: &[u64]) {
+        let probes = || hashes.iter().map(|&hash| self.store.item_probe(hash));
+        probes().for_each(|probe| self.store.prefetch_line(probe));
+        probes().for_each(|probe| self.store.prefetch_record(probe));
     }
 
     #[inline(always)]

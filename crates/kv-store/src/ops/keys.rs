@@ -1,8 +1,10 @@
 //! Listing keys, one bucket at a time. A key that stays throughout is listed exactly once.
 
+use kv_heap::Snapshot;
+
 use super::Reader;
 use crate::error::Raced;
-use crate::index::{Found, Kind, settled};
+use crate::index::{Found, Kind, Place, Table, settled};
 use crate::{BucketId, Error, Item, MAX_KEY_BYTES};
 
 /// Room for the keys of one bucket. Filling it allocates nothing.
@@ -38,30 +40,64 @@ impl KeyList {
 impl<O> Reader<'_, O> {
     /// Replaces the list's contents. False if it was too small: grow it and call again.
     pub fn list(&self, bucket: BucketId, list: &mut KeyList) -> Result<bool, Error> {
-        settled(|| self.try_list(bucket, list))
+        settled(|| {
+            self.try_list(bucket, list, |table, snapshot, list| {
+                for place in table.live().filter(|place| place.slot.kind() == Kind::Item) {
+                    if !self.add_key(place, snapshot, None, list)? {
+                        return Ok(false);
+                    }
+                }
+                Ok(true)
+            })
+        })
     }
 
-    fn try_list(&self, bucket: BucketId, list: &mut KeyList) -> Result<bool, Raced> {
-        let store = self.store;
+    /// The same for the keys that have this hash.
+    pub fn list_with_hash(&self, hash: u64, list: &mut KeyList) -> Result<bool, Error> {
+        let probe = self.store.item_probe(hash);
+        settled(|| {
+            self.try_list(probe.bucket, list, |table, snapshot, list| {
+                let mut add = |place| self.add_key(place, snapshot, Some(hash), list);
+                table
+                    .probe(probe.pattern, |place| Some(add(place)).filter(|fits| *fits != Ok(true)))
+                    .unwrap_or(Ok(true))
+            })
+        })
+    }
+
+    fn try_list(
+        &self,
+        bucket: BucketId,
+        list: &mut KeyList,
+        fill: impl FnOnce(Table<'_>, Snapshot, &mut KeyList) -> Result<bool, Raced>,
+    ) -> Result<bool, Raced> {
         list.bytes.clear();
         list.items.clear();
-        let snapshot = store.header.epoch.snapshot();
-        let Some(table) = store.table(bucket) else { return Ok(true) };
-        let mut room = [0; u8::MAX as usize];
-        for place in table.live().filter(|place| place.slot.kind() == Kind::Item) {
-            if let Some(record) = store.record_at(place.slot.offset()) {
-                let key = &mut room[..record.key_len()];
-                store.heap.read(record.key_offset(), key);
-                let hash = store.hash(key);
-                let (item, _) = store.describe(&Found { place, record, snapshot }, hash)?;
-                let counts = store.item_probe(hash).pattern == place.slot.pattern()
-                    && store.gone(&record, store.flush_state()).is_none();
-                if counts && !list.push(key, item) {
-                    return Ok(false);
-                }
-            }
-            store.confirm(snapshot, place.slot.offset())?;
+        let snapshot = self.store.header.epoch.snapshot();
+        let Some(table) = self.store.table(bucket) else { return Ok(true) };
+        let fits = fill(table, snapshot, list)?;
+        self.store.confirm(snapshot, table.offset).map(|()| fits)
+    }
+
+    /// False if the list is full.
+    fn add_key(
+        &self,
+        place: Place<'_>,
+        snapshot: Snapshot,
+        wanted: Option<u64>,
+        list: &mut KeyList,
+    ) -> Result<bool, Raced> {
+        let (store, mut room, mut fits) = (self.store, [0; u8::MAX as usize], true);
+        if let Some(record) = store.record_at(place.slot.offset()) {
+            let key = &mut room[..record.key_len()];
+            store.heap.read(record.key_offset(), key);
+            let hash = store.hash(key);
+            let (item, _) = store.describe(&Found { place, record, snapshot }, hash)?;
+            let counts = wanted.is_none_or(|wanted| wanted == hash)
+                && store.item_probe(hash).pattern == place.slot.pattern()
+                && store.gone(&record, store.flush_state()).is_none();
+            fits = !counts || list.push(key, item);
         }
-        store.confirm(snapshot, table.offset).map(|()| true)
+        store.confirm(snapshot, place.slot.offset()).map(|()| fits)
     }
 }

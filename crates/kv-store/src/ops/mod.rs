@@ -9,14 +9,17 @@ mod flush;
 mod get;
 mod keys;
 mod put;
+mod restore;
 mod set;
 
 pub use amend::Amendment;
 pub use arithmetic::{Arithmetic, Counted, Direction};
 pub(crate) use chunks::{ChunkName, Manifest};
-pub(crate) use flush::{FlushState, Gone};
+pub use flush::FlushState;
+pub(crate) use flush::Gone;
 pub use get::{Observer, Reader, Sighting};
 pub use keys::KeyList;
+pub use restore::Restorer;
 pub use set::{Mode, Write};
 
 use serde::{Deserialize, Serialize};

@@ -46,7 +46,7 @@ impl Writer<'_> {
     ) -> Result<(), Abort> {
         let (store, key) = (self.store, entry.key);
         if store.has_passed(attributes.expires) {
-            return Ok(self.remove(entry)?);
+            return self.remove(entry);
         }
         // Room for both optional fields, so that touching an item never splits it.
         let largest = Attributes { flags: 1, expires: 1, ..attributes };

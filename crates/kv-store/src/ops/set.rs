@@ -59,7 +59,8 @@ impl Writer<'_> {
         };
         self.tally.add(
             Counter::Sets,
-            (!matches!(outcome, Err(Error::LockTimeout(_) | Error::Retired))).into(),
+            (!matches!(outcome, Err(Error::LockTimeout(_) | Error::Retired | Error::BackupBusy)))
+                .into(),
         );
         match (&outcome, write.cas) {
             (Ok(Ok(_)), None) => self.tally.count(Counter::TotalItems),
@@ -80,7 +81,7 @@ impl Writer<'_> {
     #[cold]
     pub fn refuse_oversized(&self, key: &[u8], len: usize, write: &Write) -> Error {
         let removal = self.store.key(key).and_then(|key| match (write.mode, write.cas) {
-            (Mode::Set, None) => self.change(&key, |entry| Ok(self.remove(entry)?)).map(drop),
+            (Mode::Set, None) => self.change(&key, |entry| self.remove(entry)).map(drop),
             _ => Ok(()),
         });
         removal.err().unwrap_or_else(|| self.too_large(len))

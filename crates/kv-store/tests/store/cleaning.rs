@@ -2,7 +2,7 @@ use kv_store::{Counter, Error, Expiry, Write};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::fixture::{Heap, MIB, key, pattern, set};
+use kv_store::testing::{Heap, MIB, key, pattern, set};
 
 #[test]
 fn a_full_cache_takes_every_write_without_a_bookkeeper() {

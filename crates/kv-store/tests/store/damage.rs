@@ -6,7 +6,7 @@ use kv_store::{Arithmetic, Counter, Expiry, Mode, Problem, Settings, Write};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::fixture::{Heap, MIB, key, pattern, set};
+use kv_store::testing::{Heap, MIB, key, pattern, set};
 
 const KEYS: usize = 20_000;
 

@@ -2,7 +2,7 @@ use std::os::unix::fs::FileExt;
 
 use kv_store::{Expiry, FormatError, Superblock, Write};
 
-use crate::fixture::{Heap, MIB};
+use kv_store::testing::{Heap, MIB};
 
 /// Fails if the hash, the checksum, the geometry or a record's layout changes.
 #[test]
@@ -27,7 +27,7 @@ fn files_that_we_do_not_understand_are_refused() {
     };
     assert!(matches!(read_after(0, b"#!"), FormatError::Foreign));
     assert!(matches!(read_after(8, &[2]), FormatError::Newer { version: 2, features: 0 }));
-    assert!(matches!(read_after(12, &[1]), FormatError::Newer { version: 1, features: 1 }));
+    assert!(matches!(read_after(12, &[128]), FormatError::Newer { version: 1, features: 128 }));
     assert!(matches!(read_after(24, &[9]), FormatError::Damaged));
     assert!(matches!(read_after(8 * MIB as u64, &[0]), FormatError::Truncated { .. }));
 }

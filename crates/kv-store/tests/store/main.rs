@@ -2,7 +2,6 @@
 
 mod cleaning;
 mod damage;
-mod fixture;
 mod format;
 mod meaning;
 mod model;

@@ -4,7 +4,7 @@ use kv_store::{
     Amendment, Arithmetic, Counter, Declined, Error, Expiry, Marks, Mode, Settings, Write,
 };
 
-use crate::fixture::{Heap, MIB, START, pattern, set};
+use kv_store::testing::{Heap, MIB, START, pattern, set};
 
 fn expiring(exptime: i64) -> Write {
     Write { expiry: Expiry::from_memcached(exptime), ..Write::default() }

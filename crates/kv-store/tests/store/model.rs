@@ -9,7 +9,7 @@ use kv_store::{Arithmetic, Counter, Declined, Direction, Error, Expiry, Mode, Wr
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
-use crate::fixture::{Heap, MIB, key, pattern, set};
+use kv_store::testing::{Heap, MIB, key, pattern, set};
 
 const KEYS: usize = 24;
 

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use kv_store::crash::{Point, with_hook};
 use kv_store::{Counter, Expiry, Write};
 
-use crate::fixture::{Heap, key, pattern, set};
+use kv_store::testing::{Heap, key, pattern, set};
 
 /// Runs `meanwhile` the first time that `work` reaches the point.
 fn interleave<T>(
@@ -48,7 +48,7 @@ fn a_flush_that_has_fired_cannot_be_postponed() {
         interleave(&heap, Point::FlushPrepared, fire, || writer.flush(Expiry::In(60))).unwrap();
     });
     assert_eq!(heap.value(b"key"), None);
-    assert!(heap.store.pending_flush().is_some());
+    assert!(heap.store.flush_state().pending().is_some());
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::fixture::{Heap, key, pattern, set};
+use kv_store::testing::{Heap, key, pattern, set};
 
 /// A value that says how it should read.
 fn sealed(seed: usize, len: usize) -> Vec<u8> {

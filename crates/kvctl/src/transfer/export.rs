@@ -56,7 +56,7 @@ fn write_items(store: &Store, out: impl Write) -> Result<u64> {
         (store.reader(()).verifying(true), progress(store.bucket_ids().len() as u64));
     let (mut writer, mut list, mut entry) =
         (Writer::new(out)?, KeyList::default(), Entry::default());
-    let flush_at = store.pending_flush();
+    let flush_at = store.flush_state().pending().filter(|&when| when > store.now());
     for bucket in progress.wrap_iter(store.bucket_ids()) {
         while !reader.list(bucket, &mut list)? {
             list.grow();

@@ -1,3 +1,5 @@
+//! A heap in one process, with a clock that tests turn.
+
 use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -5,9 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use kv_heap::{Access, FileId, Life, Liveness, Owner};
-use kv_store::{
+
+use crate::{
     BlockId, Caller, Chore, Clock, Counter, Geometry, Item, KeyList, Origin, SCRATCH_BYTES,
-    Settings, Store, Superblock, Write, Writer,
+    Settings, Shape, Store, Superblock, Write, Writer,
 };
 
 pub const MIB: usize = 1 << 20;
@@ -31,17 +34,17 @@ pub struct Heap {
 
 impl Heap {
     pub fn cache(mib: usize) -> Self {
-        Self::new(mib, true)
+        Self::new(Shape { heap_bytes: mib * MIB, ..Shape::default() }, true, 7)
     }
 
     pub fn without_eviction(mib: usize) -> Self {
-        Self::new(mib, false)
+        Self::new(Shape { heap_bytes: mib * MIB, ..Shape::default() }, false, 7)
     }
 
-    fn new(mib: usize, evict: bool) -> Self {
+    pub fn new(shape: Shape, evict: bool, id: u64) -> Self {
         let file = tempfile::tempfile_in("/dev/shm").unwrap();
-        file.set_len((mib * MIB) as u64).unwrap();
-        Superblock { geometry: Geometry::new(mib * MIB).unwrap(), seed: 7 }.write(&file).unwrap();
+        file.set_len(shape.heap_bytes as u64).unwrap();
+        Superblock { geometry: Geometry::of(shape).unwrap(), seed: 7, id }.write(&file).unwrap();
         let seconds = Arc::new(AtomicU32::new(START));
         let store = Store::map(&file, Access::ReadWrite, Arc::new(LowNumbersLive)).unwrap();
         let store = store.with_clock(Clock::Manual(seconds.clone()));
@@ -52,9 +55,7 @@ impl Heap {
     }
 
     pub fn with_writer<T>(&self, owner: u64, work: impl FnOnce(&Writer<'_>) -> T) -> T {
-        let owner = Owner::from_bits(owner).unwrap();
-        let caller = Caller { owner, block: BlockId::SHARED, patience: Duration::from_secs(20) };
-        work(&self.store.writer(&caller, &mut vec![0; SCRATCH_BYTES]))
+        work(&self.store.writer(&caller(owner), &mut vec![0; SCRATCH_BYTES]))
     }
 
     pub fn wait(&self, seconds: u32) {
@@ -64,14 +65,9 @@ impl Heap {
     pub fn item(&self, key: &[u8]) -> Option<(Item, Vec<u8>)> {
         let reader = self.store.reader(self.store.tally(BlockId::SHARED));
         let mut value = Vec::new();
-        loop {
-            let item = reader.get(key, &mut value).unwrap()?;
-            let copied = item.len <= value.len();
-            value.resize(item.len, 0);
-            if copied {
-                return Some((item, value));
-            }
-        }
+        let item = reader.get_growing(key, &mut value).unwrap()?;
+        value.truncate(item.len);
+        Some((item, value))
     }
 
     pub fn value(&self, key: &[u8]) -> Option<Vec<u8>> {
@@ -112,6 +108,11 @@ impl Heap {
             (self.count(Counter::Items), self.count(Counter::Bytes))
         );
     }
+}
+
+pub fn caller(owner: u64) -> Caller {
+    let owner = Owner::from_bits(owner).unwrap();
+    Caller { owner, block: BlockId::SHARED, patience: Duration::from_secs(20) }
 }
 
 #[track_caller]

@@ -1,0 +1,129 @@
+//! A pool's backup: restoring from it, and the thread that keeps it in step.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use kv_backup::{DiskFolder, Folder, Follower, Log, Progress, Restored, Tuning};
+use kv_store::Journal;
+use tracing::{error, info, warn};
+
+use super::Heap;
+use crate::size;
+
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const PROGRESS_PERIOD: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct BackupSpec {
+    pub folders: Vec<PathBuf>,
+    pub ratio: f64,
+    pub syncs_always: bool,
+}
+
+impl BackupSpec {
+    pub(super) fn open(&self, pool: &str) -> Result<Log> {
+        let open = |path: &PathBuf| Ok(Box::new(DiskFolder::open(path)?) as Box<dyn Folder>);
+        Ok(Log::open(self.folders.iter().map(open).collect::<Result<_>>()?, pool)?)
+    }
+}
+
+pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {
+    info!("restoring {:?} from the backup", heap.path().with_extension("heap"));
+    let (began, mut shown_at) = (Instant::now(), Instant::now());
+    let restored =
+        log.restore(&heap.store, &heap.caller(), |Progress { read_bytes, all_bytes }| {
+            if shown_at.elapsed() > PROGRESS_PERIOD {
+                shown_at = Instant::now();
+                info!(
+                    "restoring: {}% of {}",
+                    100 * read_bytes / all_bytes,
+                    size::show(all_bytes as usize)
+                );
+            }
+        })?;
+    if restored == Restored::InPart {
+        warn!("the heap is too small for the whole backup, so some items were left out");
+    }
+    info!("restored {} items in {:.2?}", heap.items(), began.elapsed());
+    Ok(())
+}
+
+/// Does a last round, and stops, when dropped.
+pub(super) struct Scribe {
+    heap: Arc<Heap>,
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Scribe {
+    pub fn start(
+        heap: Arc<Heap>,
+        log: Log,
+        spec: &BackupSpec,
+        after_round: impl Fn() + Send + 'static,
+    ) -> Result<Self> {
+        log.check_owner(&heap.store)?;
+        heap.store.journal().context("the heap has no journal")?.configure(spec.syncs_always);
+        let stop = Arc::new(AtomicBool::new(false));
+        let (its_heap, its_stop, spec) = (heap.clone(), stop.clone(), spec.clone());
+        let run = move || {
+            let (store, owner) = (&its_heap.store, its_heap.owner());
+            let tuning = Tuning::new(store.geometry().heap_bytes, spec.ratio);
+            if let (Some(journal), Ok(follower)) =
+                (store.journal(), Follower::new(log, store, owner, tuning))
+                && follow(follower, journal, &spec, &its_stop, after_round)
+                && store.is_retired()
+            {
+                journal.close();
+            }
+        };
+        let thread = thread::Builder::new().name("backup".into()).spawn(run)?;
+        Ok(Self { heap, stop, thread: Some(thread) })
+    }
+}
+
+/// Returns whether the last round succeeded.
+fn follow(
+    mut follower: Follower<'_>,
+    journal: &Journal,
+    spec: &BackupSpec,
+    stop: &AtomicBool,
+    after_round: impl Fn(),
+) -> bool {
+    let mut was_failing = false;
+    loop {
+        if was_failing {
+            thread::park_timeout(RETRY_PAUSE);
+        } else if !follower.has_chores() {
+            journal.await_round(|| stop.load(SeqCst));
+        }
+        let is_last = stop.load(SeqCst);
+        journal.configure(spec.syncs_always);
+        let result = follower.round();
+        after_round();
+        match (&result, was_failing) {
+            (Err(cause), false) => {
+                error!("writes are refused until the backup works again: {cause}")
+            }
+            (Ok(()), true) => info!("the backup works again"),
+            _ => {}
+        }
+        if is_last {
+            return result.is_ok();
+        }
+        was_failing = result.is_err();
+    }
+}
+
+impl Drop for Scribe {
+    fn drop(&mut self) {
+        self.stop.store(true, SeqCst);
+        self.heap.store.journal().inspect(|journal| journal.wake());
+        self.thread.take().inspect(|thread| thread.thread().unpark()).map(JoinHandle::join);
+    }
+}

@@ -1,0 +1,210 @@
+//! Writing the log. Every replica gets the same bytes, and a step fails if it fails in any.
+
+use std::collections::{BTreeSet, HashMap};
+use std::hash::{BuildHasher, RandomState};
+use std::io;
+use std::path::PathBuf;
+use std::time::SystemTime;
+
+use kv_store::Store;
+use tracing::info;
+
+use crate::digest::{self, Digest, Listed};
+use crate::reading::newest_digest;
+use crate::segment::{self, FRAME_HEADER_BYTES, HEADER_BYTES, Moment};
+use crate::{Error, Folder};
+
+const NEW_DIGEST: &str = "digest.new";
+
+pub struct Log {
+    pub(crate) replicas: Vec<Box<dyn Folder>>,
+    /// Here, the last segment's `bytes` is how much of it has been synced, once we know its end.
+    pub(crate) digest: Digest,
+    /// The folder that the digest was read from.
+    source: Option<PathBuf>,
+    pub(crate) knows_end: bool,
+    pub(crate) torn_bytes: usize,
+    /// Segments that some replica lacks a sound copy of.
+    pub(crate) to_mend: BTreeSet<u64>,
+    /// How much has been written to the last segment, while it may be appended to.
+    written: Option<usize>,
+}
+
+pub(crate) fn in_replica<T>(
+    replica: &dyn Folder,
+    name: &str,
+    result: io::Result<T>,
+) -> Result<T, Error> {
+    result.map_err(|cause| Error::Io { path: replica.path().join(name), cause })
+}
+
+/// Every byte is written, since after a failed sync a file can read right and yet not be on disk.
+fn overwrite(replica: &mut dyn Folder, name: &str, bytes: &[u8]) -> io::Result<()> {
+    replica.resize(name, bytes.len() as u64)?;
+    replica.write(name, 0, bytes)?;
+    replica.sync(name)
+}
+
+impl Log {
+    /// Reads the digests, and changes nothing.
+    pub fn open(replicas: Vec<Box<dyn Folder>>, pool: &str) -> Result<Self, Error> {
+        let (digest, source) = newest_digest(&replicas, pool)?.unzip();
+        Ok(Self {
+            digest: digest.unwrap_or_else(|| Digest { pool: pool.into(), ..Digest::default() }),
+            knows_end: source.is_none(),
+            torn_bytes: 0,
+            to_mend: BTreeSet::new(),
+            written: None,
+            replicas,
+            source,
+        })
+    }
+
+    /// The hash seed and the size of the heap that the log mirrors. `None` for a new log.
+    pub fn heap(&self) -> Option<(u64, usize)> {
+        self.source.as_ref().map(|_| (self.digest.seed, self.digest.heap_bytes as usize))
+    }
+
+    /// Fails unless the log is new, or this heap is the one that it mirrors or its heir.
+    pub fn check_owner(&self, store: &Store) -> Result<(), Error> {
+        let is_ours = self.digest.seed == store.superblock().seed
+            && [store.superblock().id, store.backup_link()].contains(&self.digest.heap_id);
+        self.source
+            .clone()
+            .filter(|_| !is_ours)
+            .map_or(Ok(()), |folder| Err(Error::OtherHeap(folder)))
+    }
+
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        self.digest.segments.iter().map(|segment| segment.bytes).sum()
+    }
+
+    /// Rises with every sync.
+    pub(crate) fn position(&self) -> u64 {
+        self.digest.segments.last().map_or(0, |last| last.number << 32 | last.bytes)
+    }
+
+    pub(crate) fn head_bytes(&self) -> Option<usize> {
+        self.written
+    }
+
+    fn in_each(
+        &mut self,
+        name: &str,
+        mut step: impl FnMut(&mut dyn Folder) -> io::Result<()>,
+    ) -> Result<(), Error> {
+        let result = self.replicas.iter_mut().try_for_each(|replica| {
+            let result = step(&mut **replica);
+            in_replica(&**replica, name, result)
+        });
+        // What the failure has left past the synced part is unknown.
+        result.inspect_err(|_| self.written = None)
+    }
+
+    /// Queues the segments that are missing or short in some replica.
+    pub(crate) fn take_stock(&mut self) -> Result<(), Error> {
+        for replica in &self.replicas {
+            let files = HashMap::<_, _>::from_iter(in_replica(&**replica, "", replica.list())?);
+            let is_short =
+                |it: &&Listed| files.get(&it.file_name()).is_none_or(|&len| len < it.bytes);
+            self.to_mend.extend(self.digest.segments.iter().filter(is_short).map(|it| it.number));
+        }
+        Ok(())
+    }
+
+    /// Gives every replica a sound, synced copy of the segment.
+    pub(crate) fn mend(&mut self, index: usize) -> Result<(), Error> {
+        let (bytes, listed) = (self.read(index)?, self.digest.segments[index]);
+        let name = listed.file_name();
+        self.in_each(&name, |replica| {
+            overwrite(replica, &name, &bytes)?;
+            replica.sync_names()
+        })?;
+        self.to_mend.remove(&listed.number);
+        if let torn @ 1.. = std::mem::take(&mut self.torn_bytes) {
+            info!("cut a torn tail of {torn} bytes off {name}");
+        }
+        Ok(())
+    }
+
+    /// Ends the last segment where it was synced, starts a new one, and drops those not to be kept.
+    pub(crate) fn rotate(
+        &mut self,
+        store: &Store,
+        keep: impl Fn(u64) -> bool,
+    ) -> Result<u64, Error> {
+        let last = self.digest.segments.last().copied();
+        if let Some(last) = last.filter(|_| self.written.is_none()) {
+            // A full disk gets the room back that the new files need.
+            let name = last.file_name();
+            self.in_each(&name, |replica| replica.resize(&name, last.bytes))?;
+        }
+        let (number, salt) =
+            (last.map_or(1, |last| last.number + 1), RandomState::new().hash_one(()));
+        let new = Listed { number, salt, bytes: HEADER_BYTES as u64 };
+        let name = new.file_name();
+        self.in_each(&name, |replica| {
+            overwrite(replica, &name, &new.header())?;
+            replica.sync_names()
+        })?;
+        self.digest.segments.retain(|old| old.bytes > HEADER_BYTES as u64);
+        self.digest.segments.push(new);
+        self.written = Some(HEADER_BYTES);
+        self.retain(store, |listed| listed == number || keep(listed))?;
+        Ok(number)
+    }
+
+    /// Publishes a digest without the other segments, and then removes their files.
+    pub(crate) fn retain(
+        &mut self,
+        store: &Store,
+        keep: impl Fn(u64) -> bool,
+    ) -> Result<(), Error> {
+        let (digest, superblock) = (&mut self.digest, store.superblock());
+        digest.segments.retain(|segment| keep(segment.number));
+        (digest.seed, digest.heap_id) = (superblock.seed, superblock.id);
+        digest.heap_bytes = superblock.geometry.heap_bytes as u64;
+        // By the clock, so that of replicas that were used apart, the one used last wins.
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        digest.generation = now.max(digest.generation + 1);
+        let bytes = digest.encode();
+        let kept = BTreeSet::from_iter(digest.segments.iter().map(|segment| segment.number));
+        self.to_mend.retain(|number| kept.contains(number));
+        self.in_each(digest::NAME, |replica| {
+            overwrite(replica, NEW_DIGEST, &bytes)?;
+            replica.rename(NEW_DIGEST, digest::NAME)?;
+            replica.sync_names()
+        })?;
+        store.set_backup_link(superblock.id);
+        self.in_each("", |replica| {
+            let is_dropped =
+                |name: &String| segment::number_of(name).is_some_and(|it| !kept.contains(&it));
+            let names = replica.list()?.into_iter().map(|(name, _)| name);
+            names.filter(is_dropped).try_for_each(|name| replica.remove(&name))
+        })
+    }
+
+    /// `frame` is room for the header and then the payload. It is left as room for a header.
+    pub(crate) fn append(&mut self, moment: Moment, frame: &mut Vec<u8>) -> Result<(), Error> {
+        let (last, offset) = self.head();
+        last.seal_frame(offset, moment, frame);
+        let name = last.file_name();
+        self.in_each(&name, |replica| replica.write(&name, offset as u64, frame))?;
+        self.written = Some(offset + frame.len());
+        frame.truncate(FRAME_HEADER_BYTES);
+        Ok(())
+    }
+
+    pub(crate) fn sync(&mut self) -> Result<(), Error> {
+        let (last, written) = self.head();
+        let name = last.file_name();
+        self.in_each(&name, |replica| replica.sync(&name))?;
+        self.digest.segments.pop();
+        self.digest.segments.push(Listed { bytes: written as u64, ..last });
+        Ok(())
+    }
+
+    fn head(&self) -> (Listed, usize) {
+        self.digest.segments.last().copied().zip(self.written).expect("a segment has been started")
+    }
+}

@@ -1,0 +1,109 @@
+//! A segment file: a header, and then frames, each padded to a multiple of eight bytes.
+
+use std::mem::offset_of;
+
+use kv_store::FlushState;
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_seeded};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::FORMAT_VERSION;
+use crate::digest::Listed;
+
+pub(crate) const HEADER_BYTES: usize = 32;
+pub(crate) const FRAME_HEADER_BYTES: usize = size_of::<FrameHeader>();
+
+/// The heap's state after the frame's entries were read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Moment {
+    pub flush: FlushState,
+    pub second: u32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct FrameHeader {
+    payload_len: u32,
+    second: u32,
+    flush: u64,
+    /// How much of the file had been synced when this was written. Damage before that is no torn tail.
+    synced: u64,
+    payload_checksum: u64,
+    checksum: u64,
+}
+
+pub(crate) struct Frame<'a> {
+    pub moment: Moment,
+    pub payload: &'a [u8],
+    pub end: usize,
+}
+
+pub(crate) fn number_of(file_name: &str) -> Option<u64> {
+    file_name.strip_suffix(".seg").filter(|digits| digits.len() == 12)?.parse().ok()
+}
+
+impl Listed {
+    pub fn file_name(&self) -> String {
+        format!("{:012}.seg", self.number)
+    }
+
+    pub fn header(&self) -> Vec<u8> {
+        [b"libkv\0sg", [FORMAT_VERSION.into(), self.number, self.salt].as_bytes()].concat()
+    }
+
+    fn checksum(&self, offset: usize, bytes: &[u8]) -> u64 {
+        rapidhash_v3_seeded(bytes, &RapidSecrets::seed_cpp(self.salt ^ offset as u64))
+    }
+
+    /// Makes a frame of `bytes`, which is room for the header and then the payload.
+    pub fn seal_frame(&self, offset: usize, moment: Moment, bytes: &mut Vec<u8>) {
+        let (room, payload) = bytes.split_at_mut(FRAME_HEADER_BYTES);
+        let mut header = FrameHeader {
+            payload_len: payload.len() as u32,
+            second: moment.second,
+            flush: moment.flush.0,
+            synced: self.bytes,
+            payload_checksum: self.checksum(offset, payload),
+            checksum: 0,
+        };
+        header.checksum = self.header_checksum(offset, &header);
+        room.copy_from_slice(header.as_bytes());
+        bytes.resize(bytes.len().next_multiple_of(8), 0);
+    }
+
+    fn header_checksum(&self, offset: usize, header: &FrameHeader) -> u64 {
+        self.checksum(offset, &header.as_bytes()[..offset_of!(FrameHeader, checksum)])
+    }
+
+    fn frame_header(&self, file: &[u8], offset: usize) -> Option<FrameHeader> {
+        let (header, _) = FrameHeader::read_from_prefix(file.get(offset..)?).ok()?;
+        (header.checksum == self.header_checksum(offset, &header)).then_some(header)
+    }
+
+    /// The frames up to the first that is not whole. Only `verify` looks at their payloads.
+    pub fn frames<'a>(self, file: &'a [u8], verify: bool) -> impl Iterator<Item = Frame<'a>> {
+        let mut offset = HEADER_BYTES;
+        std::iter::from_fn(move || {
+            let header = self.frame_header(file, offset)?;
+            let (start, len) = (offset + FRAME_HEADER_BYTES, header.payload_len as usize);
+            let payload = &file.get(start..start + len.next_multiple_of(8))?[..len];
+            (!verify || header.payload_checksum == self.checksum(offset, payload)).then_some(())?;
+            offset = start + len.next_multiple_of(8);
+            let moment = Moment { flush: FlushState(header.flush), second: header.second };
+            Some(Frame { moment, payload, end: offset })
+        })
+    }
+
+    /// How many of the file's first bytes are sound.
+    pub fn sound_bytes(&self, file: &[u8]) -> usize {
+        match file.starts_with(&self.header()) {
+            true => self.frames(file, true).last().map_or(HEADER_BYTES, |frame| frame.end),
+            false => 0,
+        }
+    }
+
+    /// How much had been synced, by the word of any frame from `offset` on.
+    pub fn once_synced(&self, file: &[u8], offset: usize) -> usize {
+        let headers = (offset..file.len()).step_by(8).filter_map(|at| self.frame_header(file, at));
+        headers.map(|header| header.synced as usize).fold(HEADER_BYTES, usize::max)
+    }
+}

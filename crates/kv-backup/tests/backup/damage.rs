@@ -1,0 +1,186 @@
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use kv_backup::{DiskFolder, Error, Folder, Follower, Log, Restored, Tuning};
+use kv_store::testing::{Heap, MIB, caller, key, pattern, set};
+use kv_store::{Expiry, Write};
+use tempfile::TempDir;
+
+use crate::model::journaled_heap;
+
+const KEYS: usize = 3000;
+
+fn open(folders: &[&TempDir], pool: &str) -> Result<Log, Error> {
+    let open =
+        |folder: &&TempDir| Ok(Box::new(DiskFolder::open(folder.path())?) as Box<dyn Folder>);
+    Log::open(folders.iter().map(open).collect::<Result<_, Error>>()?, pool)
+}
+
+fn follow<'a>(heap: &'a Heap, folders: &[&TempDir]) -> Follower<'a> {
+    let (log, tuning) = (open(folders, "pool").unwrap(), Tuning::new(8 * MIB, 3.0));
+    let mut follower = Follower::new(log, &heap.store, caller(2).owner, tuning).unwrap();
+    while follower.has_chores() {
+        follower.round().unwrap();
+    }
+    follower
+}
+
+fn filled(folders: &[&TempDir]) -> Heap {
+    let heap = journaled_heap(false, 1);
+    let mut follower = follow(&heap, folders);
+    for number in 0..KEYS {
+        heap.with_writer(1, |writer| set(writer, &key(number), &pattern(number, 300)));
+        if number % 100 == 99 {
+            follower.round().unwrap();
+        }
+    }
+    drop(follower);
+    heap
+}
+
+fn restore(folders: &[&TempDir]) -> Result<Heap, Error> {
+    let heap = journaled_heap(false, rand::random());
+    assert_eq!(open(folders, "pool")?.restore(&heap.store, &caller(1), drop)?, Restored::Whole);
+    heap.assert_sound();
+    Ok(heap)
+}
+
+#[track_caller]
+fn assert_whole(heap: &Heap) {
+    assert!((0..KEYS).all(|number| heap.value(&key(number)) == Some(pattern(number, 300))));
+}
+
+/// The segments in order, and then the digest.
+fn files(folder: &TempDir) -> Vec<(PathBuf, Vec<u8>)> {
+    let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let mut files: Vec<_> = paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect();
+    files.sort();
+    files
+}
+
+fn flip(path: &Path, at: impl Fn(usize) -> usize) {
+    let mut bytes = fs::read(path).unwrap();
+    let at = at(bytes.len());
+    bytes[at] ^= 1;
+    fs::write(path, bytes).unwrap();
+}
+
+fn folder() -> TempDir {
+    tempfile::tempdir_in("/dev/shm").unwrap()
+}
+
+const HARMS: [fn(&Path); 4] = [
+    |path| flip(path, |_| 3),
+    |path| flip(path, |len| len / 2),
+    |path| flip(path, |len| len - 64),
+    |path| fs::remove_file(path).unwrap(),
+];
+
+#[test]
+fn damage_is_reported_by_file_and_nothing_is_changed() {
+    let only = folder();
+    filled(&[&only]);
+    assert!(files(&only).len() > 4);
+    for ((path, bytes), harm) in files(&only).iter().flat_map(|file| HARMS.map(|harm| (file, harm)))
+    {
+        harm(path);
+        let harmed = files(&only);
+        let error = restore(&[&only]).err().expect("the damage went unnoticed").to_string();
+        assert!(error.contains("damaged") && error.contains(path.to_str().unwrap()), "{error}");
+        assert!(files(&only) == harmed);
+        fs::write(path, bytes).unwrap();
+    }
+    assert_whole(&restore(&[&only]).unwrap());
+}
+
+#[test]
+fn replicas_mend_each_other() {
+    for harm in HARMS {
+        let [first, second, added] = [(); 3].map(|()| folder());
+        filled(&[&first, &second]);
+        let both = files(&first).into_iter().zip(files(&second)).enumerate();
+        both.for_each(|(index, (a, b))| harm(if index % 2 == 0 { &a.0 } else { &b.0 }));
+        let (heap, all) = (journaled_heap(false, 2), [&first, &second, &added]);
+        let mut log = open(&all, "pool").unwrap();
+        log.restore(&heap.store, &caller(1), drop).unwrap();
+        let mut follower =
+            Follower::new(log, &heap.store, caller(2).owner, Tuning::new(8 * MIB, 3.0)).unwrap();
+        while follower.has_chores() {
+            follower.round().unwrap();
+        }
+        drop(follower);
+        all.into_iter().for_each(|alone| assert_whole(&restore(&[alone]).unwrap()));
+    }
+}
+
+#[test]
+fn a_torn_tail_is_cut_off() {
+    let only = folder();
+    filled(&[&only]);
+    let (path, bytes) = files(&only).into_iter().nth_back(1).unwrap();
+    fs::write(&path, [&bytes[..], &[7; 1000]].concat()).unwrap();
+    let heap = restore(&[&only]).unwrap();
+    assert_whole(&heap);
+    follow(&heap, &[&only]);
+    assert!(fs::read(&path).unwrap() == bytes);
+}
+
+#[test]
+fn a_log_that_is_older_than_its_heap_is_written_again() {
+    let only = folder();
+    let (heap, old) = (filled(&[&only]), files(&only));
+    heap.with_writer(1, |writer| writer.delete(&key(0), None).unwrap().unwrap());
+    follow(&heap, &[&only]);
+    old.into_iter().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
+    follow(&heap, &[&only]);
+    assert_eq!(restore(&[&only]).unwrap().keys(), heap.keys());
+}
+
+#[test]
+fn what_is_not_this_pools_is_refused() {
+    let (ours, foreign) = (folder(), folder());
+    let heap = filled(&[&ours]);
+    assert!(matches!(open(&[&ours], "other"), Err(Error::OtherPool(..))));
+    assert!(matches!(open(&[&ours, &ours], "pool"), Err(Error::InUse(_))));
+    follow(&restore(&[&ours]).unwrap(), &[&ours]);
+    assert!(matches!(
+        open(&[&ours], "pool").unwrap().check_owner(&heap.store),
+        Err(Error::OtherHeap(_))
+    ));
+    fs::write(foreign.path().join("digest"), "of something else").unwrap();
+    assert!(matches!(open(&[&foreign], "pool"), Err(Error::Foreign(_))));
+}
+
+#[test]
+fn a_delayed_flush_and_the_cas_tokens_carry_over() {
+    let only = folder();
+    let heap = filled(&[&only]);
+    heap.with_writer(1, |writer| writer.flush(Expiry::In(10)).unwrap());
+    follow(&heap, &[&only]);
+    let lost = heap.with_writer(1, |writer| set(writer, &key(0), b"lost"));
+    let restored = restore(&[&only]).unwrap();
+    assert_eq!(restored.item(&key(1)).unwrap().0.cas, heap.item(&key(1)).unwrap().0.cas);
+    assert!(restored.with_writer(1, |writer| set(writer, &key(0), b"new")).cas > lost.cas);
+    restored.wait(10);
+    assert!(restored.keys().is_empty());
+}
+
+#[test]
+fn a_store_that_was_full_fits_again() {
+    for value_bytes in [10, 1000, 50_000] {
+        let (only, heap) = (folder(), journaled_heap(false, 1));
+        let (mut follower, mut stored) = (follow(&heap, &[&only]), 0);
+        let mut scratch = vec![0; kv_store::SCRATCH_BYTES];
+        let writer = heap.store.writer(&caller(1), &mut scratch).impatient();
+        loop {
+            match writer.set(&key(stored), &vec![1; value_bytes], &Write::default()) {
+                Ok(_) => stored += 1,
+                Err(kv_store::Error::OutOfMemory) => break,
+                Err(_) => follower.round().unwrap(),
+            }
+        }
+        follower.round().unwrap();
+        drop(follower);
+        assert_eq!(restore(&[&only]).unwrap().keys().len(), stored);
+    }
+}

@@ -1,0 +1,6 @@
+//! The log against a model, on a simulated disk, and against damage on a real one.
+
+mod damage;
+mod disk;
+mod model;
+mod power_cuts;

@@ -1,0 +1,180 @@
+//! Cuts the power before every step on the disk. `KV_TEST_SEED` sets the first seed.
+
+use std::io;
+use std::sync::Arc;
+
+use kv_backup::{Folder, Follower, Log, Restored, Tuning};
+use kv_store::Counter;
+use kv_store::testing::{Heap, MIB, START, caller};
+use parking_lot::Mutex;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use crate::disk::{Disk, Hook, Replica};
+use crate::model::{Model, journaled_heap};
+
+#[derive(Clone, Copy)]
+struct Plan {
+    keys: usize,
+    largest_value: usize,
+    evict: bool,
+    tuning: Tuning,
+    replicas: usize,
+    rounds: usize,
+    /// The chances, at each step, of a cut and of a failure.
+    cuts: f64,
+    failures: f64,
+}
+
+const SMALL: Plan = Plan {
+    keys: 100,
+    largest_value: 400,
+    evict: false,
+    tuning: Tuning { segment_bytes: 2 << 10, heap_bytes: 32 << 10, limit_bytes: 56 << 10 },
+    replicas: 1,
+    rounds: 120,
+    cuts: 1.0,
+    failures: 0.0,
+};
+
+/// One boot of a machine.
+struct Boot {
+    plan: Plan,
+    heap: Heap,
+    disks: Vec<Arc<Mutex<Disk>>>,
+    state: Mutex<(Model, SmallRng)>,
+}
+
+fn open(disks: &[Arc<Mutex<Disk>>], hook: &Hook) -> Log {
+    let replica =
+        |disk: &Arc<Mutex<Disk>>| Box::new(Replica(disk.clone(), hook.clone())) as Box<dyn Folder>;
+    Log::open(disks.iter().map(replica).collect(), "pool").unwrap()
+}
+
+impl Boot {
+    fn start(
+        plan: Plan,
+        disks: Vec<Disk>,
+        mut model: Model,
+        now: u32,
+        mut rng: SmallRng,
+    ) -> Arc<Self> {
+        let heap = journaled_heap(plan.evict, rng.random());
+        heap.wait(now - START);
+        let disks: Vec<_> = disks.into_iter().map(|disk| Arc::new(Mutex::new(disk))).collect();
+        let read_only: Hook = Arc::new(|| panic!("restoring changed a file"));
+        assert_eq!(
+            open(&disks, &read_only).restore(&heap.store, &caller(1), drop).unwrap(),
+            Restored::Whole
+        );
+        model.assert_allows(&heap);
+        model.adopt(&heap);
+        Arc::new(Self { plan, heap, disks, state: Mutex::new((model, rng)) })
+    }
+
+    fn after_cut(&self, plan: Plan) -> Arc<Self> {
+        let (model, rng) = &mut *self.state.lock();
+        let disks = self.disks.iter().map(|disk| disk.lock().after_cut(rng)).collect();
+        Self::start(plan, disks, model.clone(), self.heap.store.now(), SmallRng::from_rng(rng))
+    }
+
+    fn happens(&self, chance: f64) -> bool {
+        self.state.lock().1.random_bool(chance)
+    }
+
+    fn write(&self, count: usize) {
+        let (model, rng) = &mut *self.state.lock();
+        (0..count).for_each(|_| model.write(&self.heap, rng));
+    }
+
+    fn step(&self) -> io::Result<()> {
+        if self.happens(self.plan.cuts) {
+            let next = self.after_cut(Plan { rounds: 3, ..self.plan });
+            // Now and then the power fails again, at each step of what comes after the restore.
+            if self.plan.rounds > 3 && self.happens(0.02) {
+                next.run();
+            }
+        }
+        self.write(self.happens(0.3).into());
+        if self.happens(self.plan.failures) {
+            Err(io::Error::from_raw_os_error(28))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn run(self: &Arc<Self>) {
+        let boot = self.clone();
+        let hook: Hook = Arc::new(move || boot.step());
+        let follower = || {
+            Follower::new(
+                open(&self.disks, &hook),
+                &self.heap.store,
+                caller(2).owner,
+                self.plan.tuning,
+            )
+            .unwrap()
+        };
+        let (mut current, journal) = (follower(), self.heap.store.journal().unwrap());
+        for _ in 0..self.plan.rounds {
+            let (mark, ticket) = (self.state.lock().0.mark(), journal.ticket(Default::default()));
+            let is_synced = current.round().is_ok();
+            assert_eq!(journal.redeem(ticket) == std::task::Poll::Ready(Ok(())), is_synced);
+            if is_synced {
+                self.state.lock().0.acknowledge(&mark);
+            }
+            // The bookkeeper is killed and the heap stays. A failure has stopped it in mid-round.
+            if self.happens(if is_synced { 0.03 } else { 0.5 }) {
+                current = follower();
+            }
+            self.write(20);
+        }
+    }
+}
+
+/// Returns the last boot.
+fn simulate(plan: Plan, seed: u64) -> Arc<Boot> {
+    let seed = seed + std::env::var("KV_TEST_SEED").map_or(0, |text| text.parse().unwrap());
+    println!("seed {seed}");
+    let (disks, model) =
+        (vec![Disk::default(); plan.replicas], Model::new(plan.keys, plan.largest_value));
+    let first = Boot::start(plan, disks, model, START, SmallRng::seed_from_u64(seed));
+    first.run();
+    let last = first.after_cut(plan);
+    last.run();
+    let figures = last.heap.store.journal().unwrap().figures();
+    assert!(figures.cleaner_bytes > 0, "nothing was cleaned: {figures:?}");
+    last
+}
+
+#[test]
+fn with_one_replica() {
+    let last = simulate(SMALL, 1);
+    assert!(last.disks[0].lock().bytes() as u64 <= SMALL.tuning.limit_bytes);
+}
+
+#[test]
+fn with_two_replicas() {
+    simulate(Plan { replicas: 2, ..SMALL }, 2);
+}
+
+#[test]
+fn with_writes_and_syncs_that_fail() {
+    simulate(Plan { failures: 0.02, rounds: 200, ..SMALL }, 3);
+    simulate(Plan { failures: 0.01, rounds: 200, replicas: 2, cuts: 0.5, ..SMALL }, 4);
+}
+
+#[test]
+fn with_evictions_and_values_in_chunks() {
+    let tuning = Tuning::new(8 * MIB, 2.0);
+    let plan = Plan {
+        keys: 2000,
+        largest_value: 80_000,
+        evict: true,
+        tuning,
+        rounds: 200,
+        cuts: 0.02,
+        ..SMALL
+    };
+    assert!(simulate(plan, 5).heap.count(Counter::Evictions) > 0);
+}

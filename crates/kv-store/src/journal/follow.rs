@@ -1,0 +1,177 @@
+//! The follower's side. There is only one at a time.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::time::Duration;
+
+use kv_heap::{Owner, host};
+
+use super::{FILLING_GAP, Journal, NO_GAP, WINDOW_MILLIS};
+use crate::Store;
+use crate::format::PENS;
+
+/// Rounds that nobody waits for start this long after the oldest change.
+const PERIOD_MILLIS: u64 = 250;
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+/// The notes that one round has taken on.
+pub struct Round {
+    number: u64,
+    began_at: u64,
+    /// How many notes, and how many bytes, each pen had counted.
+    counts: [(u64, u64); PENS],
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BackupFigures {
+    /// In each replica, as the other two.
+    pub disk_bytes: u64,
+    /// For changes.
+    pub written_bytes: u64,
+    /// For cleaning the log.
+    pub cleaner_bytes: u64,
+}
+
+impl Journal {
+    pub fn configure(&self, syncs_always: bool) {
+        self.head.syncs_always.store(syncs_always.into(), Relaxed);
+    }
+
+    /// Sets how many bytes of changes may be waiting for the disk.
+    pub fn allow(&self, bytes: u64) {
+        self.head.allowance.store(bytes, Relaxed);
+    }
+
+    /// Sleeps until a round is due, or until [`Journal::wake`] after `is_stopping` has become true.
+    pub fn await_round(&self, is_stopping: impl Fn() -> bool) {
+        let head = &self.head;
+        let time_left = || match self.lag_millis() {
+            _ if is_stopping() || head.wanted.load(SeqCst) > head.begun.load(SeqCst) => {
+                Duration::ZERO
+            }
+            Some(lag) => Duration::from_millis(PERIOD_MILLIS.saturating_sub(lag)),
+            None => LONGEST_SLEEP,
+        };
+        while !time_left().is_zero() {
+            head.bell.sleep(time_left);
+        }
+    }
+
+    pub fn wake(&self) {
+        self.head.bell.ring_loudly();
+    }
+
+    /// Adds the hash of every key that may differ from what the last round wrote.
+    pub fn begin_round(&self, store: &Store, owner: Owner, hashes: &mut Vec<u64>) -> Round {
+        let head = &self.head;
+        let number = head.begun.fetch_add(1, SeqCst).wrapping_add(1);
+        // Only damage, or a closed journal that was put back into service, makes these run ahead.
+        head.wanted.fetch_min(number.wrapping_add(1), SeqCst);
+        if head.done.get() >= number {
+            head.done.set(number.wrapping_sub(1));
+        }
+        let began_at = host::coarse_unix_millis();
+        let counts = std::array::from_fn(|index| {
+            let pen = &self.pens[index];
+            let is_held = pen.lock.holder().is_some() && self.inherit(pen, owner, store).is_none();
+            let (bytes, noted) = (pen.noted_bytes.load(Relaxed), pen.noted.load(Acquire));
+            let released = pen.released.load(Relaxed);
+            let pending = noted.wrapping_sub(released);
+            if pending > self.ring_len() {
+                self.declare_gap();
+            }
+            let places = 0..pending.saturating_add(is_held.into()).min(self.ring_len());
+            hashes.extend(
+                places.map(|at| self.place(index, released.wrapping_add(at)).load(Acquire)),
+            );
+            (noted, bytes)
+        });
+        Round { number, began_at, counts }
+    }
+
+    /// Call once the round is on disk, where the log now ends at `position`.
+    pub fn end_round(&self, round: &Round, position: u64) {
+        let head = &self.head;
+        head.position.store(position, SeqCst);
+        for (pen, &(noted, bytes)) in self.pens.iter().zip(&round.counts) {
+            pen.released_bytes.store(bytes, Relaxed);
+            pen.released.store(noted, Release);
+        }
+        let is_empty = || {
+            !self.has_gap()
+                && self.pens.iter().all(|pen| pen.lock.holder().is_none() && pen.pending() == 0)
+        };
+        head.since.store(if is_empty() { 0 } else { round.began_at }, SeqCst);
+        // A writer that we missed may have found the clock still running.
+        if !is_empty() {
+            head.since.store(round.began_at, SeqCst);
+        }
+        head.fault.store(0, Relaxed);
+        head.done.set(round.number);
+    }
+
+    /// Makes writes and syncs fail with this `errno`, until a round ends.
+    pub fn fail(&self, code: i32) {
+        self.head.fault.store(code as u32, Relaxed);
+        self.head.done.set(self.head.done.get());
+    }
+
+    /// Call after the last round of a retired heap. It stands for all later rounds.
+    pub fn close(&self) {
+        self.head.done.set(u64::MAX);
+    }
+
+    pub fn position(&self) -> u64 {
+        self.head.position.load(SeqCst)
+    }
+
+    pub fn has_gap(&self) -> bool {
+        self.head.gap.load(SeqCst) != NO_GAP
+    }
+
+    /// Holds writers back, since nothing is safe before the whole heap has been written.
+    pub fn begin_dump(&self) {
+        self.head.gap.store(FILLING_GAP, SeqCst);
+        if self.lag_millis() < Some(WINDOW_MILLIS) {
+            self.head.since.store(host::coarse_unix_millis() - WINDOW_MILLIS, SeqCst);
+        }
+    }
+
+    /// A gap that was declared meanwhile stays.
+    pub fn end_dump(&self) {
+        let _ = self.head.gap.compare_exchange(FILLING_GAP, NO_GAP, SeqCst, SeqCst);
+    }
+
+    /// Says that a heap which nobody uses yet holds just what the log does, up to `position`.
+    pub fn start_at(&self, position: u64) {
+        self.head.position.store(position, SeqCst);
+        self.head.gap.store(NO_GAP, SeqCst);
+    }
+
+    pub fn figures(&self) -> BackupFigures {
+        let [disk_bytes, written_bytes, cleaner_bytes] =
+            self.head.figures.each_ref().map(|figure| figure.load(Relaxed));
+        BackupFigures { disk_bytes, written_bytes, cleaner_bytes }
+    }
+
+    pub fn set_figures(&self, figures: BackupFigures) {
+        let figures = [figures.disk_bytes, figures.written_bytes, figures.cleaner_bytes];
+        self.head
+            .figures
+            .iter()
+            .zip(figures)
+            .for_each(|(word, figure)| word.store(figure, Relaxed));
+    }
+
+    pub(crate) fn named_figures(&self) -> [(&'static str, u64); 6] {
+        let BackupFigures { disk_bytes, written_bytes, cleaner_bytes } = self.figures();
+        let amplification = 100.0 + 100.0 * cleaner_bytes as f64 / written_bytes.max(1) as f64;
+        [
+            ("backup_lag_ms", self.lag_millis().unwrap_or(0)),
+            ("backup_disk_bytes", disk_bytes),
+            ("backup_written_bytes", written_bytes),
+            ("backup_cleaner_bytes", cleaner_bytes),
+            ("backup_amplification_percent", amplification as u64),
+            ("backup_errno", self.head.fault.load(Relaxed).into()),
+        ]
+    }
+}

@@ -1,0 +1,102 @@
+//! The journal tells the backup which keys have changed. It holds their hashes and nothing else:
+//! the follower looks up what they are by then, so a key that changes often is written once a round.
+//!
+//! - Whoever changes, removes or evicts an item notes its hash first, and holds a pen meanwhile.
+//! - A round covers every change that was committed before it began.
+//! - Notes are released only once the round is on disk, so a new follower can redo them.
+
+mod follow;
+mod pen;
+mod wait;
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use kv_heap::{Mapping, View, host};
+
+pub use follow::{BackupFigures, Round};
+pub use wait::SyncTicket;
+
+use crate::Store;
+use crate::format::{Geometry, JournalHead, PENS, Pen};
+
+/// The writes that a power cut can lose span less than a second, with room for the clock's ticks.
+const WINDOW_MILLIS: u64 = 950;
+/// After the window, writers wait for at most this long, and then fail at once.
+const STALL_MILLIS: u64 = 5000;
+
+/// The states of [`JournalHead::gap`]. Anything else, as in a new heap, is a gap.
+const NO_GAP: u64 = u64::from_le_bytes(*b"no gap  ");
+const FILLING_GAP: u64 = u64::from_le_bytes(*b"dumping ");
+
+pub struct Journal {
+    head: View<JournalHead>,
+    pens: View<[Pen]>,
+    /// One ring for each pen.
+    notes: View<[AtomicU64]>,
+}
+
+impl Journal {
+    pub(crate) fn map(heap: &Mapping, geometry: &Geometry) -> Option<Self> {
+        geometry.shape.journaled.then(|| Self {
+            head: View::one(heap, geometry.offsets.journal),
+            pens: View::array(heap, geometry.offsets.pens, PENS),
+            notes: View::array(heap, geometry.offsets.notes, geometry.notes),
+        })
+    }
+
+    #[inline]
+    fn ring_len(&self) -> u64 {
+        (self.notes.len() / PENS) as u64
+    }
+
+    #[inline]
+    fn place(&self, pen: usize, number: u64) -> &AtomicU64 {
+        &self.notes[pen * self.ring_len() as usize + (number & (self.ring_len() - 1)) as usize]
+    }
+
+    /// How long ago the oldest change that is not on disk was made.
+    #[inline]
+    pub fn lag_millis(&self) -> Option<u64> {
+        let since = self.head.since.load(SeqCst);
+        (since != 0).then(|| host::coarse_unix_millis().abs_diff(since))
+    }
+
+    #[inline]
+    fn start_clock(&self) {
+        if self.head.since.load(SeqCst) == 0 {
+            let _ =
+                self.head.since.compare_exchange(0, host::coarse_unix_millis(), SeqCst, Relaxed);
+            self.head.bell.ring();
+        }
+    }
+
+    /// Says that the heap has changed in ways that no note describes, so all of it must be written.
+    pub fn declare_gap(&self) {
+        self.head.gap.store(0, SeqCst);
+        self.start_clock();
+    }
+
+    /// Whether each write is to wait until it is on disk.
+    #[inline]
+    pub fn syncs_always(&self) -> bool {
+        self.head.syncs_always.load(Relaxed) != 0
+    }
+}
+
+impl Store {
+    /// Present if the heap has a backup.
+    #[inline]
+    pub fn journal(&self) -> Option<&Journal> {
+        self.journal.as_ref()
+    }
+
+    /// The heap that the backup's digest named when this one last had to do with it.
+    pub fn backup_link(&self) -> u64 {
+        self.header.backup_link.load(SeqCst)
+    }
+
+    pub fn set_backup_link(&self, heap_id: u64) {
+        self.header.backup_link.store(heap_id, SeqCst);
+    }
+}

@@ -1,0 +1,119 @@
+//! Waiting for the disk: before a write if it lags, and afterwards for a sync.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::fence;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use super::{Journal, STALL_MILLIS, WINDOW_MILLIS};
+use crate::{DiskTrouble, Error, Writer};
+
+const STALL: Duration = Duration::from_millis(STALL_MILLIS);
+const NAP: Duration = Duration::from_millis(10);
+
+/// Stands for all the writes that had ended when it was drawn.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SyncTicket {
+    round: u64,
+    deadline: Instant,
+}
+
+impl Journal {
+    /// Returns the round's number.
+    pub(super) fn ask_for_round(&self) -> u64 {
+        fence(SeqCst);
+        let round = self.head.begun.load(SeqCst).wrapping_add(1);
+        if self.head.wanted.load(SeqCst) != round {
+            self.head.wanted.fetch_max(round, SeqCst);
+            self.head.bell.ring();
+        }
+        round
+    }
+
+    #[inline]
+    fn fault(&self) -> Option<DiskTrouble> {
+        Some(self.head.fault.load(Relaxed) as i32).filter(|&code| code != 0).map(DiskTrouble::Os)
+    }
+
+    pub fn ticket(&self, patience: Duration) -> SyncTicket {
+        SyncTicket { round: self.ask_for_round(), deadline: Instant::now() + patience.max(STALL) }
+    }
+
+    pub fn redeem(&self, ticket: SyncTicket) -> Poll<Result<(), Error>> {
+        if self.head.done.get() >= ticket.round {
+            return Poll::Ready(Ok(()));
+        }
+        let late = || (Instant::now() > ticket.deadline).then_some(DiskTrouble::Lag);
+        self.fault()
+            .or_else(late)
+            .map_or(Poll::Pending, |why| Poll::Ready(Err(Error::NotDurable(why))))
+    }
+}
+
+impl Writer<'_> {
+    /// Waits until all writes that ended before this call are on disk.
+    pub fn sync(&self) -> Result<(), Error> {
+        let journal = self.journal.ok_or(Error::NoBackup)?;
+        let ticket = journal.ticket(self.patience);
+        loop {
+            let seen = journal.head.done.get();
+            match journal.redeem(ticket) {
+                Poll::Ready(result) => return result,
+                Poll::Pending => journal.head.done.wait_for_change(seen, NAP),
+            }
+        }
+    }
+
+    /// Whether a write has been tried whose result nobody may see before a [sync](Writer::sync).
+    /// That includes one that changed nothing, since what it found may not be on disk.
+    #[inline]
+    pub fn owes_sync(&self) -> bool {
+        self.admitted.get() && self.journal.is_some_and(Journal::syncs_always)
+    }
+
+    /// Call before a write, with no lock held.
+    #[inline(always)]
+    pub(crate) fn admit(&self) -> Result<(), Error> {
+        self.journal.map_or(Ok(()), |journal| self.admit_to(journal))
+    }
+
+    #[inline(never)]
+    fn admit_to(&self, journal: &Journal) -> Result<(), Error> {
+        let is_open = || {
+            (journal.fault().is_none()
+                && journal.lag_millis().is_none_or(|lag| lag < WINDOW_MILLIS))
+            .then_some(())
+        };
+        is_open().map_or_else(|| self.await_disk(journal, is_open), Ok)?;
+        self.admitted.set(true);
+        Ok(())
+    }
+
+    #[cold]
+    pub(super) fn await_disk<T>(
+        &self,
+        journal: &Journal,
+        mut attempt: impl FnMut() -> Option<T>,
+    ) -> Result<T, Error> {
+        let began = Instant::now();
+        loop {
+            let seen = journal.head.done.get();
+            if let Some(done) = attempt() {
+                return Ok(done);
+            } else if self.store.is_retired() {
+                return Err(Error::Retired);
+            } else if let Some(trouble) = journal.fault() {
+                return Err(Error::Backup(trouble));
+            }
+            journal.start_clock();
+            journal.ask_for_round();
+            if began.elapsed() > STALL || journal.lag_millis() > Some(WINDOW_MILLIS + STALL_MILLIS)
+            {
+                return Err(Error::Backup(DiskTrouble::Lag));
+            } else if !self.waits {
+                return Err(Error::BackupBusy);
+            }
+            journal.head.done.wait_for_change(seen, NAP);
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! Filling a new heap with the items of an earlier one. They keep their cas tokens, by which the
+//! backup tells its live records from its dead ones.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
+use super::FlushState;
+use super::put::Splice;
+use crate::log::Attributes;
+use crate::{Error, Item, Writer};
+
+/// Later tokens start at least this many eras on, past any that were issued and then lost.
+const LOST_ERAS: u64 = 1024;
+
+/// Nobody else may use the heap until it has finished.
+pub struct Restorer<'a> {
+    writer: Writer<'a>,
+    flush: FlushState,
+    highest_cas: u64,
+}
+
+impl<'a> Writer<'a> {
+    /// `flush` is the earlier heap's.
+    pub fn into_restorer(mut self, flush: FlushState) -> Restorer<'a> {
+        self.journal = None;
+        self.store.header.flush.store(flush.floor(), SeqCst);
+        Restorer { writer: self, flush, highest_cas: flush.floor() }
+    }
+}
+
+impl Restorer<'_> {
+    /// An item that has expired or been flushed is left out.
+    pub fn put(&mut self, key: &[u8], value: &[u8], item: &Item) -> Result<(), Error> {
+        let (writer, store) = (&self.writer, self.writer.store);
+        let (key, limit) = (store.key(key)?, store.geometry.largest_value_bytes());
+        let Item { cas, flags, expires, marks, .. } = *item;
+        if cas < self.flush.floor() || store.has_fired(self.flush) {
+            return Ok(());
+        } else if value.len() > limit {
+            return Err(Error::ValueTooLarge { len: value.len(), limit });
+        }
+        self.highest_cas = self.highest_cas.max(cas);
+        let attributes = Attributes { cas, flags, expires, marks };
+        writer.change(&key, |entry| writer.put(entry, Splice::only(value), attributes)).map(drop)
+    }
+
+    pub fn finish(self) {
+        let store = self.writer.store;
+        // At random, or restoring one backup twice would issue the same tokens twice.
+        let eras = LOST_ERAS + store.superblock.id % LOST_ERAS;
+        let last_cas = self.highest_cas.saturating_add(eras << 32);
+        store.buckets.iter().for_each(|bucket| bucket.last_cas.store(last_cas, Relaxed));
+        store.header.flush.store(self.flush.0, SeqCst);
+    }
+}

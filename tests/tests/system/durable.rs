@@ -1,0 +1,220 @@
+//! `--backup`. Killing the bookkeeper and deleting the heap stands for losing the machine.
+
+use std::fs;
+use std::time::Duration;
+
+use kv_tests::ledger::Ledger;
+use kv_tests::{Daemon, Process, assert_mentions, needs_root, pattern, wait_until};
+use libkv_client::{Client, Error, Expiry, Write};
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::signal::Signal;
+
+pub fn durable(flags: &str) -> Daemon {
+    let mut daemon = Daemon::new(flags);
+    daemon.flags +=
+        &format!(" --backup {} -s {}", daemon.path("backup").display(), daemon.socket().display());
+    daemon
+}
+
+fn started(flags: &str) -> Daemon {
+    let mut daemon = durable(flags);
+    daemon.revive();
+    daemon
+}
+
+fn lose_heap(daemon: &mut Daemon) -> Client {
+    daemon.kill();
+    fs::remove_file(daemon.heap()).unwrap();
+    daemon.revive();
+    daemon.attach()
+}
+
+fn contents(client: &Client) -> Vec<(Vec<u8>, libkv_client::Item)> {
+    let mut keys: Vec<_> = client.keys().map(|entry| entry.unwrap().0).collect();
+    keys.sort();
+    keys.into_iter().map(|key| (key.clone(), client.get(key).unwrap().unwrap())).collect()
+}
+
+#[test]
+fn what_was_synced_comes_back_and_nothing_else() {
+    let mut daemon = started("-m16");
+    let (client, guarded) = (daemon.attach(), daemon.options().guarded(true).attach().unwrap());
+    client.set("flushed", "x").unwrap();
+    client.sync().unwrap();
+    client.flush().unwrap();
+    client
+        .store("kept", pattern(1, 700_000), Write::set().flags(7).expiry(Expiry::In(900)))
+        .unwrap();
+    ["deleted", "touched"].iter().for_each(|key| guarded.set(key, "x").unwrap());
+    assert_eq!(daemon.wire().ask("set socket 0 0 1\r\nx"), "STORED");
+    guarded.sync().unwrap();
+    client.delete("deleted").unwrap();
+    client.touch("touched", Expiry::In(500)).unwrap();
+    daemon.kvctl("sync").success();
+    let before = contents(&client);
+    assert_eq!(before.len(), 3);
+    assert!(contents(&lose_heap(&mut daemon)) == before);
+    assert_mentions(daemon.log(), &["restored 3 items"]);
+    daemon.assert_sound();
+}
+
+#[test]
+fn evicted_items_stay_away_and_the_log_keeps_its_limit() {
+    let mut daemon = started("-m8 --backup-ratio 2");
+    let client = daemon.attach();
+    for number in 0..100_000 {
+        client.set(format!("key:{}", number % 30_000), pattern(number, 1000)).unwrap();
+        if number % 1000 == 0 {
+            let files = fs::read_dir(daemon.path("backup")).unwrap();
+            let bytes: u64 = files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum();
+            assert!(bytes <= 16 << 20, "{bytes}");
+        }
+    }
+    wait_until("the cleaner rests", || daemon.stat("free_segments") >= 4);
+    client.sync().unwrap();
+    let before = contents(&client);
+    assert!(daemon.stat("evictions") > 0 && daemon.stat("backup_written_bytes") > 32 << 20);
+    assert!(contents(&lose_heap(&mut daemon)) == before);
+}
+
+#[test]
+fn writes_reach_the_disk_without_being_asked() {
+    let mut daemon = started("-m8");
+    daemon.attach().set("key", "value").unwrap();
+    wait_until("nothing lags", || {
+        daemon.stat("backup_written_bytes") > 0 && daemon.stat("backup_lag_ms") == 0
+    });
+    assert!(lose_heap(&mut daemon).contains("key").unwrap());
+}
+
+#[test]
+fn with_sync_always_every_acknowledged_write_comes_back() {
+    let mut daemon = started("-m8 -M --sync always");
+    let ledger = Ledger::create(&daemon.path("ledger"), false);
+    for round in 0..8 {
+        let (mut workers, before) = ([daemon.worker(), daemon.worker()], ledger.steps());
+        for (writer, worker) in workers.iter_mut().enumerate() {
+            worker.tell(&format!(
+                "load ledger {} {writer} {round} {}",
+                daemon.path("ledger").display(),
+                u64::MAX
+            ));
+        }
+        wait_until("both write", || {
+            (0..2).all(|writer| ledger.steps()[writer] > before[writer] + 300)
+        });
+        assert_eq!(daemon.wire().ask(&format!("set socket 0 0 1\r\n{round}")), "STORED");
+        daemon.process().stop();
+        drop(workers);
+        let client = lose_heap(&mut daemon);
+        ledger.verify_all(&client);
+        assert_eq!(client.get("socket").unwrap().unwrap().value, round.to_string().as_bytes());
+    }
+}
+
+#[test]
+fn a_change_whose_writer_died_after_its_commit_is_followed() {
+    let mut daemon = started("-m8");
+    for point in ["Noted", "Committed"] {
+        daemon.attach().set("key", "old").unwrap();
+        daemon.attach().sync().unwrap();
+        assert_eq!(
+            daemon.worker_with("KV_CRASH_AT", &format!("{point}:1"), "attach").ask("set key new"),
+            ""
+        );
+        daemon.attach().sync().unwrap();
+        let before = contents(&daemon.attach());
+        assert_eq!(before[0].1.value == b"new", point == "Committed");
+        assert!(contents(&lose_heap(&mut daemon)) == before);
+    }
+}
+
+#[test]
+fn writers_stop_when_the_window_is_used_up_and_readers_do_not() {
+    let mut daemon = started("-m8");
+    let client = daemon.attach();
+    client.sync().unwrap();
+    daemon.process().stop();
+    client.set("key", "first").unwrap();
+    std::thread::sleep(Duration::from_secs(1));
+    assert_mentions(client.set("key", "second").unwrap_err(), &["refused", "fallen behind"]);
+    assert_eq!(client.get("key").unwrap().unwrap().value, b"first");
+    daemon.process().signal(Signal::SIGCONT);
+    client.sync().unwrap();
+    client.set("key", "third").unwrap();
+}
+
+#[test]
+fn a_full_disk_fails_writes_until_there_is_room() {
+    needs_root!();
+    let mut daemon = durable("-m8 --sync always");
+    let (backup, none) = (daemon.path("backup"), None::<&str>);
+    unshare(CloneFlags::CLONE_NEWNS).unwrap();
+    mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none).unwrap();
+    fs::create_dir(&backup).unwrap();
+    mount(Some("small"), &backup, Some("tmpfs"), MsFlags::empty(), Some("size=2m")).unwrap();
+    fs::write(backup.join("ballast"), vec![1; 1 << 20]).unwrap();
+    daemon.revive();
+    let client = daemon.attach();
+    let failure =
+        (0..).find_map(|number| Some((number, client.set(number.to_string(), [7; 10_000]).err()?)));
+    let (stored, error) = failure.unwrap();
+    assert!(matches!(error, Error::NotDurable { .. }) && stored > 50, "{error}");
+    assert_mentions(client.set("more", "x").unwrap_err(), &["refused", "No space left"]);
+    assert_mentions(daemon.wire().ask("set more 0 0 1\r\nx"), &["SERVER_ERROR", "No space left"]);
+    assert!(client.contains("0").unwrap() && !client.contains("more").unwrap());
+    fs::remove_file(backup.join("ballast")).unwrap();
+    wait_until("writes work", || client.set("more", "x").is_ok());
+    assert_eq!(contents(&lose_heap(&mut daemon)).len(), stored + 2);
+    nix::mount::umount2(&backup, nix::mount::MntFlags::MNT_DETACH).unwrap();
+}
+
+#[test]
+fn a_backup_follows_its_pool_through_changes_and_no_other() {
+    let mut daemon = durable("-m8");
+    let with_backup = std::mem::replace(&mut daemon.flags, "-m8".into());
+    daemon.revive();
+    let client = daemon.attach();
+    assert!(matches!(client.sync(), Err(Error::NoBackup)));
+    for (flags, key) in [(&*with_backup, "first"), ("-m8", "second"), (&with_backup, "third")] {
+        client.flush().and(client.set(key, "x")).unwrap();
+        daemon.flags = flags.into();
+        daemon.revive();
+    }
+    daemon.kvctl("config set memory-limit 12").success();
+    client.sync().unwrap();
+    daemon.flags = with_backup.replace("-m8", "");
+    assert_eq!(
+        contents(&lose_heap(&mut daemon))[..].iter().map(|it| &it.0[..]).collect::<Vec<_>>(),
+        [b"third"]
+    );
+    assert_eq!(daemon.stat("limit_maxbytes"), 12 << 20);
+
+    let mut other = Daemon::start("-m8");
+    other.kill();
+    other.flags = format!("--backup {}", daemon.path("backup").display());
+    assert_mentions(other.refusal(), &["in use"]);
+    daemon.terminate();
+    assert_mentions(other.refusal(), &["another pool"]);
+    assert_mentions(
+        Process::run(other.command_for(kv_tests::program("kv-bookkeeper")).arg("--sync=always"))
+            .failure(1),
+        &["--backup"],
+    );
+}
+
+#[test]
+fn a_heap_that_is_deleted_or_untrusted_is_restored() {
+    let mut daemon = started("-m8");
+    let client = daemon.attach();
+    client.set("key", "old").unwrap();
+    fs::copy(daemon.heap(), daemon.path("copy")).unwrap();
+    client.set("key", "new").unwrap();
+    fs::remove_file(daemon.heap()).unwrap();
+    wait_until("it is restored", || daemon.log().contains("restored 1 items"));
+    daemon.terminate();
+    fs::rename(daemon.path("copy"), daemon.heap()).unwrap();
+    daemon.revive();
+    assert_eq!(client.get("key").unwrap().unwrap().value, b"new");
+}
