@@ -13,7 +13,7 @@ UNITS := $(DESTDIR)$(PREFIX)/lib/systemd/system
 fill_in = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|; \
 	s|@BINDIR@|$(BINDIR)|; s|@SYSCONFDIR@|$(SYSCONFDIR)|'
 
-.PHONY: all deb demo fuzz header install lint test test-installed
+.PHONY: all bench deb demo fuzz header install lint test test-installed
 
 all:
 	$(CARGO) build --release --locked $(addprefix -p ,$(PROGRAMS) libkv kv-dropin)
@@ -52,6 +52,9 @@ demo: all
 	scripts/need memcached libmemcached-dev
 	scripts/demo
 
+bench: all
+	bench/all target/bench
+
 header:
 	KV_WRITE_HEADER=1 $(CARGO) test --locked -p libkv --test header
 
@@ -62,13 +65,13 @@ lint:
 		--target-dir target/loom -- -D warnings
 	$(CARGO) fmt --manifest-path $(FUZZ)/Cargo.toml --check
 	$(CARGO) clippy --locked --manifest-path $(FUZZ)/Cargo.toml --target-dir target -- -D warnings
-	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps -p libkv-client
+	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps -p libkv-client -p libkv-soft
 
 test:
 	scripts/need $$(sed 's/#.*//' tests/packages)
 	$(CARGO) test --locked --workspace
 	RUSTFLAGS='--cfg loom' $(CARGO) test --locked -p kv-heap --test loom --target-dir target/loom
-	grep -qw ospke /proc/cpuinfo || tests/vm/test gate
+	tests/vm/test machine $$(grep -qw ospke /proc/cpuinfo || echo gate)
 
 # Too slow for every change: the package under a real systemd, and Cargo with a git URL.
 test-installed: deb

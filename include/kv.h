@@ -52,6 +52,14 @@ typedef void (*kv_item_fn)(void *context,
                            size_t key_length,
                            const struct kv_item *item);
 
+// Sets *value to a block from malloc, which libkv frees, and *length to its length. Returns 0, or
+// anything else if it fails.
+typedef int (*kv_compute_fn)(void *context,
+                             const char *key,
+                             size_t key_length,
+                             char **value,
+                             size_t *length);
+
 #define KV_SUCCESS 0
 
 #define KV_FAILURE 1
@@ -94,6 +102,8 @@ typedef void (*kv_item_fn)(void *context,
 
 #define KV_NOT_DURABLE 1003
 
+#define KV_COMPUTE_FAILED 1004
+
 #ifdef __cplusplus
 extern "C" {
 #endif // __cplusplus
@@ -104,6 +114,8 @@ kv_return_t kv_attach(struct kv_cache **cache);
 // As kv_attach, with any of these settings:
 //
 // - dir=PATH: the bookkeeper's folder.
+// - pool=NAME: which of its pools to use. By default it is $KV_POOL, or else "default".
+// - rebuild_timeout_ms=10000: how long callers of kv_get_or_compute wait for each other.
 // - lock_timeout_ms=1000: how long a write waits for a lock that a living process holds.
 // - bookkeeper_timeout_ms=5000: how long to wait for the bookkeeper's answer.
 // - verify_reads=1: verify each value's checksum.
@@ -166,6 +178,29 @@ kv_return_t kv_mget(const struct kv_cache *cache,
                     size_t count,
                     kv_item_fn found,
                     void *context);
+
+// Gets the key's value, with a zero after its last byte. You must free() it.
+//
+// On a miss, one caller across all processes calls `compute` and stores the result, while the others
+// wait. If that caller fails (KV_COMPUTE_FAILED) or dies, the next one computes. `compute` may use
+// the cache for other keys. Its value is returned even if it cannot be stored, and it never replaces
+// one that was set meanwhile. The time that it takes is reported as by kv_report_rebuild.
+kv_return_t kv_get_or_compute(const struct kv_cache *cache,
+                              const char *key,
+                              size_t key_length,
+                              time_t expiration,
+                              kv_compute_fn compute,
+                              void *context,
+                              char **value,
+                              size_t *length);
+
+// Says how long one missed value took to rebuild. Pools that share memory get it according to the
+// time that it saves them.
+kv_return_t kv_report_rebuild(const struct kv_cache *cache, uint64_t nanoseconds);
+
+// Says what a hit would have been worth in place of one miss, where that is not a matter of time.
+// One unit weighs as much as a second of rebuilding.
+kv_return_t kv_report_utility(const struct kv_cache *cache, double worth);
 
 // What a code means. The text is static.
 const char *kv_strerror(kv_return_t code);

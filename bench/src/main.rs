@@ -1,10 +1,14 @@
 //! `kv-bench`: every figure in the documentation comes from here. Each benchmark starts its own
 //! servers, and leaves nothing behind.
 
+mod attach;
+mod cgroup;
 mod churn;
 mod cleaning;
 mod cpus;
 mod curve;
+mod durable;
+mod elastic;
 mod latency;
 mod memory;
 mod peers;
@@ -12,12 +16,16 @@ mod plot;
 mod recovery;
 mod replay;
 mod server;
+mod shares;
 mod shifts;
 mod sockets;
 mod store;
 mod summary;
+mod table;
+mod tiers;
 mod trace;
 mod workload;
+mod ycsb;
 
 use std::process::ExitCode;
 
@@ -27,8 +35,20 @@ use clap::Parser;
 #[derive(Debug, Parser)]
 #[command(version)]
 enum Command {
-    /// Time get, set, delete and incr beside memcached on a unix socket
+    /// Time get, set, delete and incr, beside other caches and in each mode
     Latency(latency::Options),
+    /// Run YCSB's workloads from several processes
+    Ycsb(ycsb::Options),
+    /// Time attaching to heaps of several sizes
+    Attach(attach::Options),
+    /// Measure what a backup costs, what its cleaning writes, and how fast it restores
+    Durable(durable::Options),
+    /// Let a neighbour take memory from an elastic cache. It needs to make a cgroup
+    Elastic(plot::Plots),
+    /// Let three applications share too little memory, beside fixed splits
+    Shares(plot::Plots),
+    /// Measure placement in two tiers, beside extstore, and the cost of write-backs
+    Tiers(tiers::Options),
     /// Replay a trace from several processes, and verify every value
     Replay(replay::Options),
     /// Find a trace's miss ratio at several sizes, beside memcached
@@ -47,6 +67,10 @@ enum Command {
     ReplayWorker,
     #[command(hide = true)]
     RecoveryVictim,
+    #[command(hide = true)]
+    YcsbWorker(ycsb::Worker),
+    #[command(hide = true)]
+    Neighbour { mib_per_second: f64 },
 }
 
 fn main() -> ExitCode {
@@ -60,6 +84,14 @@ fn main() -> ExitCode {
     }));
     let result = match Command::parse() {
         Command::Latency(options) => latency::run(&options),
+        Command::Ycsb(options) => ycsb::run(&options),
+        Command::Attach(options) => attach::run(&options),
+        Command::Durable(options) => durable::run(&options),
+        Command::Elastic(plots) => elastic::run(&plots),
+        Command::Shares(plots) => shares::run(&plots),
+        Command::Tiers(options) => tiers::run(&options),
+        Command::YcsbWorker(worker) => worker.work(),
+        Command::Neighbour { mib_per_second } => elastic::take_memory(mib_per_second),
         Command::Replay(options) => replay::run(&options),
         Command::Curve(options) => curve::run(&options),
         Command::Memory(options) => memory::run(&options),

@@ -6,12 +6,21 @@ use anyhow::{Context, Result};
 use clap::Args;
 use plotters::prelude::*;
 
-const COLORS: [RGBColor; 4] =
-    [RGBColor(0, 114, 178), RGBColor(213, 94, 0), RGBColor(0, 158, 115), RGBColor(204, 121, 167)];
+const COLORS: [RGBColor; 7] = [
+    RGBColor(0, 114, 178),
+    RGBColor(213, 94, 0),
+    RGBColor(0, 158, 115),
+    RGBColor(204, 121, 167),
+    RGBColor(230, 159, 0),
+    RGBColor(86, 180, 233),
+    RGBColor(90, 90, 90),
+];
+/// Longer lines get no dots.
+const MOST_DOTS: usize = 30;
 
 #[derive(Debug, Args)]
 pub struct Plots {
-    /// Write SVG plots into this folder
+    /// Write SVG plots, and tables as JSON, into this folder
     #[arg(long, value_name = "FOLDER")]
     plots: Option<PathBuf>,
 }
@@ -26,13 +35,43 @@ pub struct Chart<'a> {
 
 impl Plots {
     pub fn write(&self, name: &str, chart: &Chart<'_>) -> Result<()> {
+        self.save(&format!("{name}.svg"), &draw(chart)?)
+    }
+
+    /// One bar for each name, with its figure beside it.
+    pub fn write_bars(&self, name: &str, title: &str, bars: &[(String, f64)]) -> Result<()> {
+        self.save(&format!("{name}.svg"), &draw_bars(title, bars)?)
+    }
+
+    pub fn save(&self, name: &str, text: &str) -> Result<()> {
         let Some(folder) = &self.plots else { return Ok(()) };
-        let path = folder.join(format!("{name}.svg"));
-        let svg = draw(chart)?;
+        let path = folder.join(name);
         std::fs::create_dir_all(folder)
-            .and_then(|()| std::fs::write(&path, svg))
+            .and_then(|()| std::fs::write(&path, text))
             .with_context(|| format!("cannot write {path:?}"))
     }
+}
+
+fn draw_bars(title: &str, bars: &[(String, f64)]) -> Result<String> {
+    const LEFT: i32 = 200;
+    const ROW: i32 = 30;
+    let (mut svg, longest) = (String::new(), bars.iter().map(|bar| bar.1).fold(1e-9, f64::max));
+    {
+        let height = 56 + ROW as u32 * bars.len() as u32;
+        let page = SVGBackend::with_string(&mut svg, (720, height)).into_drawing_area();
+        page.fill(&WHITE)?;
+        let font = |size| TextStyle::from(("sans-serif", size));
+        page.draw_text(title, &font(20), (12, 12))?;
+        for ((name, value), top) in bars.iter().zip((48..).step_by(ROW as usize)) {
+            let right = LEFT + 1 + (value / longest * 440.0) as i32;
+            let color = COLORS[if name.starts_with("libkv") { 0 } else { COLORS.len() - 1 }];
+            page.draw(&Rectangle::new([(LEFT, top), (right, top + ROW - 8)], color.filled()))?;
+            page.draw_text(name, &font(17), (12, top + 4))?;
+            page.draw_text(&crate::table::number(*value), &font(17), (right + 8, top + 4))?;
+        }
+        page.present()?;
+    }
+    Ok(svg)
 }
 
 fn draw(chart: &Chart<'_>) -> Result<String> {
@@ -66,8 +105,12 @@ fn draw(chart: &Chart<'_>) -> Result<String> {
                 area.draw_series(LineSeries::new(points.iter().copied(), color.stroke_width(2)))?;
             }
             let dot = move |point| Circle::new(point, 4, color.filled());
-            let series = area
-                .draw_series(points.iter().map(|&point| Circle::new(point, 4, color.filled())))?;
+            let series = area.draw_series(
+                points
+                    .iter()
+                    .filter(|_| points.len() <= MOST_DOTS)
+                    .map(|&point| Circle::new(point, 4, color.filled())),
+            )?;
             series.label(name).legend(move |(x, y)| dot((x + 10, y)));
         }
         let mut legend = area.configure_series_labels();

@@ -93,6 +93,25 @@ pub fn scratch_dir() -> Result<TempDir> {
         .context("cannot make a folder in /dev/shm")
 }
 
+/// For what must be on a real disk.
+#[derive(Debug, clap::Args)]
+pub struct Disk {
+    /// A folder on the disk to measure
+    #[arg(long, value_name = "FOLDER", default_value = "/var/tmp")]
+    disk: std::path::PathBuf,
+}
+
+impl Disk {
+    pub fn scratch_dir(&self) -> Result<TempDir> {
+        let made = tempfile::Builder::new().prefix("kv-bench-").tempdir_in(&self.disk);
+        made.with_context(|| format!("cannot make a folder in {:?}; change --disk", self.disk))
+    }
+}
+
+pub fn stat(client: &Client, name: &str) -> Result<f64> {
+    Ok(client.stats()?.get(name).context("no such statistic")? as f64)
+}
+
 pub struct Bookkeeper {
     process: Option<Process>,
     flags: Vec<String>,
@@ -108,8 +127,12 @@ impl Bookkeeper {
         Ok(bookkeeper)
     }
 
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
     pub fn options(&self) -> Options {
-        Options::new().dir(self.dir.path())
+        Options::new().dir(self.dir.path()).pool("default")
     }
 
     pub fn attach(&self) -> Result<Client> {
@@ -121,6 +144,29 @@ impl Bookkeeper {
         let blocks = self.dir.path().join("default.heap").metadata()?.blocks();
         Ok(blocks as f64 / 2048.0
             + self.process.as_ref().context("it is not running")?.held_mib()?)
+    }
+
+    /// Waits until it has stopped using the CPU, as it does while it asks for huge pages.
+    pub fn await_rest(&self) -> Result<()> {
+        let path =
+            format!("/proc/{}/stat", self.process.as_ref().context("it is not running")?.pid());
+        let ticks = || {
+            anyhow::Ok(
+                std::fs::read_to_string(&path)?
+                    .split(' ')
+                    .skip(13)
+                    .take(2)
+                    .collect::<Vec<_>>()
+                    .join(" "),
+            )
+        };
+        loop {
+            let before = ticks()?;
+            std::thread::sleep(Duration::from_millis(200));
+            if ticks()? == before {
+                return Ok(());
+            }
+        }
     }
 
     pub fn kill(&mut self) {

@@ -2,10 +2,10 @@
 //!
 //! The log is the heap less its index and fixed tables. Utilisation is its share of live records.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use libkv_client::Client;
 
-use crate::server::Bookkeeper;
+use crate::server::{Bookkeeper, stat};
 use crate::shifts::LARGEST_VALUE_BYTES;
 use crate::workload::{Key, key};
 
@@ -22,7 +22,11 @@ pub fn record_bytes(value_bytes: usize) -> usize {
 
 impl Store {
     pub fn start(heap_mib: usize) -> Result<Self> {
-        let bookkeeper = Bookkeeper::start(heap_mib, &["-M"])?;
+        Self::with_flags(heap_mib, &[])
+    }
+
+    pub fn with_flags(heap_mib: usize, flags: &[&str]) -> Result<Self> {
+        let bookkeeper = Bookkeeper::start(heap_mib, &[&["-M"], flags].concat())?;
         Ok(Self {
             client: bookkeeper.attach()?,
             value: vec![7; LARGEST_VALUE_BYTES],
@@ -31,7 +35,7 @@ impl Store {
     }
 
     pub fn stat(&self, name: &str) -> Result<usize> {
-        Ok(self.client.stats()?.get(name).context("no such statistic")? as usize)
+        Ok(stat(&self.client, name)? as usize)
     }
 
     pub fn log_bytes(&self) -> Result<usize> {

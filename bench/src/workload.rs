@@ -7,7 +7,7 @@ use rapidhash::v3::rapidhash_v3;
 pub type Key = [u8; 20];
 
 /// YCSB's skew.
-const ZIPF_EXPONENT: f64 = 0.99;
+pub const ZIPF_EXPONENT: f64 = 0.99;
 /// A prime above any number of keys, so that multiplying by it shuffles them.
 const SHUFFLE: u64 = 2_654_435_761;
 
@@ -22,8 +22,14 @@ pub fn key(prefix: &[u8; 4], number: usize) -> Key {
 
 /// Key numbers with a Zipf distribution. The popular ones are scattered, not neighbours.
 pub fn skewed(keys: usize, rng: &mut impl Rng) -> impl Iterator<Item = usize> {
-    let ranks = Zipf::new(keys as f64, ZIPF_EXPONENT).expect("there is at least one key");
-    rng.sample_iter(ranks).map(move |rank: f64| (rank as u64 * SHUFFLE % keys as u64) as usize)
+    ranks(keys, ZIPF_EXPONENT, rng)
+        .map(move |rank| ((rank as u64 + 1) * SHUFFLE % keys as u64) as usize)
+}
+
+/// From zero, which is the most popular.
+pub fn ranks(keys: usize, exponent: f64, rng: &mut impl Rng) -> impl Iterator<Item = usize> {
+    let zipf = Zipf::new(keys as f64, exponent).expect("there is at least one key");
+    rng.sample_iter(zipf).map(|rank: f64| rank as usize - 1)
 }
 
 /// Starts `room` with the one right value of this length for this key.

@@ -14,11 +14,12 @@ use nix::sys::signal::Signal;
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tracing::{info, warn};
 
-use crate::config::{Live, Sources, Values};
-use crate::control::{Control, Policy};
+use crate::config::{Configuration, Live, Sources};
+use crate::control::Control;
 use crate::home::Home;
 use crate::options::{Options, ProtectionPolicy};
 use crate::pool::Pool;
+use crate::pools::Pools;
 use crate::process::{self, Background, PidFile};
 use crate::server::{Listener, Server};
 use crate::{metrics, systemd};
@@ -29,7 +30,7 @@ const FALLBACK_POLL_MILLIS: u16 = 250;
 /// Lets whoever is emptying the folder finish, before we fill it again.
 const SETTLE: Duration = Duration::from_millis(50);
 
-pub fn run(options: &Options, sources: Sources, values: Values) -> Result<()> {
+pub fn run(options: &Options, sources: Sources, configuration: Configuration) -> Result<()> {
     let mut inherited = systemd::inherited_sockets()?;
     let background = options.process.daemon.then(Background::enter).transpose()?;
     let signals = take_signals()?;
@@ -39,21 +40,25 @@ pub fn run(options: &Options, sources: Sources, values: Values) -> Result<()> {
     let folder = settle_in(options)?;
     let mut home = Home::occupy(&folder, systemd::take_control_socket(&mut inherited, &folder))?;
     listeners.extend(inherited.into_iter().map(Listener::inherited).collect::<Result<Vec<_>>>()?);
+
     if let Some(path) = &options.server.unix_socket {
         listeners.push(Listener::unix(path, &options.server)?);
     }
     let _pid_file = options.process.pidfile.as_deref().map(PidFile::write).transpose()?;
     let watch = watch_folder(&folder);
 
-    let pool = Arc::new(Pool::start(options.spec(&folder, DEFAULT_POOL)?)?);
+    let configuration = configuration.with_created_pools(&folder)?;
+    configuration.check(&folder, None)?;
+    let plan = configuration.plan(DEFAULT_POOL, &folder, None)?;
+    let pool = Pool::start(plan.spec.clone())?;
     let secret = home.secret(rand::random())?;
-    let server =
-        (!listeners.is_empty()).then(|| Server::start(pool.clone(), &options.server, listeners));
-    let policy = Policy::new(options.access.clone(), secret);
-    let live = Arc::new(Live::new(pool.clone(), policy, server.transpose()?, sources, values));
+    let pools = Arc::new(Pools::new(secret));
+    pools.add(plan, pool, listeners)?;
+    configuration.check(&folder, pools.default_heap_bytes())?;
+    let live = Arc::new(Live::start(pools.clone(), folder.clone(), sources, configuration)?);
     let control = Arc::new(Control::new(live.clone()));
-    for_metrics.map(|listener| metrics::serve(listener, pool.clone())).transpose()?;
-    systemd::feed_watchdog(&pool)?;
+    for_metrics.map(|listener| metrics::serve(listener, pools.clone())).transpose()?;
+    systemd::feed_watchdog(pools.clone())?;
     report_protection(options.access.protection);
     info!("ready in {:?}", folder.path());
     systemd::notify(NotifyState::Ready);
@@ -62,9 +67,9 @@ pub fn run(options: &Options, sources: Sources, values: Values) -> Result<()> {
     let result = attend(&signals, &mut home, watch, secret, &live, &control);
     info!("shutting down");
     systemd::notify(NotifyState::Stopping);
-    drop(live.server.lock().take());
+    pools.all().iter().for_each(|member| drop(member.server.lock().take()));
     control.close();
-    result.and(pool.close())
+    pools.all().iter().map(|member| member.pool.close()).fold(result, Result::and)
 }
 
 /// Chooses the folder, and becomes the user whose it is to be.
@@ -89,14 +94,15 @@ fn attend(
     loop {
         match wait(signals, home, watch.as_ref())? {
             None => {}
-            Some(libc::SIGHUP) => match live.obey(&ConfigRequest::Reload) {
+            Some(libc::SIGHUP) => match live.obey(DEFAULT_POOL, &ConfigRequest::Reload) {
                 Ok(_) => info!("reloaded"),
                 Err(error) => warn!("nothing was reloaded: {error:#}"),
             },
             Some(_) => return Ok(()),
         }
         if watch.as_ref().is_none_or(|watch| watch.read_events().is_ok()) {
-            if live.pool.retire_if_displaced() {
+            let members = live.pools.all();
+            if members.iter().filter(|member| member.pool.retire_if_displaced()).count() > 0 {
                 std::thread::sleep(SETTLE);
             }
             if !home.is_in_place() {
@@ -106,8 +112,10 @@ fn attend(
             }
             home.restore_socket()?;
             home.secret(secret)?;
-            live.pool.replace_if_retired()?;
-            live.server.lock().iter().for_each(Server::notify);
+            for member in members {
+                member.pool.replace_if_retired()?;
+                member.server.lock().iter().for_each(Server::notify);
+            }
         }
         control.accept_all(&home.listener);
     }

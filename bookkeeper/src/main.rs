@@ -3,11 +3,13 @@
 mod config;
 mod control;
 mod daemon;
+mod governor;
 mod home;
 mod log;
 mod metrics;
 mod options;
 mod pool;
+mod pools;
 mod process;
 mod server;
 mod size;
@@ -23,6 +25,7 @@ fn main() -> ExitCode {
     kv_manual::write_if_asked::<Options>();
     let matches = Options::command().get_matches();
     log::start();
+    options::note_working_directory();
     match start(&matches) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -34,13 +37,12 @@ fn main() -> ExitCode {
 
 fn start(matches: &clap::ArgMatches) -> anyhow::Result<()> {
     let sources = config::Sources::new(matches)?;
-    let values = sources.read()?;
-    let options = values.options()?;
+    let configuration = sources.read()?;
+    let options = configuration.top.options()?;
     log::set_verbosity(options.verbose.into());
     options.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
     if matches.get_flag("check") {
-        let spec = options.spec(&kv_control::Folder::own(), kv_control::DEFAULT_POOL)?;
-        return spec.geometry(Some(kv_store::Geometry::MAX_HEAP_BYTES)).map(drop);
+        return configuration.check(&kv_control::Folder::own(), None);
     }
-    daemon::run(&options, sources, values)
+    daemon::run(&options, sources, configuration)
 }

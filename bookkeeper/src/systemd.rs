@@ -12,7 +12,7 @@ use sd_notify::NotifyState;
 use socket2::{Socket, Type};
 use tracing::warn;
 
-use crate::pool::Pool;
+use crate::pools::Pools;
 
 /// The sockets of our socket unit. Must come before any thread starts.
 pub fn inherited_sockets() -> Result<Vec<Socket>> {
@@ -46,14 +46,17 @@ pub fn notify(state: NotifyState<'_>) {
     }
 }
 
-/// Reports to the watchdog, if there is one, for as long as the cleaner is well.
-pub fn feed_watchdog(pool: &Arc<Pool>) -> Result<()> {
+/// Reports to the watchdog, if there is one, for as long as every cleaner is well.
+pub fn feed_watchdog(pools: Arc<Pools>) -> Result<()> {
     let mut micros = 0;
     if sd_notify::watchdog_enabled(false, &mut micros) {
-        let (pool, mut rounds) = (Arc::downgrade(pool), 0);
+        let mut rounds = std::collections::HashMap::new();
         let feed = move || {
-            while let Some(is_well) = pool.upgrade().map(|pool| pool.cleaner_is_well(&mut rounds)) {
-                if is_well {
+            loop {
+                let members = pools.all();
+                if members.iter().all(|member| {
+                    member.pool.cleaner_is_well(rounds.entry(member.name.clone()).or_default())
+                }) {
                     notify(NotifyState::Watchdog);
                 }
                 std::thread::sleep(Duration::from_micros(micros / 4));

@@ -28,6 +28,8 @@ pub unsafe extern "C" fn kv_attach(cache: *mut *mut kv_cache) -> kv_return_t {
 /// As kv_attach, with any of these settings:
 ///
 /// - dir=PATH: the bookkeeper's folder.
+/// - pool=NAME: which of its pools to use. By default it is $KV_POOL, or else "default".
+/// - rebuild_timeout_ms=10000: how long callers of kv_get_or_compute wait for each other.
 /// - lock_timeout_ms=1000: how long a write waits for a lock that a living process holds.
 /// - bookkeeper_timeout_ms=5000: how long to wait for the bookkeeper's answer.
 /// - verify_reads=1: verify each value's checksum.
@@ -60,6 +62,8 @@ fn apply(options: Options, setting: &[u8]) -> Option<Options> {
     let flag = || number().filter(|&number| number <= 1).map(|number| number == 1);
     Some(match name {
         b"dir=" if !value.is_empty() => options.dir(OsStr::from_bytes(value)),
+        b"pool=" => options.pool(str::from_utf8(value).ok()?),
+        b"rebuild_timeout_ms=" => options.rebuild_timeout(Duration::from_millis(number()?)),
         b"lock_timeout_ms=" => options.lock_timeout(Duration::from_millis(number()?)),
         b"bookkeeper_timeout_ms=" => options.bookkeeper_timeout(Duration::from_millis(number()?)),
         b"verify_reads=" => options.verify_reads(flag()?),

@@ -9,5 +9,6 @@ mod arguments;
 mod attach;
 mod inspect;
 mod read;
+mod rebuild;
 mod result;
 mod write;

@@ -32,6 +32,7 @@ pub const KV_BUFFER_TOO_SMALL: kv_return_t = 1000;
 pub const KV_INTERRUPTED: kv_return_t = 1001;
 pub const KV_BACKUP_FAILURE: kv_return_t = 1002;
 pub const KV_NOT_DURABLE: kv_return_t = 1003;
+pub const KV_COMPUTE_FAILED: kv_return_t = 1004;
 
 fn meaning(code: kv_return_t) -> &'static CStr {
     match code {
@@ -56,6 +57,7 @@ fn meaning(code: kv_return_t) -> &'static CStr {
         KV_NOT_SUPPORTED => c"the bookkeeper keeps no backup",
         KV_BACKUP_FAILURE => c"the write was refused, because the backup fails or lags",
         KV_NOT_DURABLE => c"the write has taken effect in memory, but is not on disk",
+        KV_COMPUTE_FAILED => c"the function that computes the value failed",
         _ => c"no such result code",
     }
 }

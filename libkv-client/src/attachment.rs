@@ -47,7 +47,7 @@ impl Origin {
             let admission = self.admission(greeting)?;
             let (role, probe) = (admission.role, Arc::new(Probe::new(&admission.probe)?));
             let access = if role == Role::Direct { Access::ReadWrite } else { Access::ReadOnly };
-            let store = Store::map(&admission.heap, access, probe.clone())
+            let store = Store::map(&admission.heap, admission.slow.as_ref(), access, probe.clone())
                 .map_err(|error| self.unusable(error))?;
             let heap = Arc::new(Heap {
                 _protected: self.gate.protect(store.mapping())?,

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arc_swap::ArcSwap;
-use kv_control::{Call, Done, Folder, Greeting, Role};
+use kv_control::{Call, Done, Folder, Greeting, POOL_NAME_RULE, Role, is_pool_name};
 use kv_gate::{Gate, is_protected};
 use kv_store::Declined;
 
@@ -53,10 +53,18 @@ impl Client {
 
     pub(crate) fn with_options(options: Options) -> Result<Self> {
         let folder = options.dir.as_deref().map_or_else(Folder::find, Folder::at);
-        let gate = Gate::with_keys().unwrap_or(Gate::ABSENT);
+        if !is_pool_name(&options.pool) {
+            return Err(Error::unusable(
+                &folder,
+                format!("{POOL_NAME_RULE}, unlike {:?}", options.pool),
+            ));
+        }
+        let gate =
+            options.uses_keys.then(|| Gate::with_keys().ok()).flatten().unwrap_or(Gate::ABSENT);
         let role = if options.guarded { Role::Guarded } else { Role::Direct };
+        let greeting = Greeting::new(&options.pool, role, gate.has_keys());
         let origin = Origin { options, folder, gate };
-        let newest = ArcSwap::from_pointee(origin.attach(&Greeting::new(role, gate.has_keys()))?);
+        let newest = ArcSwap::from_pointee(origin.attach(&greeting)?);
         Ok(Self(Arc::new(Shared { origin, newest, sessions: PerThread::new() })))
     }
 
@@ -86,6 +94,15 @@ impl Client {
     /// The bookkeeper's folder.
     pub fn dir(&self) -> &Path {
         self.0.origin.folder.path()
+    }
+
+    /// The pool's name.
+    pub fn pool(&self) -> &str {
+        &self.options().pool
+    }
+
+    pub(crate) fn options(&self) -> &Options {
+        &self.0.origin.options
     }
 
     /// Every read goes through here, after asking [`are_safe`] about its arguments.
@@ -201,6 +218,7 @@ impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client")
             .field("dir", &self.dir())
+            .field("pool", &self.pool())
             .field("protection", &self.protection())
             .finish()
     }

@@ -1,13 +1,18 @@
-//! What libkv's own C libraries need. It is no part of the stable API.
+//! What libkv's own C libraries and benchmarks need. It is no part of the stable API.
 
 use std::ffi::c_void;
 
 use kv_store::{Observer, Reader, Store};
 
 use crate::session::Query;
-use crate::{Client, Error, Meta, Result};
+use crate::{Client, Error, Meta, Options, Result};
 
 pub use kv_gate::is_protected_range as is_protected;
+
+/// Attaches as on a CPU without protection keys, so that the gate can be timed.
+pub fn ungated(options: Options) -> Options {
+    Options { uses_keys: false, ..options }
+}
 
 /// Names one bookkeeper's time with one heap. `None` while no bookkeeper keeps the heap.
 pub fn tenure(client: &Client) -> Option<u64> {

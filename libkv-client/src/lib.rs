@@ -30,6 +30,7 @@ mod link;
 mod options;
 mod per_thread;
 mod read;
+mod rebuild;
 mod session;
 mod write;
 

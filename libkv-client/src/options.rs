@@ -19,10 +19,13 @@ const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 #[must_use]
 pub struct Options {
     pub(crate) dir: Option<PathBuf>,
+    pub(crate) pool: String,
     pub(crate) lock_timeout: Duration,
+    pub(crate) rebuild_timeout: Duration,
     pub(crate) bookkeeper_timeout: Duration,
     pub(crate) verify_reads: bool,
     pub(crate) guarded: bool,
+    pub(crate) uses_keys: bool,
 }
 
 impl Default for Options {
@@ -32,15 +35,18 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The defaults. `KV_LOCK_TIMEOUT_MS` and `KV_VERIFY_READS=1` in the environment change them.
+    /// The defaults. `KV_POOL`, `KV_LOCK_TIMEOUT_MS` and `KV_VERIFY_READS=1` change them.
     pub fn new() -> Self {
         let number = |name| std::env::var(name).ok()?.parse::<u64>().ok();
         let defaults = Self {
             dir: None,
+            pool: kv_control::pool_from_environment(),
+            rebuild_timeout: Duration::from_secs(10),
             lock_timeout: Duration::ZERO,
             bookkeeper_timeout: Duration::from_secs(5),
             verify_reads: number("KV_VERIFY_READS") == Some(1),
             guarded: false,
+            uses_keys: true,
         };
         defaults.lock_timeout(Duration::from_millis(number("KV_LOCK_TIMEOUT_MS").unwrap_or(1000)))
     }
@@ -49,6 +55,17 @@ impl Options {
     /// `/dev/shm/libkv-UID`, `/run/libkv` and `/dev/shm/libkv-0`.
     pub fn dir(self, dir: impl AsRef<Path>) -> Self {
         Self { dir: Some(dir.as_ref().to_owned()), ..self }
+    }
+
+    /// Which of the bookkeeper's pools to use. By default it is `KV_POOL`, or else `default`.
+    pub fn pool(self, name: impl Into<String>) -> Self {
+        Self { pool: name.into(), ..self }
+    }
+
+    /// How long others wait for this client in [`Client::get_or_compute`], and it for them. The
+    /// default is ten seconds.
+    pub fn rebuild_timeout(self, timeout: Duration) -> Self {
+        Self { rebuild_timeout: timeout.min(LONGEST_WAIT), ..self }
     }
 
     /// How long a write waits for a lock that a living process holds. The default is one second.

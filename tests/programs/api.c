@@ -169,6 +169,29 @@ static void forks_while_threads_are_inside_calls(void) {
   CHECK(holds("sum", "160000"));
 }
 
+static int compute(void *text, const char *key, size_t key_length, char **value, size_t *length) {
+  if (!text || kv_exist(cache, key, key_length) != KV_NOTFOUND) return 1;
+  *value = strdup(text);
+  *length = strlen(text);
+  return 0;
+}
+
+static void rebuilds(void) {
+  char *value;
+  size_t length;
+  CHECK(kv_get_or_compute(cache, TEXT("made"), 0, NULL, NULL, &value, &length) == KV_INVALID_ARGUMENTS);
+  CHECK(kv_get_or_compute(cache, TEXT("made"), 0, compute, NULL, &value, &length) == KV_COMPUTE_FAILED && !value);
+  for (int i = 0; i < 2; i++) {
+    CHECK(!kv_get_or_compute(cache, TEXT("made"), 0, compute, i ? "second" : "first", &value, &length));
+    CHECK(length == 5 && !strcmp(value, "first"));
+    free(value);
+  }
+  CHECK(!kv_report_rebuild(cache, 1000) && !kv_report_utility(cache, 0.5));
+  CHECK(kv_sync(cache) == KV_NOT_SUPPORTED);
+  kv_cache *other;
+  CHECK(kv_attach_with(&other, (const char *[]){"pool=absent"}, 1) == KV_CONNECTION_FAILURE);
+}
+
 int main(void) {
   CHECK(kv_attach(&cache) == KV_SUCCESS);
   stores();
@@ -177,6 +200,7 @@ int main(void) {
   callbacks();
   nulls();
   settings();
+  rebuilds();
   leaves_the_process_alone();
   forks_while_threads_are_inside_calls();
   kv_detach(cache);

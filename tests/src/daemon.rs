@@ -185,6 +185,18 @@ impl Daemon {
         self.attach().stats().unwrap().get(name).unwrap()
     }
 
+    #[track_caller]
+    pub fn attach_to(&self, pool: &str) -> Client {
+        self.options().pool(pool).attach().unwrap()
+    }
+
+    /// Not started yet, with a slow tier in the file `slow`.
+    pub fn tiered(flags: &str) -> Self {
+        let mut daemon = Self::new(flags);
+        daemon.flags += &format!(" --slow-tier {}", daemon.path("slow").display());
+        daemon
+    }
+
     /// Without the bookkeeper's own entry.
     pub fn clients(&self) -> Vec<Value> {
         let all: Vec<Value> =

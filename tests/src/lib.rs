@@ -31,8 +31,12 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
 /// that is a failure.
 #[track_caller]
 pub fn skip(reason: &str) {
+    assert!(std::env::var_os("KV_TEST_ALL").is_none(), "it cannot run: {reason}");
+    announce_skip(reason);
+}
+
+pub fn announce_skip(reason: &str) {
     let test = std::thread::current().name().unwrap_or("a test").to_owned();
-    assert!(std::env::var_os("KV_TEST_ALL").is_none(), "{test} cannot run: {reason}");
     let _ = writeln!(std::io::stderr(), "\n*** SKIPPED {test}: {reason} ***");
 }
 

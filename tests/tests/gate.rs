@@ -69,3 +69,13 @@ fn only_our_own_two_bits_change() {
     let daemon = Daemon::start("-m8");
     assert_eq!(daemon.worker().ask("stray other-keys"), "2 bits differ inside, and 0 after");
 }
+
+#[test]
+fn the_slow_tier_is_behind_the_gate_too() {
+    needs_keys!();
+    let mut daemon = Daemon::tiered("-m8 --slow-tier-size 8");
+    daemon.revive();
+    let mut worker = daemon.worker();
+    assert_mentions(worker.ask("stray argument value"), &["points into libkv"]);
+    assert_eq!(worker.ask("stray write between-calls"), "stopped");
+}

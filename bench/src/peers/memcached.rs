@@ -36,12 +36,24 @@ pub struct Memcached {
 impl Memcached {
     /// The server has one worker thread, and runs on the CPUs that the caller may use.
     pub fn start(memory_mib: usize) -> Result<Self> {
+        Self::with_flag(memory_mib, "-t1")
+    }
+
+    pub fn with_flag(memory_mib: usize, flag: &str) -> Result<Self> {
         let dir = scratch_dir()?;
         let (socket, log) = (dir.path().join("socket"), dir.path().join("log"));
-        let flags = ["-t1".into(), format!("-s{}", socket.display())];
+        let flags = ["-t1".into(), flag.into(), format!("-s{}", socket.display())];
         let mut server = Process::memcached(memory_mib, &flags, &log)?;
         server.await_service(&log, || Ok(UnixStream::connect(&socket)?))?;
         Self::connect("libmemcached.so.11".as_ref(), &socket, Some((server, dir))).context(REMEDY)
+    }
+
+    pub fn socket(&self) -> Result<std::path::PathBuf> {
+        Ok(self.server.as_ref().context("the server is not ours")?.1.path().join("socket"))
+    }
+
+    pub fn at(socket: &Path) -> Result<Self> {
+        Self::connect("libmemcached.so.11".as_ref(), socket, None).context(REMEDY)
     }
 
     /// The same calls, to a bookkeeper's socket through the drop-in. Load the system's library first.

@@ -10,11 +10,12 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs::{Encoding, UTF_8};
 use toml::de::{DeTable, DeValue};
 
-use super::{Values, name_of, setting};
+use super::pools::{check_name, check_not_global};
+use super::{Configuration, Values, name_of, setting};
 
 const LONGEST_BYTES: u64 = 1 << 20;
 
-pub fn read(path: &Path) -> Result<Values> {
+pub fn read(path: &Path) -> Result<Configuration> {
     let mut bytes = Vec::new();
     let read = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
     let read = read.and_then(|file| file.take(LONGEST_BYTES + 1).read_to_end(&mut bytes));
@@ -23,7 +24,7 @@ pub fn read(path: &Path) -> Result<Values> {
     parse(&bytes).map_err(|error| anyhow!("{path:?}, {error:#}"))
 }
 
-fn parse(bytes: &[u8]) -> Result<Values> {
+fn parse(bytes: &[u8]) -> Result<Configuration> {
     let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
     let (text, is_garbled) = encoding.decode_without_bom_handling(&bytes[mark_bytes..]);
     // Comments may be in any encoding.
@@ -45,14 +46,34 @@ fn parse(bytes: &[u8]) -> Result<Values> {
         let (number, line) = line_at(error.span().unwrap_or_default().start);
         anyhow!("line {number}: {}", syntax_advice(line, error.message()))
     })?;
-    let mut entries: Vec<_> = table.get_ref().iter().collect();
-    entries.sort_by_key(|(name, _)| name.span().start);
-    let mut values = Values::default();
-    for (name, value) in entries {
-        let taken = take(&mut values, name.get_ref(), value.get_ref());
-        taken.with_context(|| format!("line {}", line_at(name.span().start).0))?;
+    let mut configuration = Configuration::default();
+    let at = |name: &Name<'_>| format!("line {}", line_at(name.span().start).0);
+    for (name, value) in in_order(table.get_ref()) {
+        let (DeValue::Table(pools), "pool") = (value, &**name.get_ref()) else {
+            take(&mut configuration.top, name.get_ref(), value).with_context(|| at(name))?;
+            continue;
+        };
+        for (pool, section) in in_order(pools) {
+            let section = section.as_table().context("write [pool.NAME] above a pool's settings");
+            let section = section.and_then(|section| check_name(pool.get_ref()).map(|()| section));
+            let values = configuration.pools.entry(pool.get_ref().to_string()).or_default();
+            for (name, value) in in_order(section.with_context(|| at(pool))?) {
+                let taken = take(values, name.get_ref(), value);
+                taken
+                    .and_then(|()| values.0.keys().try_for_each(|name| check_not_global(name)))
+                    .with_context(|| at(name))?;
+            }
+        }
     }
-    Ok(values)
+    Ok(configuration)
+}
+
+type Name<'a> = toml::Spanned<toml::de::DeString<'a>>;
+
+fn in_order<'t, 'a>(table: &'t DeTable<'a>) -> Vec<(&'t Name<'a>, &'t DeValue<'a>)> {
+    let mut entries: Vec<_> = table.iter().map(|(name, value)| (name, value.get_ref())).collect();
+    entries.sort_by_key(|(name, _)| name.span().start);
+    entries
 }
 
 fn before_comment(line: &str) -> &str {
@@ -64,7 +85,7 @@ fn before_comment(line: &str) -> &str {
 
 fn take(values: &mut Values, name: &str, value: &DeValue<'_>) -> Result<()> {
     if let DeValue::Table(_) = value {
-        bail!("there is no section {name:?}; write each setting at the top, as name = value");
+        bail!("there is no section {name:?}; write settings at the top, or under [pool.NAME]");
     }
     let setting = setting(name)?;
     ensure!(!values.0.contains_key(name_of(&setting)), "{name} is set twice; remove one");
@@ -126,7 +147,7 @@ mod tests {
         let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let latin1: Vec<u8> = SAMPLE.chars().map(|letter| letter as u8).collect();
         for bytes in [SAMPLE.as_bytes(), windows.as_bytes(), &utf16, &latin1] {
-            let options = parse(bytes).unwrap().options().unwrap();
+            let options = parse(bytes).unwrap().top.options().unwrap();
             assert_eq!(options.memory_limit.unwrap(), 64 << 20);
             assert_eq!((options.access.allow_group, options.server.unix_mask), (vec![7, 0], 0o660));
         }
@@ -151,6 +172,10 @@ mod tests {
             ("enable-sasl = true", "SASL"),
             ("verbose = 2", "set twice"),
             ("[server]", "no section"),
+            ("[pool.\"a/b\"]", "1 to 32 letters"),
+            ("[pool.default]", "always there"),
+            ("pool.web.memory-limit = 64", "max-memory"),
+            ("pool.weight = 2", "[pool.NAME]"),
             ("listen = [\"a\"", "name = value"),
         ] {
             let error = format!(

@@ -5,6 +5,7 @@
 
 mod file;
 mod live;
+mod pools;
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
@@ -16,6 +17,7 @@ use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, CommandFactory, Parser};
 
 pub use live::Live;
+pub use pools::Configuration;
 
 use crate::options::Options;
 
@@ -23,7 +25,7 @@ use crate::options::Options;
 const NOT_SETTINGS: [&str; 2] = ["config", "check"];
 
 /// As they would be written after a flag, by the flag's long name.
-#[derive(Clone, Default)]
+#[derive(Clone, Default, PartialEq)]
 pub struct Values(BTreeMap<String, Vec<OsString>>);
 
 /// Where the settings come from. The command line wins.
@@ -72,10 +74,11 @@ impl Sources {
         Ok(Self { file, command_line: Values(settings().filter_map(given).collect()).normalised() })
     }
 
-    pub fn read(&self) -> Result<Values> {
-        let mut values = self.file.as_deref().map(file::read).transpose()?.unwrap_or_default();
-        values.0.extend(self.command_line.0.clone());
-        Ok(values)
+    pub fn read(&self) -> Result<Configuration> {
+        let mut configuration =
+            self.file.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        configuration.top.0.extend(self.command_line.0.clone());
+        Ok(configuration)
     }
 }
 

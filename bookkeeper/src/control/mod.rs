@@ -24,6 +24,7 @@ use tracing::{debug, warn};
 pub use policy::Policy;
 
 use crate::config::Live;
+use crate::pools::Member;
 use peer::Peer;
 
 /// How long a client may take over one message.
@@ -87,7 +88,8 @@ impl Control {
 
     fn welcome(self: &Arc<Self>, socket: UnixStream) -> io::Result<()> {
         let (peer, socket) = (Peer::of(&socket)?, Arc::new(socket));
-        let is_stranger = !self.live.policy.read().knows(&peer);
+        let is_stranger =
+            !self.live.pools.all().iter().any(|member| member.policy.read().knows(&peer));
         {
             let mut connections = self.connections.lock();
             if is_stranger && connections.strangers >= MAX_STRANGERS {
@@ -123,57 +125,64 @@ impl Connection {
         let mut frame = self.channel().receive().map_err(failed)?;
         match frame.message {
             Some(Request::Attach(greeting)) => {
-                let (role, ticket) = self.admit(&greeting)?;
-                self.attach(role, ticket)
+                let (member, role, ticket) = self.admit(&greeting)?;
+                self.attach(&member, role, ticket)
                     .map_err(|error| failed(format!("cannot open the heap: {error}")))
             }
             Some(Request::Link { greeting, heap_id, patience_micros }) => {
-                let (role, _) = self.admit(&greeting)?;
+                let (member, role, _) = self.admit(&greeting)?;
                 let report = frame.files.pop().ok_or_else(|| failed("the link has no report"))?;
                 let patience = Duration::from_micros(patience_micros);
                 let request =
                     guarded::LinkRequest { role, name: greeting.name, heap_id, patience, report };
-                guarded::serve(&self.socket, &self.peer, &self.control.live.pool.heap(), request)
+                guarded::serve(&self.socket, &self.peer, &{ member }.pool.heap(), request)
             }
-            Some(Request::Config(request)) => self.configure(&request),
+            Some(Request::Config { pool, request }) => self.configure(&pool, &request),
             _ => Err(Refusal::Version(PROTOCOL_VERSION)),
         }
     }
 
-    fn configure(&self, request: &ConfigRequest) -> Result<(), Refusal> {
+    fn configure(&self, pool: &str, request: &ConfigRequest) -> Result<(), Refusal> {
         let live = &self.control.live;
-        if self.is_stranger {
+        let member =
+            live.pools.get(pool).or_else(|| live.pools.get(DEFAULT_POOL)).ok_or(Refusal::NoPool)?;
+        if !member.policy.read().knows(&self.peer) {
             return Err(Refusal::Stranger(self.peer.uid));
         } else if !matches!(request, ConfigRequest::Get(_))
-            && !live.policy.read().is_operator(self.peer.uid)
+            && !member.policy.read().is_operator(self.peer.uid)
         {
             return Err(failed("only root and the user that it runs as may change its settings"));
         }
-        let result = live.obey(request).map_err(|error| format!("{error:#}"));
+        let result = live.obey(pool, request).map_err(|error| format!("{error:#}"));
         let (Ok(text) | Err(text)) = &result;
         let reply = Reply::Config { accepted: result.is_ok() };
         self.channel().send(&reply, [text.as_bytes(), &[]], &[]).map_err(failed)
     }
 
-    fn admit(&mut self, greeting: &Greeting) -> Result<(Role, Ticket), Refusal> {
+    fn admit(&mut self, greeting: &Greeting) -> Result<(Arc<Member>, Role, Ticket), Refusal> {
         if greeting.version > PROTOCOL_VERSION {
             return Err(Refusal::Version(PROTOCOL_VERSION));
         }
-        let admission = self.control.live.policy.read().admit(&self.peer, greeting)?;
+        let member = self.control.live.pools.get(&greeting.pool).ok_or(Refusal::NoPool)?;
+        let (role, ticket) = member.policy.read().admit(&self.peer, greeting)?;
         if std::mem::take(&mut self.is_stranger) {
             self.control.connections.lock().strangers -= 1;
         }
-        if greeting.pool == DEFAULT_POOL { Ok(admission) } else { Err(Refusal::NoPool) }
+        Ok((member, role, ticket))
     }
 
-    fn attach(&self, role: Role, ticket: Ticket) -> io::Result<()> {
+    fn attach(&self, member: &Member, role: Role, ticket: Ticket) -> io::Result<()> {
         let uses: &[Access] = match role {
             Role::Direct => &[Access::ReadWrite, Access::ReadOnly, Access::ReadWrite],
             Role::Guarded | Role::ReadOnly => &[Access::ReadOnly; 2],
         };
         let open = || {
-            let heap = self.control.live.pool.heap();
-            uses.iter().map(|&access| heap.reopen(access)).collect::<io::Result<Vec<_>>>()
+            let heap = member.pool.heap();
+            let slow = heap.slow_tier(uses[0]).map(|file| file.try_clone().map(Into::into));
+            uses.iter()
+                .map(|&access| heap.reopen(access))
+                .chain(slow)
+                .collect::<io::Result<Vec<_>>>()
         };
         // The file may have just been deleted, and its successor be on its way.
         let (channel, mut files) = (self.channel(), open());

@@ -89,7 +89,7 @@ mod tests {
         ticket: Option<Ticket>,
     ) -> Option<(Role, Ticket)> {
         let peer = Peer { pid: 1, uid, groups: groups.into() };
-        policy.admit(&peer, &Greeting { ticket, ..Greeting::new(Role::Direct, false) }).ok()
+        policy.admit(&peer, &Greeting { ticket, ..Greeting::new("pool", Role::Direct, false) }).ok()
     }
 
     #[test]

@@ -3,13 +3,12 @@
 use std::fmt;
 use std::sync::Arc;
 
-use kv_control::DEFAULT_POOL;
 use kv_store::{Counter, Protection};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::DescriptorEncoder;
 use prometheus_client::metrics::MetricType;
 
-use crate::pool::Pool;
+use crate::pools::Pools;
 
 const COUNTERS: &[(Counter, &str, &str)] = &[
     (Counter::GetHits, "hits", "Gets that found an item"),
@@ -35,11 +34,39 @@ const COUNTERS: &[(Counter, &str, &str)] = &[
     ),
     (Counter::Repairs, "repairs", "Locks and segments taken back from dead processes"),
     (Counter::DamageFound, "damage_found", "Damaged records or segments found"),
+    (Counter::SlowHits, "slow_tier_hits", "Hits in the slow tier"),
+    (Counter::Demotions, "moves_to_slow", "Items moved to the slow tier"),
+    (Counter::Promotions, "moves_to_fast", "Items moved to the fast tier"),
 ];
 
-const POOL: (&str, &str) = ("pool", DEFAULT_POOL);
+/// By their name in the statistics, with what to divide by. Not every pool has them all.
+const GAUGES: &[(&str, f64, &str, &str)] = &[
+    ("curr_items", 1.0, "items", "Items held"),
+    ("limit_maxbytes", 1.0, "memory_limit_bytes", "The most that the pool may have"),
+    ("budget_bytes", 1.0, "memory_budget_bytes", "Its share of all memory"),
+    ("held_bytes", 1.0, "memory_held_bytes", "What it has now"),
+    ("bytes", 1.0, "memory_item_bytes", "Keys, values and their headers"),
+    ("hash_bytes", 1.0, "memory_index_bytes", "The index"),
+    (
+        "marginal_gain",
+        1e6,
+        "marginal_gain",
+        "Weighted seconds of rebuilding a second that one more GiB would save",
+    ),
+    ("slow_bytes", 1.0, "slow_tier_item_bytes", "Items in the slow tier"),
+    ("slow_threshold", 1.0, "slow_tier_threshold_bytes", "Values of this size go to the slow tier"),
+    ("backup_lag_ms", 1e3, "backup_lag_seconds", "The age of the oldest write that is not on disk"),
+    ("backup_disk_bytes", 1.0, "backup_disk_bytes", "The size of each replica"),
+    (
+        "backup_amplification_percent",
+        100.0,
+        "backup_write_amplification",
+        "Bytes written for each byte of changes",
+    ),
+    ("backup_errno", 1.0, "backup_errno", "Why the backup cannot be written, or 0"),
+];
 
-pub struct Figures(pub Arc<Pool>);
+pub struct Figures(pub Arc<Pools>);
 
 impl fmt::Debug for Figures {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -49,41 +76,63 @@ impl fmt::Debug for Figures {
 
 impl Collector for Figures {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let heap = self.0.newest();
-        let stats = heap.store.stats();
+        type NoExemplar = [(&'static str, &'static str); 0];
+        let members = self.0.all();
+        let pools: Vec<_> = members
+            .iter()
+            .map(|member| ([("pool", &*member.name)], member.pool.newest().store.stats()))
+            .collect();
         for &(counter, name, help) in COUNTERS {
             let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
-            metric
-                .encode_family(&[POOL])?
-                .encode_counter::<[(&str, &str); 0], _, u64>(&stats.count(counter), None)?;
+            for (label, stats) in &pools {
+                metric
+                    .encode_family(label)?
+                    .encode_counter::<NoExemplar, _, u64>(&stats.count(counter), None)?;
+            }
         }
         let help = "CPU time of the bookkeeper's cleaning";
         let mut metric =
             encoder.encode_descriptor("cleaner_cpu_seconds", help, None, MetricType::Counter)?;
-        let seconds = self.0.cleaner_time().as_secs_f64();
-        metric
-            .encode_family(&[POOL])?
-            .encode_counter::<[(&str, &str); 0], _, u64>(&seconds, None)?;
-
-        for (name, help, value) in [
-            ("items", "Items held", stats.count(Counter::Items)),
-            ("memory_limit_bytes", "The heap's size", stats.heap_bytes),
-            ("memory_item_bytes", "Keys, values and their headers", stats.count(Counter::Bytes)),
-            ("memory_index_bytes", "The index", stats.index_bytes),
-            ("memory_free_bytes", "Free segments", stats.free_segments * stats.segment_bytes),
-        ] {
-            let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
-            metric.encode_family(&[POOL])?.encode_gauge(&value.cast_signed())?;
+        for (member, (label, _)) in members.iter().zip(&pools) {
+            let seconds = member.pool.cleaner_time().as_secs_f64();
+            metric.encode_family(label)?.encode_counter::<NoExemplar, _, u64>(&seconds, None)?;
         }
-
+        for &(statistic, divisor, name, help) in GAUGES {
+            let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for (label, stats) in &pools {
+                match stats.named().find(|&(known, _)| known == statistic) {
+                    Some((_, value)) if divisor == 1.0 => {
+                        metric.encode_family(label)?.encode_gauge(&value.cast_signed())?
+                    }
+                    Some((_, value)) => {
+                        metric.encode_family(label)?.encode_gauge(&(value as f64 / divisor))?
+                    }
+                    None => {}
+                }
+            }
+        }
+        let mut metric = encoder.encode_descriptor(
+            "memory_free_bytes",
+            "Free segments",
+            None,
+            MetricType::Gauge,
+        )?;
+        for (label, stats) in &pools {
+            metric
+                .encode_family(label)?
+                .encode_gauge(&(stats.free_segments * stats.segment_bytes).cast_signed())?;
+        }
         let help = "Attached processes, or threads in guarded mode";
         let mut metric = encoder.encode_descriptor("clients", help, None, MetricType::Gauge)?;
-        let modes: Vec<_> = heap.store.clients().map(|(_, client)| client.protection).collect();
-        for mode in [Protection::Gated, Protection::Ungated, Protection::Guarded] {
-            let count = modes.iter().filter(|&&seen| seen == mode).count() as i64;
-            metric
-                .encode_family(&[POOL, ("protection", &mode.to_string())])?
-                .encode_gauge(&count)?;
+        for (member, ([label], _)) in members.iter().zip(&pools) {
+            let modes: Vec<_> =
+                member.pool.newest().store.clients().map(|(_, client)| client.protection).collect();
+            for mode in [Protection::Gated, Protection::Ungated, Protection::Guarded] {
+                let count = modes.iter().filter(|&&seen| seen == mode).count() as i64;
+                metric
+                    .encode_family(&[*label, ("protection", &mode.to_string())])?
+                    .encode_gauge(&count)?;
+            }
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use prometheus_client::registry::Registry;
 use tracing::info;
 
-use crate::pool::Pool;
+use crate::pools::Pools;
 
 const MOST_CONNECTIONS: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -29,10 +29,10 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener> {
         .with_context(|| format!("cannot listen on {address}; change --metrics"))
 }
 
-pub fn serve(listener: TcpListener, pool: Arc<Pool>) -> Result<()> {
+pub fn serve(listener: TcpListener, pools: Arc<Pools>) -> Result<()> {
     info!("serving metrics on http://{}/metrics", listener.local_addr()?);
     let mut registry = Registry::with_prefix("libkv");
-    registry.register_collector(Box::new(figures::Figures(pool)));
+    registry.register_collector(Box::new(figures::Figures(pools)));
     let registry = Arc::new(registry);
     let accept = move || {
         for socket in listener.incoming() {

@@ -33,8 +33,11 @@ impl BackupOptions {
     pub fn spec(&self) -> Result<Option<BackupSpec>> {
         let syncs_always = self.sync == SyncPolicy::Always;
         ensure!(!syncs_always || !self.backup.is_empty(), "--sync always needs --backup DIR");
-        let spec =
-            BackupSpec { folders: self.backup.clone(), ratio: self.backup_ratio, syncs_always };
+        let spec = BackupSpec {
+            folders: self.backup.iter().map(|path| super::absolute(path)).collect(),
+            ratio: self.backup_ratio,
+            syncs_always,
+        };
         Ok((!spec.folders.is_empty()).then_some(spec))
     }
 }

@@ -3,9 +3,12 @@
 mod backup;
 mod memcached;
 mod server;
+mod share;
+mod tier;
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use clap::{ArgAction, Args, Parser, ValueEnum};
 use kv_control::Folder;
@@ -14,11 +17,24 @@ use nix::unistd::{Group, User};
 
 pub use server::{ProtocolChoice, ServerOptions};
 
-use crate::pool::PoolSpec;
+use crate::pool::{PoolSpec, Sharing};
 use crate::process::ProcessOptions;
 use crate::size::{self, MIB};
 use backup::BackupOptions;
 use memcached::MemcachedOptions;
+use share::ShareOptions;
+use tier::TierOptions;
+
+static WORKING_DIRECTORY: OnceLock<PathBuf> = OnceLock::new();
+
+/// Flags are parsed again at each change of the settings, when -d may have left this directory.
+pub fn note_working_directory() {
+    WORKING_DIRECTORY.get_or_init(|| std::env::current_dir().unwrap_or_default());
+}
+
+fn absolute(path: &Path) -> PathBuf {
+    WORKING_DIRECTORY.get().map_or(path.into(), |start| start.join(path))
+}
 
 /// Keeps a cache that the processes of this host share by function calls
 #[derive(Debug, Parser)]
@@ -36,7 +52,7 @@ pub struct Options {
     #[arg(long)]
     pub dir: Option<PathBuf>,
 
-    /// The heap's size in MiB, index included [default: an existing heap's size, or 64]
+    /// The MiB that all pools share, index included [default: an existing heap's size, or 64; all memory with --elastic]
     #[arg(short = 'm', long, value_name = "MIB", value_parser = heap_size)]
     pub memory_limit: Option<usize>,
 
@@ -63,6 +79,12 @@ pub struct Options {
     #[command(flatten, next_help_heading = "Access (the daemon's own user and root need no flag)")]
     pub access: AccessOptions,
 
+    #[command(flatten, next_help_heading = "Sharing memory")]
+    pub share: ShareOptions,
+
+    #[command(flatten, next_help_heading = "A second tier")]
+    tier: TierOptions,
+
     #[command(flatten, next_help_heading = "Durability")]
     backup: BackupOptions,
 
@@ -81,15 +103,29 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn spec(&self, folder: &Folder, name: &str) -> anyhow::Result<PoolSpec> {
+    /// `total` is what all pools may have together, if that is known.
+    pub fn spec(
+        &self,
+        folder: &Folder,
+        name: &str,
+        total: Option<usize>,
+        sharing: Sharing,
+    ) -> anyhow::Result<PoolSpec> {
         let cpus = std::thread::available_parallelism().map_or(1, usize::from);
         Ok(PoolSpec {
             name: name.into(),
             path: folder.heap(name),
-            heap_bytes: self.memory_limit,
+            heap_bytes: self.share.max_memory.or(total),
+            sharing,
+            min_bytes: self.share.min_memory,
+            weight: self.share.weight,
+            slow: self.tier.slow()?,
+            steering: self.tier.steering()?,
+            write_backs: self.tier.write_backs,
             settings: Settings {
                 max_value_bytes: self.max_item_size,
                 evict: !self.disable_evictions,
+                time_misses: sharing != Sharing::Alone,
             },
             cleaners: self.cleaners.map_or((cpus / 2).clamp(1, 8), usize::from),
             backup: self.backup.spec()?,

@@ -73,7 +73,7 @@ impl Scribe {
         let (its_heap, its_stop, spec) = (heap.clone(), stop.clone(), spec.clone());
         let run = move || {
             let (store, owner) = (&its_heap.store, its_heap.owner());
-            let tuning = Tuning::new(store.geometry().heap_bytes, spec.ratio);
+            let tuning = Tuning::new(store.geometry().total_bytes(), spec.ratio);
             if let (Some(journal), Ok(follower)) =
                 (store.journal(), Follower::new(log, store, owner, tuning))
                 && follow(follower, journal, &spec, &its_stop, after_round)

@@ -16,7 +16,7 @@ use nix::time::ClockId;
 use tracing::warn;
 
 use super::helpers::Helpers;
-use super::{Heap, PoolSpec, huge_pages};
+use super::{Budget, Heap, PoolSpec, huge_pages};
 
 const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE: Duration = Duration::from_millis(8);
@@ -58,7 +58,12 @@ pub struct Cleaner {
 }
 
 impl Cleaner {
-    pub fn start(heap: Arc<Heap>, spec: &PoolSpec, vitals: Arc<Vitals>) -> Result<Self> {
+    pub fn start(
+        heap: Arc<Heap>,
+        spec: &PoolSpec,
+        vitals: Arc<Vitals>,
+        budget: Arc<Budget>,
+    ) -> Result<Self> {
         let PoolSpec { settings, cleaners: threads, .. } = *spec;
         let stop = Arc::new(AtomicBool::new(false));
         let (started, has_started) = mpsc::channel();
@@ -82,6 +87,7 @@ impl Cleaner {
                     meter: Meter::new(&vitals),
                     helpers: Helpers::start(threads - 1, &heap, &vitals),
                     vitals: &vitals,
+                    budget: &budget,
                 }
                 .run();
             }
@@ -111,6 +117,7 @@ struct Rounds<'a> {
     settings: Settings,
     stop: &'a AtomicBool,
     vitals: &'a Vitals,
+    budget: &'a Budget,
     meter: Meter<'a>,
     helpers: Helpers,
 }
@@ -124,6 +131,7 @@ impl Rounds<'_> {
             let now = Instant::now();
             if activity != self.store.activity() {
                 (activity, active_at, pause) = (self.store.activity(), now, SHORTEST_PAUSE);
+                self.budget.wake_steward();
             }
             if now >= next_sweep {
                 self.sweep();

@@ -2,13 +2,16 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::os::fd::AsFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use kv_heap::Access;
+use anyhow::{Context, Result, anyhow, ensure};
+use kv_heap::{Access, Mapping};
 use kv_store::{FormatError, Superblock};
 use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, fallocate, posix_fallocate};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::geteuid;
 
@@ -19,8 +22,13 @@ pub fn open(path: &Path, access: Access) -> io::Result<File> {
     File::options().read(true).write(access == Access::ReadWrite).custom_flags(flags).open(path)
 }
 
+pub fn is_dax_folder(path: &Path) -> bool {
+    let nameless = File::options().read(true).write(true).custom_flags(libc::O_TMPFILE).open(path);
+    nameless.is_ok_and(|file| Mapping::is_dax(file.as_fd()))
+}
+
 /// `None` if there is no such file.
-pub fn open_existing(path: &Path) -> Result<Option<File>> {
+pub fn open_existing(path: &Path) -> Result<Option<(File, Superblock)>> {
     const ELSEWHERE: &str = "move it away, or choose another folder with --dir";
     let status = match path.symlink_metadata() {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -49,36 +57,40 @@ pub fn open_existing(path: &Path) -> Result<Option<File>> {
         anyhow!("cannot use {path:?}: {error}; {remedy}")
     })?;
     file.set_permissions(Permissions::from_mode(0o600))?;
-    allocate(&file, path, superblock.geometry.heap_bytes)?;
-    Ok(Some(file))
+    allocate_front(&file, path, superblock.geometry.log_start())?;
+    Ok(Some((file, superblock)))
 }
 
-/// A heap file that has yet to get its name. It is removed when dropped.
+/// A file that has yet to get its name. It is removed when dropped.
 pub struct Unpublished(PathBuf);
 
 impl Unpublished {
-    pub fn create(final_path: &Path, superblock: &Superblock) -> Result<(Self, File)> {
-        let geometry = superblock.geometry;
-        let path = final_path.with_extension("new");
-        if let Ok(leftover) = open(&path, Access::ReadOnly) {
-            let foreign = matches!(
-                Superblock::read(&leftover),
-                Err(FormatError::Foreign | FormatError::Io(_))
-            );
-            ensure!(
-                !foreign || leftover.metadata()?.len() == 0,
-                "{path:?} is in the way and is not ours; move it"
-            );
+    pub fn heap(
+        final_path: &Path,
+        superblock: &Superblock,
+        held_bytes: usize,
+    ) -> Result<(Self, File)> {
+        let is_ours = |file: &File| {
+            !matches!(Superblock::read(file), Err(FormatError::Foreign | FormatError::Io(_)))
+        };
+        let (unpublished, file) = Self::create(final_path.with_extension("new"), is_ours)?;
+        ensure_room(&file, final_path, held_bytes)?;
+        // First of all, so that what a kill leaves behind is known to be ours.
+        superblock.write(&file)?;
+        set_len(&file, final_path, superblock.geometry.heap_bytes)?;
+        allocate_front(&file, final_path, held_bytes)?;
+        file.sync_all()?;
+        Ok((unpublished, file))
+    }
+
+    pub fn create(path: PathBuf, is_ours: impl Fn(&File) -> bool) -> Result<(Self, File)> {
+        if ensure_replaceable(&path, is_ours)? {
             fs::remove_file(&path)?;
         }
         let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path);
         let file = file.with_context(|| format!("cannot create {path:?}"))?;
         let unpublished = Self(path);
         file.set_permissions(Permissions::from_mode(0o600))?;
-        ensure_room(&file, final_path, geometry.heap_bytes)?;
-        // First of all, so that what a kill leaves behind is known to be ours.
-        superblock.write(&file)?;
-        allocate(&file, final_path, geometry.heap_bytes)?;
         Ok((unpublished, file))
     }
 
@@ -102,28 +114,63 @@ impl Drop for Unpublished {
     }
 }
 
-/// A client that touched a hole on a full file system would die of SIGBUS.
-fn allocate(file: &File, path: &Path, bytes: usize) -> Result<()> {
-    let status = file.metadata()?;
-    let missing = bytes.saturating_sub(status.blocks() as usize * 512);
-    if missing == 0 && status.len() == bytes as u64 {
-        return Ok(());
+/// Returns whether there is a file.
+pub fn ensure_replaceable(path: &Path, is_ours: impl Fn(&File) -> bool) -> Result<bool> {
+    let Ok(status) = path.symlink_metadata() else { return Ok(false) };
+    let is_harmless =
+        || status.len() == 0 || open(path, Access::ReadOnly).is_ok_and(|file| is_ours(&file));
+    ensure!(status.is_file() && is_harmless(), "{path:?} is in the way and is not ours; move it");
+    Ok(true)
+}
+
+pub fn set_len(file: &File, path: &Path, bytes: usize) -> Result<()> {
+    file.set_len(bytes as u64).map_err(|error| no_room(path, bytes, &error))
+}
+
+pub fn allocated_bytes(file: &File) -> usize {
+    file.metadata().map_or(0, |status| status.blocks() as usize * 512)
+}
+
+/// A client that touched a hole on a full file system would die of SIGBUS. Whatever the file has
+/// allocated is taken to lie in the ranges.
+pub fn allocate(file: &File, path: &Path, ranges: &[Range<usize>]) -> Result<()> {
+    let bytes: usize = ranges.iter().map(Range::len).sum();
+    if let missing @ 1.. = bytes.saturating_sub(allocated_bytes(file)) {
+        ensure_room(file, path, missing)?;
+        ranges
+            .iter()
+            .try_for_each(|range| fill(file, range.clone()))
+            .map_err(|error| no_room(path, bytes, &error))?;
     }
-    ensure_room(file, path, missing)?;
+    Ok(())
+}
+
+pub fn allocate_front(file: &File, path: &Path, bytes: usize) -> Result<()> {
+    allocate(file, path, std::slice::from_ref(&(0..bytes)))
+}
+
+pub fn fill(file: &File, range: Range<usize>) -> io::Result<()> {
     loop {
-        match nix::fcntl::posix_fallocate(file, 0, bytes as i64) {
+        match posix_fallocate(file, range.start as i64, range.len() as i64) {
             Err(Errno::EINTR) => {}
-            Err(error) => bail!(
-                "cannot allocate {} for {path:?}: {}; lower -m, or choose another folder with --dir",
-                size::show(bytes),
-                error.desc()
-            ),
-            Ok(()) => return Ok(()),
+            result => return Ok(result?),
         }
     }
 }
 
-fn ensure_room(file: &File, path: &Path, bytes: usize) -> Result<()> {
+pub fn punch(file: &File, range: Range<usize>) -> io::Result<()> {
+    let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+    Ok(fallocate(file, mode, range.start as i64, range.len() as i64)?)
+}
+
+pub fn no_room(path: &Path, bytes: usize, error: &io::Error) -> anyhow::Error {
+    anyhow!(
+        "cannot allocate {} for {path:?}: {error}; lower -m, or choose another folder with --dir",
+        size::show(bytes)
+    )
+}
+
+pub fn ensure_room(file: &File, path: &Path, bytes: usize) -> Result<()> {
     let system = fstatvfs(file)?;
     let free = (system.blocks_available() * system.fragment_size()) as usize;
     // A file system without a limit reports no blocks at all.

@@ -1,11 +1,12 @@
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use kv_heap::{Access, FileId, Owner, Presence, Probe, host};
 use kv_store::{
     Caller, ClientInfo, Counter, Geometry, JoinError, Origin, Protection, Settings, Store,
@@ -15,46 +16,83 @@ use nix::unistd::geteuid;
 
 use super::PoolSpec;
 use super::file::{self, Unpublished};
+use super::tier::SlowFile;
+use crate::size::MIB;
 
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Clients of a heap that nobody watched look for its successor once a tick, which is 10 ms at most.
 const TICK: Duration = Duration::from_millis(11);
+
+/// What a growing heap has ready beyond its items' share.
+const SLACK_BYTES: usize = 32 * MIB;
+const INDEX_BYTES_PER_ITEM: usize = 20;
 
 /// A mapped heap, and the bookkeeper's own identity in it.
 pub struct Heap {
     pub store: Store,
     presence: Presence,
     file: File,
+    slow: Option<SlowFile>,
     path: PathBuf,
 }
 
 impl Heap {
-    pub(super) fn open(path: &Path) -> Result<Option<Self>> {
-        file::open_existing(path)?.map(|file| Self::map(file, path)).transpose()
+    /// A heap that is not to be trusted is removed, and is an `Err` with its size.
+    pub(super) fn open(spec: &PoolSpec) -> Result<Option<Result<Self, usize>>> {
+        let Some((file, superblock)) = file::open_existing(&spec.path)? else { return Ok(None) };
+        let is_tiered = superblock.geometry.shape.slow_bytes > 0;
+        let slow = is_tiered
+            .then(|| SlowFile::find(&spec.path, &superblock, spec.slow_path()))
+            .transpose()?;
+        let store = map(&file, slow.as_ref(), &spec.path)?;
+        let here = Origin::of(&file).context("cannot read the boot id")?;
+        if !store.is_trusted(&here) {
+            store.retire();
+            std::fs::remove_file(&spec.path)
+                .with_context(|| format!("cannot remove {:?}", spec.path))?;
+            return Ok(Some(Err(superblock.geometry.heap_bytes)));
+        }
+        ensure!(
+            store.slow_tier_is_current(),
+            "the slow tier's file is an earlier copy; put the right one back, or delete {:?} to start empty",
+            spec.path
+        );
+        if store.has_survived_outage(&here) {
+            store.resume_after_outage();
+        }
+        let heap = Self::join(store, file, slow, &spec.path)?;
+        heap.match_file_to_segments()?;
+        Ok(Some(Ok(heap)))
     }
 
     /// The heap appears under its name only once `fill` has succeeded.
     pub(super) fn create(
         spec: &PoolSpec,
         geometry: Geometry,
-        seed: u64,
+        (seed, needed_bytes): (u64, usize),
         fill: impl FnOnce(&Self) -> Result<()>,
     ) -> Result<Self> {
         let (path, superblock) = (&spec.path, Superblock { geometry, seed, id: rand::random() });
-        let (unpublished, file) = Unpublished::create(path, &superblock)?;
-        let heap = Self::map(file, unpublished.path())?;
-        heap.store.format();
+        let held_bytes = spec.first_bytes(&geometry, needed_bytes);
+        let (unpublished, file) = Unpublished::heap(path, &superblock, held_bytes)?;
+        let slow = spec.slow.as_ref().map(|slow| SlowFile::create(path, &superblock, slow));
+        let (unpublished_slow, slow) = slow.transpose()?.unzip();
+        let store = map(&file, slow.as_ref(), path)?;
+        store.format(held_bytes);
+        store.place(spec.steering.first_placement());
+        let heap = Self::join(store, file, slow, unpublished.path())?;
         heap.adopt(spec.settings)?;
         fill(&heap)?;
         unpublished.publish(path)?;
+        if let Some((unpublished, slow)) = unpublished_slow.zip(heap.slow.as_ref()) {
+            unpublished.publish(&slow.path)?;
+            slow.link(path)?;
+        }
         std::thread::sleep(TICK);
         Ok(Self { path: path.into(), ..heap })
     }
 
-    fn map(file: File, path: &Path) -> Result<Self> {
-        let probe = Probe::new(&reopen(&file, path, Access::ReadOnly)?)?;
-        let store = Store::map(&file, Access::ReadWrite, Arc::new(probe))
-            .with_context(|| format!("cannot map {path:?}"))?;
+    fn join(store: Store, file: File, slow: Option<SlowFile>, path: &Path) -> Result<Self> {
         let info = ClientInfo {
             pid: std::process::id(),
             uid: geteuid().as_raw(),
@@ -64,26 +102,74 @@ impl Heap {
         };
         let anchor = reopen(&file, path, Access::ReadWrite)?;
         let presence = store.join(&info, |owner| Presence::announce(&anchor, owner))?;
-        Ok(Self { store, presence, file, path: path.into() })
+        Ok(Self { store, presence, file, slow, path: path.into() })
     }
 
     pub(super) fn adopt(&self, settings: Settings) -> Result<()> {
-        let cpus = nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN)?.unwrap_or(1);
-        Ok(self.store.adopt(&Origin::of(&self.file)?, settings, cpus as usize)?)
+        Ok(self.store.adopt(&Origin::of(&self.file)?, settings, cpus())?)
     }
 
-    pub(super) fn is_trusted(&self) -> Result<bool> {
-        Ok(self.store.is_trusted(&Origin::of(&self.file).context("cannot read the boot id")?))
+    pub(super) fn suits(&self, spec: &PoolSpec, geometry: &Geometry) -> bool {
+        self.store.geometry() == geometry
+            && self.slow.as_ref().map(|slow| slow.path.clone()) == spec.slow_path()
+    }
+
+    pub(super) fn holds_all(&self) -> bool {
+        self.store.held_bytes() == self.store.geometry().heap_bytes
+    }
+
+    /// With this much, its items are cheap to clean and have room to grow.
+    pub fn wanted_bytes(&self) -> usize {
+        let item_bytes = self.store.total(Counter::Bytes).cast_signed().max(0) as usize;
+        let geometry = self.store.geometry();
+        let used =
+            (self.items() as usize).saturating_mul(INDEX_BYTES_PER_ITEM).saturating_add(item_bytes);
+        (geometry.least_held_bytes() + SLACK_BYTES + used.min(geometry.heap_bytes) / 2 * 3)
+            .min(geometry.heap_bytes)
+    }
+
+    pub(super) fn grow_to(&self, bytes: usize) -> io::Result<()> {
+        // A late reader may have left pages here, which are charged to it.
+        let grown = self.store.grow_to(bytes, |range| {
+            let _ = self.release(range.clone());
+            file::fill(&self.file, range)
+        });
+        self.store.spread_writers(cpus());
+        grown
+    }
+
+    pub(super) fn release(&self, range: Range<usize>) -> io::Result<()> {
+        file::punch(&self.file, range)
+    }
+
+    /// Gives memory to the segments that should have it, and takes it from those that should not.
+    pub(super) fn match_file_to_segments(&self) -> Result<()> {
+        let (held, absent): (Vec<_>, Vec<_>) =
+            self.store.runs().into_iter().partition(|&(_, is_held)| is_held);
+        if file::allocated_bytes(&self.file) != self.store.held_bytes() {
+            absent.into_iter().for_each(|(range, _)| _ = self.release(range));
+        }
+        self.store.spread_writers(cpus());
+        file::allocate(
+            &self.file,
+            &self.path,
+            &held.into_iter().map(|(range, _)| range).collect::<Vec<_>>(),
+        )
+    }
+
+    pub(super) fn remove_slow_tier(&self) {
+        self.slow.iter().for_each(|slow| slow.remove(&self.path));
+    }
+
+    pub fn slow_tier(&self, access: Access) -> Option<&File> {
+        self.slow
+            .as_ref()
+            .map(|slow| if access == Access::ReadWrite { &slow.writable } else { &slow.read_only })
     }
 
     pub(super) fn is_in_place(&self) -> bool {
         FileId::at(&self.path)
             .is_ok_and(|named| FileId::of(&self.file).is_ok_and(|ours| ours == named))
-    }
-
-    pub(super) fn discard(self) -> Result<()> {
-        self.store.retire();
-        std::fs::remove_file(&self.path).with_context(|| format!("cannot remove {:?}", self.path))
     }
 
     pub(super) fn path(&self) -> &Path {
@@ -118,6 +204,18 @@ impl Heap {
     pub fn reopen(&self, access: Access) -> io::Result<OwnedFd> {
         reopen(&self.file, &self.path, access)
     }
+}
+
+fn cpus() -> usize {
+    nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1)
+        as usize
+}
+
+fn map(file: &File, slow: Option<&SlowFile>, path: &Path) -> Result<Store> {
+    // The description holds no lock, so it can tell who else does.
+    let probe = Probe::new(&file.try_clone()?.into())?;
+    Store::map(file, slow.map(|slow| &slow.writable), Access::ReadWrite, Arc::new(probe))
+        .with_context(|| format!("cannot map {path:?}"))
 }
 
 fn reopen(ours: &File, path: &Path, access: Access) -> io::Result<OwnedFd> {

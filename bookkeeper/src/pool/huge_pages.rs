@@ -24,7 +24,14 @@ fn collapse(heap: &Weak<Heap>) -> Option<()> {
         thread::sleep(pause);
         let mut failed = Vec::new();
         for start in left {
-            match heap.upgrade()?.store.mapping().collapse(start..start + GRANULE_BYTES) {
+            // Collapsing would fill the holes of a heap that has given memory back.
+            match heap
+                .upgrade()
+                .filter(|heap| heap.holds_all())?
+                .store
+                .mapping()
+                .collapse(start..start + GRANULE_BYTES)
+            {
                 Ok(()) => {}
                 Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
                     debug!("this kernel or file system cannot give the heap huge pages");

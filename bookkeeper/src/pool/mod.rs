@@ -9,23 +9,30 @@ mod huge_pages;
 mod opening;
 mod resize;
 mod spec;
+mod steward;
+mod tier;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use kv_backup::Log;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
 pub use backup::BackupSpec;
 pub use heap::Heap;
-pub use spec::PoolSpec;
+pub use spec::{PoolSpec, Sharing};
+pub use steward::Budget;
+pub use tier::{Nodes, Policy, SlowPlace, SlowSpec, Steering, node_list};
 
 use backup::Scribe;
 use cleaner::{Cleaner, Vitals};
 use opening::open_or_create;
+use steward::Steward;
+use tier::SlowFile;
 
 /// How long a shutdown waits for calls that are under way.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
@@ -33,6 +40,7 @@ const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
 type Watcher = Box<dyn Fn() + Send>;
 
 pub struct Pool {
+    pub budget: Arc<Budget>,
     newest: Mutex<Arc<Heap>>,
     /// Held for as long as the heap is being replaced.
     care: Mutex<Care>,
@@ -43,6 +51,8 @@ pub struct Pool {
 /// The cleaner stops first, since it may be waiting for the backup.
 struct Care {
     spec: PoolSpec,
+    is_closed: bool,
+    steward: Option<Steward>,
     cleaner: Option<Cleaner>,
     scribe: Option<Scribe>,
 }
@@ -55,10 +65,11 @@ impl Care {
 
 impl Pool {
     pub fn start(spec: PoolSpec) -> Result<Self> {
-        let care = Care { spec, cleaner: None, scribe: None };
+        let care = Care { spec, is_closed: false, steward: None, cleaner: None, scribe: None };
         let mut log = care.open_log()?;
         let heap = Arc::new(open_or_create(&care.spec, log.as_mut())?);
         let pool = Self {
+            budget: Arc::default(),
             newest: heap.into(),
             care: care.into(),
             vitals: Arc::default(),
@@ -87,14 +98,15 @@ impl Pool {
     /// Another size means moving the items to a new heap, and writes wait meanwhile.
     pub fn reconfigure(&self, change: impl FnOnce(&mut PoolSpec)) -> Result<()> {
         let (mut care, heap) = (self.care.lock(), self.newest());
+        ensure!(!care.is_closed, "the pool has been closed");
         let mut spec = care.spec.clone();
         change(&mut spec);
         let geometry = spec.geometry(Some(heap.store.geometry().heap_bytes))?;
-        let stays = geometry == *heap.store.geometry();
+        let stays = heap.suits(&spec, &geometry);
         if stays && spec == care.spec {
             return Ok(());
         }
-        care.cleaner = None;
+        (care.steward, care.cleaner) = (None, None);
         let result = if stays {
             heap.store.configure(spec.settings);
             Ok(())
@@ -123,7 +135,7 @@ impl Pool {
     /// Stops all use of a heap whose file was deleted or replaced, and says whether it was.
     pub fn retire_if_displaced(&self) -> bool {
         let (care, heap) = (self.care.lock(), self.newest());
-        if !heap.is_in_place() {
+        if !heap.is_in_place() && !care.is_closed {
             warn!("{:?} was deleted or replaced", care.spec.path);
             heap.store.retire();
         }
@@ -132,10 +144,10 @@ impl Pool {
 
     pub fn replace_if_retired(&self) -> Result<()> {
         let (mut care, heap) = (self.care.lock(), self.newest());
-        if !heap.store.is_retired() {
+        if !heap.store.is_retired() || care.is_closed {
             return Ok(());
         }
-        care.cleaner = None;
+        (care.steward, care.cleaner) = (None, None);
         if care.scribe.is_some() {
             let _ = heap.store.drain(resize::DRAIN_PATIENCE);
         }
@@ -154,13 +166,40 @@ impl Pool {
             let after_round = move || watcher.lock().iter().for_each(|watcher| watcher());
             care.scribe = Some(Scribe::start(self.newest(), log, backup, after_round)?);
         }
-        care.cleaner = Some(Cleaner::start(self.newest(), &care.spec, self.vitals.clone())?);
+        self.newest().store.show_budget(self.newest().store.held_bytes(), 0);
+        care.cleaner = Some(Cleaner::start(
+            self.newest(),
+            &care.spec,
+            self.vitals.clone(),
+            self.budget.clone(),
+        )?);
+        care.steward = Steward::start(self.newest(), &care.spec, &self.budget)?;
         Ok(())
     }
 
-    pub fn close(&self) -> Result<()> {
+    fn stop(&self) {
         let mut care = self.care.lock();
-        (care.cleaner, care.scribe) = (None, None);
+        (care.is_closed, care.steward, care.cleaner, care.scribe) = (true, None, None, None);
+    }
+
+    /// Its clients get errors from now on.
+    pub fn retire(&self) {
+        self.newest().store.retire();
+        self.stop();
+    }
+
+    /// Deletes the files of a pool that is not in service. Returns whether it had a heap.
+    pub fn delete_files(heap: &Path) -> Result<bool> {
+        let exists = file::open_existing(heap)?.is_some();
+        if exists {
+            std::fs::remove_file(heap).with_context(|| format!("cannot remove {heap:?}"))?;
+        }
+        SlowFile::remove_leftovers(heap, None);
+        Ok(exists)
+    }
+
+    pub fn close(&self) -> Result<()> {
+        self.stop();
         let closed = self.newest().store.close(CLOSE_PATIENCE);
         if !closed.context("cannot write the heap to its device")? {
             info!("clients are still writing, so the heap will not be trusted after a reboot");

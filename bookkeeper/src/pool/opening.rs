@@ -4,45 +4,55 @@ use anyhow::{Context, Result};
 use kv_backup::Log;
 use tracing::{info, warn};
 
-use super::{Heap, PoolSpec, backup, resize};
+use super::tier::SlowFile;
+use super::{Heap, PoolSpec, backup, file, resize};
 use crate::size;
 
 pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<Heap> {
-    let old = Heap::open(&spec.path)?;
     let (seed, logged_bytes) = log.as_ref().and_then(|log| log.heap()).unzip();
-    let geometry =
-        spec.geometry(old.as_ref().map(|old| old.store.geometry().heap_bytes).or(logged_bytes))?;
-    let old = match old {
-        Some(old) if !old.is_trusted()? => {
+    let (old, present_bytes) = match Heap::open(spec)? {
+        Some(Ok(old)) => {
+            let bytes = old.store.geometry().heap_bytes;
+            (Some(old), Some(bytes))
+        }
+        Some(Err(bytes)) => {
             let outcome = if seed.is_some() { "using the backup" } else { "starting empty" };
             warn!(
                 "{:?} is from another boot or a copy, and was not shut down cleanly: {outcome}",
                 spec.path
             );
-            old.discard().map(|()| None)?
+            (None, Some(bytes))
         }
-        old => old,
+        None => (None, logged_bytes),
     };
-    if let (Some(old), Some(log)) = (&old, &log) {
-        log.check_owner(&old.store)?;
+    let geometry = spec.geometry(present_bytes)?;
+    match (&old, &log) {
+        (Some(old), Some(log)) => log.check_owner(&old.store)?,
+        (Some(_), None) => {}
+        (None, _) => SlowFile::remove_leftovers(&spec.path, spec.slow_path()),
     }
     let heap = match (old, seed.zip(log)) {
-        (Some(old), _) if *old.store.geometry() == geometry => {
+        (Some(old), _) if old.suits(spec, &geometry) => {
+            let bytes = spec.first_bytes(&geometry, 0);
+            old.grow_to(bytes).map_err(|error| file::no_room(&spec.path, bytes, &error))?;
             old.adopt(spec.settings).map(|()| old)?
         }
-        (Some(old), _) => resize::resize(&old, spec, geometry, || ()).context(
-            "cannot change the heap; start with its earlier -m and --backup, or delete it",
-        )?,
+        (Some(old), _) => resize::resize(&old, spec, geometry, || ())
+            .context("cannot change the heap; start with its earlier -m, --backup and --slow-tier, or delete it")?,
         (None, Some((seed, log))) => {
-            Heap::create(spec, geometry, seed, |heap| backup::restore(log, heap))?
+            let needed = geometry.least_held_bytes() + 2 * log.disk_bytes() as usize;
+            Heap::create(spec, geometry, (seed, needed), |heap| backup::restore(log, heap))?
         }
-        (None, None) => Heap::create(spec, geometry, rand::random(), |_| Ok(()))?,
+        (None, None) => Heap::create(spec, geometry, (rand::random(), 0), |_| Ok(()))?,
     };
     info!(
         "{:?} has {} and holds {} items",
         spec.path,
-        size::show(geometry.heap_bytes),
+        size::show(heap.store.held_bytes()),
         heap.items()
     );
+    if heap.store.mapping().is_synchronous() {
+        info!("it is on persistent memory, so every write survives a power cut");
+    }
     Ok(heap)
 }

@@ -20,7 +20,10 @@ pub fn resize(
 ) -> Result<Heap> {
     let (from, to) = (size::show(old.store.geometry().heap_bytes), size::show(geometry.heap_bytes));
     info!("moving the items from a heap of {from} to one of {to}");
-    let resized = Heap::create(spec, geometry, old.store.superblock().seed, |new| {
+    let needed = geometry.least_held_bytes()
+        + old.store.held_bytes()
+        + old.store.geometry().shape.slow_bytes;
+    let resized = Heap::create(spec, geometry, (old.store.superblock().seed, needed), |new| {
         old.store.retire();
         old.store
             .drain(DRAIN_PATIENCE)
@@ -32,8 +35,9 @@ pub fn resize(
             new.store.writer(&new.caller(), &mut scratch).into_restorer(old.store.flush_state());
         copy_items(&old.store, restorer, spec.settings.evict)
     });
-    if resized.is_err() {
-        old.adopt(old.store.settings())?;
+    match resized {
+        Ok(_) => old.remove_slow_tier(),
+        Err(_) => old.adopt(old.store.settings())?,
     }
     resized.with_context(|| format!("the heap keeps its size of {from}"))
 }

@@ -39,6 +39,7 @@ pub struct Server {
 }
 
 struct Shared {
+    pool_name: String,
     pool: Arc<Pool>,
     options: RwLock<ServerOptions>,
     listeners: Vec<Listener>,
@@ -55,6 +56,7 @@ struct Shared {
 
 impl Server {
     pub fn start(
+        pool_name: &str,
         pool: Arc<Pool>,
         options: &ServerOptions,
         listeners: Vec<Listener>,
@@ -70,6 +72,7 @@ impl Server {
             resize: Mutex::default(),
             started: Instant::now(),
             stopping: AtomicBool::new(false),
+            pool_name: pool_name.into(),
             listeners,
             pool,
         });

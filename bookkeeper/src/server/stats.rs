@@ -42,6 +42,7 @@ impl Host<'_> {
             StatsGroup::Libkv => figures![
                 "tenure" => self.store.tenure(),
                 "dir" => self.shared.pool.newest().folder().display().to_string().replace(char::is_control, "?"),
+                "pool" => self.shared.pool_name,
                 "flush_enabled" => yes_or_no(!self.shared.options.read().disable_flush_all),
             ],
         }
@@ -189,7 +190,7 @@ impl Host<'_> {
         figures.retain(|_| items > 0);
         figures.extend(figures![
             "active_slabs" => u8::from(items > 0),
-            "total_malloced" => counts["limit_maxbytes"],
+            "total_malloced" => counts["held_bytes"],
         ]);
         figures
     }

@@ -61,7 +61,8 @@ fn probe_once(name: &CStr, port: u16, binary: bool) -> Finding {
     let Some(wanted) = facts.get("tenure").and_then(|text| text.parse().ok()) else {
         return Finding::Stranger;
     };
-    match heap_with(wanted, facts.get("dir").map(Path::new)) {
+    let pool = facts.get("pool").map_or("default", String::as_str);
+    match heap_with(wanted, pool, facts.get("dir").map(Path::new)) {
         Ok(client) => {
             let may_flush = facts.get("flush_enabled").is_some_and(|answer| answer == "yes");
             // A few bytes for each restart of the bookkeeper.
@@ -148,7 +149,7 @@ fn is_full(mut socket: UnixStream) -> bool {
 }
 
 /// Attachments last as long as the process, so that a new handle costs nothing.
-fn heap_with(wanted: u64, named: Option<&Path>) -> Result<&'static Client, String> {
+fn heap_with(wanted: u64, pool: &str, named: Option<&Path>) -> Result<&'static Client, String> {
     static ATTACHED: ArcSwapOption<Vec<&Client>> = ArcSwapOption::const_empty();
     let attached = ATTACHED.load_full().unwrap_or_default();
     if let Some(client) = attached.iter().find(|client| tenure(client) == Some(wanted)) {
@@ -162,7 +163,7 @@ fn heap_with(wanted: u64, named: Option<&Path>) -> Result<&'static Client, Strin
     for options in std::iter::once(Options::new())
         .chain(named.filter(trusted).map(|dir| Options::new().dir(dir)))
     {
-        reason = match options.attach() {
+        reason = match options.pool(pool).attach() {
             Ok(client) if tenure(&client) != Some(wanted) => {
                 format!("its heap is not the one in {:?}; set KV_DIR to its folder", client.dir())
             }

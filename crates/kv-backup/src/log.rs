@@ -75,7 +75,7 @@ impl Log {
             .map_or(Ok(()), |folder| Err(Error::OtherHeap(folder)))
     }
 
-    pub(crate) fn disk_bytes(&self) -> u64 {
+    pub fn disk_bytes(&self) -> u64 {
         self.digest.segments.iter().map(|segment| segment.bytes).sum()
     }
 

@@ -1,5 +1,7 @@
 //! A write as data, so that a client can carry it out itself or send it to the bookkeeper.
 
+use std::time::Duration;
+
 use kv_store::{Arithmetic, Declined, Error, Expiry, Item, Outcome, Write, Writer};
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +18,14 @@ pub enum Call {
     GetAndTouch(Expiry),
     Flush(Expiry),
     Sync,
+    /// The answer's number is a [`Turn`](kv_store::Turn).
+    TakeTurn {
+        millis: u64,
+    },
+    EndTurn,
+    ReportCost {
+        nanos: u64,
+    },
 }
 
 /// Fields that mean nothing for a call are zero.
@@ -58,6 +68,15 @@ impl Call {
             Self::Touch(expiry) => if_found(writer.touch(key, expiry)?),
             Self::GetAndTouch(expiry) => if_found(writer.get_and_touch(key, expiry, out)?),
             Self::Flush(when) => writer.flush(when).map(|()| Ok(Done::default()))?,
+            Self::TakeTurn { millis } => {
+                let turn = writer.take_turn(key, Duration::from_millis(millis))?;
+                Ok(Done { number: turn as u64, ..Done::default() })
+            }
+            Self::EndTurn => writer.end_turn(key).map(|()| Ok(Done::default()))?,
+            Self::ReportCost { nanos } => {
+                writer.report_cost(nanos);
+                Ok(Done::default())
+            }
             Self::Sync => writer.sync().map(|()| Ok(Done::default()))?,
         })
     }

@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 
 use crate::Folder;
 
-const MAX_MESSAGE_BYTES: usize = 1024;
+const MAX_MESSAGE_BYTES: usize = 2048;
 const MAX_FILES: usize = 4;
 const FILES_SPACE: usize = rustix::cmsg_space!(ScmRights(MAX_FILES));
 

@@ -7,9 +7,22 @@ use rustix::fs::{Mode, OFlags};
 use rustix::process::geteuid;
 
 pub const DEFAULT_POOL: &str = "default";
+/// What a pool's name must be, since it becomes a file's.
+pub const POOL_NAME_RULE: &str = "a pool's name has 1 to 32 letters, digits, - or _";
 const SOCKET_NAME: &str = "control";
 /// The longest path that fits in a socket address.
 const MAX_SOCKET_PATH_BYTES: usize = 107;
+
+pub fn is_pool_name(name: &str) -> bool {
+    (1..=32).contains(&name.len())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+}
+
+/// The pool that `KV_POOL` names, or else the default one.
+pub fn pool_from_environment() -> String {
+    let named = std::env::var_os("KV_POOL").filter(|name| !name.is_empty());
+    named.map_or(DEFAULT_POOL.into(), |name| name.to_string_lossy().into())
+}
 
 /// The folder with one bookkeeper's heap files and control socket.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,6 +82,18 @@ impl Folder {
 
     pub fn heap(&self, pool: &str) -> PathBuf {
         self.0.join(format!("{pool}.heap"))
+    }
+
+    /// The pools that have a file of this kind here, such as `heap`, in order.
+    pub fn pools_with(&self, extension: &str) -> Vec<String> {
+        let names = self.0.read_dir().into_iter().flatten().filter_map(|entry| {
+            let name = entry.ok()?.file_name().into_string().ok()?;
+            let pool = name.strip_suffix(extension)?.strip_suffix('.')?;
+            is_pool_name(pool).then(|| pool.to_owned())
+        });
+        let mut names: Vec<_> = names.collect();
+        names.sort();
+        names
     }
 
     /// Calls `work` with a path to the socket that fits in a socket address.

@@ -6,8 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use crate::{
-    Channel, DEFAULT_POOL, Folder, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role,
-    Ticket, connect,
+    Channel, Folder, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role, Ticket, connect,
 };
 
 pub struct Admission {
@@ -18,6 +17,8 @@ pub struct Admission {
     pub probe: OwnedFd,
     /// Only for [`Role::Direct`].
     pub presence: Option<OwnedFd>,
+    /// The slow tier, if there is one.
+    pub slow: Option<File>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -29,20 +30,13 @@ pub enum AttachError {
 }
 
 impl Greeting {
-    pub fn new(role: Role, has_keys: bool) -> Self {
+    pub fn new(pool: &str, role: Role, has_keys: bool) -> Self {
         let mut name = [0; 16];
         let program = std::env::args_os().next().unwrap_or_default();
         let program =
             program.as_encoded_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default();
         name.iter_mut().zip(program).for_each(|(to, from)| *to = *from);
-        Self {
-            version: PROTOCOL_VERSION,
-            pool: DEFAULT_POOL.into(),
-            role,
-            has_keys,
-            ticket: None,
-            name,
-        }
+        Self { version: PROTOCOL_VERSION, pool: pool.into(), role, has_keys, ticket: None, name }
     }
 }
 
@@ -74,5 +68,5 @@ pub fn request_admission(
     let presence = (role == Role::Direct).then(next).transpose()?;
     // Until the bookkeeper has closed its copy, that would keep our presence alive after death.
     channel.wait_readable()?;
-    Ok(Admission { role, pid, ticket, heap, probe, presence })
+    Ok(Admission { role, pid, ticket, heap, probe, presence, slow: files.next().map(Into::into) })
 }

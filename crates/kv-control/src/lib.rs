@@ -14,7 +14,7 @@ mod report;
 
 pub use call::{Answer, Call, Done};
 pub use channel::{Channel, Frame, connect};
-pub use folder::{DEFAULT_POOL, Folder};
+pub use folder::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name, pool_from_environment};
 pub use handshake::{Admission, AttachError, request_admission};
 pub use messages::{
     ConfigRequest, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role, Ticket,

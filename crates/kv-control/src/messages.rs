@@ -46,21 +46,28 @@ pub enum Request {
     /// There is news in the report.
     Wake,
     /// Answered by `Config` or `Refused`, and then the connection is closed.
-    Config(ConfigRequest),
+    Config { pool: String, request: ConfigRequest },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ConfigRequest {
     Get(Option<String>),
-    Set { name: String, words: Vec<String> },
+    Set {
+        name: String,
+        words: Vec<String>,
+    },
     Reload,
+    /// With the pool's settings, by name.
+    CreatePool(Vec<(String, Vec<String>)>),
+    RemovePool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply {
     Refused(Refusal),
     /// Carries the heap file, opened afresh for each use: to map, to probe, and for `Direct`
-    /// clients to announce their presence. `pid` is the client's, as the bookkeeper sees it.
+    /// clients to announce their presence. Last comes the slow tier, if any.
+    /// `pid` is the client's, as the bookkeeper sees it.
     Attached {
         role: Role,
         pid: u32,
@@ -81,7 +88,7 @@ pub enum Refusal {
     Stranger(u32),
     #[error("it admits this user for reading only")]
     ReadOnly,
-    #[error("it has no such pool")]
+    #[error("it has no such pool; kvctl pool list shows those that it has")]
     NoPool,
     #[error("{}", .0.escape_debug())]
     Failed(String),

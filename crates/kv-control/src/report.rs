@@ -11,7 +11,8 @@ use kv_store::{Counter, Observer, Sighting, Store, Tally};
 use rustix::fs::{self, MemfdFlags, SealFlags};
 
 const RING_LEN: usize = 8064;
-const READ_COUNTERS: [Counter; 5] = [
+const READ_COUNTERS: [Counter; 6] = [
+    Counter::SlowHits,
     Counter::GetHits,
     Counter::GetMisses,
     Counter::GetExpired,

@@ -40,8 +40,11 @@ impl Epoch {
     }
 
     /// Call once nothing refers to the segment any more, and before anyone may write to it.
-    pub fn retire(&self, stamp: &FreedAt) {
-        stamp.0.store(self.0.fetch_add(1, AcqRel).wrapping_add(1), Relaxed);
+    /// `advanced` runs before the stamp is written.
+    pub fn retire(&self, stamp: &FreedAt, advanced: impl FnOnce()) {
+        let now = self.0.fetch_add(1, AcqRel).wrapping_add(1);
+        advanced();
+        stamp.0.store(now, Relaxed);
         fence(Release);
     }
 

@@ -19,6 +19,11 @@ pub fn coarse_unix_millis() -> u64 {
     micros(libc::CLOCK_REALTIME_COARSE) / 1000
 }
 
+/// Microseconds since 1970.
+pub fn unix_micros() -> u64 {
+    micros(libc::CLOCK_REALTIME)
+}
+
 #[inline]
 fn micros(clock: libc::clockid_t) -> u64 {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };

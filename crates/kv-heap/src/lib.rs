@@ -23,6 +23,7 @@ mod region;
 mod sync;
 mod view;
 mod vigil;
+mod write_back;
 
 pub use beacon::Beacon;
 pub use descriptor::{FileId, KeptFd};
@@ -37,3 +38,4 @@ pub use presence::{Presence, Probe};
 pub use region::{GRANULE_BYTES, Region};
 pub use view::{Shared, View};
 pub use vigil::{Vigil, VigilWord};
+pub use write_back::{Medium, WriteBack};

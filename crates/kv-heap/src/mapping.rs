@@ -9,7 +9,10 @@ use std::sync::Arc;
 
 use nix::errno::Errno;
 
+use crate::page::{map_page, unmap_page};
 use crate::{Region, Shared};
+
+const SYNCHRONOUS: i32 = libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -33,22 +36,59 @@ pub struct Mapping {
     region: Arc<Region>,
     len: usize,
     access: Access,
+    is_synchronous: bool,
 }
 
 impl Mapping {
     /// Maps the first `len` bytes of a file, aligned so that huge pages can be used.
     pub fn new(file: BorrowedFd<'_>, len: usize, access: Access) -> io::Result<Self> {
-        let region = Region::reserve(len)?;
-        let flags = libc::MAP_SHARED | libc::MAP_FIXED;
-        // SAFETY: this replaces only address space that `region` owns.
-        let mapped = unsafe {
-            libc::mmap(region.start().cast(), len, access.protection(), flags, file.as_raw_fd(), 0)
-        };
-        if mapped == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
+        Self::of_files(&[(file, len)], access, false)
+    }
+
+    /// Maps several files end to end. With `try_dax`, it asks for `MAP_SYNC` where that exists.
+    pub fn of_files(
+        files: &[(BorrowedFd<'_>, usize)],
+        access: Access,
+        try_dax: bool,
+    ) -> io::Result<Self> {
+        let region = Region::reserve(files.iter().map(|(_, len)| len).sum())?;
+        let (mut len, mut is_synchronous) = (0, true);
+        for &(file, bytes) in files {
+            let is_dax = try_dax && Self::is_dax(file);
+            let sharing = if is_dax { SYNCHRONOUS } else { libc::MAP_SHARED };
+            // SAFETY: this replaces only address space that `region` owns.
+            let mapped = unsafe {
+                let (start, flags) = (region.start().add(len).cast(), sharing | libc::MAP_FIXED);
+                libc::mmap(start, bytes, access.protection(), flags, file.as_raw_fd(), 0)
+            };
+            if mapped == libc::MAP_FAILED {
+                return Err(io::Error::last_os_error());
+            }
+            (len, is_synchronous) = (len + bytes, is_synchronous && is_dax);
         }
         region.exclude_from_core_dumps()?;
-        Ok(Self { start: region.start().expose_provenance(), region: region.into(), len, access })
+        let start = region.start().expose_provenance();
+        Ok(Self { start, region: region.into(), len, access, is_synchronous })
+    }
+
+    /// Whether the file can be mapped with `MAP_SYNC`. A fixed mapping that failed would leave a
+    /// gap in a region, which another thread could take, so this is tried elsewhere first.
+    pub fn is_dax(file: BorrowedFd<'_>) -> bool {
+        map_page(libc::PROT_NONE, SYNCHRONOUS, file.as_raw_fd(), libc::MADV_NORMAL)
+            .map(unmap_page)
+            .is_ok()
+    }
+
+    /// Whether a store that has left the CPU's caches survives a power cut.
+    pub fn is_synchronous(&self) -> bool {
+        self.is_synchronous
+    }
+
+    /// The place of something that lies in this mapping.
+    #[inline]
+    pub fn range_of<T: ?Sized>(&self, part: &T) -> Range<usize> {
+        let start = std::ptr::from_ref(part).addr() - self.start;
+        start..start + size_of_val(part)
     }
 
     pub fn region(&self) -> &Region {
@@ -160,6 +200,27 @@ impl Mapping {
         // SAFETY: the range is mapped, and keeps its contents. The raw call is no cancellation
         // point, unlike the C library's wrapper.
         let result = unsafe { libc::syscall(libc::SYS_msync, start, range.len(), libc::MS_SYNC) };
+        Errno::result(result).map(drop).map_err(Into::into)
+    }
+
+    /// Makes the pages of a range on tmpfs come from these NUMA nodes, whoever allocates them.
+    pub fn bind(&self, range: Range<usize>, nodes: &[usize]) -> io::Result<()> {
+        let mut mask = vec![0u64; nodes.iter().max().map_or(1, |last| last / 64 + 1)];
+        nodes.iter().for_each(|node| mask[node / 64] |= 1 << (node % 64));
+        // The kernel reads one bit fewer than it is told.
+        let (start, bits) = (self.span(range.start, range.len()), 64 * mask.len() + 1);
+        // SAFETY: the range is mapped and keeps its contents, and the mask is long enough.
+        let result = unsafe {
+            libc::syscall(
+                libc::SYS_mbind,
+                start,
+                range.len(),
+                libc::MPOL_BIND as usize,
+                mask.as_ptr(),
+                bits,
+                0usize,
+            )
+        };
         Errno::result(result).map(drop).map_err(Into::into)
     }
 

@@ -95,7 +95,7 @@ fn a_confirmed_read_never_shows_reused_memory() {
             let heap = for_cleaner;
             heap.write(1, ITEM);
             heap.slot.store(1, Release);
-            heap.epoch.retire(&heap.freed_at[0]);
+            heap.epoch.retire(&heap.freed_at[0], || ());
             heap.free.store(1, Release);
         });
         let writer = thread::spawn(move || {

@@ -65,6 +65,14 @@ counters! {
     LockTimeouts "lock_timeouts",
     Repairs "repairs",
     DamageFound "damage_found",
+    SlowHits "slow_hits",
+    Demotions "moves_to_slow",
+    Promotions "moves_to_fast",
+    NearMisses "near_misses",
+    Rebuilds "rebuilds",
+    RebuildNanos "rebuild_ns",
+    TimedMisses "timed_misses",
+    TimedMissNanos "timed_miss_ns",
 }
 const _: () = assert!(Counter::ALL.len() <= COUNTER_SLOTS);
 

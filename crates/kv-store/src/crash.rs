@@ -27,6 +27,7 @@ points! {
     RecordWritten,
     FillAdvanced,
     OldRecordCharged,
+    SlotSwapped,
     Committed,
     ChunkInserted,
     ChunkRemoved,

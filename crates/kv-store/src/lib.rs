@@ -24,10 +24,13 @@ mod lifecycle;
 mod log;
 mod ops;
 mod overview;
+mod persist;
+mod space;
 mod stats;
 mod store;
 #[cfg(feature = "testing")]
 pub mod testing;
+mod tier;
 mod writer;
 
 pub use check::{Problem, Report};
@@ -35,7 +38,7 @@ pub use clean::Chore;
 pub use clients::{ClientInfo, Holding, JoinError, Protection};
 pub use counters::{BlockId, Counter, CounterBlock, Tally};
 pub use error::{DiskTrouble, Error};
-pub use format::{FORMAT_VERSION, FormatError, Geometry, Shape, Superblock};
+pub use format::{FORMAT_VERSION, FormatError, Geometry, Shape, SlowLabel, Superblock};
 pub use index::BucketId;
 pub use item::{Clock, Expiry, Item, MAX_KEY_BYTES, Marks};
 pub use journal::{BackupFigures, Journal, Round, SyncTicket};
@@ -43,9 +46,10 @@ pub use lifecycle::{Origin, Settings};
 pub use log::SegmentId;
 pub use ops::{
     Amendment, Arithmetic, Counted, Declined, Direction, FlushState, KeyList, Mode, Observer,
-    Outcome, Reader, Restorer, Sighting, Write,
+    Outcome, Reader, Restorer, Sighting, Turn, Write,
 };
 pub use overview::SegmentUse;
 pub use stats::Stats;
 pub use store::Store;
+pub use tier::{Placement, Tier};
 pub use writer::{Caller, SCRATCH_BYTES, Writer};

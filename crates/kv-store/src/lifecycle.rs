@@ -6,13 +6,15 @@
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use kv_heap::{Doorbell, FileId, Lock, Owner, VigilWord};
 
-use crate::log::YOUNG_LANES;
-use crate::{Error, Store};
+use crate::format::STAMP_OFFSET;
+use crate::log::{State, YOUNG_LANES};
+use crate::{Error, Placement, Store, Tier};
 
 const IN_USE: u64 = u64::from_le_bytes(*b"in use  ");
 const CLOSING: u64 = u64::from_le_bytes(*b"closing ");
@@ -25,11 +27,13 @@ const HEADER_PAGE: std::ops::Range<usize> = 0..4096;
 pub struct Settings {
     pub max_value_bytes: usize,
     pub evict: bool,
+    /// Whether to time the gap between a miss and the set that follows.
+    pub time_misses: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { max_value_bytes: 1 << 20, evict: true }
+        Self { max_value_bytes: 1 << 20, evict: true, time_misses: false }
     }
 }
 
@@ -49,23 +53,69 @@ impl Origin {
 }
 
 impl Store {
-    /// Makes an empty cache of a file that is all zeros but for its superblock.
-    pub fn format(&self) {
+    /// Makes an empty cache of a file that is all zeros but for its superblock. Only its first
+    /// `held_bytes`, and the slow tier, need to have memory.
+    pub fn format(&self, held_bytes: usize) {
+        let slow = self.geometry.segments_of(Tier::Slow);
         for id in self.segment_ids() {
             self.mark_free(id);
+            if self.start_of(id) + self.geometry.segment_bytes() > held_bytes
+                && !slow.contains(&id.index())
+            {
+                self.segment(id).set_state(State::Absent);
+                self.unlist(id);
+            }
         }
+        self.runs();
+        self.place(Placement::BY_HOTNESS);
         // So that a cas token from the heap that this one replaces means nothing here.
         self.header.flush.store((self.superblock.id % (1 << 20)) << 32, SeqCst);
         self.header.state.store(IN_USE, SeqCst);
+        self.persist_tables();
     }
 
     /// Whether the heap's bytes are all from one moment.
     pub fn is_trusted(&self, here: &Origin) -> bool {
+        self.is_closed() || self.origin() == *here || self.has_survived_outage(here)
+    }
+
+    /// Whether it is a persistent heap that was in use when its machine went down. A device's
+    /// number may change from boot to boot.
+    pub fn has_survived_outage(&self, here: &Origin) -> bool {
+        let last = self.origin();
+        !self.is_closed()
+            && self.heap.is_synchronous()
+            && self.header.was_synchronous.load(Relaxed) == 1
+            && last.boot_id != here.boot_id
+            && last.file.inode == here.file.inode
+    }
+
+    /// False if the slow tier's file is a copy from before the heap's last start or shutdown.
+    pub fn slow_tier_is_current(&self) -> bool {
+        self.slow_stamp().is_none_or(|stamp| {
+            stamp.load(SeqCst).wrapping_sub(self.header.slow_stamp.load(SeqCst)) <= 1
+        })
+    }
+
+    fn slow_stamp(&self) -> Option<&AtomicU64> {
+        self.is_tiered().then(|| self.heap.at(self.geometry.heap_bytes + STAMP_OFFSET))
+    }
+
+    fn stamp_slow_tier(&self) {
+        if let Some(stamp) = self.slow_stamp() {
+            let next = self.header.slow_stamp.load(SeqCst).wrapping_add(1);
+            stamp.store(next, SeqCst);
+            self.persist(stamp);
+            self.header.slow_stamp.store(next, SeqCst);
+        }
+    }
+
+    fn origin(&self) -> Origin {
         let header = &self.header;
         let [low, high] = header.boot_id.each_ref().map(|half| u128::from(half.load(Relaxed)));
         let file =
             FileId { device: header.device.load(Relaxed), inode: header.inode.load(Relaxed) };
-        self.is_closed() || *here == Origin { boot_id: high << 64 | low, file }
+        Origin { boot_id: high << 64 | low, file }
     }
 
     /// Whether nothing has been written since a clean shutdown.
@@ -80,21 +130,32 @@ impl Store {
         header.boot_id[1].store((here.boot_id >> 64) as u64, Relaxed);
         header.device.store(here.file.device, Relaxed);
         header.inode.store(here.file.inode, Relaxed);
-        let lanes = cpus.min(self.geometry.segments() / 32).clamp(1, YOUNG_LANES / 2);
-        header.primary_lanes.store(lanes as u64, Relaxed);
+        header.was_synchronous.store(self.heap.is_synchronous().into(), Relaxed);
+        self.stamp_slow_tier();
+        self.spread_writers(cpus);
         header.tenure.store(RandomState::new().hash_one(()), Relaxed);
         self.configure(settings);
         let _ = header.state.compare_exchange(RETIRED, REOPENING, SeqCst, SeqCst);
-        self.ensure_writable()
+        self.ensure_writable()?;
+        self.persist(&**header);
+        Ok(())
+    }
+
+    /// Each CPU gets a lane, unless their open segments would be too much of the heap.
+    pub fn spread_writers(&self, cpus: usize) {
+        let lanes = cpus.min(self.held_segments(Tier::Fast) / 32).clamp(1, YOUNG_LANES / 2);
+        self.header.primary_lanes.store(lanes as u64, Relaxed);
     }
 
     pub fn configure(&self, settings: Settings) {
         self.header.max_value_bytes.store(settings.max_value_bytes as u64, Relaxed);
         self.header.evict.store(settings.evict.into(), Relaxed);
+        self.header.times_misses.store(settings.time_misses.into(), Relaxed);
     }
 
     pub fn settings(&self) -> Settings {
-        Settings { max_value_bytes: self.max_value_bytes(), evict: self.evicts() }
+        let time_misses = self.header.times_misses.load(Relaxed) != 0;
+        Settings { max_value_bytes: self.max_value_bytes(), evict: self.evicts(), time_misses }
     }
 
     #[inline]
@@ -116,7 +177,8 @@ impl Store {
         {
             return Ok(false);
         }
-        self.heap.sync(0..self.geometry.heap_bytes)?;
+        self.stamp_slow_tier();
+        self.heap.sync(0..self.geometry.total_bytes())?;
         let undisturbed = state.compare_exchange(CLOSING, CLEAN, SeqCst, SeqCst).is_ok();
         self.heap.sync(HEADER_PAGE)?;
         Ok(undisturbed)

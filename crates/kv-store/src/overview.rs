@@ -32,7 +32,7 @@ pub enum SegmentUse {
 impl Store {
     /// What each segment is for, and about how many of its bytes are live.
     pub fn segment_uses(&self) -> impl Iterator<Item = (SegmentUse, usize)> {
-        self.segment_ids().map(|id| {
+        self.segment_ids().filter(|&id| self.segment(id).state() != State::Absent).map(|id| {
             match self.extent(id).filter(|_| self.segment(id).state() != State::Free) {
                 None => (SegmentUse::Free, 0),
                 Some(extent) => {

@@ -1,5 +1,7 @@
+use std::sync::atomic::Ordering::Relaxed;
+
 use crate::format::LINE_BYTES;
-use crate::{Counter, Journal, Settings, Store};
+use crate::{Counter, Journal, Placement, Settings, Store, Tier};
 
 /// The heap's statistics at about one moment.
 #[derive(Clone, Debug)]
@@ -7,10 +9,16 @@ pub struct Stats {
     counts: [u64; Counter::ALL.len()],
     pub settings: Settings,
     pub heap_bytes: u64,
+    pub held_bytes: u64,
+    pub budget_bytes: u64,
+    /// Microseconds of rebuilding a second that one more GiB would save, times the pool's weight.
+    pub gain: u64,
     pub index_bytes: u64,
     pub segment_bytes: u64,
     pub segments: u64,
     pub free_segments: u64,
+    is_synchronous: bool,
+    tiers: Option<[(&'static str, u64); 5]>,
     backup: Option<[(&'static str, u64); 6]>,
 }
 
@@ -23,7 +31,7 @@ impl Stats {
     pub fn is_gauge(name: &str) -> bool {
         let counts = |counter: &Counter| counter.name() == name;
         matches!(name, "curr_items" | "bytes")
-            || !(name.starts_with("cmd_") || Counter::ALL.iter().any(counts))
+            || !(name.starts_with("cmd_") || name == "fast_hits" || Counter::ALL.iter().any(counts))
     }
 
     /// Every figure under its public name.
@@ -35,6 +43,10 @@ impl Stats {
         ];
         let sizes = [
             ("limit_maxbytes", self.heap_bytes),
+            ("held_bytes", self.held_bytes),
+            ("budget_bytes", self.budget_bytes),
+            ("marginal_gain", self.gain),
+            ("persistent", self.is_synchronous.into()),
             ("item_size_max", self.settings.max_value_bytes as u64),
             ("evictions_enabled", self.settings.evict.into()),
             ("hash_bytes", self.index_bytes),
@@ -43,14 +55,29 @@ impl Stats {
             ("free_segments", self.free_segments),
         ];
         let counters = Counter::ALL.iter().map(|&counter| (counter.name(), self.count(counter)));
-        commands.into_iter().chain(counters).chain(sizes).chain(self.backup.into_iter().flatten())
+        let extras = self.tiers.into_iter().flatten().chain(self.backup.into_iter().flatten());
+        commands.into_iter().chain(counters).chain(sizes).chain(extras)
     }
 }
 
 impl Store {
     /// Changes as clients fill segments.
     pub fn activity(&self) -> u64 {
-        self.header.opened.load(std::sync::atomic::Ordering::Relaxed)
+        self.header.opened.load(Relaxed)
+    }
+
+    fn tier_figures(&self, counts: &[u64]) -> [(&'static str, u64); 5] {
+        let [hits, slow_hits] =
+            [Counter::GetHits, Counter::SlowHits].map(|counter| counts[counter as usize]);
+        let threshold =
+            Placement::len_of(self.placement().threshold).min(self.max_value_bytes() + 1);
+        [
+            ("fast_hits", hits.saturating_sub(slow_hits)),
+            ("fast_bytes", self.item_bytes_in(Tier::Fast) as u64),
+            ("slow_bytes", self.item_bytes_in(Tier::Slow) as u64),
+            ("slow_limit_bytes", self.geometry.shape.slow_bytes as u64),
+            ("slow_threshold", threshold as u64),
+        ]
     }
 
     pub fn stats(&self) -> Stats {
@@ -67,8 +94,13 @@ impl Store {
             heap_bytes: self.geometry.heap_bytes as u64,
             index_bytes: (index_lines * LINE_BYTES) as u64,
             segment_bytes: self.geometry.segment_bytes() as u64,
-            segments: self.geometry.segments() as u64,
-            free_segments: self.free_segments() as u64,
+            segments: self.tiers().iter().map(|&tier| self.held_segments(tier) as u64).sum(),
+            free_segments: self.tiers().iter().map(|&tier| self.free_segments(tier) as u64).sum(),
+            held_bytes: self.held_bytes() as u64,
+            budget_bytes: self.header.budget.load(Relaxed),
+            gain: self.header.gain.load(Relaxed),
+            is_synchronous: self.heap.is_synchronous(),
+            tiers: self.is_tiered().then(|| self.tier_figures(&counts)),
             backup: self.journal().map(Journal::named_figures),
         }
     }

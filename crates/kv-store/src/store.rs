@@ -3,11 +3,12 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use kv_heap::{Access, Liveness, Mapping, View};
+use kv_heap::{Access, Liveness, Mapping, Medium, View, WriteBack};
 use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline, rapidhash_v3_nano_inline};
 
 use crate::format::{
-    Bucket, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment,
+    Bucket, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment, TIMED_MISSES,
+    TurnSet,
 };
 use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Journal, Superblock};
 
@@ -32,21 +33,32 @@ pub struct Store {
     pub(crate) free_map: View<[AtomicU64]>,
     pub(crate) clients: View<[ClientEntry]>,
     pub(crate) counter_blocks: View<[CounterBlock]>,
+    pub(crate) turn_sets: View<[TurnSet]>,
+    pub(crate) timed_misses: View<[AtomicU64]>,
     pub(crate) journal: Option<Journal>,
+    /// Present if the heap is persistent.
+    pub(crate) medium: Option<Arc<dyn Medium>>,
     pub(crate) liveness: Arc<dyn Liveness>,
 }
 
 impl Store {
-    /// Maps a heap file. This touches no byte of the mapping.
+    /// Maps a heap file, and its slow tier's if it has one. This touches no byte of the mapping.
     pub fn map(
         file: &File,
+        slow: Option<&File>,
         access: Access,
         liveness: Arc<dyn Liveness>,
     ) -> Result<Self, FormatError> {
         let superblock = Superblock::read(file)?;
         let geometry = superblock.geometry;
         let at = geometry.offsets;
-        let heap = Mapping::new(file.as_fd(), geometry.heap_bytes, access)?;
+        let (shape, mut files) = (geometry.shape, vec![(file.as_fd(), geometry.heap_bytes)]);
+        if shape.slow_bytes > 0 {
+            let slow =
+                slow.filter(|slow| superblock.owns_slow(slow)).ok_or(FormatError::SlowTier)?;
+            files.push((slow.as_fd(), shape.slow_bytes));
+        }
+        let heap = Mapping::of_files(&files, access, shape.persistent)?;
         Ok(Self {
             header: View::one(&heap, HEADER_OFFSET),
             lanes: View::array(&heap, at.lanes, LANES),
@@ -59,6 +71,9 @@ impl Store {
             segments: View::array(&heap, at.segments, geometry.end_segment),
             dead_bytes: View::array(&heap, at.dead_bytes, geometry.end_segment),
             free_map: View::array(&heap, at.free_map, geometry.end_segment.div_ceil(64)),
+            turn_sets: View::array(&heap, at.turn_sets, geometry.turn_sets),
+            timed_misses: View::array(&heap, at.timed_misses, TIMED_MISSES),
+            medium: shape.persistent.then(|| Arc::new(WriteBack::of_this_cpu()) as _),
             journal: Journal::map(&heap, &geometry),
             secrets: RapidSecrets::seed(superblock.seed),
             clock: Clock::System,

@@ -6,11 +6,11 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use kv_heap::{Access, FileId, Life, Liveness, Owner};
+use kv_heap::{Access, FileId, Life, Liveness, Medium, Owner};
 
 use crate::{
     BlockId, Caller, Chore, Clock, Counter, Geometry, Item, KeyList, Origin, SCRATCH_BYTES,
-    Settings, Shape, Store, Superblock, Write, Writer,
+    Settings, Shape, SlowLabel, Store, Superblock, Write, Writer,
 };
 
 pub const MIB: usize = 1 << 20;
@@ -29,6 +29,7 @@ impl Liveness for LowNumbersLive {
 pub struct Heap {
     pub store: Store,
     pub file: File,
+    pub slow: Option<File>,
     seconds: Arc<AtomicU32>,
 }
 
@@ -42,16 +43,31 @@ impl Heap {
     }
 
     pub fn new(shape: Shape, evict: bool, id: u64) -> Self {
-        let file = tempfile::tempfile_in("/dev/shm").unwrap();
-        file.set_len(shape.heap_bytes as u64).unwrap();
-        Superblock { geometry: Geometry::of(shape).unwrap(), seed: 7, id }.write(&file).unwrap();
+        Self::holding(shape.heap_bytes, shape, evict, id)
+    }
+
+    pub fn holding(held_bytes: usize, shape: Shape, evict: bool, id: u64) -> Self {
+        let superblock = Superblock { geometry: Geometry::of(shape).unwrap(), seed: 7, id };
+        let (file, slow) =
+            (blank(shape.heap_bytes), (shape.slow_bytes > 0).then(|| blank(shape.slow_bytes)));
+        superblock.write(&file).unwrap();
+        slow.iter().for_each(|slow| SlowLabel::new(&superblock, 0).write(slow).unwrap());
+        let heap = Self::open(file, slow, Arc::new(LowNumbersLive));
+        heap.store.format(held_bytes);
+        let origin = Origin { boot_id: 1, file: FileId::of(&heap.file).unwrap() };
+        heap.store.adopt(&origin, Settings { evict, ..Settings::default() }, 2).unwrap();
+        heap
+    }
+
+    pub fn open(file: File, slow: Option<File>, liveness: Arc<dyn Liveness>) -> Self {
         let seconds = Arc::new(AtomicU32::new(START));
-        let store = Store::map(&file, Access::ReadWrite, Arc::new(LowNumbersLive)).unwrap();
-        let store = store.with_clock(Clock::Manual(seconds.clone()));
-        store.format();
-        let origin = Origin { boot_id: 1, file: FileId::of(&file).unwrap() };
-        store.adopt(&origin, Settings { evict, ..Settings::default() }, 2).unwrap();
-        Self { store, file, seconds }
+        let store = Store::map(&file, slow.as_ref(), Access::ReadWrite, liveness).unwrap();
+        Self { store: store.with_clock(Clock::Manual(seconds.clone())), file, slow, seconds }
+    }
+
+    pub fn with_medium(mut self, medium: Arc<dyn Medium>) -> Self {
+        self.store.medium = Some(medium);
+        self
     }
 
     pub fn with_writer<T>(&self, owner: u64, work: impl FnOnce(&Writer<'_>) -> T) -> T {
@@ -108,6 +124,12 @@ impl Heap {
             (self.count(Counter::Items), self.count(Counter::Bytes))
         );
     }
+}
+
+pub fn blank(bytes: usize) -> File {
+    let file = tempfile::tempfile_in("/dev/shm").unwrap();
+    file.set_len(bytes as u64).unwrap();
+    file
 }
 
 pub fn caller(owner: u64) -> Caller {

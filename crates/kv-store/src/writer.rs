@@ -24,6 +24,8 @@ pub struct Writer<'a> {
     pub(crate) owner: Owner,
     pub(crate) patience: Duration,
     pub(crate) waits: bool,
+    /// Whether it fills a heap that nobody else uses yet.
+    pub(crate) restores: bool,
     /// `None` also while the heap is being restored.
     pub(crate) journal: Option<&'a Journal>,
     /// Whether the journal has let a write through.
@@ -45,6 +47,7 @@ impl Store {
             owner: caller.owner,
             patience: caller.patience,
             waits: true,
+            restores: false,
             journal: self.journal(),
             admitted: Cell::new(false),
             tally: self.tally(caller.block),

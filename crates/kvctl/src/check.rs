@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
-use kv_control::{Folder, Greeting, Role};
+use kv_control::{Greeting, Role};
 use kv_heap::{Access, Presence};
 use kv_store::{
     BlockId, Caller, ClientInfo, FormatError, Origin, Protection, Report, SCRATCH_BYTES, Store,
@@ -12,21 +12,21 @@ use kv_store::{
 };
 
 use crate::Verdict;
-use crate::heap::HeapFile;
+use crate::heap::{HeapFile, Target};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 const PROBLEMS_SHOWN: usize = 20;
 const ADVICE: &str = "the heap is damaged; kvctl check --repair keeps all that is sound";
 
 pub fn run(
-    folder: &Folder,
+    target: &Target,
     path: Option<&Path>,
     repair: bool,
     out: &mut impl Write,
 ) -> Result<Verdict> {
     let access = if repair { Access::ReadWrite } else { Access::ReadOnly };
     let mut heap =
-        path.map_or_else(|| HeapFile::of(folder, access), |path| HeapFile::at(path, access))?;
+        path.map_or_else(|| HeapFile::of(target, access), |path| HeapFile::at(path, access))?;
     let superblock = match Superblock::read(&heap.file)
         .or_else(|error| Superblock::read_spare(&heap.file).map_err(|_| error))
     {
@@ -85,7 +85,7 @@ fn repair_heap(store: &Store, heap: &mut HeapFile) -> Result<Report> {
         uid: nix::unistd::geteuid().as_raw(),
         protection: Protection::Ungated,
         since: store.now(),
-        name: Greeting::new(Role::Direct, false).name,
+        name: Greeting::new("", Role::Direct, false).name,
     };
     let anchor = heap.presence.take().context("no write access")?;
     let presence = store.join(&info, |owner| Presence::announce(&anchor, owner))?;

@@ -17,6 +17,10 @@ pub struct Cli {
     #[arg(long, global = true)]
     pub dir: Option<PathBuf>,
 
+    /// The pool [default: $KV_POOL, or default]
+    #[arg(long, global = true, value_parser = crate::pools::name)]
+    pub pool: Option<String>,
+
     #[command(subcommand)]
     pub command: Command,
 }
@@ -38,6 +42,9 @@ pub enum Command {
     /// Show or change the bookkeeper's settings
     #[command(subcommand)]
     Config(crate::config::ConfigCommand),
+    /// List, create or remove pools
+    #[command(subcommand)]
+    Pool(crate::pools::PoolCommand),
     /// Write every item to a portable file, with its flags and expiry
     Export(crate::transfer::Export),
     /// Load items from such a file, or from a running memcached

@@ -1,16 +1,14 @@
 use std::collections::BTreeMap;
 use std::io::Write;
 
-use anyhow::{Context, Result};
-use kv_control::Folder;
-use kv_heap::Access;
+use anyhow::Result;
 use serde_json::{Value, json};
 
 use crate::Verdict;
-use crate::heap::HeapFile;
+use crate::heap::Target;
 
-pub fn run(folder: &Folder, json: bool, out: &mut impl Write) -> Result<Verdict> {
-    let store = HeapFile::of(folder, Access::ReadOnly)?.map().context("cannot read the heap")?;
+pub fn run(target: &Target, json: bool, out: &mut impl Write) -> Result<Verdict> {
+    let store = target.read()?;
     let mut holdings = BTreeMap::<_, Vec<_>>::new();
     for (owner, holding) in store.holdings() {
         holdings.entry(owner).or_default().push(holding.to_string());

@@ -8,6 +8,7 @@ use clap::Subcommand;
 use kv_control::{Channel, ConfigRequest, Folder, Reply, Request, connect};
 
 use crate::Verdict;
+use crate::heap::Target;
 
 /// A change of size copies the whole heap.
 const PATIENCE: Duration = Duration::from_secs(3600);
@@ -28,14 +29,24 @@ pub enum ConfigCommand {
     Reload,
 }
 
-pub fn run(folder: &Folder, command: ConfigCommand, out: &mut impl Write) -> Result<Verdict> {
-    let patience =
-        if let ConfigCommand::Get { .. } = command { Duration::from_secs(10) } else { PATIENCE };
-    let request = Request::Config(match command {
+pub fn run(target: &Target, command: ConfigCommand, out: &mut impl Write) -> Result<Verdict> {
+    let request = match command {
         ConfigCommand::Get { name } => ConfigRequest::Get(name),
         ConfigCommand::Set { name, values } => ConfigRequest::Set { name, words: values },
         ConfigCommand::Reload => ConfigRequest::Reload,
-    });
+    };
+    ask(&target.folder, target.pool.clone(), request, out)
+}
+
+pub fn ask(
+    folder: &Folder,
+    pool: String,
+    request: ConfigRequest,
+    out: &mut impl Write,
+) -> Result<Verdict> {
+    let patience =
+        if let ConfigRequest::Get(_) = request { Duration::from_secs(10) } else { PATIENCE };
+    let request = Request::Config { pool, request };
     let socket = connect(folder, Instant::now() + Duration::from_secs(5)).with_context(|| {
         format!(
             "no bookkeeper is running in {:?}; start kv-bookkeeper, or set KV_DIR to its folder",

@@ -6,12 +6,13 @@ use std::os::unix::fs::MetadataExt;
 
 use anyhow::Result;
 use bytesize::ByteSize;
-use kv_control::{DEFAULT_POOL, Folder};
+use kv_control::Folder;
 use kv_gate::{Gate, NoKeys};
 use libkv_client::{Client, Protection};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
 use crate::Verdict;
+use crate::heap::Target;
 
 const DEFAULT_HEAP_BYTES: u64 = 64 << 20;
 
@@ -22,16 +23,17 @@ enum Finding {
 }
 
 pub fn run(
-    folder: &Folder,
+    target: &Target,
     client: libkv_client::Result<Client>,
     out: &mut impl Write,
 ) -> Result<Verdict> {
+    let folder = &target.folder;
     let findings = [
         ("bookkeeper", bookkeeper(folder, &client)),
         ("protection keys", protection_keys(client.as_ref().ok())),
         ("huge pages", huge_pages(folder, client.as_ref().ok())),
-        ("free space", free_space(folder)),
-        ("permissions", permissions(folder)),
+        ("free space", free_space(target)),
+        ("permissions", permissions(target)),
     ];
     for (subject, finding) in &findings {
         match finding {
@@ -99,6 +101,13 @@ fn huge_pages(folder: &Folder, client: Option<&Client>) -> Finding {
     // Reading statistics maps the start of the heap.
     match client.and_then(|client| client.stats().ok()).map(|_| maps_huge_shared_pages()) {
         Some(true) => Finding::Good("the heap has them".into()),
+        Some(false)
+            if client
+                .and_then(|client| client.stats().ok())
+                .is_some_and(|stats| stats.get("held_bytes") != stats.get("limit_maxbytes")) =>
+        {
+            Finding::Good("a pool that shares its memory does without them".into())
+        }
         Some(false) => Finding::Warning("the heap has none, so calls are slower".into(), REMEDY),
         None => Finding::Good("the kernel allows them".into()),
     }
@@ -112,7 +121,9 @@ fn maps_huge_shared_pages() -> bool {
         .any(|amount| amount.trim() != "0 kB")
 }
 
-fn free_space(folder: &Folder) -> Finding {
+fn free_space(target: &Target) -> Finding {
+    let folder = &target.folder;
+    let held = || target.read().ok().map(|store| store.held_bytes() as u64);
     let Some(system) = folder.path().ancestors().find_map(|path| statfs(path).ok()) else {
         return Finding::Problem(
             "cannot find the folder's file system".into(),
@@ -120,15 +131,15 @@ fn free_space(folder: &Folder) -> Finding {
         );
     };
     let free = system.blocks_available() * system.block_size() as u64;
-    match fs::metadata(folder.heap(DEFAULT_POOL)) {
-        Ok(heap) if heap.blocks() * 512 < heap.len() => Finding::Problem(
+    match fs::metadata(target.heap()) {
+        Ok(heap) if held().is_some_and(|held| heap.blocks() * 512 < held && held == heap.len()) => Finding::Problem(
             "the heap file has holes, and touching one on a full file system would kill a client"
                 .into(),
             "restart kv-bookkeeper, which fills them",
         ),
         Ok(heap) => Finding::Good(format!(
             "the heap's {} are allocated, and {} more are free",
-            ByteSize(heap.len()),
+            ByteSize(held().unwrap_or(heap.len())),
             ByteSize(free)
         )),
         Err(_) if free > DEFAULT_HEAP_BYTES || system.blocks() == 0 => {
@@ -141,10 +152,11 @@ fn free_space(folder: &Folder) -> Finding {
     }
 }
 
-fn permissions(folder: &Folder) -> Finding {
+fn permissions(target: &Target) -> Finding {
+    let folder = &target.folder;
     let mode =
         |path: &std::path::Path| fs::metadata(path).map(|status| status.mode() & 0o7777).ok();
-    match (mode(folder.path()), mode(&folder.heap(DEFAULT_POOL))) {
+    match (mode(folder.path()), mode(&target.heap())) {
         _ if folder.is_usurped() => Finding::Problem(
             "the folder belongs to another user".into(),
             "remove it, or set KV_DIR",

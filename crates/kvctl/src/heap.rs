@@ -14,9 +14,26 @@ use kv_heap::{Access, Probe};
 use kv_store::{FormatError, Store};
 use nix::fcntl::OFlag;
 
+/// One pool of one bookkeeper.
+pub struct Target {
+    pub folder: Folder,
+    pub pool: String,
+}
+
+impl Target {
+    pub fn heap(&self) -> std::path::PathBuf {
+        self.folder.heap(&self.pool)
+    }
+
+    pub fn read(&self) -> Result<Store> {
+        HeapFile::of(self, Access::ReadOnly)?.map().context("cannot read the heap")
+    }
+}
+
 /// The descriptions of a heap file that a client needs.
 pub struct HeapFile {
     pub file: File,
+    slow: Option<File>,
     probe: OwnedFd,
     /// Only with write access.
     pub presence: Option<OwnedFd>,
@@ -24,7 +41,7 @@ pub struct HeapFile {
 
 impl HeapFile {
     pub fn at(path: &Path, access: Access) -> Result<Self> {
-        let open = |write| {
+        let open_at = |path: &Path, write| {
             let file = File::options()
                 .read(true)
                 .write(write)
@@ -32,17 +49,21 @@ impl HeapFile {
                 .open(path);
             file.with_context(|| format!("cannot open {path:?}"))
         };
-        let writable = access == Access::ReadWrite;
+        let (open, writable) = (|write| open_at(path, write), access == Access::ReadWrite);
+        let slow = open_at(&path.with_extension("slow"), writable).ok();
         let presence = writable.then(|| open(true)).transpose()?.map(Into::into);
         let file = open(writable)?;
         ensure!(file.metadata()?.is_file(), "{path:?} is not a plain file");
-        Ok(Self { file, probe: open(false)?.into(), presence })
+        Ok(Self { file, slow, probe: open(false)?.into(), presence })
     }
 
     /// Needs a bookkeeper only if this user may not open the file.
-    pub fn of(folder: &Folder, access: Access) -> Result<Self> {
-        let path = folder.heap(DEFAULT_POOL);
+    pub fn of(target: &Target, access: Access) -> Result<Self> {
+        let (Target { folder, pool }, path) = (target, target.heap());
         match File::open(&path).map_err(|error| error.kind()) {
+            Err(ErrorKind::NotFound) if pool != DEFAULT_POOL => {
+                bail!("there is no pool {pool} in {:?}; kvctl pool list shows them", folder.path())
+            }
             Err(ErrorKind::NotFound) => bail!(
                 "there is no heap in {:?}; start kv-bookkeeper, or set KV_DIR to its folder",
                 folder.path()
@@ -51,17 +72,22 @@ impl HeapFile {
             _ => return Self::at(&path, access),
         }
         let role = if access == Access::ReadWrite { Role::Direct } else { Role::ReadOnly };
-        let greeting = Greeting::new(role, kv_gate::Gate::with_keys().is_ok());
+        let greeting = Greeting::new(pool, role, kv_gate::Gate::with_keys().is_ok());
         let admission =
             request_admission(folder, &greeting, Duration::from_secs(5)).with_context(|| {
                 format!("this user may not open {path:?}, and the bookkeeper did not help")
             })?;
         ensure!(admission.role == role, "this user may not write to {path:?}; run as its owner");
-        Ok(Self { file: admission.heap, probe: admission.probe, presence: admission.presence })
+        Ok(Self {
+            file: admission.heap,
+            slow: admission.slow,
+            probe: admission.probe,
+            presence: admission.presence,
+        })
     }
 
     pub fn map(&self) -> Result<Store, FormatError> {
         let access = if self.presence.is_some() { Access::ReadWrite } else { Access::ReadOnly };
-        Store::map(&self.file, access, Arc::new(Probe::new(&self.probe)?))
+        Store::map(&self.file, self.slow.as_ref(), access, Arc::new(Probe::new(&self.probe)?))
     }
 }

@@ -9,6 +9,7 @@ mod config;
 mod doctor;
 mod heap;
 mod items;
+mod pools;
 mod run;
 mod stats;
 mod top;
@@ -23,6 +24,7 @@ use kv_control::Folder;
 use libkv_client::Options;
 
 use crate::cli::{Cli, Command};
+use crate::heap::Target;
 
 const SYNC_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
 
@@ -57,7 +59,9 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
     let folder = cli.dir.as_deref().map_or_else(Folder::find, Folder::at);
-    let options = || Options::new().dir(folder.path());
+    let pool = cli.pool.clone().unwrap_or_else(kv_control::pool_from_environment);
+    let target = Target { folder, pool: pools::name(&pool).map_err(anyhow::Error::msg)? };
+    let options = || Options::new().dir(target.folder.path()).pool(&pool);
     let attach = || options().attach();
     match cli.command {
         Command::Item(command) => items::run(&attach()?, command, out),
@@ -66,13 +70,14 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
             Ok(Verdict::Yes)
         }
         Command::Stats { json } => stats::run(&attach()?, json, out),
-        Command::Clients { json } => clients::run(&folder, json, out),
-        Command::Check { file, repair } => check::run(&folder, file.as_deref(), repair, out),
+        Command::Clients { json } => clients::run(&target, json, out),
+        Command::Check { file, repair } => check::run(&target, file.as_deref(), repair, out),
         Command::Run(command) => run::run(&command, cli.dir.as_deref()),
-        Command::Top => top::run(&folder),
-        Command::Config(command) => config::run(&folder, command, out),
-        Command::Export(command) => transfer::export(&folder, &command, out),
+        Command::Pool(command) => pools::run(&target.folder, command, out),
+        Command::Top => top::run(&target),
+        Command::Config(command) => config::run(&target, command, out),
+        Command::Export(command) => transfer::export(&target, &command, out),
         Command::Import(command) => transfer::import(&attach()?, &command),
-        Command::Doctor => doctor::run(&folder, attach(), out),
+        Command::Doctor => doctor::run(&target, attach(), out),
     }
 }

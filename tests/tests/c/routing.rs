@@ -200,3 +200,15 @@ fn a_write_buffered_for_the_socket_never_overtakes_a_direct_one() {
     shell.order("new");
     assert_eq!(daemon.attach().get("key").unwrap().unwrap().value, b"new");
 }
+
+#[test]
+fn a_named_pools_listener_leads_to_its_heap() {
+    let mut daemon = Daemon::serving("-m32");
+    let socket = daemon.path("web").display().to_string();
+    daemon.kvctl(&format!("pool create web unix-socket={socket}")).success();
+    let (mut shell, web, default) = (shell(&daemon, &[]), daemon.attach_to("web"), daemon.attach());
+    shell.order(&format!("new; server {socket}; set first 1"));
+    daemon.process().stop();
+    shell.order("set second 2");
+    assert!(web.contains("second").unwrap() && !default.contains("second").unwrap());
+}

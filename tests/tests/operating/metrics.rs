@@ -32,6 +32,8 @@ fn they_count_what_direct_clients_do() {
             "libkv_hits_total default 1\n",
             "libkv_misses_total default 1\n",
             "libkv_memory_limit_bytes default 8388608\n",
+            "libkv_memory_budget_bytes default 8388608\n",
+            "libkv_marginal_gain default 0",
             "libkv_clients default guarded 1\n",
             &own_mode,
             "libkv_lock_timeouts_total default 0\n",

@@ -66,7 +66,8 @@ fn wherever_it_stops_others_go_on_and_nothing_is_damaged() {
     let mut other = daemon.worker_with("KV_LOCK_TIMEOUT_MS", "0", "attach");
     // Without a bookkeeper, the sleeper also does the cleaner's steps.
     daemon.kill();
-    let reached = |point: &&Point| !matches!(point, Point::FlushPrepared | Point::HeadEvicted);
+    let reached =
+        |point: &&Point| !matches!(point, Point::FlushPrepared | Point::HeadEvicted | Point::Noted);
     for (seed, point) in Point::ALL.iter().filter(reached).enumerate() {
         sleeper.tell(&format!("at {point:?} stop {}", work(0, seed, 1_000_000)));
         sleeper.process.await_stop();

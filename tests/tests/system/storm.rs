@@ -127,6 +127,16 @@ fn no_old_value_comes_back_from_a_cache_that_evicts() {
 }
 
 #[test]
+fn no_write_is_lost_between_tiers() {
+    let mut daemon = Daemon::tiered("-m8 -M --slow-tier-size 16 --write-backs");
+    daemon.flags += " --max-memory 8 -m12";
+    daemon.revive();
+    daemon.kvctl("pool create ballast min-memory=8 max-memory=8").success();
+    let Storm { daemon, .. } = storm(daemon, false);
+    assert!(daemon.stat("moves_to_slow") > 0 && daemon.stat("moves_to_fast") > 0);
+}
+
+#[test]
 fn the_backup_keeps_in_step() {
     let mut daemon = crate::durable::durable("-m12 -M --backup-ratio 2");
     daemon.revive();

@@ -20,7 +20,7 @@ pub struct Model {
 }
 
 pub fn journaled_heap(evict: bool, id: u64) -> Heap {
-    Heap::new(Shape { heap_bytes: 8 * MIB, journaled: true }, evict, id)
+    Heap::new(Shape { heap_bytes: 8 * MIB, journaled: true, ..Shape::default() }, evict, id)
 }
 
 fn state_in(heap: &Heap, number: usize) -> Option<Version> {
@@ -76,7 +76,7 @@ impl Model {
         }
     }
 
-    fn note_evictions(&mut self, heap: &Heap) {
+    pub fn note_evictions(&mut self, heap: &Heap) {
         for (number, history) in self.histories.iter_mut().enumerate() {
             if history.last() != Some(&None) && heap.store.reader(()).head(&key(number)) == Ok(None)
             {

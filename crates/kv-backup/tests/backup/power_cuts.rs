@@ -63,10 +63,12 @@ impl Boot {
         heap.wait(now - START);
         let disks: Vec<_> = disks.into_iter().map(|disk| Arc::new(Mutex::new(disk))).collect();
         let read_only: Hook = Arc::new(|| panic!("restoring changed a file"));
-        assert_eq!(
-            open(&disks, &read_only).restore(&heap.store, &caller(1), drop).unwrap(),
-            Restored::Whole
-        );
+        let restored = open(&disks, &read_only).restore(&heap.store, &caller(1), drop).unwrap();
+        // A round that was cut short may have logged new items, but not the evictions that made room.
+        if restored == Restored::InPart {
+            assert!(plan.evict && heap.count(Counter::Bytes) > 6 * MIB as u64);
+            model.note_evictions(&heap);
+        }
         model.assert_allows(&heap);
         model.adopt(&heap);
         Arc::new(Self { plan, heap, disks, state: Mutex::new((model, rng)) })

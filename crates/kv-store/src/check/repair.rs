@@ -6,7 +6,7 @@ use super::verify::EXHAUSTED_CAS;
 use super::{Problem, Report};
 use crate::format::MAX_RECORD_BYTES;
 use crate::index::{Place, Slot, settled};
-use crate::log::State;
+use crate::log::{Extent, State, Stream};
 use crate::{BucketId, Counter, Error, SegmentId, Writer};
 
 /// One repair can uncover another, as when a lost chunk dooms its head.
@@ -46,15 +46,18 @@ impl Writer<'_> {
         for (gauge, counted) in [(Counter::Items, report.items), (Counter::Bytes, report.bytes)] {
             self.tally.add(gauge, counted.wrapping_sub(store.total(gauge)) as i64);
         }
+        store.persist_tables();
         Ok(report)
     }
 
     fn repair_descriptor(&self, id: SegmentId) {
         let (store, segment) = (self.store, self.store.segment(id));
         if store.header.epoch.is_behind(&segment.freed_at) {
-            store.header.epoch.retire(&segment.freed_at);
+            store.retire_segment(id);
         }
-        if store.extent(id).is_none() {
+        if segment.state() == State::Absent {
+            segment.set_extent(Extent::empty(Stream::Young));
+        } else if store.extent(id).is_none() {
             // Dropping the claim resets the extent.
             store.claim(id, State::Free, self.owner);
         }
@@ -80,7 +83,7 @@ impl Writer<'_> {
                             || store.entry_fault(table, place, snapshot, scratch)?.is_err());
                     Ok(bad.then_some(place))
                 })?;
-                if let Some(place) = bad.filter(|place| place.swap(|_| Slot::EMPTY)) {
+                if let Some(place) = bad.filter(|place| store.swap(*place, |_| Slot::EMPTY)) {
                     store.journal().inspect(|journal| journal.declare_gap());
                     store.segment(store.segment_of(place.slot.offset())).mark_due();
                     self.tally.count(Counter::Repairs);

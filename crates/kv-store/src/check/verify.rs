@@ -62,7 +62,7 @@ impl Store {
         let problem = match (segment.state(), self.extent(id)) {
             (State::Damaged(_), _) => return damaged("state"),
             (_, None) => return damaged("extent"),
-            (State::Free, _) => None,
+            (State::Free | State::Absent, _) => None,
             (_, Some(extent)) if extent.stream == Stream::Index => None,
             (_, Some(extent)) => {
                 let damage =
@@ -194,7 +194,7 @@ impl Store {
     fn is_filled(&self, range: Range<usize>, with_tables: bool) -> bool {
         let id = self.segment_of(range.start);
         self.segment_id(id.index()).is_some()
-            && self.segment(id).state() != State::Free
+            && !self.segment(id).state().is_unused()
             && self.extent(id).is_none_or(|extent| {
                 (extent.stream == Stream::Index) == with_tables
                     && range.end <= self.start_of(id) + extent.fill

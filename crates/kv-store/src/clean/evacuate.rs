@@ -11,7 +11,7 @@ use crate::crash::{self, Point};
 use crate::index::{BucketId, Found, Place, Slot, settled};
 use crate::log::{Extent, Form, Record, Stream};
 use crate::ops::{ChunkName, Manifest};
-use crate::{Counter, Error};
+use crate::{Counter, Error, Tier};
 
 /// The item whose fate a record shares: itself, or a chunk's head.
 struct Holder<'p> {
@@ -68,13 +68,18 @@ impl<'p> Pass<'_, 'p> {
                     return self.keep(parsed, place, |slot| slot);
                 }
                 Kinship::Orphan => {
+                    store.persist_bucket(bucket);
                     self.writer.remove_chunk(&name);
                     return Ok(());
                 }
             },
         };
         let young = self.extent.is_some_and(|extent| extent.stream != Stream::Main);
-        if store.gone(&holder.record, store.flush_state()).is_some() {
+        let flush = store.flush_state();
+        if store.gone(&holder.record, flush).is_some() {
+            if flush.era() != self.era {
+                store.persist(&store.header.flush);
+            }
             // Outside the victim, a newer value may come to lie at the head's very offset. Dropping
             // that would be an eviction, so a store leaves the head to its own segment's scan.
             let home = store.segment_of(holder.record.offset);
@@ -88,6 +93,10 @@ impl<'p> Pass<'_, 'p> {
         } else if self.plan == Plan::Evict && holder.place.slot.heat() > 0 {
             let cooled = |slot: Slot| if young { 0 } else { slot.heat().saturating_sub(1) };
             return self.keep(parsed, place, |slot| slot.with_heat(cooled(slot)));
+        } else if self.demotes {
+            let stream = if young { Stream::Probation } else { Stream::Main };
+            self.writer.tally.add(Counter::Demotions, (parsed.record.form() != Form::Chunk).into());
+            return self.move_to((Tier::Slow, stream), parsed, place, |slot| slot.with_heat(0));
         } else {
             let _note = self.writer.note(holder.key_hash, 0)?;
             self.drop_item(bucket, &holder, true, [Counter::Evictions, Counter::EvictedUnfetched]);
@@ -107,6 +116,7 @@ impl<'p> Pass<'_, 'p> {
                 self.keep(parsed, place, |slot| slot)
             }
             Some(_) => {
+                store.persist_bucket(parsed.probe.bucket);
                 self.writer.remove_chunk(&name);
                 Ok(())
             }
@@ -155,17 +165,28 @@ impl<'p> Pass<'_, 'p> {
         place: Place<'_>,
         cool: impl Fn(Slot) -> Slot,
     ) -> Result<(), Blocked> {
-        let (store, size) = (self.writer.store, parsed.bytes.len());
         if self.plan == Plan::Scan {
-            self.staying.add(size, parsed.record.expires());
+            self.staying.add(parsed.bytes.len(), parsed.record.expires());
             return Ok(());
         }
-        let lane = self.room_for(self.destination(), size)?;
+        self.move_to((self.tier, self.destination()), parsed, place, cool)
+    }
+
+    #[inline]
+    fn move_to(
+        &mut self,
+        (tier, stream): (Tier, Stream),
+        parsed: &Parsed<'_>,
+        place: Place<'_>,
+        cool: impl Fn(Slot) -> Slot,
+    ) -> Result<(), Blocked> {
+        let (store, size) = (self.writer.store, parsed.bytes.len());
+        let lane = self.room_for(tier, stream, size)?;
         let offset = lane.offset();
         store.heap.write(offset, parsed.bytes);
         lane.advance(size, parsed.record.expires());
         crash::at(Point::SurvivorCopied);
-        let moved = place.swap(|slot| cool(slot).moved_to(offset));
+        let moved = store.swap(place, |slot| cool(slot).moved_to(offset));
         crash::at(Point::SurvivorMoved);
         match moved {
             true => self.moved_out_bytes += size,
@@ -186,7 +207,10 @@ impl<'p> Pass<'_, 'p> {
         let (writer, size) = (self.writer, holder.record.size());
         let clock = self.ghost_clock.wrapping_add(self.ghosts_made);
         // Only this very record: without the lock, the slot may hold a newer value by now.
-        if !holder.place.swap(|slot| if ghost { slot.into_ghost(clock) } else { Slot::EMPTY }) {
+        if !writer
+            .store
+            .swap(holder.place, |slot| if ghost { slot.into_ghost(clock) } else { Slot::EMPTY })
+        {
             return;
         }
         crash::at(Point::HeadEvicted);

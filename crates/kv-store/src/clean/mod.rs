@@ -8,11 +8,12 @@ mod evacuate;
 mod pass;
 mod recover;
 mod room;
+mod round;
 mod salvage;
 mod survey;
 mod tables;
 mod walk;
 
-pub use room::Chore;
 pub(crate) use room::Effort;
+pub use round::Chore;
 pub(crate) use walk::Parsed;

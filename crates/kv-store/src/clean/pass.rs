@@ -9,7 +9,7 @@ use super::survey::Plan;
 use crate::crash::{self, Point};
 use crate::format::Seat;
 use crate::log::{Appender, Claim, Extent, SegmentId, State, Stream};
-use crate::{Counter, Error, Writer};
+use crate::{Counter, Error, Tier, Writer};
 
 pub(super) struct Seated<'a> {
     pub seat: &'a Seat,
@@ -39,6 +39,10 @@ pub(super) struct Pass<'w, 'p> {
     /// `None` if it is damaged.
     pub extent: Option<Extent>,
     pub plan: Plan,
+    /// The victim's.
+    pub tier: Tier,
+    /// Whether what the plan does not keep goes to the slow tier.
+    pub demotes: bool,
     pub ghost_clock: u64,
     pub ghosts_made: u64,
     /// What stays in the victim.
@@ -46,9 +50,10 @@ pub(super) struct Pass<'w, 'p> {
     pub moved_bytes: usize,
     /// Dead in the victim, but charged only at the end: writers are busy with the same cache lines.
     pub moved_out_bytes: usize,
-    era: u32,
-    lane: Option<Appender<'p>>,
-    spare: Option<Claim<'p>>,
+    pub era: u32,
+    /// By tier.
+    lanes: [Option<Appender<'p>>; 2],
+    spares: [Option<Claim<'p>>; 2],
 }
 
 impl<'a> Writer<'a> {
@@ -73,10 +78,13 @@ impl<'a> Writer<'a> {
         seated: &Seated<'a>,
         id: SegmentId,
         plan: Plan,
+        demotes: bool,
     ) -> Option<Pass<'_, 'a>> {
         let store = self.store;
         let victim = store.claim(id, State::Sealed, self.owner)?;
         crash::at(Point::VictimClaimed);
+        let era = store.flush_state().era();
+        store.persist(&store.header.flush);
         Some(Pass {
             writer: self,
             seat: seated.seat,
@@ -88,9 +96,11 @@ impl<'a> Writer<'a> {
             staying: Calendar::new(store.now()),
             moved_bytes: 0,
             moved_out_bytes: 0,
-            era: store.flush_state().era(),
-            lane: None,
-            spare: None,
+            tier: store.tier_at(store.start_of(id)),
+            demotes,
+            era,
+            lanes: [None, None],
+            spares: [None, None],
         })
     }
 }
@@ -99,7 +109,14 @@ impl<'p> Pass<'_, 'p> {
     pub fn run(&mut self) -> Result<(), Blocked> {
         let Some(extent) = self.extent else { return self.salvage() };
         if matches!(self.plan, Plan::Compact | Plan::Evict) {
-            self.secure_room(extent)?;
+            let stream =
+                if extent.stream == Stream::Index { extent.stream } else { self.destination() };
+            self.secure_room(self.tier, stream, extent)?;
+        }
+        if self.demotes {
+            let stream =
+                if extent.stream == Stream::Main { Stream::Main } else { Stream::Probation };
+            self.secure_room(Tier::Slow, stream, extent)?;
         }
         match extent.stream {
             Stream::Index => self.move_tables(),
@@ -110,9 +127,9 @@ impl<'p> Pass<'_, 'p> {
 
     /// Frees the victim, or else records what is left in it. Returns how many bytes were moved.
     pub fn finish(self, completed: bool) -> usize {
-        let Self { writer, victim, staying, moved_bytes, lane, spare, .. } = self;
+        let Self { writer, victim, staying, moved_bytes, lanes, spares, .. } = self;
         let (store, segment) = (writer.store, writer.store.segment(victim.id));
-        drop((lane, spare));
+        drop((lanes, spares));
         store.add_dead(store.start_of(victim.id), self.moved_out_bytes);
         writer.tally.add(Counter::BytesMoved, moved_bytes as i64);
         if self.ghosts_made > 0 {
@@ -128,6 +145,7 @@ impl<'p> Pass<'_, 'p> {
             store.raise_dead(victim.id, extent.fill.saturating_sub(staying.bytes()));
             segment.due.store(staying.next_due(), Relaxed);
             segment.era.store(self.era, SeqCst);
+            segment.counted_at.store(store.header.outages.load(Relaxed) as u32, Relaxed);
         }
         moved_bytes
     }
@@ -146,35 +164,51 @@ impl<'p> Pass<'_, 'p> {
     }
 
     /// Takes a spare before starting, or several cleaners could each get stuck half way.
-    fn secure_room(&mut self, extent: Extent) -> Result<(), Blocked> {
-        let (writer, store) = (self.writer, self.writer.store);
-        let live = store.live_bytes(self.victim.id, extent);
-        if live > 0 {
-            let stream =
-                if extent.stream == Stream::Index { extent.stream } else { self.destination() };
-            if self.lane.insert(writer.lock_lane(stream)?).room() < live {
-                self.spare = Some(store.claim_free(writer.owner, 0).ok_or(Blocked::NoSpare)?);
-            }
+    fn secure_room(&mut self, tier: Tier, stream: Stream, extent: Extent) -> Result<(), Blocked> {
+        let live = self.writer.store.live_bytes(self.victim.id, extent);
+        if live > 0
+            && self.lanes[tier as usize].insert(self.writer.lock_lane(tier, stream)?).room() < live
+        {
+            self.spares[tier as usize] = Some(self.claim_spare(tier)?);
         }
         Ok(())
     }
 
+    /// A tier's reserve is for its own cleaning.
+    fn claim_spare(&self, tier: Tier) -> Result<Claim<'p>, Blocked> {
+        let store = self.writer.store;
+        let leave = if tier == self.tier { 0 } else { store.reserve(tier) };
+        store.claim_free(tier, self.writer.owner, leave).ok_or(Blocked::NoSpare)
+    }
+
     /// A locked lane of this stream, with room for `bytes`.
-    pub fn room_for(&mut self, stream: Stream, bytes: usize) -> Result<&mut Appender<'p>, Blocked> {
-        let (writer, store) = (self.writer, self.writer.store);
-        let lane = match self.lane.take().filter(|lane| lane.stream() == stream) {
-            Some(lane) => self.lane.insert(lane),
-            None => self.lane.insert(writer.lock_lane(stream)?),
-        };
-        if lane.room() < bytes {
-            let spare = self.spare.take().or_else(|| store.claim_free(writer.owner, 0));
-            // Compaction must not send young records to the back of their queue.
-            let born = store.segment(self.victim.id).born.load(Relaxed);
-            lane.open(
-                spare.ok_or(Blocked::NoSpare)?,
-                (stream == Stream::Probation && store.evicts()).then_some(born),
-            );
+    #[inline]
+    pub fn room_for(
+        &mut self,
+        tier: Tier,
+        stream: Stream,
+        bytes: usize,
+    ) -> Result<&mut Appender<'p>, Blocked> {
+        let serves = |lane: &Appender<'_>| lane.stream() == stream && lane.room() >= bytes;
+        if !self.lanes[tier as usize].as_ref().is_some_and(serves) {
+            self.renew_lane(tier, stream, bytes)?;
         }
-        Ok(lane)
+        self.lanes[tier as usize].as_mut().ok_or(Blocked::NoSpare)
+    }
+
+    #[cold]
+    fn renew_lane(&mut self, tier: Tier, stream: Stream, bytes: usize) -> Result<(), Blocked> {
+        let (writer, store) = (self.writer, self.writer.store);
+        let held = self.lanes[tier as usize].take().filter(|lane| lane.stream() == stream);
+        let mut lane = held.map_or_else(|| writer.lock_lane(tier, stream), Ok)?;
+        if lane.room() < bytes {
+            let spare =
+                self.spares[tier as usize].take().map_or_else(|| self.claim_spare(tier), Ok)?;
+            // Compaction must not send young records to the back of their queue.
+            let keeps_age = stream == Stream::Probation && tier == self.tier && store.evicts();
+            lane.open(spare, keeps_age.then(|| store.segment(self.victim.id).born.load(Relaxed)));
+        }
+        self.lanes[tier as usize] = Some(lane);
+        Ok(())
     }
 }

@@ -38,6 +38,7 @@ impl Writer<'_> {
     pub(crate) fn recover_bucket(&self, bucket: BucketId) {
         self.tally.count(Counter::Repairs);
         self.store.cancel_rebuild(bucket);
+        self.store.persist_bucket(bucket);
         // Orphans that escape are found when their segment is cleaned.
         let _ = self.remove_orphans(bucket);
     }
@@ -53,6 +54,7 @@ impl Writer<'_> {
                 store.segment(store.segment_of(place.slot.offset())).mark_due();
             }
         }
+        bucket.inspect(|&bucket| store.persist_bucket(bucket));
         seat.hazard.store(0, SeqCst);
     }
 
@@ -62,7 +64,7 @@ impl Writer<'_> {
             let segment = store.segment(id);
             match segment.state() {
                 State::Free => store.list_if_free(id),
-                State::Sealed => store.unlist(id),
+                State::Sealed | State::Absent => store.unlist(id),
                 State::Open(lane)
                     if store.lanes[lane].segment.load(Relaxed) != id.index() as u64 =>
                 {

@@ -38,7 +38,7 @@ impl Pass<'_, '_> {
                 }
             }
             // Whatever has not been moved by now is lost.
-            if place.swap(|_| Slot::EMPTY) {
+            if store.swap(place, |_| Slot::EMPTY) {
                 store.journal().inspect(|journal| journal.declare_gap());
                 writer.count_removal(bucket, place.slot, 0);
             }
@@ -54,7 +54,9 @@ impl Writer<'_> {
         if let State::Open(lane) = self.store.segment(id).state() {
             self.try_lane(lane).map(|lane| lane.seal_early(id));
         }
-        let Some(mut pass) = self.begin_pass(&seated, id, Plan::Compact) else { return Ok(false) };
+        let Some(mut pass) = self.begin_pass(&seated, id, Plan::Compact, false) else {
+            return Ok(false);
+        };
         let completed = pass.salvage().is_ok();
         pass.finish(completed);
         Ok(completed)

@@ -4,8 +4,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use kv_heap::{Owner, host};
 
-use crate::Store;
 use crate::log::{Extent, NEVER, SegmentId, State, Stream, is_overflow_lane};
+use crate::{Store, Tier};
 
 /// In a larger heap, each choice is made within a window of this many segments.
 const WINDOW: usize = 2048;
@@ -69,8 +69,10 @@ impl<T> Best<T> {
 }
 
 impl Store {
-    pub(super) fn survey(&self, need: Need) -> Survey {
-        let windows = self.geometry.segments().div_ceil(WINDOW);
+    /// `may_evict` says whether live items may leave the tier.
+    pub(super) fn survey(&self, tier: Tier, need: Need, may_evict: bool) -> Survey {
+        let held = self.held_segments(tier);
+        let windows = held.div_ceil(WINDOW).max(1);
         let first = if windows > 1 {
             self.header.survey_cursor.fetch_add(1, Relaxed) as usize % windows
         } else {
@@ -79,10 +81,10 @@ impl Store {
         let mut survey = Survey::default();
         for window in (first..windows).chain(0..first) {
             // Strided, so that every window is a fair sample of all ages.
-            let numbers = self.geometry.segment_numbers().skip(window).step_by(windows);
+            let numbers = self.geometry.segments_of(tier).skip(window).step_by(windows);
             survey.task = self.choose(
                 numbers.filter_map(|number| self.segment_id(number)),
-                need,
+                (need, may_evict),
                 &mut survey,
             );
             if survey.task.is_some() {
@@ -95,12 +97,13 @@ impl Store {
     fn choose(
         &self,
         ids: impl Iterator<Item = SegmentId>,
-        need: Need,
+        (need, may_evict): (Need, bool),
         survey: &mut Survey,
     ) -> Option<Task> {
         let (now, millis, era) = (self.now(), host::coarse_millis(), self.flush_state().era());
         let (opened, capacity) = (self.header.opened.load(Relaxed), self.geometry.capacity());
-        let stale_age = (self.geometry.segments() as u64 / 16).max(8);
+        let stale_age = (self.held_segments(Tier::Fast) as u64 / 16).max(8);
+        let outages = self.header.outages.load(Relaxed) as u32;
         let [mut cheapest, mut oldest_small, mut oldest_main] = [(); 3].map(|()| Best(None));
         let (mut small, mut all, mut last_resort) = (0, 0, None);
         for id in ids {
@@ -112,7 +115,7 @@ impl Store {
                     (survey.busy, survey.claimant) = (true, Some(owner));
                     continue;
                 }
-                State::Free | State::Damaged(_) => continue,
+                State::Free | State::Absent | State::Damaged(_) => continue,
             };
             if (1..=REST_MILLIS).contains(&segment.rest_until.load(Relaxed).wrapping_sub(millis)) {
                 survey.busy = true;
@@ -131,8 +134,12 @@ impl Store {
             } else if due != NEVER {
                 survey.next_due = Some(survey.next_due.map_or(due, |next| next.min(due)));
             }
+            // A power cut may have lost some of what was known to be dead.
+            if lane.is_none() && segment.counted_at.load(Relaxed) != outages {
+                last_resort = Some(scan);
+            }
             let live = self.live_bytes(id, extent);
-            let worth_compacting = |gain: usize| gain >= self.least_gain(extent, need);
+            let worth_compacting = |gain: usize| gain >= self.least_gain(extent, need, may_evict);
             if let Some(lane) = lane {
                 let idle = opened.wrapping_sub(segment.opened_at.load(Relaxed)) > stale_age;
                 if idle && (extent.stream == Stream::Young || is_overflow_lane(lane)) {
@@ -165,10 +172,10 @@ impl Store {
         } else {
             oldest_main
         };
-        let evict = |plan| oldest.filter(|_| self.evicts()).map(|id| Task::Clean(id, plan));
+        let evict = |plan| oldest.filter(|_| may_evict).map(|id| Task::Clean(id, plan));
         let compact = cheapest.take().map(|id| Task::Clean(id, Plan::Compact));
         match need {
-            Need::None => compact,
+            Need::None => compact.or(last_resort),
             Need::Soon | Need::Now => compact.or(evict(Plan::Evict)).or(last_resort),
             Need::Desperate => evict(Plan::Purge).or(compact).or(last_resort),
         }
@@ -176,9 +183,9 @@ impl Store {
 
     /// How many bytes compacting a segment must win. A cache would sooner evict than copy four
     /// bytes to win one, while a store has no other way.
-    fn least_gain(&self, extent: Extent, need: Need) -> usize {
+    fn least_gain(&self, extent: Extent, need: Need, may_evict: bool) -> usize {
         let capacity = self.geometry.capacity();
-        match (need, extent.stream, self.evicts()) {
+        match (need, extent.stream, may_evict) {
             (Need::None, Stream::Index, _) => capacity / 2,
             (Need::None, ..) => usize::MAX,
             (_, Stream::Index, true) => capacity / 16,

@@ -41,7 +41,7 @@ impl Pass<'_, '_> {
             return Ok(());
         };
         let lines = store.geometry.lines_after_move(table.len(), table.count_live());
-        let lane = self.room_for(Stream::Index, lines * LINE_BYTES)?;
+        let lane = self.room_for(self.tier, Stream::Index, lines * LINE_BYTES)?;
         writer.rebuild(bucket, lines, lane).map_err(|_| Blocked::Held)?;
         self.moved_bytes += lines * LINE_BYTES;
         Ok(())
@@ -50,7 +50,7 @@ impl Pass<'_, '_> {
 
 impl<'a> Writer<'a> {
     /// A cleaner never waits for a bucket, since it may hold one already.
-    pub(super) fn try_bucket(&self, bucket: BucketId) -> Option<Guard<'a>> {
+    pub(crate) fn try_bucket(&self, bucket: BucketId) -> Option<Guard<'a>> {
         let lock = &self.store.bucket(bucket).lock;
         let spin = |_| {
             std::hint::spin_loop();

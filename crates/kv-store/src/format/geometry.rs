@@ -1,14 +1,16 @@
 use std::ops::Range;
 
-use super::{Bucket, ClientEntry, FormatError, JournalHead, Lane, Pen, Seat, Segment};
-use crate::CounterBlock;
+use super::{Bucket, ClientEntry, FormatError, JournalHead, Lane, Pen, Seat, Segment, TurnSet};
+use crate::{CounterBlock, Tier};
 
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
 pub(crate) const LINE_BYTES: usize = 64;
 pub(crate) const HEADER_OFFSET: usize = 256;
-pub(crate) const LANES: usize = 352;
+pub(crate) const TIER_LANES: usize = 352;
+pub(crate) const LANES: usize = 2 * TIER_LANES;
+pub(crate) const TIMED_MISSES: usize = 512;
 pub(crate) const SEATS: usize = 32;
 pub(crate) const PENS: usize = 32;
 pub(crate) const MAX_RECORD_BYTES: usize = 64 * KIB;
@@ -21,8 +23,12 @@ const TABLES_OFFSET: usize = SPARE_SUPERBLOCK_OFFSET + SUPERBLOCK_BYTES;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Shape {
     pub heap_bytes: usize,
+    /// The size of a second file, which is mapped after the first. Zero if there is none.
+    pub slow_bytes: usize,
     /// Whether changes are noted for a backup.
     pub journaled: bool,
+    /// Whether changes are written back from the CPU's caches, in a safe order.
+    pub persistent: bool,
 }
 
 /// The size and place of each part of a heap. It follows from the heap's shape alone.
@@ -34,6 +40,7 @@ pub struct Geometry {
     pub max_clients: usize,
     pub(crate) counter_blocks: usize,
     pub(crate) notes: usize,
+    pub(crate) turn_sets: usize,
     pub(crate) segment_shift: u32,
     /// Segments are numbered from the start of the file, so the first few hold the tables.
     pub(crate) first_segment: usize,
@@ -53,6 +60,8 @@ pub(crate) struct Offsets {
     pub segments: usize,
     pub dead_bytes: usize,
     pub free_map: usize,
+    pub turn_sets: usize,
+    pub timed_misses: usize,
     pub journal: usize,
     pub pens: usize,
     pub notes: usize,
@@ -75,16 +84,24 @@ impl Geometry {
         {
             return Err(FormatError::Size(heap_bytes as u64));
         }
+        let slow_sizes = Self::MIN_HEAP_BYTES..=Self::MAX_HEAP_BYTES.min(64 * heap_bytes);
+        if shape.slow_bytes > 0
+            && !(slow_sizes.contains(&shape.slow_bytes) && shape.slow_bytes.is_multiple_of(MIB))
+        {
+            return Err(FormatError::SlowSize(shape.slow_bytes as u64));
+        }
         let scale = heap_bytes.next_power_of_two();
         // Some hundreds of segments keep the open and free ones a small share. From 32 MiB on,
         // one table must be able to list every chunk of the heap.
         let smallest = if scale > 16 * MIB { 128 * KIB } else { 64 * KIB };
         let segment_bytes = (scale / 512).clamp(smallest, MIB);
+        let end_segment = (heap_bytes + shape.slow_bytes) / segment_bytes;
+        let all = (heap_bytes + shape.slow_bytes).next_power_of_two();
         // Enough that one stopped lock holder blocks few keys, and few enough to stay in cache.
-        let buckets = (scale / (16 * KIB)).min(4096).max(scale / (256 * KIB));
+        let buckets = (all / (16 * KIB)).min(4096).max(all / (256 * KIB));
         let max_clients = (scale / (64 * KIB)).clamp(4096, 32768);
         let counter_blocks = (scale / (512 * KIB)).clamp(64, 4096);
-        let end_segment = heap_bytes / segment_bytes;
+        let turn_sets = counter_blocks / 2;
         let journals = usize::from(shape.journaled);
         let notes = journals * (scale / (2 * KIB)).clamp(16 * KIB, MIB);
 
@@ -105,6 +122,8 @@ impl Geometry {
             segments: place(end_segment * size_of::<Segment>()),
             dead_bytes: place(end_segment * 4),
             free_map: place(end_segment.div_ceil(64) * 8),
+            turn_sets: place(turn_sets * size_of::<TurnSet>()),
+            timed_misses: place(TIMED_MISSES * 8),
             journal: place(journals * size_of::<JournalHead>()),
             pens: place(journals * PENS * size_of::<Pen>()),
             notes: place(notes * 8),
@@ -113,6 +132,7 @@ impl Geometry {
         Ok(Self {
             shape,
             notes,
+            turn_sets,
             heap_bytes,
             buckets,
             max_clients,
@@ -143,8 +163,28 @@ impl Geometry {
         self.first_segment..self.end_segment
     }
 
+    /// The slow file's first segment has its label, and is in neither tier.
     #[inline]
-    pub(crate) fn log_start(&self) -> usize {
+    pub(crate) fn segments_of(&self, tier: Tier) -> Range<usize> {
+        let border = self.heap_bytes >> self.segment_shift;
+        match tier {
+            Tier::Fast => self.first_segment..border,
+            Tier::Slow => self.end_segment.min(border + 1)..self.end_segment,
+        }
+    }
+
+    /// Of both tiers.
+    pub fn total_bytes(&self) -> usize {
+        self.heap_bytes + self.shape.slow_bytes
+    }
+
+    /// A heap that gives memory back keeps this much: its tables, and room to clean in.
+    pub fn least_held_bytes(&self) -> usize {
+        self.log_start() + 24 * self.segment_bytes() + 2 * self.buckets * LINE_BYTES
+    }
+
+    #[inline]
+    pub fn log_start(&self) -> usize {
         self.offsets.log
     }
 
@@ -158,16 +198,6 @@ impl Geometry {
     #[inline]
     pub(crate) fn max_record_bytes(&self) -> usize {
         self.segment_bytes() / 16 - 8
-    }
-
-    /// Free segments that only cleaning may use, so that it can always make progress.
-    pub(crate) fn reserve(&self) -> usize {
-        (self.segments() / 256).clamp(2, 16)
-    }
-
-    /// Free segments that background cleaning aims for.
-    pub(crate) fn free_target(&self) -> usize {
-        self.reserve() + (self.segments() / 128).clamp(2, 256)
     }
 }
 

@@ -2,9 +2,16 @@
 
 mod geometry;
 mod shared;
+mod slow_label;
 mod superblock;
 
 pub use geometry::{Geometry, Shape};
-pub(crate) use geometry::{HEADER_OFFSET, LANES, LINE_BYTES, MAX_RECORD_BYTES, PENS, SEATS};
-pub(crate) use shared::{Bucket, ClientEntry, Header, JournalHead, Lane, Pen, Seat, Segment};
+pub(crate) use geometry::{
+    HEADER_OFFSET, LANES, LINE_BYTES, MAX_RECORD_BYTES, PENS, SEATS, TIER_LANES, TIMED_MISSES,
+};
+pub(crate) use shared::{
+    Bucket, ClientEntry, Header, JournalHead, Lane, Pen, Seat, Segment, TurnSet,
+};
+pub(crate) use slow_label::STAMP_OFFSET;
+pub use slow_label::SlowLabel;
 pub use superblock::{FORMAT_VERSION, FormatError, Superblock};

@@ -19,7 +19,9 @@ shared_struct! {
         pub doorbell: Doorbell,
         /// Tells the latest bookkeeper from all others, on any heap.
         pub tenure: AtomicU64,
-        pub unused_hot: AtomicU64,
+        /// Whether the heap competes for memory, so that misses are worth timing.
+        pub times_misses: AtomicU32,
+        pub unused_hot: AtomicU32,
 
         /// How many segments have ever been opened: the clock that ages them.
         pub opened: AtomicU64,
@@ -37,7 +39,23 @@ shared_struct! {
         pub device: AtomicU64,
         pub inode: AtomicU64,
         pub backup_link: AtomicU64,
-        pub unused_cold: [AtomicU64; 11],
+        /// Equal to the stamp in the slow tier's file, or one behind it.
+        pub slow_stamp: AtomicU64,
+        /// How many power cuts it has been through.
+        pub outages: AtomicU64,
+        /// Whether it was last kept on persistent memory.
+        pub was_synchronous: AtomicU64,
+
+        /// See [`Placement`](crate::Placement).
+        pub threshold: AtomicU64,
+        pub demotes: AtomicU32,
+        pub slow_index: AtomicU32,
+        /// A hint: how many of the fast tier's segments have no memory.
+        pub absent: AtomicU64,
+        /// For people to see.
+        pub budget: AtomicU64,
+        pub gain: AtomicU64,
+        pub unused_cold: [AtomicU64; 3],
     }
 }
 
@@ -84,7 +102,9 @@ shared_struct! {
         pub rest_until: AtomicU64,
         /// `Header::opened` when it was opened.
         pub opened_at: AtomicU64,
-        pub unused: AtomicU64,
+        /// `Header::outages` when its dead bytes were last known.
+        pub counted_at: AtomicU32,
+        pub unused: AtomicU32,
     }
 }
 
@@ -135,5 +155,23 @@ shared_struct! {
         pub released: AtomicU64,
         pub released_bytes: AtomicU64,
         pub unused: [AtomicU64; 3],
+    }
+}
+
+shared_struct! {
+    /// The right to rebuild the value of the key with this hash.
+    pub(crate) struct TurnEntry[24] {
+        pub owner: AtomicU64,
+        pub hash: AtomicU64,
+        /// Its last millisecond, since 1970.
+        pub until: AtomicU64,
+    }
+}
+
+shared_struct! {
+    pub(crate) struct TurnSet[256] {
+        pub lock: Lock,
+        pub unused: AtomicU64,
+        pub entries: [TurnEntry; 10],
     }
 }

@@ -15,7 +15,9 @@ pub const FORMAT_VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"libkv\0hp";
 
 const JOURNALED: u32 = 1;
-const KNOWN_FEATURES: u32 = JOURNALED;
+const TIERED: u32 = 2;
+const PERSISTENT: u32 = 4;
+const KNOWN_FEATURES: u32 = JOURNALED | TIERED | PERSISTENT;
 
 #[derive(Debug, thiserror::Error)]
 pub enum FormatError {
@@ -32,6 +34,12 @@ pub enum FormatError {
     Damaged,
     #[error("a heap has a whole number of MiB from 8 MiB to 1 TiB, not {0} bytes")]
     Size(u64),
+    #[error(
+        "a slow tier has a whole number of MiB from 8 MiB to 64 times the heap and 1 TiB, not {0} bytes"
+    )]
+    SlowSize(u64),
+    #[error("its slow tier's file is missing, cut short, or another heap's")]
+    SlowTier,
     #[error(transparent)]
     Io(#[from] io::Error),
 }
@@ -55,7 +63,8 @@ struct Encoded {
     heap_bytes: u64,
     seed: u64,
     id: u64,
-    unused: [u64; 10],
+    slow_bytes: u64,
+    unused: [u64; 9],
     checksum: u64,
 }
 const _: () = assert!(size_of::<Encoded>() == SUPERBLOCK_BYTES);
@@ -92,19 +101,27 @@ impl Superblock {
         } else if found != heap_bytes {
             Err(FormatError::Truncated { expected: heap_bytes, found })
         } else {
-            let shape =
-                Shape { heap_bytes: heap_bytes as usize, journaled: features & JOURNALED != 0 };
+            let shape = Shape {
+                heap_bytes: heap_bytes as usize,
+                slow_bytes: encoded.slow_bytes as usize,
+                journaled: features & JOURNALED != 0,
+                persistent: features & PERSISTENT != 0,
+            };
             Ok(Self { geometry: Geometry::of(shape)?, seed, id })
         }
     }
 
     /// Writes both copies.
     pub fn write(&self, file: &File) -> io::Result<()> {
+        let shape = self.geometry.shape;
         let mut encoded = Encoded {
             magic: MAGIC,
             version: FORMAT_VERSION,
             heap_bytes: self.geometry.heap_bytes as u64,
-            features: JOURNALED * u32::from(self.geometry.shape.journaled),
+            slow_bytes: shape.slow_bytes as u64,
+            features: (JOURNALED * u32::from(shape.journaled))
+                | (TIERED * u32::from(shape.slow_bytes > 0))
+                | (PERSISTENT * u32::from(shape.persistent)),
             seed: self.seed,
             id: self.id,
             ..Encoded::new_zeroed()

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::rebuild::Interrupted;
-use super::{BucketId, Probe, Slot, Vacancy};
+use super::{BucketId, Probe, Slot, Table, Vacancy};
 use crate::format::LINE_BYTES;
 use crate::log::Stream;
 use crate::{Error, Store, Writer};
@@ -19,7 +19,7 @@ impl<'a> Writer<'a> {
         let entries = store.population(probe.bucket) + 1;
         let roomy =
             store.table(probe.bucket).filter(|t| !store.geometry.is_crowded(t.len(), entries));
-        match roomy.and_then(|table| table.vacancy(probe.pattern, store.ghost_clock())) {
+        match roomy.and_then(|table| store.vacancy_in(table, probe)) {
             Some(vacancy) => Ok(vacancy),
             None => self.grow_for(probe),
         }
@@ -32,9 +32,7 @@ impl<'a> Writer<'a> {
             let grown = self.refit(probe.bucket, false);
             // A crowded table still serves if it cannot grow just now.
             let table = self.store.table(probe.bucket);
-            if let Some(vacancy) =
-                table.and_then(|t| t.vacancy(probe.pattern, self.store.ghost_clock()))
-            {
+            if let Some(vacancy) = table.and_then(|t| self.store.vacancy_in(t, probe)) {
                 return Ok(vacancy);
             }
             let Err(Interrupted { by }) = grown? else { return Err(Error::OutOfMemory) };
@@ -62,12 +60,27 @@ impl<'a> Writer<'a> {
             return Ok(Ok(()));
         }
         let lines = geometry.lines_for(population + 1);
-        let mut lane = self.reserve(Stream::Index, lines * LINE_BYTES)?;
+        let mut lane = self.reserve(store.tier_for_tables(), Stream::Index, lines * LINE_BYTES)?;
         Ok(self.rebuild(bucket, lines, &mut lane))
     }
 }
 
 impl Store {
+    #[inline(always)]
+    fn vacancy_in<'t>(&self, table: Table<'t>, probe: Probe) -> Option<Vacancy<'t>> {
+        // An entry that has gone may still be on a persistent medium, where it must stay in reach.
+        let forgets = self.medium.is_none();
+        let vacancy = table.vacancy(probe.pattern, self.ghost_clock(), forgets)?;
+        self.write_back(table.home_line(probe.pattern));
+        Some(vacancy)
+    }
+
+    /// Whether a cache with a quarter more items would still have had the key.
+    #[inline]
+    pub(crate) fn is_near_ghost(&self, ghost: Slot) -> bool {
+        ghost.ghost_age(self.ghost_clock()) < self.header.ghost_window.load(Relaxed) / 4
+    }
+
     #[inline]
     pub(crate) fn ghost_clock(&self) -> u64 {
         self.header.ghost_clock.load(Relaxed)

@@ -90,7 +90,7 @@ impl Store {
             // Before the commit, so that a death can make the count too high but never too low.
             self.add_dead(place.slot.offset(), record_bytes);
             crash::at(Point::OldRecordCharged);
-            if place.swap(&successor) {
+            if self.swap(place, &successor) {
                 return true;
             }
         }

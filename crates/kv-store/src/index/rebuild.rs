@@ -45,6 +45,7 @@ impl Writer<'_> {
             return Err(Interrupted { by: None });
         }
         crash::at(Point::TableSwitched);
+        store.persist(descriptor);
         store.set_population(bucket, population);
         self.tally.count(Counter::IndexRebuilds);
         Ok(())
@@ -54,7 +55,7 @@ impl Writer<'_> {
     fn copy_entries(&self, old: Table<'_>, new: Table<'_>) -> usize {
         let mut population = 0;
         for place in old.live() {
-            if let Some(vacancy) = new.vacancy(place.slot.pattern(), 0) {
+            if let Some(vacancy) = new.vacancy(place.slot.pattern(), 0, true) {
                 vacancy.word.store(place.slot.0, Relaxed);
                 population += 1;
             }

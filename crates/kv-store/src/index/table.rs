@@ -88,6 +88,11 @@ impl<'a> Table<'a> {
         (pattern.tag() as usize * self.len()) >> TAG_BITS
     }
 
+    #[inline]
+    pub(super) fn home_line(&self, pattern: Pattern) -> &'a Line {
+        &self.lines[self.home(pattern)]
+    }
+
     /// Offers each slot with this pattern to `accept`, until that returns something.
     #[inline(always)]
     pub fn probe<T>(
@@ -152,13 +157,19 @@ impl<'a> Table<'a> {
 
     /// Needs the bucket's lock. `None` if the table is full, or damaged where the entry would go.
     #[inline]
-    pub(super) fn vacancy(&self, pattern: Pattern, ghost_clock: u64) -> Option<Vacancy<'a>> {
+    pub(super) fn vacancy(
+        &self,
+        pattern: Pattern,
+        ghost_clock: u64,
+        forgets: bool,
+    ) -> Option<Vacancy<'a>> {
         let home = self.home(pattern);
         let line = Some(&self.lines[home]).filter(|line| self.is_marked(line))?;
         if let Some(own) = select(line, PATTERN_MASK, pattern.ghost().0).next() {
             return Some(Vacancy { word: own.word, ghost: Some(own.slot) });
         }
-        let word = spare_in(line, ghost_clock).or_else(|| self.displace(pattern, ghost_clock))?;
+        let word =
+            spare_in(line, ghost_clock).or_else(|| self.displace(pattern, ghost_clock, forgets))?;
         Some(Vacancy { word, ghost: None })
     }
 
@@ -167,10 +178,10 @@ impl<'a> Table<'a> {
         of_kind(&self.lines[self.home(pattern)], Kind::Empty).next().map(|place| place.word)
     }
 
-    /// Finds a slot past the home line. The summary is worked out afresh, so that it forgets
+    /// Finds a slot past the home line. The summary is worked out afresh, so that it `forgets`
     /// entries that have gone.
     #[inline(never)]
-    fn displace(&self, pattern: Pattern, ghost_clock: u64) -> Option<&'a AtomicU64> {
+    fn displace(&self, pattern: Pattern, ghost_clock: u64, forgets: bool) -> Option<&'a AtomicU64> {
         let home = self.home(pattern);
         let summary = &self.lines[home].0[0];
         let old_reach = self.reach(summary.load(Relaxed));
@@ -192,6 +203,9 @@ impl<'a> Table<'a> {
             {
                 (chosen, reach) = (Some(word), distance);
             }
+        }
+        if !forgets {
+            (reach, filter) = (reach.max(old_reach), filter | summary.load(Relaxed) & 0xffff);
         }
         summary.store(self.summary(reach, filter), Release);
         chosen

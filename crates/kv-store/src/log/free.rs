@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use kv_heap::{Epoch, Owner};
 
 use super::{Extent, NEVER, SegmentId, State, Stream};
-use crate::Store;
 use crate::crash::{self, Point};
+use crate::{Store, Tier};
 
 /// The sole right to a segment. Dropping it puts the segment back as it was.
 pub(crate) struct Claim<'a> {
@@ -16,17 +16,33 @@ pub(crate) struct Claim<'a> {
 }
 
 impl Store {
-    pub(crate) fn free_segments(&self) -> usize {
-        self.free_map.iter().map(|word| word.load(Relaxed).count_ones() as usize).sum()
+    /// The words of the free map, by their index, with only this tier's bits.
+    fn free_words(&self, tier: Tier) -> impl Iterator<Item = (usize, u64)> {
+        let numbers = self.geometry.segments_of(tier);
+        let below = |end: usize, index: usize| {
+            1u64.unbounded_shl(end.saturating_sub(index * 64) as u32).wrapping_sub(1)
+        };
+        (numbers.start / 64..numbers.end.div_ceil(64)).map(move |index| {
+            (
+                index,
+                self.free_map[index].load(SeqCst)
+                    & below(numbers.end, index)
+                    & !below(numbers.start, index),
+            )
+        })
+    }
+
+    pub(crate) fn free_segments(&self, tier: Tier) -> usize {
+        self.free_words(tier).map(|(_, bits)| bits.count_ones() as usize).sum()
     }
 
     /// Claims a free segment, if more than `leave` are free.
-    pub(crate) fn claim_free(&self, owner: Owner, leave: usize) -> Option<Claim<'_>> {
-        if self.free_segments() <= leave {
+    pub(crate) fn claim_free(&self, tier: Tier, owner: Owner, leave: usize) -> Option<Claim<'_>> {
+        if self.free_segments(tier) <= leave {
             return None;
         }
-        for (index, word) in self.free_map.iter().enumerate() {
-            let mut bits = word.load(SeqCst);
+        for (index, mut bits) in self.free_words(tier) {
+            let word = &self.free_map[index];
             while bits != 0 {
                 let bit = bits.trailing_zeros() as usize;
                 bits &= bits - 1;
@@ -37,7 +53,7 @@ impl Store {
                     crash::at(Point::SegmentClaimed);
                     Epoch::begin_reuse();
                     // Others may have counted the same free segments as we did.
-                    return claim.filter(|_| self.free_segments() >= leave);
+                    return claim.filter(|_| self.free_segments(tier) >= leave);
                 }
                 // It may have been freed again between our two steps.
                 id.into_iter().for_each(|id| self.list_if_free(id));
@@ -72,6 +88,11 @@ impl Store {
         self.free_map[id.index() / 64].load(SeqCst) >> (id.index() % 64) & 1 == 1
     }
 
+    /// Makes readers that were in the segment start again.
+    pub(crate) fn retire_segment(&self, id: SegmentId) {
+        self.header.epoch.retire(&self.segment(id).freed_at, || self.persist(&self.header.epoch));
+    }
+
     pub(crate) fn mark_free(&self, id: SegmentId) {
         let segment = self.segment(id);
         segment.set_extent(Extent::empty(Stream::Young));
@@ -85,9 +106,15 @@ impl Claim<'_> {
     /// Frees a segment that nothing refers to any more.
     pub fn free(mut self) {
         crash::at(Point::SegmentEmptied);
-        self.store.header.epoch.retire(&self.store.segment(self.id).freed_at);
+        self.store.persist_changes_under_way();
+        self.store.retire_segment(self.id);
         crash::at(Point::SegmentRetired);
         self.was = State::Free;
+    }
+
+    /// Takes a claimed free segment out of use.
+    pub fn give_up(mut self) {
+        self.was = State::Absent;
     }
 
     /// Makes a claimed free segment the empty, open segment of a lane.
@@ -100,7 +127,10 @@ impl Claim<'_> {
         segment.born.store(born.unwrap_or(opened), Relaxed);
         segment.due.store(NEVER, Relaxed);
         segment.era.store(store.flush_state().era(), Relaxed);
+        segment.counted_at.store(store.header.outages.load(Relaxed) as u32, Relaxed);
         store.dead_bytes[self.id.index()].store(0, Relaxed);
+        store.write_back(&store.dead_bytes[self.id.index()]);
+        store.persist(segment);
         self.was = State::Open(lane);
     }
 }

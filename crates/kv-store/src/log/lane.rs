@@ -9,28 +9,32 @@ use kv_heap::{Guard, host};
 use super::{Claim, Draft, Extent, SegmentId, State, Stream};
 use crate::clean::Effort;
 use crate::crash::{self, Point};
-use crate::format::{LANES, LINE_BYTES};
-use crate::{Counter, Error, Store, Writer};
+use crate::format::{LINE_BYTES, TIER_LANES};
+use crate::{Counter, Error, Store, Tier, Writer};
 
 /// Far more than are normally open, so that stopped holders cannot use them all up.
 pub(crate) const YOUNG_LANES: usize = 256;
-const OTHER_LANES: usize = (LANES - YOUNG_LANES) / 3;
+const OTHER_LANES: usize = (TIER_LANES - YOUNG_LANES) / 3;
 /// The log is cold memory, so the lines that the next small records will land in are fetched early.
 const PREFETCH_AHEAD_BYTES: usize = 512;
 
 impl Stream {
     #[inline]
-    fn lanes(self) -> Range<usize> {
-        match self as usize {
-            0 => 0..YOUNG_LANES,
-            nth => YOUNG_LANES + (nth - 1) * OTHER_LANES..YOUNG_LANES + nth * OTHER_LANES,
-        }
+    fn lanes(self, tier: Tier) -> Range<usize> {
+        let (start, len) = match self as usize {
+            0 => (0, YOUNG_LANES),
+            nth => (YOUNG_LANES + (nth - 1) * OTHER_LANES, OTHER_LANES),
+        };
+        let start = start + tier as usize * TIER_LANES;
+        start..start + len
     }
 }
 
 /// Whether the lane is one that cleaners use only while the first of its stream is busy.
 pub(crate) fn is_overflow_lane(number: usize) -> bool {
-    number.checked_sub(YOUNG_LANES).is_some_and(|number| !number.is_multiple_of(OTHER_LANES))
+    (number % TIER_LANES)
+        .checked_sub(YOUNG_LANES)
+        .is_some_and(|number| !number.is_multiple_of(OTHER_LANES))
 }
 
 /// A locked lane.
@@ -45,8 +49,13 @@ pub(crate) struct Appender<'a> {
 impl<'a> Writer<'a> {
     /// Locks a lane with room for `bytes`, and cleans if that takes a segment and none is free.
     #[inline(always)]
-    pub(crate) fn reserve(&self, stream: Stream, bytes: usize) -> Result<Appender<'a>, Error> {
-        let lane = self.lock_lane(stream)?;
+    pub(crate) fn reserve(
+        &self,
+        tier: Tier,
+        stream: Stream,
+        bytes: usize,
+    ) -> Result<Appender<'a>, Error> {
+        let lane = self.lock_lane(tier, stream)?;
         if lane.serves(bytes) { Ok(lane) } else { self.extend(lane, stream, bytes) }
     }
 
@@ -57,31 +66,39 @@ impl<'a> Writer<'a> {
         stream: Stream,
         bytes: usize,
     ) -> Result<Appender<'a>, Error> {
-        let store = self.store;
+        let (store, tier) = (self.store, lane.tier());
         let mut effort = Effort::new(store);
         while !lane.serves(bytes) {
-            if let Some(claim) = store.claim_free(self.owner, store.geometry.reserve()) {
+            if let Some(claim) = store.claim_free(tier, self.owner, store.reserve(tier)) {
                 lane.open(claim, None);
                 store.doorbell().ring();
             } else {
                 drop(lane);
-                if let Err(error) = self.make_room(&mut effort) {
+                if let Err(error) = self.make_room(tier, &mut effort) {
+                    // What filled one heap must fit in the next, though it packs a little differently.
+                    if let Some(claim) =
+                        self.restores.then(|| store.claim_free(tier, self.owner, 1)).flatten()
+                    {
+                        lane = self.lock_lane(tier, stream)?;
+                        lane.open(claim, None);
+                        continue;
+                    }
                     // Compaction may have won less than a whole segment.
-                    let leftovers = self.lock_lane(Stream::Main)?;
+                    let leftovers = self.lock_lane(tier, Stream::Main)?;
                     let fits = stream == Stream::Young
                         && leftovers.room() >= bytes
-                        && store.free_segments() > 0;
+                        && store.free_segments(tier) > 0;
                     return if fits { Ok(leftovers) } else { Err(error) };
                 }
-                lane = self.lock_lane(stream)?;
+                lane = self.lock_lane(tier, stream)?;
             }
         }
         Ok(lane)
     }
 
     #[inline(always)]
-    pub(crate) fn lock_lane(&self, stream: Stream) -> Result<Appender<'a>, Error> {
-        let mut first = stream.lanes().start;
+    pub(crate) fn lock_lane(&self, tier: Tier, stream: Stream) -> Result<Appender<'a>, Error> {
+        let mut first = stream.lanes(tier).start;
         if stream == Stream::Young {
             let primary =
                 (self.store.header.primary_lanes.load(Relaxed) as u32).clamp(1, YOUNG_LANES as u32);
@@ -90,15 +107,20 @@ impl<'a> Writer<'a> {
         }
         match self.store.lanes[first].lock.try_lock(self.owner) {
             Some(guard) => Ok(self.appender(first, stream, guard)),
-            None => self.lock_other_lane(first, stream),
+            None => self.lock_other_lane(first, tier, stream),
         }
     }
 
     #[cold]
-    fn lock_other_lane(&self, first: usize, stream: Stream) -> Result<Appender<'a>, Error> {
+    fn lock_other_lane(
+        &self,
+        first: usize,
+        tier: Tier,
+        stream: Stream,
+    ) -> Result<Appender<'a>, Error> {
         let (lanes, liveness) = (&self.store.lanes, &*self.store.liveness);
         for (skipped, number) in
-            (first..stream.lanes().end).chain(stream.lanes().start..first).enumerate()
+            (first..stream.lanes(tier).end).chain(stream.lanes(tier).start..first).enumerate()
         {
             // One busy lane is normal. Past that, deaths would open lane after lane.
             let lock = &lanes[number].lock;
@@ -147,11 +169,16 @@ impl Appender<'_> {
         self.open.map_or(0, |_| self.store.geometry.capacity() - self.extent.fill)
     }
 
-    /// Whether a writer may take this much. Cleaners share the lanes for tables, and one that has
+    /// Whether a writer may take this much. Cleaners share all but the young lanes, and one that has
     /// taken the last free segment needs what is left of it.
     #[inline(always)]
     fn serves(&self, bytes: usize) -> bool {
-        self.room() >= bytes && (self.stream() != Stream::Index || self.store.free_segments() > 0)
+        self.room() >= bytes
+            && (self.stream() == Stream::Young || self.store.free_segments(self.tier()) > 0)
+    }
+
+    fn tier(&self) -> Tier {
+        if self.number < TIER_LANES { Tier::Fast } else { Tier::Slow }
     }
 
     pub fn stream(&self) -> Stream {
@@ -188,8 +215,10 @@ impl Appender<'_> {
             segment.due.store(expires, Relaxed);
             self.store.doorbell().ring();
         }
+        self.store.persist_range(self.offset()..self.offset() + bytes);
         self.extent.fill += bytes;
         segment.set_extent(self.extent);
+        self.store.persist(segment);
         let ahead = self.offset() + PREFETCH_AHEAD_BYTES;
         for line in 0..bytes.min(PREFETCH_AHEAD_BYTES).div_ceil(LINE_BYTES) {
             self.store.heap.prefetch_for_write(ahead - line * LINE_BYTES);

@@ -14,7 +14,7 @@ use zerocopy::IntoBytes;
 use crate::crash::{self, Point};
 use crate::format::MAX_RECORD_BYTES;
 use crate::index::Key;
-use crate::{Marks, Store};
+use crate::{Marks, Store, Tier};
 
 const FIXED_BYTES: usize = 16;
 
@@ -148,6 +148,7 @@ pub(crate) struct Draft<'d> {
     pub form: Form,
     pub value: &'d [u8],
     pub attributes: Attributes,
+    pub tier: Tier,
 }
 
 impl Draft<'_> {

@@ -37,20 +37,28 @@ pub(crate) enum State {
     Sealed,
     /// Being opened or cleaned.
     Claimed(Owner),
+    /// It has no memory, and must not be touched.
+    Absent,
     Damaged(u64),
 }
 
 const FREE: u64 = u64::from_le_bytes(*b"free seg");
 const SEALED: u64 = u64::from_le_bytes(*b"sealed s");
+const ABSENT: u64 = u64::from_le_bytes(*b"absent s");
 const OPEN: u64 = u64::from_le_bytes(*b"\0\0open s");
 const CLAIMED: u64 = 0xc1 << 56;
 
 impl State {
+    pub fn is_unused(self) -> bool {
+        matches!(self, Self::Free | Self::Absent)
+    }
+
     #[inline]
     pub fn encode(self) -> u64 {
         match self {
             Self::Free => FREE,
             Self::Sealed => SEALED,
+            Self::Absent => ABSENT,
             Self::Open(lane) => OPEN | lane as u64,
             Self::Claimed(owner) => CLAIMED | owner.bits(),
             Self::Damaged(word) => word,
@@ -61,6 +69,7 @@ impl State {
         match (word, Owner::from_bits(word)) {
             (FREE, _) => Self::Free,
             (SEALED, _) => Self::Sealed,
+            (ABSENT, _) => Self::Absent,
             _ if word ^ OPEN < LANES as u64 => Self::Open((word ^ OPEN) as usize),
             (_, Some(owner)) if word & !Owner::MASK == CLAIMED => Self::Claimed(owner),
             _ => Self::Damaged(word),

@@ -99,9 +99,10 @@ impl Writer<'_> {
             let Item { cas, flags, expires, marks, .. } = new;
             let attributes = Attributes { cas, flags, expires, marks };
             let value = self.old_value(entry, &mut assembly)?;
+            let tier = self.store.tier_for(new.len, entry.key.hash);
             self.commit(
                 entry,
-                &Draft { key: entry.key, form: found.record.form(), value, attributes },
+                &Draft { key: entry.key, form: found.record.form(), value, attributes, tier },
             )?;
         }
         Ok(new)

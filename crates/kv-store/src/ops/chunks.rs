@@ -154,7 +154,7 @@ impl Writer<'_> {
         let _ = settled(|| {
             let Some(Found { place, record, .. }) = store.find(&key)? else { return Ok(()) };
             store.add_dead(record.offset, record.size());
-            if !place.swap(|_| Slot::EMPTY) {
+            if !store.swap(place, |_| Slot::EMPTY) {
                 return Err(Raced);
             }
             self.count_removal(key.probe.bucket, place.slot, record.size());

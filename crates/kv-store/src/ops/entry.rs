@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use kv_heap::Guard;
 
+use super::rebuilds::stop_timing;
 use super::{Declined, FlushState, Manifest, Outcome};
 use crate::crash::{self, Point};
 use crate::error::{MAX_ATTEMPTS, Raced};
@@ -79,6 +80,8 @@ impl<'a> Writer<'a> {
                 let counts = store.gone(&found.record, flush).is_none()
                     && manifest.is_none_or(|manifest| manifest.intact);
                 (entry.item, entry.manifest) = (counts.then_some(item), manifest);
+            } else {
+                store.persist_evictions(key.probe.bucket);
             }
             match attempt(&entry) {
                 Ok(done) => return Ok(Ok(done)),
@@ -105,10 +108,16 @@ impl<'a> Writer<'a> {
     pub(super) fn issue_cas(&self, entry: &Entry<'_>) -> Result<u64, Error> {
         let bucket = entry.key.probe.bucket;
         let last = &self.store.bucket(bucket).last_cas;
-        let base = last.load(Relaxed).max(entry.flush.floor()) / CAS_STEP * CAS_STEP;
+        let previous = last.load(Relaxed);
+        if previous < entry.flush.floor() {
+            // Whoever flushed may not have got this far.
+            self.store.write_back(&self.store.header.flush);
+        }
+        let base = previous.max(entry.flush.floor()) / CAS_STEP * CAS_STEP;
         let cas =
             base.checked_add(CAS_STEP).ok_or(Error::Damaged)? + bucket.index() as u64 % CAS_STEP;
         last.store(cas, Relaxed);
+        self.store.write_back(last);
         crash::at(Point::CasIssued);
         Ok(cas)
     }
@@ -118,7 +127,7 @@ impl<'a> Writer<'a> {
     pub(super) fn commit(&self, entry: &Entry<'_>, draft: &Draft<'_>) -> Result<(), Abort> {
         let Some(old) = &entry.found else { return Ok(self.insert(draft)?) };
         let (store, size) = (self.store, draft.size());
-        let mut lane = self.reserve(Stream::Young, size)?;
+        let mut lane = self.reserve(draft.tier, Stream::Young, size)?;
         let _note = self.note(draft.key.hash, draft.item_bytes())?;
         let offset = lane.append(draft);
         let same_item = entry.item.is_some_and(|item| item.cas == draft.attributes.cas);
@@ -145,12 +154,20 @@ impl<'a> Writer<'a> {
         let (store, probe) = (self.store, draft.key.probe);
         let vacancy = self.vacancy(probe)?;
         crash::at(Point::VacancyChosen);
-        let mut lane = self.reserve(Stream::Young, draft.size())?;
+        let mut lane = self.reserve(draft.tier, Stream::Young, draft.size())?;
         let is_chunk = draft.form == Form::Chunk;
         let _note = if is_chunk { None } else { self.note(draft.key.hash, draft.item_bytes())? };
         let returning = vacancy.ghost.is_some_and(|ghost| store.is_fresh_ghost(ghost));
+        if vacancy.ghost.is_some_and(|ghost| store.is_near_ghost(ghost)) && !is_chunk {
+            self.tally.count(Counter::NearMisses);
+        }
+        if let Some(stopwatch) = store.stopwatch(draft.key.hash) {
+            stop_timing(stopwatch, draft.key.hash, self.tally);
+        }
         let slot = Slot::new(probe.pattern, lane.append(draft)).with_heat(returning.into());
         vacancy.word.store(slot.0, Release);
+        crash::at(Point::SlotSwapped);
+        store.persist(vacancy.word);
         crash::at(if is_chunk { Point::ChunkInserted } else { Point::Committed });
         store.set_population(probe.bucket, store.population(probe.bucket) + 1);
         self.tally.add(Counter::Bytes, draft.size() as i64);

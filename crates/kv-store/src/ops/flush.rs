@@ -96,6 +96,7 @@ impl Store {
     fn replace_flush(&self, seen: FlushState, word: u64) -> bool {
         crash::at(Point::FlushPrepared);
         let replaced = self.header.flush.compare_exchange(seen.0, word, SeqCst, SeqCst).is_ok();
+        self.persist(&self.header.flush);
         self.doorbell().ring();
         replaced
     }

@@ -1,18 +1,23 @@
 //! Reading: find, copy, confirm. No lock is taken, and nothing is waited for.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::rebuilds::start_timing;
 use super::{Gone, Manifest};
 use crate::crash::{self, Point};
 use crate::error::Raced;
 use crate::index::{Found, Key, Place, settled};
 use crate::log::{Attributes, Form, Record};
-use crate::{Counter, Error, Item, Store, Tally};
+use crate::{Counter, Error, Item, Store, Tally, Tier};
 
 /// Takes note of reads. A client that cannot write to the heap passes the notes on.
 pub trait Observer {
     fn count(&self, counter: Counter);
     fn saw(&self, sighting: Sighting<'_>);
+
+    /// Only a client that can write to the heap has its misses timed.
+    fn time_miss(&self, _stopwatch: &AtomicU64, _hash: u64) {}
 }
 
 /// A read of an item that is not yet as hot as it can be.
@@ -37,6 +42,11 @@ impl Observer for Tally<'_> {
     #[inline]
     fn saw(&self, Sighting { place, .. }: Sighting<'_>) {
         warm(place);
+    }
+
+    #[inline]
+    fn time_miss(&self, stopwatch: &AtomicU64, hash: u64) {
+        start_timing(stopwatch, hash);
     }
 }
 
@@ -221,6 +231,9 @@ impl<'a, O: Observer> Reader<'a, O> {
         match fetched {
             Fetched::Hit(item, place) => {
                 self.observer.count(Counter::GetHits);
+                if self.store.tier_at(place.slot.offset()) == Tier::Slow {
+                    self.observer.count(Counter::SlowHits);
+                }
                 if !place.slot.is_hot() {
                     self.observer.saw(Sighting { hash: key.hash, place });
                 }
@@ -228,6 +241,9 @@ impl<'a, O: Observer> Reader<'a, O> {
             }
             Fetched::Miss(reason) => {
                 self.observer.count(Counter::GetMisses);
+                if let Some(stopwatch) = self.store.stopwatch(key.hash) {
+                    self.observer.time_miss(stopwatch, key.hash);
+                }
                 reason.into_iter().for_each(|counter| self.observer.count(counter));
                 None
             }

@@ -9,6 +9,7 @@ mod flush;
 mod get;
 mod keys;
 mod put;
+mod rebuilds;
 mod restore;
 mod set;
 
@@ -19,6 +20,7 @@ pub use flush::FlushState;
 pub(crate) use flush::Gone;
 pub use get::{Observer, Reader, Sighting};
 pub use keys::KeyList;
+pub use rebuilds::Turn;
 pub use restore::Restorer;
 pub use set::{Mode, Write};
 

@@ -48,15 +48,19 @@ impl Writer<'_> {
         if store.has_passed(attributes.expires) {
             return self.remove(entry);
         }
+        let tier = store.tier_for(value.len(), key.hash);
         // Room for both optional fields, so that touching an item never splits it.
         let largest = Attributes { flags: 1, expires: 1, ..attributes };
         if largest.record_bytes(key.bytes.len() + value.len()) > store.geometry.max_record_bytes() {
             self.put_chunked(entry, value, attributes)?;
         } else if value.len() == value.before.len() {
-            self.commit(entry, &Draft { key, form: Form::Whole, value: value.before, attributes })?;
+            self.commit(
+                entry,
+                &Draft { key, form: Form::Whole, value: value.before, attributes, tier },
+            )?;
         } else {
             self.with_part(entry, value, 0..value.len(), |value| {
-                self.commit(entry, &Draft { key, form: Form::Whole, value, attributes })
+                self.commit(entry, &Draft { key, form: Form::Whole, value, attributes, tier })
             })?;
         }
         entry.manifest.inspect(|old| self.remove_chunks(old));
@@ -84,9 +88,17 @@ impl Writer<'_> {
                 return Err(Abort::Retry);
             }
             let (key, words) = (entry.key, manifest.encode());
-            let head = Draft { key, form: Form::Head, value: words.as_flattened(), attributes };
+            let tier = self.store.tier_for(manifest.len, key.hash);
+            if found.is_none() {
+                self.store.persist_evictions(key.probe.bucket);
+            }
+            let head =
+                Draft { key, form: Form::Head, value: words.as_flattened(), attributes, tier };
             match self.commit(&Entry { found, ..*entry }, &head) {
-                Err(Abort::Retry) if replaces_blindly => Ok(self.insert(&head)?),
+                Err(Abort::Retry) if replaces_blindly => {
+                    self.store.persist_evictions(key.probe.bucket);
+                    Ok(self.insert(&head)?)
+                }
                 other => other,
             }
         });
@@ -100,12 +112,13 @@ impl Writer<'_> {
         manifest: &Manifest,
     ) -> Result<(), Abort> {
         let step = self.store.chunk_bytes(manifest);
+        let tier = self.store.tier_for(manifest.len, manifest.key_hash);
         let attributes = Attributes { cas: manifest.id, ..Attributes::default() };
         for (number, start) in (0..manifest.len).step_by(step).enumerate() {
             let name = manifest.chunk(number);
             let key = &self.store.chunk_key(&name);
             self.with_part(entry, value, start..manifest.len.min(start + step), |value| {
-                Ok(self.insert(&Draft { key, form: Form::Chunk, value, attributes })?)
+                Ok(self.insert(&Draft { key, form: Form::Chunk, value, attributes, tier })?)
             })?;
         }
         Ok(())

@@ -21,7 +21,7 @@ pub struct Restorer<'a> {
 impl<'a> Writer<'a> {
     /// `flush` is the earlier heap's.
     pub fn into_restorer(mut self, flush: FlushState) -> Restorer<'a> {
-        self.journal = None;
+        (self.journal, self.restores) = (None, true);
         self.store.header.flush.store(flush.floor(), SeqCst);
         Restorer { writer: self, flush, highest_cas: flush.floor() }
     }
@@ -50,5 +50,6 @@ impl Restorer<'_> {
         let last_cas = self.highest_cas.saturating_add(eras << 32);
         store.buckets.iter().for_each(|bucket| bucket.last_cas.store(last_cas, Relaxed));
         store.header.flush.store(self.flush.0, SeqCst);
+        store.persist_tables();
     }
 }

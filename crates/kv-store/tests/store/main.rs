@@ -5,5 +5,6 @@ mod damage;
 mod format;
 mod meaning;
 mod model;
+mod outages;
 mod races;
 mod threads;

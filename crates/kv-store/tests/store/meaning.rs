@@ -75,7 +75,7 @@ fn a_delayed_flush_takes_what_was_stored_meanwhile_and_nothing_later() {
 #[test]
 fn values_may_be_half_the_heap() {
     let heap = Heap::cache(16);
-    heap.store.configure(Settings { max_value_bytes: 8 * MIB, evict: true });
+    heap.store.configure(Settings { max_value_bytes: 8 * MIB, evict: true, time_misses: false });
     heap.with_writer(1, |writer| {
         for seed in 0..6 {
             let value = pattern(seed, 8 * MIB);

@@ -6,15 +6,13 @@ mod view;
 use std::io::{self, IsTerminal};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use kv_control::Folder;
-use kv_heap::Access;
+use anyhow::{Result, ensure};
 use kv_store::Store;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 
 use crate::Verdict;
-use crate::heap::HeapFile;
+use crate::heap::Target;
 use sample::{Interval, Sample};
 
 const PERIOD: Duration = Duration::from_secs(1);
@@ -22,19 +20,15 @@ const PERIOD: Duration = Duration::from_secs(1);
 const FIRST_PERIOD: Duration = Duration::from_millis(200);
 const HISTORY: usize = 512;
 
-fn open(folder: &Folder) -> Result<Store> {
-    HeapFile::of(folder, Access::ReadOnly)?.map().context("cannot read the heap")
-}
-
-pub fn run(folder: &Folder) -> Result<Verdict> {
+pub fn run(target: &Target) -> Result<Verdict> {
     ensure!(io::stdout().is_terminal(), "top needs a terminal; scripts can use kvctl stats --json");
-    let store = open(folder)?;
-    let result = watch(folder, store, &mut ratatui::try_init()?);
+    let store = target.read()?;
+    let result = watch(target, store, &mut ratatui::try_init()?);
     ratatui::restore();
     result.map(|()| Verdict::Yes)
 }
 
-fn watch(folder: &Folder, mut store: Store, terminal: &mut DefaultTerminal) -> Result<()> {
+fn watch(target: &Target, mut store: Store, terminal: &mut DefaultTerminal) -> Result<()> {
     let (mut last, mut history) = (Sample::of(&store), Vec::new());
     std::thread::sleep(FIRST_PERIOD);
     loop {
@@ -42,15 +36,17 @@ fn watch(folder: &Folder, mut store: Store, terminal: &mut DefaultTerminal) -> R
         let interval = Interval::between(&last, &sample, &store);
         history.insert(0, interval.calls_per_second as u64);
         history.truncate(HISTORY);
+        let pools = crate::pools::readable(&target.folder);
         while let Some(left) = (sample.at + PERIOD).checked_duration_since(Instant::now()) {
-            terminal.draw(|frame| view::draw(frame, folder, &store, &interval, &history))?;
+            terminal
+                .draw(|frame| view::draw(frame, target, &store, &interval, &history, &pools))?;
             if event::poll(left)? && asks_to_quit(&event::read()?) {
                 return Ok(());
             }
         }
         last = sample;
         if (store.is_retired() || !store.keeper().is_kept())
-            && let Ok(newer) = open(folder)
+            && let Ok(newer) = target.read()
             && newer.superblock() != store.superblock()
         {
             (last, store) = (Sample::of(&newer), newer);

@@ -1,8 +1,7 @@
 //! The screen. It fits 80x24, and uses any more room for segments and clients.
 
 use bytesize::ByteSize;
-use kv_control::Folder;
-use kv_store::{Counter, SegmentUse, Store};
+use kv_store::{Counter, SegmentUse, Stats, Store};
 use ratatui::Frame;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -11,6 +10,8 @@ use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Paragraph, RenderDirection, Row, Sparkline, Table};
 
 use super::sample::Interval;
+use crate::heap::Target;
+use crate::pools;
 
 const USES: [(SegmentUse, &str, Color); 4] = [
     (SegmentUse::Index, "index", Color::Magenta),
@@ -21,16 +22,22 @@ const USES: [(SegmentUse, &str, Color); 4] = [
 
 pub fn draw(
     frame: &mut Frame<'_>,
-    folder: &Folder,
+    target: &Target,
     store: &Store,
     interval: &Interval,
     history: &[u64],
+    pools: &[(String, Stats)],
 ) {
-    let [title, figures, calls, segments, clients] =
-        Layout::vertical([Length(1), Length(6), Length(3), Fill(2), Fill(3)]).areas(frame.area());
+    let is_shared = pools.len() > 1 || store.settings().time_misses;
+    let pool_rows =
+        if is_shared { (2 + pools.len() as u16).min(frame.area().height / 3) } else { 0 };
+    let [title, figures, calls, shares, segments, clients] =
+        Layout::vertical([Length(1), Length(6), Length(3), Length(pool_rows), Fill(2), Fill(3)])
+            .areas(frame.area());
+    draw_pools(frame, shares, pools, &target.pool);
     let [name, keys] = Layout::horizontal([Fill(1), Length(8)]).areas(title);
     let warning = if store.keeper().is_kept() { "" } else { "no bookkeeper is running  " };
-    let path = folder.path().display().to_string().escape_debug().to_string();
+    let path = target.heap().display().to_string().escape_debug().to_string();
     frame
         .render_widget(Line::from(vec!["libkv  ".bold(), warning.red().bold(), path.into()]), name);
     frame.render_widget(Line::from("q quits").dim().right_aligned(), keys);
@@ -95,7 +102,7 @@ fn draw_figures(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
         (
             "memory",
             [
-                ("heap", size(stats.heap_bytes)),
+                ("heap", size(stats.held_bytes)),
                 ("items", size(stats.count(Bytes))),
                 ("index", size(stats.index_bytes)),
                 ("free", size(stats.free_segments * stats.segment_bytes)),
@@ -143,6 +150,24 @@ fn draw_segments(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
     let cells: Vec<Span<'_>> = cells.collect();
     let lines: Vec<_> = cells.chunks(width).map(|row| Line::from(row.to_vec())).collect();
     frame.render_widget(Paragraph::new(lines).block(section(title)), area);
+}
+
+fn draw_pools(frame: &mut Frame<'_>, area: Rect, pools: &[(String, Stats)], shown: &str) {
+    let cells = |texts: [String; 6]| {
+        let aligned = |(column, text)| {
+            if column == 0 { Line::from(text) } else { Line::from(text).right_aligned() }
+        };
+        Row::new(texts.into_iter().enumerate().map(aligned))
+    };
+    let rows = pools.iter().map(|(name, stats)| {
+        let row = cells(pools::row(name, stats));
+        if name == shown { row.bold() } else { row }
+    });
+    let table = Table::new(rows, [16, 10, 10, 10, 6, 17].map(Length)).column_spacing(2);
+    frame.render_widget(
+        table.header(cells(pools::HEADINGS.map(String::from)).dim()).block(section("pools")),
+        area,
+    );
 }
 
 fn draw_clients(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {

@@ -4,14 +4,13 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use kv_control::Folder;
-use kv_heap::Access;
+
 use kv_store::{KeyList, Store};
 
 use super::format::Writer;
 use super::{Entry, progress};
 use crate::Verdict;
-use crate::heap::HeapFile;
+use crate::heap::Target;
 
 #[derive(Debug, Args)]
 pub struct Export {
@@ -19,9 +18,8 @@ pub struct Export {
     file: Option<PathBuf>,
 }
 
-pub fn export(folder: &Folder, command: &Export, out: &mut impl Write) -> Result<Verdict> {
-    let heap = HeapFile::of(folder, Access::ReadOnly)?;
-    let store = heap.map().context("cannot read the heap")?;
+pub fn export(target: &Target, command: &Export, out: &mut impl Write) -> Result<Verdict> {
+    let store = target.read()?;
     let count = match command.file.as_deref().filter(|&path| path != Path::new("-")) {
         Some(path) => write_file(&store, path).with_context(|| format!("cannot write {path:?}"))?,
         None => {

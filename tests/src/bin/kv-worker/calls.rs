@@ -13,6 +13,16 @@ pub fn obey(words: &[&str]) -> Reply {
         ["set-large", key, len] => client.set(key, vec![7; len.parse()?]).map(|()| ok())?,
         ["incr", key] => Ok(client.incr(key, 1)?.ok_or("miss")?.to_string()),
         ["delete", key] => client.delete(key).map(|_| ok())?,
+        // It says when its turn has come, and is then told the value, or to fail.
+        ["compute", key] => {
+            let value = client.get_or_compute(key, libkv_client::Expiry::Never, || {
+                println!("computing");
+                let line = std::io::stdin().lines().next().ok_or("no input")??;
+                if line == "fail" { Err("it failed".into()) } else { Reply::Ok(line) }
+                    .map(Into::into)
+            })?;
+            Ok(value.escape_ascii().to_string())
+        }
         ["flush"] => client.flush().map(|()| ok())?,
         _ => panic!("no such command: {words:?}"),
     }

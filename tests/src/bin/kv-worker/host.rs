@@ -84,12 +84,15 @@ fn fork() -> ForkResult {
     unsafe { unistd::fork() }.unwrap()
 }
 
-/// Asks for full access, and lists the ways in which the files that it gets can be written.
+/// Asks for full access, and lists the ways in which the last file that it gets can be written.
 fn ways_to_write() -> Reply {
     let folder = Folder::find();
-    let admission =
-        request_admission(&folder, &Greeting::new(Role::Direct, false), Duration::from_secs(5))?;
-    let file = &admission.heap;
+    let admission = request_admission(
+        &folder,
+        &Greeting::new(&kv_control::pool_from_environment(), Role::Direct, false),
+        Duration::from_secs(5),
+    )?;
+    let file = admission.slow.as_ref().unwrap_or(&admission.heap);
     let reopen = |path| File::options().write(true).open(path).is_ok();
     let readable = Mapping::new(file.as_fd(), 4096, Access::ReadOnly)?;
     let writable = Access::ReadWrite.protection();

@@ -83,10 +83,13 @@ fn inside_a_call(mut work: impl FnMut() + 'static) -> libkv_client::Result<()> {
     crash::with_hook(hook, || client().set("key", "value"))
 }
 
-/// A place in the heap that holds nothing, so that an access that gets through does no harm.
+/// A place in the heap's last file that holds nothing, so that an access that gets through does no harm.
 fn heap_address() -> Result<usize, Box<dyn std::error::Error>> {
     let maps = std::fs::read_to_string("/proc/self/maps")?;
-    let line = maps.lines().find(|line| line.contains(" rw-s ") && line.ends_with(".heap"));
+    let is_heap = |line: &&str| {
+        line.contains(" rw-s ") && [".heap", "/slow"].iter().any(|end| line.ends_with(end))
+    };
+    let line = maps.lines().rfind(is_heap);
     let start = line.and_then(|line| line.split('-').next()).ok_or("no heap is mapped")?;
     Ok(usize::from_str_radix(start, 16)? + 2048)
 }

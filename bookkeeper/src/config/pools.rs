@@ -1,0 +1,174 @@
+//! The settings of all pools, and what follows from them together.
+//!
+//! A pool that `kvctl` has created has its settings in `NAME.pool`, beside its heap, so that it
+//! outlasts a restart. A section of the config file wins over that.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use kv_control::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name};
+use kv_store::Geometry;
+
+use super::{Values, file, name_of, settings};
+use crate::governor::Memory;
+use crate::pool::Sharing;
+use crate::pools::Plan;
+use crate::size;
+
+/// These belong to the whole bookkeeper.
+pub(super) const GLOBAL: [&str; 10] = [
+    "daemon",
+    "dir",
+    "elastic",
+    "enable-coredumps",
+    "lock-memory",
+    "memory-limit",
+    "metrics",
+    "pidfile",
+    "user",
+    "verbose",
+];
+const MOST_POOLS: usize = 256;
+
+#[derive(Clone, Default)]
+pub struct Configuration {
+    /// The bookkeeper's own settings, and the default pool's.
+    pub top: Values,
+    pub(super) pools: BTreeMap<String, Values>,
+}
+
+pub(super) fn check_name(name: &str) -> Result<()> {
+    ensure!(is_pool_name(name), "{POOL_NAME_RULE}, unlike {name:?}");
+    ensure!(
+        name != DEFAULT_POOL,
+        "the default pool is always there, and has the settings outside any section"
+    );
+    Ok(())
+}
+
+pub(super) fn check_not_global(setting: &str) -> Result<()> {
+    ensure!(
+        setting != "memory-limit",
+        "memory-limit is for all pools together; one pool has min-memory and max-memory"
+    );
+    ensure!(
+        !GLOBAL.contains(&setting),
+        "{setting} is for the whole bookkeeper, so it belongs before any section"
+    );
+    Ok(())
+}
+
+pub(super) fn record_of(folder: &Folder, name: &str) -> PathBuf {
+    folder.heap(name).with_extension("pool")
+}
+
+pub(super) fn write_record(folder: &Folder, name: &str, values: &Values) -> Result<()> {
+    let given = settings().filter(|setting| values.0.contains_key(name_of(setting)));
+    let text: String = given
+        .filter_map(|setting| {
+            Some(format!("{} = {}\n", name_of(&setting), values.in_toml(&setting)?))
+        })
+        .collect();
+    let (path, unfinished) =
+        (record_of(folder, name), folder.heap(name).with_extension("pool-new"));
+    let write = || {
+        let mut file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .mode(0o600)
+            .custom_flags(libc::O_NOFOLLOW)
+            .open(&unfinished)?;
+        file.write_all(text.as_bytes()).and_then(|()| file.sync_all())?;
+        fs::rename(&unfinished, &path)
+    };
+    write().with_context(|| format!("cannot write {path:?}"))
+}
+
+impl Configuration {
+    pub fn with_created_pools(mut self, folder: &Folder) -> Result<Self> {
+        for name in folder.pools_with("pool") {
+            if name != DEFAULT_POOL && !self.pools.contains_key(&name) {
+                let values = file::read(&record_of(folder, &name))?.top;
+                self.pools.insert(name, values);
+            }
+        }
+        Ok(self)
+    }
+
+    pub(super) fn values(&mut self, pool: &str) -> Result<&mut Values> {
+        let named = self.pools.get_mut(pool);
+        if pool == DEFAULT_POOL { Some(&mut self.top) } else { named }
+            .with_context(|| format!("there is no pool {pool:?}; kvctl pool list shows them"))
+    }
+
+    pub fn named_pools(&self) -> impl Iterator<Item = &str> {
+        self.pools.keys().map(String::as_str)
+    }
+
+    /// What all pools share, unless that is the size of the default pool's heap.
+    pub fn ceiling(&self) -> Result<Option<usize>> {
+        let options = self.top.options()?;
+        Ok(options.memory_limit.filter(|_| options.share.max_memory.is_some()))
+    }
+
+    /// `present_bytes` is the size of the default pool's heap, if it is open.
+    pub fn plan(&self, name: &str, folder: &Folder, present_bytes: Option<usize>) -> Result<Plan> {
+        let top = self.top.options()?;
+        ensure!(
+            top.share.max_memory.is_none() || top.memory_limit.is_some(),
+            "max-memory needs -m"
+        );
+        let sharing = match top.share.elastic {
+            true => Sharing::Elastic,
+            false if self.pools.is_empty() => Sharing::Alone,
+            false => Sharing::Fixed,
+        };
+        let all_memory = || Memory::find(folder.path()).ceiling().filter(|_| top.share.elastic);
+        let all_memory =
+            || Some(all_memory()?.clamp(Geometry::MIN_HEAP_BYTES, Geometry::MAX_HEAP_BYTES));
+        let total = top.memory_limit.or_else(all_memory).or(present_bytes);
+        let mut values = self.pools.get(name).unwrap_or(&self.top).clone();
+        if let Some(inherited) = self.top.0.get("protection") {
+            values.0.entry("protection".into()).or_insert_with(|| inherited.clone());
+        }
+        let options = values.options()?;
+        let spec = options.spec(folder, name, total, sharing)?;
+        ensure!(
+            spec.heap_bytes <= total || total.is_none(),
+            "max-memory is above -m, which all pools share"
+        );
+        Ok(Plan { spec, access: options.access, server: options.server })
+    }
+
+    /// Finds the mistakes that need no heap to show.
+    pub fn check(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<()> {
+        ensure!(self.pools.len() < MOST_POOLS, "a bookkeeper has {MOST_POOLS} pools at most");
+        let mut least = 0;
+        for name in [DEFAULT_POOL].into_iter().chain(self.named_pools()) {
+            let checked =
+                self.plan(name, folder, present_bytes).and_then(|Plan { spec, .. }| {
+                    let geometry = spec.geometry(Some(Geometry::MAX_HEAP_BYTES))?;
+                    Ok(spec
+                        .min_bytes
+                        .max(spec.heap_bytes.map_or(0, |_| geometry.least_held_bytes())))
+                });
+            least += if name == DEFAULT_POOL {
+                checked
+            } else {
+                checked.with_context(|| format!("pool {name}"))
+            }?;
+        }
+        let total = self.top.options()?.memory_limit.or(present_bytes).unwrap_or(usize::MAX);
+        ensure!(
+            least <= total,
+            "the pools need at least {}; raise -m, or lower min-memory",
+            size::show(least)
+        );
+        Ok(())
+    }
+}

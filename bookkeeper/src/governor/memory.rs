@@ -1,0 +1,204 @@
+//! How much memory is idle: on the machine, in each enclosing cgroup, and on the heaps' file system.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use nix::sys::statvfs::statvfs;
+
+use crate::size::MIB;
+
+const STALL_WINDOW: Duration = Duration::from_secs(1);
+const FILE_SYSTEM_HEADROOM: i64 = 8 * MIB as i64;
+/// Bytes a second. No neighbour is expected to take memory faster.
+const FASTEST_NEIGHBOUR: f64 = 16e9;
+const SHORTEST_PAUSE: Duration = Duration::from_millis(4);
+
+/// The names of a cgroup's limits, its usage, and the page cache that it can drop at once.
+struct Files(&'static [&'static str], &'static str, &'static str);
+const V1: Files = Files(&["memory.limit_in_bytes"], "memory.usage_in_bytes", "total_inactive_file");
+const V2: Files = Files(&["memory.max", "memory.high"], "memory.current", "inactive_file");
+
+/// Of whatever is closest to its limit.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Reading {
+    /// The bytes that are available beyond the headroom.
+    pub spare: i64,
+    pub headroom: i64,
+    /// The share of the last window in which tasks waited for memory. Each window is told once.
+    pub stall: f64,
+}
+
+impl Reading {
+    pub fn safe_pause(&self) -> Duration {
+        Duration::from_secs_f64((self.spare + self.headroom).max(0) as f64 / FASTEST_NEIGHBOUR)
+            .max(SHORTEST_PAUSE)
+    }
+}
+
+pub struct Memory {
+    proc: PathBuf,
+    folder: PathBuf,
+    /// Ours, and those around it.
+    cgroups: Vec<(PathBuf, &'static Files)>,
+    pressure: PathBuf,
+    stalled: Option<(Instant, i64)>,
+}
+
+fn number_after(text: &str, name: &str) -> Option<i64> {
+    text.split([' ', '\n', '='])
+        .filter(|word| !word.is_empty())
+        .skip_while(|&word| word != name)
+        .nth(1)?
+        .parse()
+        .ok()
+}
+
+fn read(folder: &Path, name: &str) -> String {
+    fs::read_to_string(folder.join(name)).unwrap_or_default()
+}
+
+impl Memory {
+    pub fn find(folder: &Path) -> Self {
+        Self::with_proc("/proc".as_ref(), folder)
+    }
+
+    fn with_proc(proc: &Path, folder: &Path) -> Self {
+        let (memberships, mounts) = (read(proc, "self/cgroup"), read(proc, "self/mountinfo"));
+        let has_memory = |list: &str| list.split(',').any(|name| name == "memory");
+        let mut cgroups = Vec::new();
+        for (mount, system) in mounts.lines().filter_map(|line| line.split_once(" - ")) {
+            let (mount, system): (Vec<_>, Vec<_>) =
+                (mount.split(' ').collect(), system.split(' ').collect());
+            let (files, is_v1, root, point) = match (&system[..], &mount[..]) {
+                (["cgroup2", ..], [_, _, _, root, point, ..]) => (&V2, false, root, point),
+                (["cgroup", _, list], [_, _, _, root, point, ..]) if has_memory(list) => {
+                    (&V1, true, root, point)
+                }
+                _ => continue,
+            };
+            let ours = memberships.lines().find_map(|line| {
+                let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
+                let is_it = if is_v1 { has_memory(controllers) } else { controllers.is_empty() };
+                Path::new(path).strip_prefix(root).ok().filter(|_| is_it)
+            });
+            cgroups.extend(
+                ours.into_iter()
+                    .flat_map(Path::ancestors)
+                    .map(|path| (Path::new(point).join(path), files)),
+            );
+        }
+        cgroups.retain(|(path, files)| path.join(files.1).exists());
+        let pressures = cgroups.iter().filter(|(path, files)| limit_of(path, files).is_some());
+        let pressure =
+            pressures.map(|(path, _)| path.join("memory.pressure")).find(|path| path.exists());
+        let pressure = pressure.unwrap_or_else(|| proc.join("pressure/memory"));
+        Self { proc: proc.into(), folder: folder.into(), cgroups, pressure, stalled: None }
+    }
+
+    /// Each limit, and how much of it is available.
+    fn limits(&self) -> impl Iterator<Item = (i64, i64)> {
+        let machine = read(&self.proc, "meminfo");
+        let [all, available] = ["MemTotal:", "MemAvailable:"]
+            .map(|name| number_after(&machine, name).unwrap_or(0) << 10);
+        let cgroups = self.cgroups.iter().filter_map(move |(path, files)| {
+            let limit = limit_of(path, files).filter(|&limit| all == 0 || limit < 2 * all)?;
+            let used = read(path, files.1).trim().parse::<i64>().ok()?;
+            Some((
+                limit,
+                limit - used + number_after(&read(path, "memory.stat"), files.2).unwrap_or(0),
+            ))
+        });
+        cgroups.chain((all > 0).then_some((all, available)))
+    }
+
+    /// The most that could ever be idle, in whole MiB.
+    pub fn ceiling(&self) -> Option<usize> {
+        self.limits().map(|(limit, _)| limit as usize / MIB * MIB).min()
+    }
+
+    pub fn read(&mut self) -> Reading {
+        let headroom_of = |limit: i64| (limit / 10).clamp(16 * MIB as i64, 4096 * MIB as i64);
+        let system = statvfs(&self.folder).ok().filter(|system| system.blocks() > 0);
+        let free = system.map(|system| {
+            ((system.blocks_available() * system.fragment_size()) as i64, FILE_SYSTEM_HEADROOM)
+        });
+        let sources =
+            self.limits().map(|(limit, available)| (available, headroom_of(limit))).chain(free);
+        let (spare, headroom) = sources
+            .map(|(available, headroom)| (available - headroom, headroom))
+            .min()
+            .unwrap_or_default();
+        Reading { spare, headroom, stall: self.stall(Instant::now()).unwrap_or(0.0) }
+    }
+
+    fn stall(&mut self, now: Instant) -> Option<f64> {
+        if self.stalled.is_some_and(|(then, _)| now - then < STALL_WINDOW) {
+            return None;
+        }
+        let micros = number_after(&fs::read_to_string(&self.pressure).ok()?, "total")?;
+        let (then, before) = self.stalled.replace((now, micros))?;
+        Some((micros - before) as f64 / (now - then).as_micros() as f64)
+    }
+}
+
+fn limit_of(cgroup: &Path, files: &Files) -> Option<i64> {
+    files.0.iter().filter_map(|name| read(cgroup, name).trim().parse().ok()).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const M: i64 = MIB as i64;
+
+    fn machine(files: &[(&str, String)]) -> (tempfile::TempDir, Memory) {
+        let root = tempfile::tempdir().unwrap();
+        let meminfo = ("meminfo", "MemTotal:  8192000 kB\nMemAvailable:  4096000 kB\n".to_owned());
+        for (name, text) in files.iter().chain([&meminfo]) {
+            fs::create_dir_all(root.path().join(name).parent().unwrap()).unwrap();
+            fs::write(root.path().join(name), text.replace("ROOT", root.path().to_str().unwrap()))
+                .unwrap();
+        }
+        let memory = Memory::with_proc(root.path(), "/proc".as_ref());
+        (root, memory)
+    }
+
+    #[test]
+    fn without_a_cgroup_the_machine_decides() {
+        assert_eq!(
+            machine(&[]).1.read(),
+            Reading { spare: 3200 * M, headroom: 800 * M, stall: 0.0 }
+        );
+    }
+
+    #[test]
+    fn the_tightest_enclosing_cgroup_decides_in_version_2() {
+        let (root, mut memory) = machine(&[
+            ("self/cgroup", "0::/a/b\n".into()),
+            ("self/mountinfo", "1 2 0:3 / ROOT/v2 rw shared:4 - cgroup2 cgroup2 rw\n".into()),
+            ("v2/a/b/memory.max", "max\n".into()),
+            ("v2/a/b/memory.current", "5\n".into()),
+            ("v2/a/memory.max", format!("{}\n", 2000 * M)),
+            ("v2/a/memory.high", format!("{}\n", 1000 * M)),
+            ("v2/a/memory.current", format!("{}\n", 700 * M)),
+            ("v2/a/memory.stat", format!("active_file 9\ninactive_file {}\n", 50 * M)),
+            ("v2/a/memory.pressure", "some avg10=0.00 total=100\nfull avg10=0.00 total=1\n".into()),
+        ]);
+        assert_eq!((memory.read().spare, memory.ceiling()), (250 * M, Some(1000 * MIB)));
+        fs::write(root.path().join("v2/a/memory.pressure"), "some avg10=0.00 total=500100\n")
+            .unwrap();
+        assert_eq!(memory.stall(memory.stalled.unwrap().0 + 2 * STALL_WINDOW), Some(0.25));
+    }
+
+    #[test]
+    fn a_container_sees_its_own_cgroup_as_the_mount_in_version_1() {
+        let (_root, mut memory) = machine(&[
+            ("self/cgroup", "3:cpu:/other\n2:memory:/docker/x\n".into()),
+            ("self/mountinfo", "1 2 0:3 /docker/x ROOT/v1 rw - cgroup cgroup rw,memory\n".into()),
+            ("v1/memory.limit_in_bytes", format!("{}\n", 500 * M)),
+            ("v1/memory.usage_in_bytes", format!("{}\n", 480 * M)),
+        ]);
+        assert_eq!(memory.read().spare, -30 * M);
+    }
+}

@@ -1,0 +1,133 @@
+//! The thread that decides how much memory there is, and which pool gets it.
+
+mod elastic;
+mod gain;
+mod memory;
+mod shares;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use parking_lot::Mutex;
+
+pub use memory::Memory;
+
+use crate::pool::Sharing;
+use crate::pools::{Member, Pools};
+use elastic::Elastic;
+use gain::Estimate;
+use shares::Claim;
+
+const LONGEST_TICK: Duration = Duration::from_millis(50);
+/// How often gains are measured, and memory moves between pools.
+const CLIMB_PERIOD: Duration = Duration::from_millis(250);
+
+pub struct Governor {
+    /// `None` stands for the size of the default pool's heap.
+    ceiling: Arc<Mutex<Option<usize>>>,
+    thread: Thread,
+}
+
+struct Rounds {
+    pools: Arc<Pools>,
+    folder: PathBuf,
+    elastic: Option<(Memory, Elastic)>,
+    /// Each pool's share, and what more would gain it.
+    accounts: HashMap<String, (usize, Estimate)>,
+    climbed_at: Instant,
+}
+
+impl Governor {
+    pub fn start(pools: Arc<Pools>, folder: PathBuf, ceiling: Option<usize>) -> Result<Self> {
+        let ceiling = Arc::new(Mutex::new(ceiling));
+        let mut rounds = Rounds {
+            pools,
+            folder,
+            elastic: None,
+            accounts: HashMap::new(),
+            climbed_at: Instant::now(),
+        };
+        let its_ceiling = ceiling.clone();
+        let run = move || {
+            loop {
+                let ceiling = *its_ceiling.lock();
+                rounds.tick(ceiling).map_or_else(thread::park, thread::park_timeout);
+            }
+        };
+        let thread = thread::Builder::new().name("governor".into()).spawn(run)?.thread().clone();
+        Ok(Self { ceiling, thread })
+    }
+
+    /// Call after any change of the pools or their settings.
+    pub fn reconsider(&self, ceiling: Option<usize>) {
+        *self.ceiling.lock() = ceiling;
+        self.thread.unpark();
+    }
+}
+
+impl Rounds {
+    /// Returns when to look again, unless there is nothing to share.
+    fn tick(&mut self, ceiling: Option<usize>) -> Option<Duration> {
+        let members = self.pools.all();
+        let sharing = Some(members.first()?.spec.read().sharing)
+            .filter(|&sharing| sharing != Sharing::Alone)?;
+        let ceiling = ceiling.or(self.pools.default_heap_bytes())?;
+        let period = Some(self.climbed_at.elapsed()).filter(|&period| period >= CLIMB_PERIOD);
+        self.accounts.retain(|name, _| members.iter().any(|member| member.name == *name));
+        let mut claims: Vec<_> = members
+            .iter()
+            .map(|member| self.claim(member, ceiling / members.len(), period))
+            .collect();
+        let held: usize = claims.iter().map(|claim| claim.held).sum();
+        let (total, is_urgent, pause) = if sharing == Sharing::Elastic {
+            let (memory, elastic) = self
+                .elastic
+                .get_or_insert_with(|| (Memory::find(&self.folder), Elastic::default()));
+            let reading = memory.read();
+            let (total, is_urgent) = elastic.step(Instant::now(), held, &reading);
+            (total.min(ceiling), is_urgent, reading.safe_pause().min(LONGEST_TICK))
+        } else {
+            (ceiling, false, LONGEST_TICK)
+        };
+        shares::fit(&mut claims, total);
+        if period.is_some() {
+            self.climbed_at = Instant::now();
+            shares::climb(&mut claims, total);
+        }
+        // One pool grows only as fast as the others shrink.
+        let mut room = total.saturating_sub(held);
+        for (member, claim) in members.iter().zip(&claims) {
+            let budget = claim.share.min(claim.held + room);
+            room -= budget.saturating_sub(claim.held);
+            member.pool.budget.set(budget, is_urgent);
+            member.pool.newest().store.show_budget(claim.share, gain::shown(claim.gain));
+            self.accounts.entry(member.name.clone()).and_modify(|account| account.0 = claim.share);
+        }
+        let is_moving = claims.iter().any(|claim| claim.held > claim.share + (2 << 20));
+        Some(if is_moving { pause.min(LONGEST_TICK / 10) } else { pause })
+    }
+
+    fn claim(&mut self, member: &Member, first_share: usize, period: Option<Duration>) -> Claim {
+        let (heap, spec) = (member.pool.newest(), member.spec.read());
+        let (geometry, wanted) = (heap.store.geometry(), heap.wanted_bytes());
+        let (share, estimate) =
+            self.accounts.entry(member.name.clone()).or_insert((first_share, Estimate::default()));
+        period.inspect(|&period| estimate.update(&heap.store, period));
+        let least = geometry.least_held_bytes().max(spec.min_bytes).min(geometry.heap_bytes);
+        Claim {
+            share: *share,
+            held: heap.store.held_bytes(),
+            least,
+            // A store cannot make do with less.
+            needed: if spec.settings.evict { least } else { wanted.max(least) },
+            wanted,
+            most: geometry.heap_bytes,
+            gain: spec.weight * estimate.gain,
+            is_full: estimate.is_full,
+        }
+    }
+}

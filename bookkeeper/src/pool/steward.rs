@@ -1,0 +1,154 @@
+//! The thread that keeps a heap within its budget, and its items in the right tier.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::thread::{self, JoinHandle, Thread};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use kv_store::{Chore, SCRATCH_BYTES, Writer};
+use parking_lot::Mutex;
+use tracing::warn;
+
+use super::tier::Helm;
+use super::{Heap, PoolSpec, Sharing};
+use crate::size::MIB;
+
+const PAUSE: Duration = Duration::from_millis(50);
+const BLOCKED_PAUSE: Duration = Duration::from_millis(1);
+const TIDY_PERIOD: Duration = Duration::from_secs(1);
+/// The budget is read again after each step.
+const GROWTH_STEP_BYTES: usize = 4 * MIB;
+
+/// What the governor allows a pool.
+#[derive(Default)]
+pub struct Budget {
+    /// Zero until it has spoken.
+    bytes: AtomicUsize,
+    is_urgent: AtomicBool,
+    steward: Mutex<Option<Thread>>,
+}
+
+impl Budget {
+    pub fn set(&self, bytes: usize, is_urgent: bool) {
+        self.is_urgent.store(is_urgent, SeqCst);
+        if self.bytes.swap(bytes, SeqCst) != bytes {
+            self.wake_steward();
+        }
+    }
+
+    pub(super) fn wake_steward(&self) {
+        self.steward.lock().iter().for_each(Thread::unpark);
+    }
+}
+
+/// Stops when dropped.
+pub(super) struct Steward {
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Steward {
+    /// `None` if the heap has no need of one.
+    pub fn start(heap: Arc<Heap>, spec: &PoolSpec, budget: &Arc<Budget>) -> Result<Option<Self>> {
+        if spec.sharing == Sharing::Alone && spec.slow.is_none() && heap.holds_all() {
+            return Ok(None);
+        }
+        let stop = Arc::new(AtomicBool::new(false));
+        let (its_stop, its_budget, sharing, steering) =
+            (stop.clone(), budget.clone(), spec.sharing, spec.steering);
+        let (min_bytes, (started, has_started)) = (spec.min_bytes, std::sync::mpsc::channel());
+        let run = move || {
+            let mut scratch = vec![0; SCRATCH_BYTES];
+            let writer = heap.store.writer(&heap.caller(), &mut scratch);
+            let mut helm = heap.store.is_tiered().then(|| Helm::new(&heap.store, steering));
+            let (budget, tidied_at) = (&*its_budget, Instant::now());
+            let mut sizer =
+                Sizer { heap: &heap, budget, sharing, min_bytes, tidied_at, has_warned: false };
+            let _ = started.send(());
+            while !its_stop.load(SeqCst) {
+                match sizer.step(&writer) {
+                    PAUSE if helm.as_mut().is_some_and(|helm| helm.step(&writer)) => {}
+                    pause => thread::park_timeout(pause),
+                }
+            }
+        };
+        let thread = thread::Builder::new()
+            .name("steward".into())
+            .spawn(run)
+            .context("cannot start a thread")?;
+        has_started.recv()?;
+        *budget.steward.lock() = Some(thread.thread().clone());
+        Ok(Some(Self { stop, thread: Some(thread) }))
+    }
+}
+
+impl Drop for Steward {
+    fn drop(&mut self) {
+        self.stop.store(true, SeqCst);
+        self.thread.take().inspect(|thread| thread.thread().unpark()).map(JoinHandle::join);
+    }
+}
+
+struct Sizer<'a> {
+    heap: &'a Heap,
+    budget: &'a Budget,
+    sharing: Sharing,
+    min_bytes: usize,
+    tidied_at: Instant,
+    has_warned: bool,
+}
+
+impl Sizer<'_> {
+    fn goal(&self, held: usize) -> usize {
+        match (self.sharing, self.budget.bytes.load(SeqCst)) {
+            (Sharing::Alone, _) => self.heap.store.geometry().heap_bytes,
+            (_, 0) => held,
+            (Sharing::Fixed, budget) => budget,
+            (Sharing::Elastic, budget) => {
+                let wanted = self.heap.wanted_bytes().max(self.min_bytes);
+                held.clamp(wanted, 2 * wanted).min(budget)
+            }
+        }
+    }
+
+    /// Returns how long to wait before the next.
+    fn step(&mut self, writer: &Writer<'_>) -> Duration {
+        let store = &self.heap.store;
+        let (held, segment) = (store.held_bytes(), store.geometry().segment_bytes());
+        let goal = self.goal(held);
+        let result = if held + segment <= goal {
+            self.heap.grow_to(goal.min(held + GROWTH_STEP_BYTES)).map(|()| {
+                match store.held_bytes() > held {
+                    true => Duration::ZERO,
+                    false => self.tidy(),
+                }
+            })
+        } else if held < goal + segment {
+            Ok(self.tidy())
+        } else if let Some(range) = writer.give_up_segment() {
+            self.heap.release(range).map(|()| Duration::ZERO)
+        } else {
+            Ok(match writer.shed(self.budget.is_urgent.load(SeqCst)) {
+                Ok(Chore::Done { .. }) => Duration::ZERO,
+                Ok(Chore::Blocked { .. }) => BLOCKED_PAUSE,
+                _ => self.tidy(),
+            })
+        };
+        result.unwrap_or_else(|error| {
+            if !std::mem::replace(&mut self.has_warned, true) {
+                warn!("{:?} cannot follow its budget: {error}", self.heap.path());
+            }
+            PAUSE
+        })
+    }
+
+    fn tidy(&mut self) -> Duration {
+        if self.sharing != Sharing::Alone && self.tidied_at.elapsed() > TIDY_PERIOD {
+            self.tidied_at = Instant::now();
+            let _ = self.heap.match_file_to_segments();
+        }
+        PAUSE
+    }
+}

@@ -1,0 +1,95 @@
+//! All the pools of one bookkeeper, each with its access rules and its server.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use kv_control::DEFAULT_POOL;
+use parking_lot::{Mutex, RwLock};
+
+use crate::control::Policy;
+use crate::options::{AccessOptions, ServerOptions};
+use crate::pool::{Pool, PoolSpec};
+use crate::server::{Listener, Server};
+
+/// All the settings of one pool.
+pub struct Plan {
+    pub spec: PoolSpec,
+    pub access: AccessOptions,
+    pub server: ServerOptions,
+}
+
+pub struct Member {
+    pub name: String,
+    pub pool: Arc<Pool>,
+    pub policy: RwLock<Policy>,
+    pub server: Mutex<Option<Server>>,
+    /// A copy, which can be read while the heap is being replaced.
+    pub spec: RwLock<PoolSpec>,
+}
+
+pub struct Pools {
+    members: RwLock<BTreeMap<String, Arc<Member>>>,
+    secret: [u8; 16],
+}
+
+impl Pools {
+    pub fn new(secret: [u8; 16]) -> Self {
+        Self { members: RwLock::default(), secret }
+    }
+
+    pub fn get(&self, name: &str) -> Option<Arc<Member>> {
+        self.members.read().get(name).cloned()
+    }
+
+    pub fn all(&self) -> Vec<Arc<Member>> {
+        self.members.read().values().cloned().collect()
+    }
+
+    pub fn default_heap_bytes(&self) -> Option<usize> {
+        self.get(DEFAULT_POOL).map(|member| member.pool.newest().store.geometry().heap_bytes)
+    }
+
+    pub fn add(&self, plan: Plan, pool: Pool, listeners: Vec<Listener>) -> Result<()> {
+        let (name, pool) = (plan.spec.name.clone(), Arc::new(pool));
+        let server = (!listeners.is_empty())
+            .then(|| Server::start(&name, pool.clone(), &plan.server, listeners));
+        let member = Member {
+            policy: Policy::new(plan.access, self.secret).into(),
+            server: server.transpose()?.into(),
+            spec: plan.spec.into(),
+            name: name.clone(),
+            pool,
+        };
+        self.members.write().insert(name, member.into());
+        Ok(())
+    }
+
+    /// Starts the pool, or changes it.
+    pub fn provide(&self, plan: Plan) -> Result<()> {
+        let Some(member) = self.get(&plan.spec.name) else {
+            let mut listeners = Listener::tcp(&plan.server)?;
+            listeners.extend(
+                plan.server
+                    .unix_socket
+                    .as_ref()
+                    .map(|path| Listener::unix(path, &plan.server))
+                    .transpose()?,
+            );
+            let pool = Pool::start(plan.spec.clone())?;
+            return self.add(plan, pool, listeners);
+        };
+        member.pool.reconfigure(|spec| spec.clone_from(&plan.spec))?;
+        *member.spec.write() = plan.spec;
+        member.policy.write().access = plan.access;
+        member.server.lock().iter().for_each(|server| server.reconfigure(&plan.server));
+        Ok(())
+    }
+
+    /// Admits nobody else to it, and closes its sockets.
+    pub fn withdraw(&self, name: &str) -> Option<Arc<Pool>> {
+        let member = self.members.write().remove(name)?;
+        drop(member.server.lock().take());
+        Some(member.pool.clone())
+    }
+}

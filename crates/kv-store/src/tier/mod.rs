@@ -1,0 +1,100 @@
+//! Two kinds of memory. Each has its own segments, lanes and cleaning, under one index.
+
+mod rehome;
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::log::Stream;
+use crate::{SegmentId, Store};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tier {
+    Fast = 0,
+    Slow = 1,
+}
+
+/// Where things go in a heap with two tiers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// Items of this [rank](Placement::rank) and above are written to the slow tier.
+    pub threshold: u64,
+    /// Whether cold items move down, and hot ones up, whatever their rank.
+    pub by_hotness: bool,
+    pub slow_index: bool,
+}
+
+impl Placement {
+    pub const BY_HOTNESS: Self = Self { threshold: u64::MAX, by_hotness: true, slow_index: false };
+
+    /// Orders items by their value's length. The hash breaks ties, so that a threshold can split
+    /// items of one size.
+    #[inline]
+    pub fn rank(len: usize, hash: u64) -> u64 {
+        (len as u64) << 8 | (hash >> 32) & 0xff
+    }
+
+    /// The length that a rank stands for.
+    pub fn len_of(rank: u64) -> usize {
+        (rank >> 8) as usize
+    }
+}
+
+impl Store {
+    pub fn place(&self, placement: Placement) {
+        self.header.threshold.store(placement.threshold, Relaxed);
+        self.header.demotes.store(placement.by_hotness.into(), Relaxed);
+        self.header.slow_index.store(placement.slow_index.into(), Relaxed);
+    }
+
+    pub fn placement(&self) -> Placement {
+        Placement {
+            threshold: self.header.threshold.load(Relaxed),
+            by_hotness: self.header.demotes.load(Relaxed) != 0,
+            slow_index: self.header.slow_index.load(Relaxed) != 0,
+        }
+    }
+
+    #[inline(always)]
+    pub fn is_tiered(&self) -> bool {
+        self.geometry.shape.slow_bytes != 0
+    }
+
+    /// The slow one first, since the fast one may need room there.
+    pub(crate) fn tiers(&self) -> &'static [Tier] {
+        if self.is_tiered() { &[Tier::Slow, Tier::Fast] } else { &[Tier::Fast] }
+    }
+
+    pub(crate) fn demotes(&self) -> bool {
+        self.is_tiered() && self.placement().by_hotness
+    }
+
+    #[inline(always)]
+    pub(crate) fn tier_for(&self, len: usize, hash: u64) -> Tier {
+        let is_slow =
+            self.is_tiered() && Placement::rank(len, hash) >= self.header.threshold.load(Relaxed);
+        if is_slow { Tier::Slow } else { Tier::Fast }
+    }
+
+    pub(crate) fn tier_for_tables(&self) -> Tier {
+        if self.is_tiered() && self.placement().slow_index { Tier::Slow } else { Tier::Fast }
+    }
+
+    #[inline(always)]
+    pub(crate) fn tier_at(&self, offset: usize) -> Tier {
+        if offset < self.geometry.heap_bytes { Tier::Fast } else { Tier::Slow }
+    }
+
+    pub(crate) fn ids_of(&self, tier: Tier) -> impl Iterator<Item = SegmentId> {
+        self.geometry.segments_of(tier).filter_map(|number| self.segment_id(number))
+    }
+
+    /// About how many bytes of live records the tier has.
+    pub fn item_bytes_in(&self, tier: Tier) -> usize {
+        let used = self.ids_of(tier).filter(|&id| !self.segment(id).state().is_unused());
+        let extents = used.filter_map(|id| Some((id, self.extent(id)?)));
+        extents
+            .filter(|(_, extent)| extent.stream != Stream::Index)
+            .map(|(id, extent)| self.live_bytes(id, extent))
+            .sum()
+    }
+}

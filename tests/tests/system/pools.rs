@@ -1,0 +1,152 @@
+//! Named pools, and how they share memory.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
+
+use kv_tests::wire::Wire;
+use kv_tests::{Daemon, assert_mentions, needs_root, pattern, wait_until};
+use libkv_client::Client;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+fn configured(text: &str) -> Daemon {
+    let mut daemon = Daemon::new("");
+    fs::write(daemon.path("toml"), text.replace("HERE", &daemon.path("").display().to_string()))
+        .unwrap();
+    daemon.flags = format!("--config {}", daemon.path("toml").display());
+    daemon
+}
+
+pub fn mib(client: &Client, figure: &str) -> u64 {
+    client.stats().unwrap().get(figure).unwrap() >> 20
+}
+
+#[test]
+fn each_pool_has_its_own_items_listener_and_rules() {
+    needs_root!();
+    let mut daemon = configured(
+        "memory-limit = 64\nallow-user = [7001]\n[pool.web]\nallow-user = [7002]\nunix-socket = \"HERE/web\"\n",
+    );
+    daemon.revive();
+    daemon.kvctl("set key first").success();
+    daemon.kvctl("--pool web set key second").success();
+    assert_eq!(Wire::to(&daemon.path("web")).ask("mg key s"), "HD s6");
+    for (pool, member, stranger, value) in
+        [("default", 7001, 7002, "first"), ("web", 7002, 7001, "second")]
+    {
+        let mut worker =
+            daemon.worker_with("KV_POOL", pool, &format!("host become {member}; attach"));
+        assert_eq!(worker.ask("get key"), value);
+        let mut worker = daemon.worker_with("KV_POOL", pool, &format!("host become {stranger}"));
+        assert_mentions(worker.ask("attach"), &["does not admit"]);
+    }
+    assert_mentions(daemon.options().pool("other").attach().unwrap_err(), &["no such pool"]);
+    assert_mentions(daemon.options().pool("../web").attach().unwrap_err(), &["1 to 32 letters"]);
+}
+
+#[test]
+fn a_created_pool_takes_its_share_outlasts_a_restart_and_gives_it_back() {
+    let mut daemon = Daemon::start("-m64");
+    let blocks = |daemon: &Daemon, pool: &str| {
+        daemon.dir().join(format!("{pool}.heap")).metadata().unwrap().blocks() >> 11
+    };
+    daemon.kvctl("pool create fixed min-memory=24 max-memory=24 disable-evictions").success();
+    let fixed = daemon.attach_to("fixed");
+    fixed.set("key", "value").unwrap();
+    wait_until("the default pool has shrunk", || {
+        [blocks(&daemon, "default"), blocks(&daemon, "fixed")] == [40, 24]
+    });
+    daemon.revive();
+    assert!(daemon.attach_to("fixed").contains("key").unwrap());
+    assert_eq!(daemon.kvctl("--pool fixed config get disable-evictions").success(), "true\n");
+    assert_mentions(
+        daemon.kvctl("pool list").success(),
+        &["fixed", "24.0 MiB", "40.0 MiB", "gain"],
+    );
+
+    for (command, cause) in [
+        ("pool create fixed", "already"),
+        ("pool create big min-memory=60", "need at least"),
+        ("pool create big max-memory=99", "above -m"),
+        ("pool create big elastic", "whole bookkeeper"),
+        ("pool create big unix-socket=/nonexistent/socket", "nonexistent"),
+        ("pool remove default", "always there"),
+        ("pool remove big", "no pool"),
+    ] {
+        assert_mentions(daemon.kvctl(command).failure(2), &[cause]);
+    }
+    daemon.kvctl("pool remove fixed").success();
+    assert_mentions(fixed.get("key").unwrap_err(), &["no such pool"]);
+    wait_until("the default pool has it all again", || blocks(&daemon, "default") == 64);
+    assert_eq!(
+        fs::read_dir(daemon.dir()).unwrap().count(),
+        3,
+        "the heap, the socket and the secret"
+    );
+    daemon.assert_sound();
+}
+
+#[test]
+fn a_reload_adds_pools_and_keeps_the_items_of_one_that_it_drops() {
+    let mut daemon = configured("memory-limit = 32\n[pool.old]\n");
+    daemon.revive();
+    daemon.kvctl("--pool old set key value").success();
+    assert_mentions(daemon.kvctl("pool remove old").failure(2), &["config file"]);
+    fs::write(daemon.path("toml"), "memory-limit = 32\n[pool.new]\n").unwrap();
+    assert_mentions(daemon.kvctl("config reload").success(), &["kvctl pool remove old"]);
+    assert!(
+        daemon.options().pool("old").attach().is_err()
+            && !daemon.attach_to("new").contains("key").unwrap()
+    );
+    daemon.kvctl("pool create old").success();
+    assert!(daemon.attach_to("old").contains("key").unwrap());
+}
+
+fn read_through(client: &Client, rng: &mut SmallRng, on_miss: impl Fn()) {
+    for _ in 0..200 {
+        let number = rng.random_range(0..16_000u64);
+        match client.get(number.to_string()).unwrap() {
+            Some(item) => assert!(item.value == pattern(number, 3000)),
+            None => {
+                on_miss();
+                client.set(number.to_string(), pattern(number, 3000)).unwrap();
+            }
+        }
+    }
+}
+
+#[test]
+fn memory_goes_to_the_pool_whose_misses_cost_most_and_follows_a_change() {
+    let mut daemon = configured("memory-limit = 48\n[pool.other]\n");
+    daemon.revive();
+    let (pools, mut rng) =
+        ([daemon.attach(), daemon.attach_to("other")], SmallRng::seed_from_u64(1));
+    for costly in [1, 0] {
+        wait_until("the costly pool has most", || {
+            read_through(&pools[costly], &mut rng, || pools[costly].report_utility(0.1).unwrap());
+            read_through(&pools[1 - costly], &mut rng, || {
+                pools[1 - costly].report_rebuild(Duration::from_millis(1)).unwrap()
+            });
+            mib(&pools[costly], "held_bytes") >= 28
+        });
+        assert!(pools[costly].stats().unwrap().get("marginal_gain") > Some(0));
+    }
+    daemon.assert_sound();
+}
+
+#[test]
+fn a_socket_clients_cost_is_the_gap_between_its_miss_and_its_set() {
+    let daemon = Daemon::serving("-m32");
+    daemon.kvctl("pool create other").success();
+    let mut wire = daemon.wire();
+    for key in 0..100 {
+        assert_eq!(wire.ask(&format!("get {key}")), "END");
+        std::thread::sleep(Duration::from_millis(2));
+        assert_eq!(wire.ask(&format!("set {key} 0 0 1\r\nx")), "STORED");
+    }
+    assert!(
+        daemon.stat("timed_misses") > 0
+            && daemon.stat("timed_miss_ns") >= 2_000_000 * daemon.stat("timed_misses")
+    );
+}
