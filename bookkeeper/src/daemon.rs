@@ -113,7 +113,16 @@ fn attend(
             home.restore_socket()?;
             home.secret(secret)?;
             for member in members {
-                member.pool.replace_if_retired()?;
+                match member.pool.replace_if_retired() {
+                    Err(error) if member.name != DEFAULT_POOL => {
+                        warn!(
+                            "pool {} is out of use until the next reload: {error:#}",
+                            member.name
+                        );
+                        live.pools.withdraw(&member.name).inspect(|pool| pool.retire());
+                    }
+                    result => result?,
+                }
                 member.server.lock().iter().for_each(Server::notify);
             }
         }

@@ -55,7 +55,7 @@ impl Pools {
         let server = (!listeners.is_empty())
             .then(|| Server::start(&name, pool.clone(), &plan.server, listeners));
         let member = Member {
-            policy: Policy::new(plan.access, self.secret).into(),
+            policy: Policy::new(&name, plan.access, self.secret).into(),
             server: server.transpose()?.into(),
             spec: plan.spec.into(),
             name: name.clone(),

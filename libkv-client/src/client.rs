@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use kv_control::{Call, Done, Folder, Greeting, POOL_NAME_RULE, Role, is_pool_name};
 use kv_gate::{Gate, is_protected};
-use kv_store::Declined;
+use kv_store::{Declined, Shortcut};
 
 use crate::attachment::{Attachment, Origin};
 use crate::per_thread::PerThread;
@@ -127,26 +127,35 @@ impl Client {
         }
     }
 
-    /// Every write goes through here.
+    /// Tries the usual case of a write. `None` if it has had no effect.
     #[inline(always)]
-    pub(crate) fn call<T>(
+    pub(crate) fn shortcut<T>(
+        &self,
+        [key, value]: [&[u8]; 2],
+        work: impl FnOnce(Shortcut<'_>, &[u8]) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let taken = self.enter_quickly(
+            are_safe([key, value]),
+            #[inline(always)]
+            |session| session.take_shortcut(key, value, work),
+        );
+        taken.map_err(|Panicked| Error::Internal)
+    }
+
+    /// Every other write goes through here.
+    #[inline(never)]
+    pub(crate) fn call(
         &self,
         call: Call,
         [key, value]: [&[u8]; 2],
         out: &mut [u8],
-        finish: impl Fn(Result<Done, Declined>) -> Result<T>,
-    ) -> Result<T> {
+    ) -> Result<Result<Done, Declined>> {
         let safe = are_safe([key, value, out]);
-        match self.enter_quickly(
-            safe,
-            #[inline(always)]
-            |session| session.write_quickly(&call, key, value, out),
-        ) {
-            Ok(Some(Ok(outcome))) => finish(outcome),
+        match self.enter_quickly(safe, |session| session.write_quickly(&call, key, value, out)) {
+            Ok(Some(Ok(outcome))) => Ok(outcome),
             Ok(Some(Err(error))) => self.enter(true, move |session, _| Err(session.explain(error))),
-            Ok(None) => self.enter(safe, move |session, shared| {
-                finish(session.write(shared, call, key, value, out)?)
-            }),
+            Ok(None) => self
+                .enter(safe, move |session, shared| session.write(shared, call, key, value, out)),
             Err(Panicked) => Err(Error::Internal),
         }
     }

@@ -251,7 +251,7 @@ impl Client {
         expiry: Expiry,
         buffer: &mut [u8],
     ) -> Result<Option<Meta>> {
-        let done = self.call_out_of_line(Call::GetAndTouch(expiry), key.as_ref(), buffer)?;
+        let done = self.call(Call::GetAndTouch(expiry), [key.as_ref(), &[]], buffer)?;
         Meta::if_copied(done.ok().map(|done| done.item), buffer.len())
     }
 }

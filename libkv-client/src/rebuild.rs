@@ -15,7 +15,7 @@ struct HeldTurn<'a>(&'a Client, &'a [u8]);
 
 impl Drop for HeldTurn<'_> {
     fn drop(&mut self) {
-        let _ = self.0.call_out_of_line(Call::EndTurn, self.1, &mut []);
+        let _ = self.0.call_on_key(Call::EndTurn, self.1);
     }
 }
 
@@ -63,7 +63,7 @@ impl Client {
             (Instant::now(), self.options().rebuild_timeout, SHORTEST_NAP);
         let take = Call::TakeTurn { millis: timeout.as_millis() as u64 };
         // A client that cannot write, for whatever reason, can still compute.
-        while let Ok(Ok(done)) = self.call_out_of_line(take, key, &mut []) {
+        while let Ok(Ok(done)) = self.call_on_key(take, key) {
             if done.number == Turn::Rebuild as u64 {
                 return Ok(Err(Some(HeldTurn(self, key))));
             } else if done.number == Turn::ReadAgain as u64 {
@@ -82,7 +82,7 @@ impl Client {
     /// the time that it saves them.
     pub fn report_rebuild(&self, time: Duration) -> Result<()> {
         let nanos = time.as_nanos().try_into().unwrap_or(u64::MAX);
-        self.call_out_of_line(Call::ReportCost { nanos }, &[], &mut []).map(drop)
+        self.call_on_key(Call::ReportCost { nanos }, &[]).map(drop)
     }
 
     /// Says what a hit would have been worth in place of one miss, where that is not a matter of

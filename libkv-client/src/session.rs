@@ -8,7 +8,9 @@ use std::sync::Arc;
 use kv_control::{Answer, Call, Done, Role};
 use kv_gate::Buffer;
 use kv_heap::{Owner, host};
-use kv_store::{BlockId, Caller, Declined, MAX_KEY_BYTES, Observer, Reader, SCRATCH_BYTES, Store};
+use kv_store::{
+    BlockId, Caller, Declined, MAX_KEY_BYTES, Observer, Reader, SCRATCH_BYTES, Shortcut, Store,
+};
 
 use crate::attachment::Attachment;
 use crate::client::Shared;
@@ -114,6 +116,35 @@ impl Session {
         });
         self.link.take_if(|link| !link.keep_reporting());
         result.map_err(|error| self.explain(error))
+    }
+
+    /// `None` if nothing has been done.
+    #[inline(always)]
+    pub fn take_shortcut<T>(
+        &mut self,
+        key: &[u8],
+        value: &[u8],
+        work: impl FnOnce(Shortcut<'_>, &[u8]) -> Option<T>,
+    ) -> Option<T> {
+        let (heap, caller, buffer) =
+            (&*self.attachment.heap, self.caller.as_ref()?, self.buffer.as_mut()?);
+        if self.attachment.fork.is_inherited() || key.len() > MAX_KEY_BYTES {
+            return None;
+        }
+        heap.gate.pass(
+            #[inline(always)]
+            |inside| {
+                let (staged_key, staged_value) =
+                    buffer.bytes(inside)[SCRATCH_BYTES..].split_at_mut(VALUE_AT - SCRATCH_BYTES);
+                let (staged_key, staged_value) =
+                    (&mut staged_key[..key.len()], staged_value.get_mut(..value.len())?);
+                heap.store.keeper().is_kept().then_some(())?;
+                staged_key.copy_from_slice(key);
+                let shortcut = heap.store.shortcut(caller, staged_key)?;
+                staged_value.copy_from_slice(value);
+                work(shortcut, staged_value)
+            },
+        )
     }
 
     /// `None` if nothing has been done, and it takes more than that: call [`Session::write`].

@@ -151,13 +151,20 @@ impl Client {
     }
 
     fn store_bytes(&self, key: &[u8], value: &[u8], how: &Write) -> Result<Stored> {
-        self.call(Call::Set(how.0), [key, value], &mut [], |outcome| {
-            Ok(match outcome {
-                Ok(done) => Stored::Yes(done.item.cas),
-                Err(Declined::Changed) => Stored::Changed,
-                Err(Declined::NotFound) => Stored::NotFound,
-                Err(Declined::NotStored | Declined::NotNumeric) => Stored::No,
-            })
+        if let kv_store::Write { mode: Mode::Set, cas: None, flags, expiry, .. } = how.0
+            && let Some(cas) = self.shortcut(
+                [key, value],
+                #[inline(always)]
+                |shortcut, value| shortcut.set(value, flags, expiry),
+            )?
+        {
+            return Ok(Stored::Yes(cas));
+        }
+        Ok(match self.call(Call::Set(how.0), [key, value], &mut [])? {
+            Ok(done) => Stored::Yes(done.item.cas),
+            Err(Declined::Changed) => Stored::Changed,
+            Err(Declined::NotFound) => Stored::NotFound,
+            Err(Declined::NotStored | Declined::NotNumeric) => Stored::No,
         })
     }
 
@@ -215,11 +222,18 @@ impl Client {
         delta: u64,
         initial: Option<(u64, Expiry)>,
     ) -> Result<Option<u64>> {
+        if let Some(number) = self.shortcut(
+            [key, &[]],
+            #[inline(always)]
+            |shortcut, _| shortcut.count(direction, delta),
+        )? {
+            return Ok(Some(number));
+        }
         let call = Call::Count(Arithmetic { direction, delta, initial, ..Arithmetic::default() });
-        self.call(call, [key, &[]], &mut [], |outcome| match outcome {
+        match self.call_on_key(call, key)? {
             Err(Declined::NotNumeric) => Err(Error::NotNumeric),
             outcome => Ok(outcome.ok().map(|done| done.number)),
-        })
+        }
     }
 
     /// Removes the item. Returns whether there was one.
@@ -229,12 +243,17 @@ impl Client {
     }
 
     fn delete_bytes(&self, key: &[u8]) -> Result<bool> {
-        self.call(Call::Delete { cas: None }, [key, &[]], &mut [], |outcome| Ok(outcome.is_ok()))
+        let deleted = self.shortcut(
+            [key, &[]],
+            #[inline(always)]
+            |shortcut, _| shortcut.delete(),
+        )?;
+        Ok(deleted.is_some() || self.call_on_key(Call::Delete { cas: None }, key)?.is_ok())
     }
 
     /// Gives the item a new expiry. Returns whether there was one.
     pub fn touch(&self, key: impl AsRef<[u8]>, expiry: Expiry) -> Result<bool> {
-        Ok(self.call_out_of_line(Call::Touch(expiry), key.as_ref(), &mut [])?.is_ok())
+        Ok(self.call_on_key(Call::Touch(expiry), key.as_ref())?.is_ok())
     }
 
     /// Removes every item.
@@ -245,7 +264,7 @@ impl Client {
     /// Removes every item at the given time, those stored until then too. It replaces any earlier
     /// flush that is still to come. [`Expiry::Never`] means now, as zero does in memcached.
     pub fn flush_at(&self, when: Expiry) -> Result<()> {
-        self.call_out_of_line(Call::Flush(when), &[], &mut []).map(drop)
+        self.call_on_key(Call::Flush(when), &[]).map(drop)
     }
 
     /// Waits until all writes that ended before this call, by any client, are on the backup's disk.
@@ -254,16 +273,10 @@ impl Client {
     /// [`Error::NoBackup`] without `--backup`. [`Error::NotDurable`] if the disk fails, or takes
     /// longer than five seconds and the [lock timeout](crate::Options::lock_timeout).
     pub fn sync(&self) -> Result<()> {
-        self.call_out_of_line(Call::Sync, &[], &mut []).map(drop)
+        self.call_on_key(Call::Sync, &[]).map(drop)
     }
 
-    /// One copy of the code for all the calls that are not worth their own.
-    pub(crate) fn call_out_of_line(
-        &self,
-        call: Call,
-        key: &[u8],
-        out: &mut [u8],
-    ) -> Result<Result<Done, Declined>> {
-        self.call(call, [key, &[]], out, Ok)
+    pub(crate) fn call_on_key(&self, call: Call, key: &[u8]) -> Result<Result<Done, Declined>> {
+        self.call(call, [key, &[]], &mut [])
     }
 }

@@ -31,7 +31,8 @@ impl Cache for quick_cache::sync::Cache<Key, Arc<[u8]>> {
 
 pub fn segcache(keys: usize, heap_mib: usize) -> Result<impl Cache> {
     let policy = Policy::Merge { max: 8, merge: 4, compact: 2 };
-    let builder = Segcache::builder().hash_power((2 * keys).next_power_of_two().ilog2() as u8);
+    let builder =
+        Segcache::builder().hash_power((2 * keys).next_power_of_two().ilog2().max(14) as u8 + 1);
     Ok(builder.heap_size(heap_mib << 20).eviction(policy).build()?)
 }
 

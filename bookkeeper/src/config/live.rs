@@ -52,8 +52,7 @@ impl Live {
         sources: Sources,
         configuration: Configuration,
     ) -> Result<Self> {
-        let governor =
-            Governor::start(pools.clone(), folder.path().into(), configuration.ceiling()?)?;
+        let governor = Governor::start(pools.clone(), folder.path().into())?;
         let live = Self { pools, folder, governor, sources, configuration: configuration.into() };
         live.apply(&live.configuration.lock())?;
         live.strays().for_each(|notice| warn!("{notice}"));
@@ -107,9 +106,17 @@ impl Live {
         new.check(&self.folder, self.pools.default_heap_bytes())?;
         let applied = self.apply(&new).and_then(|()| match request {
             ConfigRequest::CreatePool(_) => write_record(&self.folder, pool, new.values(pool)?),
+            ConfigRequest::Set { .. } if record_of(&self.folder, pool).exists() => {
+                write_record(&self.folder, pool, new.values(pool)?)
+            }
             _ => Ok(()),
         });
-        applied.inspect_err(|_| _ = self.apply(&old))?;
+        if let Err(error) = applied {
+            return Err(match self.apply(&old) {
+                Ok(()) => error,
+                Err(second) => error.context(format!("not all could be put back ({second:#})")),
+            });
+        }
         log_changes(&old, &new);
         *old = new;
         notices.extend(self.strays().filter(|_| *request == ConfigRequest::Reload));
@@ -120,11 +127,13 @@ impl Live {
     fn remove(&self, pool: &str, configuration: &mut Configuration) -> Result<()> {
         check_name(pool)?;
         ensure!(
-            !self.sources.read().is_ok_and(|file| file.pools.contains_key(pool)),
+            !self.sources.read()?.pools.contains_key(pool),
             "pool {pool} is in the config file; take it out there first"
         );
-        let _ = std::fs::remove_file(record_of(&self.folder, pool));
-        configuration.pools.remove(pool);
+        configuration
+            .pools
+            .remove(pool)
+            .map(|_| std::fs::remove_file(record_of(&self.folder, pool)));
         let withdrawn = self.pools.withdraw(pool).inspect(|pool| pool.retire());
         let had_heap = Pool::delete_files(&self.folder.heap(pool))?;
         ensure!(
@@ -161,9 +170,14 @@ impl Live {
         {
             self.pools.withdraw(&member.name).map(|pool| pool.close()).transpose()?;
         }
-        for name in names() {
-            let plan = configuration.plan(name, &self.folder, self.pools.default_heap_bytes());
-            let provided = plan.and_then(|plan| self.pools.provide(plan));
+        let plan = |name| configuration.plan(name, &self.folder, self.pools.default_heap_bytes());
+        let mut plans = names().map(plan).collect::<Result<Vec<_>>>()?;
+        // What can fail comes first, since a cache that has shrunk cannot get its items back.
+        plans.sort_by_key(|plan| {
+            (self.pools.get(&plan.spec.name).is_some(), plan.spec.settings.evict)
+        });
+        for plan in plans {
+            let (name, provided) = (plan.spec.name.clone(), self.pools.provide(plan));
             if name == DEFAULT_POOL {
                 provided
             } else {

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
@@ -84,7 +84,7 @@ pub(super) fn write_record(folder: &Folder, name: &str, values: &Values) -> Resu
             .custom_flags(libc::O_NOFOLLOW)
             .open(&unfinished)?;
         file.write_all(text.as_bytes()).and_then(|()| file.sync_all())?;
-        fs::rename(&unfinished, &path)
+        fs::rename(&unfinished, &path).and_then(|()| File::open(folder.path())?.sync_all())
     };
     write().with_context(|| format!("cannot write {path:?}"))
 }
@@ -92,7 +92,17 @@ pub(super) fn write_record(folder: &Folder, name: &str, values: &Values) -> Resu
 impl Configuration {
     pub fn with_created_pools(mut self, folder: &Folder) -> Result<Self> {
         for name in folder.pools_with("pool") {
-            if name != DEFAULT_POOL && !self.pools.contains_key(&name) {
+            let is_private = |status: fs::Metadata| {
+                status.is_file()
+                    && status.uid() == nix::unistd::geteuid().as_raw()
+                    && status.mode() & 0o077 == 0
+            };
+            if !record_of(folder, &name).symlink_metadata().is_ok_and(is_private) {
+                tracing::warn!(
+                    "{:?} is not this user's private file, and is ignored",
+                    record_of(folder, &name)
+                );
+            } else if name != DEFAULT_POOL && !self.pools.contains_key(&name) {
                 let values = file::read(&record_of(folder, &name))?.top;
                 self.pools.insert(name, values);
             }

@@ -15,7 +15,9 @@ pub struct Policy {
 }
 
 impl Policy {
-    pub fn new(access: AccessOptions, secret: [u8; 16]) -> Self {
+    /// Each pool signs with a key of its own, since a ticket hides the groups that bind elsewhere.
+    pub fn new(pool: &str, access: AccessOptions, secret: [u8; 16]) -> Self {
+        let secret = SipHasher24::new_with_key(&secret).hash(pool.as_bytes()).as_bytes();
         Self { access, own_uid: geteuid().as_raw(), secret }
     }
 
@@ -79,7 +81,7 @@ mod tests {
     fn policy(flags: &str) -> Policy {
         let options =
             Options::parse_from(["kv-bookkeeper"].into_iter().chain(flags.split_whitespace()));
-        Policy { own_uid: 500, ..Policy::new(options.access, [1; 16]) }
+        Policy { own_uid: 500, ..Policy::new("pool", options.access, [1; 16]) }
     }
 
     fn admit(
@@ -121,5 +123,9 @@ mod tests {
         assert_eq!(admit(&guarded, 9, &[9], Some(ticket)), Some((Role::Guarded, ticket)));
         assert_eq!(admit(&guarded, 9, &[9], Some(Ticket { uid: 0, ..ticket })), None);
         assert_eq!(admit(&policy(""), 9, &[9], Some(ticket)), None);
+        assert_eq!(
+            admit(&Policy::new("other", guarded.access, [1; 16]), 9, &[9], Some(ticket)),
+            None
+        );
     }
 }

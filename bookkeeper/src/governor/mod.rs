@@ -26,9 +26,16 @@ const LONGEST_TICK: Duration = Duration::from_millis(50);
 /// How often gains are measured, and memory moves between pools.
 const CLIMB_PERIOD: Duration = Duration::from_millis(250);
 
+#[derive(Clone, Copy)]
+enum Ceiling {
+    /// Not all pools are open yet.
+    Unknown,
+    DefaultHeap,
+    Bytes(usize),
+}
+
 pub struct Governor {
-    /// `None` stands for the size of the default pool's heap.
-    ceiling: Arc<Mutex<Option<usize>>>,
+    ceiling: Arc<Mutex<Ceiling>>,
     thread: Thread,
 }
 
@@ -42,8 +49,8 @@ struct Rounds {
 }
 
 impl Governor {
-    pub fn start(pools: Arc<Pools>, folder: PathBuf, ceiling: Option<usize>) -> Result<Self> {
-        let ceiling = Arc::new(Mutex::new(ceiling));
+    pub fn start(pools: Arc<Pools>, folder: PathBuf) -> Result<Self> {
+        let ceiling = Arc::new(Mutex::new(Ceiling::Unknown));
         let mut rounds = Rounds {
             pools,
             folder,
@@ -62,20 +69,24 @@ impl Governor {
         Ok(Self { ceiling, thread })
     }
 
-    /// Call after any change of the pools or their settings.
+    /// Call after any change of the pools or their settings. `None` stands for the default heap's size.
     pub fn reconsider(&self, ceiling: Option<usize>) {
-        *self.ceiling.lock() = ceiling;
+        *self.ceiling.lock() = ceiling.map_or(Ceiling::DefaultHeap, Ceiling::Bytes);
         self.thread.unpark();
     }
 }
 
 impl Rounds {
     /// Returns when to look again, unless there is nothing to share.
-    fn tick(&mut self, ceiling: Option<usize>) -> Option<Duration> {
+    fn tick(&mut self, ceiling: Ceiling) -> Option<Duration> {
         let members = self.pools.all();
         let sharing = Some(members.first()?.spec.read().sharing)
             .filter(|&sharing| sharing != Sharing::Alone)?;
-        let ceiling = ceiling.or(self.pools.default_heap_bytes())?;
+        let ceiling = match ceiling {
+            Ceiling::Unknown => return None,
+            Ceiling::DefaultHeap => self.pools.default_heap_bytes()?,
+            Ceiling::Bytes(bytes) => bytes,
+        };
         let period = Some(self.climbed_at.elapsed()).filter(|&period| period >= CLIMB_PERIOD);
         self.accounts.retain(|name, _| members.iter().any(|member| member.name == *name));
         let mut claims: Vec<_> = members
@@ -114,8 +125,10 @@ impl Rounds {
     fn claim(&mut self, member: &Member, first_share: usize, period: Option<Duration>) -> Claim {
         let (heap, spec) = (member.pool.newest(), member.spec.read());
         let (geometry, wanted) = (heap.store.geometry(), heap.wanted_bytes());
-        let (share, estimate) =
-            self.accounts.entry(member.name.clone()).or_insert((first_share, Estimate::default()));
+        let (share, estimate) = self
+            .accounts
+            .entry(member.name.clone())
+            .or_insert((first_share.max(heap.store.held_bytes()), Estimate::default()));
         period.inspect(|&period| estimate.update(&heap.store, period));
         let least = geometry.least_held_bytes().max(spec.min_bytes).min(geometry.heap_bytes);
         Claim {

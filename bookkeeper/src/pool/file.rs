@@ -100,11 +100,19 @@ impl Unpublished {
 
     pub fn publish(self, final_path: &Path) -> Result<()> {
         fs::rename(&self.0, final_path).with_context(|| format!("cannot create {final_path:?}"))?;
-        // Or a power cut could bring back the heap that this one replaces.
-        if let Some(folder) = final_path.parent() {
-            File::open(folder)?.sync_all()?;
+        // Or a power cut could bring back the file that this one replaces. The rename stands, though.
+        if let Err(error) = sync_folder_of(final_path) {
+            tracing::warn!("cannot sync the folder of {final_path:?}: {error}");
         }
         Ok(())
+    }
+
+    /// If that fails, the file stays under its other name.
+    pub fn publish_or_keep(self, final_path: &Path) -> Result<()> {
+        let this = std::mem::ManuallyDrop::new(self);
+        fs::rename(&this.0, final_path)
+            .and_then(|()| sync_folder_of(final_path))
+            .with_context(|| format!("cannot create {final_path:?}"))
     }
 }
 
@@ -112,6 +120,20 @@ impl Drop for Unpublished {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.0);
     }
+}
+
+pub fn sync_folder_of(path: &Path) -> io::Result<()> {
+    File::open(path.parent().unwrap_or(path))?.sync_all()
+}
+
+/// A file system without a limit reports no blocks at all.
+pub fn free_bytes(file: &File) -> io::Result<usize> {
+    let system = fstatvfs(file)?;
+    Ok(if system.blocks() == 0 {
+        usize::MAX
+    } else {
+        (system.blocks_available() * system.fragment_size()) as usize
+    })
 }
 
 /// Returns whether there is a file.
@@ -171,11 +193,9 @@ pub fn no_room(path: &Path, bytes: usize, error: &io::Error) -> anyhow::Error {
 }
 
 pub fn ensure_room(file: &File, path: &Path, bytes: usize) -> Result<()> {
-    let system = fstatvfs(file)?;
-    let free = (system.blocks_available() * system.fragment_size()) as usize;
-    // A file system without a limit reports no blocks at all.
+    let free = free_bytes(file)?;
     ensure!(
-        bytes <= free || system.blocks() == 0,
+        bytes <= free,
         "{path:?} needs {} but its file system has only {} free; lower -m, choose another folder \
          with --dir, or enlarge the file system (in Docker, with --shm-size)",
         size::show(bytes),

@@ -85,8 +85,12 @@ impl Heap {
         fill(&heap)?;
         unpublished.publish(path)?;
         if let Some((unpublished, slow)) = unpublished_slow.zip(heap.slow.as_ref()) {
-            unpublished.publish(&slow.path)?;
-            slow.link(path)?;
+            // The heap has its name, so there is no going back. The next start finishes this.
+            if let Err(error) =
+                unpublished.publish_or_keep(&slow.path).and_then(|()| slow.link(path))
+            {
+                tracing::warn!("{error:#}");
+            }
         }
         std::thread::sleep(TICK);
         Ok(Self { path: path.into(), ..heap })
@@ -111,7 +115,7 @@ impl Heap {
 
     pub(super) fn suits(&self, spec: &PoolSpec, geometry: &Geometry) -> bool {
         self.store.geometry() == geometry
-            && self.slow.as_ref().map(|slow| slow.path.clone()) == spec.slow_path()
+            && self.slow.iter().zip(&spec.slow).all(|(slow, wanted)| slow.suits(wanted, &spec.path))
     }
 
     pub(super) fn holds_all(&self) -> bool {
@@ -136,6 +140,10 @@ impl Heap {
         });
         self.store.spread_writers(cpus());
         grown
+    }
+
+    pub(super) fn free_disk_bytes(&self) -> usize {
+        file::free_bytes(&self.file).unwrap_or(0)
     }
 
     pub(super) fn release(&self, range: Range<usize>) -> io::Result<()> {

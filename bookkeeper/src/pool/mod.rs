@@ -95,6 +95,15 @@ impl Pool {
         *self.sync_watcher.lock() = Some(watcher);
     }
 
+    /// For memcached's `cache_memlimit`.
+    pub fn set_size(&self, heap_bytes: usize) -> Result<()> {
+        ensure!(
+            self.care.lock().spec.sharing == Sharing::Alone,
+            "this pool shares its memory; use kvctl config set"
+        );
+        self.reconfigure(|spec| spec.heap_bytes = Some(heap_bytes))
+    }
+
     /// Another size means moving the items to a new heap, and writes wait meanwhile.
     pub fn reconfigure(&self, change: impl FnOnce(&mut PoolSpec)) -> Result<()> {
         let (mut care, heap) = (self.care.lock(), self.newest());
@@ -103,7 +112,7 @@ impl Pool {
         change(&mut spec);
         let geometry = spec.geometry(Some(heap.store.geometry().heap_bytes))?;
         let stays = heap.suits(&spec, &geometry);
-        if stays && spec == care.spec {
+        if stays && spec == care.spec && care.scribe.is_some() == spec.backup.is_some() {
             return Ok(());
         }
         (care.steward, care.cleaner) = (None, None);
@@ -114,10 +123,14 @@ impl Pool {
             let resized = resize::resize(&heap, &spec, geometry, || care.scribe = None);
             resized.map(|resized| *self.newest.lock() = Arc::new(resized))
         };
-        care.scribe = None;
+        if !stays || spec.backup != care.spec.backup {
+            care.scribe = None;
+        }
         let result = result.map(|()| care.spec = spec);
-        let log = care.open_log()?;
-        self.start_threads(&mut care, log).and(result)
+        // The heap is looked after even if its backup cannot be opened.
+        let log = if care.scribe.is_none() { care.open_log() } else { Ok(None) };
+        let (log, opened) = log.map_or_else(|error| (None, Err(error)), |log| (log, Ok(())));
+        self.start_threads(&mut care, log).and(result).and(opened)
     }
 
     /// Whether the cleaner has been round since `rounds` was last updated, or has had no reason to.
@@ -161,11 +174,6 @@ impl Pool {
     }
 
     fn start_threads(&self, care: &mut Care, log: Option<Log>) -> Result<()> {
-        if let Some((log, backup)) = log.zip(care.spec.backup.as_ref()) {
-            let watcher = self.sync_watcher.clone();
-            let after_round = move || watcher.lock().iter().for_each(|watcher| watcher());
-            care.scribe = Some(Scribe::start(self.newest(), log, backup, after_round)?);
-        }
         self.newest().store.show_budget(self.newest().store.held_bytes(), 0);
         care.cleaner = Some(Cleaner::start(
             self.newest(),
@@ -174,6 +182,11 @@ impl Pool {
             self.budget.clone(),
         )?);
         care.steward = Steward::start(self.newest(), &care.spec, &self.budget)?;
+        if let Some((log, backup)) = log.zip(care.spec.backup.as_ref()) {
+            let watcher = self.sync_watcher.clone();
+            let after_round = move || watcher.lock().iter().for_each(|watcher| watcher());
+            care.scribe = Some(Scribe::start(self.newest(), log, backup, after_round)?);
+        }
         Ok(())
     }
 

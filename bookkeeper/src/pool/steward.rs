@@ -21,6 +21,9 @@ const TIDY_PERIOD: Duration = Duration::from_secs(1);
 /// The budget is read again after each step.
 const GROWTH_STEP_BYTES: usize = 4 * MIB;
 
+/// A late reader may touch a segment that was given back, and a full file system would kill it.
+const FILE_SYSTEM_MARGIN_BYTES: usize = 4 * MIB;
+
 /// What the governor allows a pool.
 #[derive(Default)]
 pub struct Budget {
@@ -117,7 +120,12 @@ impl Sizer<'_> {
     fn step(&mut self, writer: &Writer<'_>) -> Duration {
         let store = &self.heap.store;
         let (held, segment) = (store.held_bytes(), store.geometry().segment_bytes());
-        let goal = self.goal(held);
+        let mut goal = self.goal(held);
+        if goal > held && self.sharing != Sharing::Alone {
+            goal = goal.min(held.saturating_add(
+                self.heap.free_disk_bytes().saturating_sub(FILE_SYSTEM_MARGIN_BYTES),
+            ));
+        }
         let result = if held + segment <= goal {
             self.heap.grow_to(goal.min(held + GROWTH_STEP_BYTES)).map(|()| {
                 match store.held_bytes() > held {

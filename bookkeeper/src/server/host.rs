@@ -63,9 +63,7 @@ impl kv_protocol::Host for Host<'_> {
                 return Poll::Ready(Ok(()));
             }
             let pool = self.shared.pool.clone();
-            let thread = thread::Builder::new().spawn(move || {
-                pool.reconfigure(|spec| spec.heap_bytes = Some(geometry.heap_bytes))
-            });
+            let thread = thread::Builder::new().spawn(move || pool.set_size(geometry.heap_bytes));
             *resize = Some(Resize {
                 mib,
                 asked_at: Instant::now(),

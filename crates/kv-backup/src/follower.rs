@@ -126,10 +126,12 @@ impl<'a> Follower<'a> {
             // An empty frame says how much is synced, so that damage there is not taken for a torn tail.
             self.log.append(self.moment(), &mut self.frame)?;
         }
+        // From here on the dump may be all that there is, so no failure may drop it.
+        let dumped = self.dump_start.take();
         if let Some(first) = first_kept {
             self.log.retain(self.store, |number| number >= first)?;
         }
-        self.dump_start.take().inspect(|_| self.journal.end_dump());
+        dumped.inspect(|_| self.journal.end_dump());
         let won_bytes = cleaned.map_or(0, |(_, won_bytes)| won_bytes);
         self.journal.allow(self.tuning.allowance(self.log.disk_bytes(), won_bytes));
         self.journal.end_round(&round, self.log.position());

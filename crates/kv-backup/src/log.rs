@@ -65,14 +65,17 @@ impl Log {
         self.source.as_ref().map(|_| (self.digest.seed, self.digest.heap_bytes as usize))
     }
 
-    /// Fails unless the log is new, or this heap is the one that it mirrors or its heir.
+    /// Fails unless the log is new, or this heap is the one that it mirrors or its heir. It renews
+    /// the heap's link to the log, which a kill may have left behind.
     pub fn check_owner(&self, store: &Store) -> Result<(), Error> {
         let is_ours = self.digest.seed == store.superblock().seed
             && [store.superblock().id, store.backup_link()].contains(&self.digest.heap_id);
-        self.source
-            .clone()
-            .filter(|_| !is_ours)
-            .map_or(Ok(()), |folder| Err(Error::OtherHeap(folder)))
+        match &self.source {
+            Some(folder) if !is_ours => return Err(Error::OtherHeap(folder.clone())),
+            Some(_) => store.set_backup_link(self.digest.heap_id),
+            None => {}
+        }
+        Ok(())
     }
 
     pub fn disk_bytes(&self) -> u64 {

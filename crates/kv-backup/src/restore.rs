@@ -94,6 +94,9 @@ impl Replay<'_> {
         entries.reverse();
         let mut counts = false;
         entries.retain(|(hash, entry)| {
+            if let Entry::Item { item, .. } = entry {
+                self.restorer.pass_over(item);
+            }
             if !matches!(entry, Entry::Item { is_tied_to_next: true, .. }) {
                 counts = self.settled.insert(*hash);
             }

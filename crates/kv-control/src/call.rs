@@ -38,8 +38,6 @@ pub struct Done {
 pub type Answer = Outcome<Done>;
 
 impl Call {
-    /// Always inlined, so that a caller with a fixed call pays for no dispatch.
-    #[inline(always)]
     pub fn apply(&self, writer: &Writer<'_>, key: &[u8], value: &[u8], out: &mut [u8]) -> Answer {
         let answer = self.apply_in_memory(writer, key, value, out);
         if writer.owes_sync() && matches!(answer, Ok(_) | Err(Error::ValueTooLarge { .. })) {
@@ -48,7 +46,6 @@ impl Call {
         answer
     }
 
-    #[inline(always)]
     fn apply_in_memory(
         &self,
         writer: &Writer<'_>,

@@ -46,7 +46,7 @@ pub use lifecycle::{Origin, Settings};
 pub use log::SegmentId;
 pub use ops::{
     Amendment, Arithmetic, Counted, Declined, Direction, FlushState, KeyList, Mode, Observer,
-    Outcome, Reader, Restorer, Sighting, Turn, Write,
+    Outcome, Reader, Restorer, Shortcut, Sighting, Turn, Write,
 };
 pub use overview::SegmentUse;
 pub use stats::Stats;

@@ -135,6 +135,7 @@ impl Store {
         self.spread_writers(cpus);
         header.tenure.store(RandomState::new().hash_one(()), Relaxed);
         self.configure(settings);
+        self.journal().inspect(|journal| journal.reopen());
         let _ = header.state.compare_exchange(RETIRED, REOPENING, SeqCst, SeqCst);
         self.ensure_writable()?;
         self.persist(&**header);
@@ -234,7 +235,12 @@ impl Store {
     /// Call while holding a bucket or a seat, before changing anything.
     #[inline]
     pub(crate) fn ensure_writable(&self) -> Result<(), Error> {
-        if self.header.state.load(SeqCst) == IN_USE { Ok(()) } else { self.reopen() }
+        if self.is_in_use() { Ok(()) } else { self.reopen() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.header.state.load(SeqCst) == IN_USE
     }
 
     #[cold]

@@ -51,7 +51,7 @@ impl Heap {
         let (file, slow) =
             (blank(shape.heap_bytes), (shape.slow_bytes > 0).then(|| blank(shape.slow_bytes)));
         superblock.write(&file).unwrap();
-        slow.iter().for_each(|slow| SlowLabel::new(&superblock, 0).write(slow).unwrap());
+        slow.iter().for_each(|slow| SlowLabel::new(&superblock, 0, 0).write(slow).unwrap());
         let heap = Self::open(file, slow, Arc::new(LowNumbersLive));
         heap.store.format(held_bytes);
         let origin = Origin { boot_id: 1, file: FileId::of(&heap.file).unwrap() };

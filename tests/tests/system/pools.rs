@@ -57,8 +57,10 @@ fn a_created_pool_takes_its_share_outlasts_a_restart_and_gives_it_back() {
     wait_until("the default pool has shrunk", || {
         [blocks(&daemon, "default"), blocks(&daemon, "fixed")] == [40, 24]
     });
+    daemon.kvctl("--pool fixed config set weight 3").success();
     daemon.revive();
     assert!(daemon.attach_to("fixed").contains("key").unwrap());
+    assert_eq!(daemon.kvctl("--pool fixed config get weight").success(), "3\n");
     assert_eq!(daemon.kvctl("--pool fixed config get disable-evictions").success(), "true\n");
     assert_mentions(
         daemon.kvctl("pool list").success(),
@@ -93,6 +95,8 @@ fn a_reload_adds_pools_and_keeps_the_items_of_one_that_it_drops() {
     daemon.revive();
     daemon.kvctl("--pool old set key value").success();
     assert_mentions(daemon.kvctl("pool remove old").failure(2), &["config file"]);
+    fs::write(daemon.path("toml"), "[pool.old]\ntypo\n").unwrap();
+    assert_mentions(daemon.kvctl("pool remove old").failure(2), &["line 2"]);
     fs::write(daemon.path("toml"), "memory-limit = 32\n[pool.new]\n").unwrap();
     assert_mentions(daemon.kvctl("config reload").success(), &["kvctl pool remove old"]);
     assert!(
@@ -132,6 +136,9 @@ fn memory_goes_to_the_pool_whose_misses_cost_most_and_follows_a_change() {
         });
         assert!(pools[costly].stats().unwrap().get("marginal_gain") > Some(0));
     }
+    daemon.revive();
+    std::thread::sleep(Duration::from_millis(200));
+    assert!(mib(&pools[0], "held_bytes") >= 27, "a restart keeps the split");
     daemon.assert_sound();
 }
 
@@ -140,6 +147,7 @@ fn a_socket_clients_cost_is_the_gap_between_its_miss_and_its_set() {
     let daemon = Daemon::serving("-m32");
     daemon.kvctl("pool create other").success();
     let mut wire = daemon.wire();
+    assert_mentions(wire.ask("cache_memlimit 8"), &["shares its memory"]);
     for key in 0..100 {
         assert_eq!(wire.ask(&format!("get {key}")), "END");
         std::thread::sleep(Duration::from_millis(2));

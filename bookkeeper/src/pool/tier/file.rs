@@ -1,7 +1,7 @@
 //! The slow tier's file. `POOL.slow`, beside the heap, is that file or a link to it.
 
 use std::fs::{self, File};
-use std::hash::Hasher;
+
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use kv_heap::{Access, FileId};
 use kv_store::{SlowLabel, Superblock};
+use siphasher::sip::SipHasher13;
 
-use super::{SlowPlace, SlowSpec};
+use super::{Nodes, SlowPlace, SlowSpec};
 use crate::pool::file::{self, Unpublished};
 
 pub struct SlowFile {
@@ -30,9 +31,17 @@ fn unpublished(path: &Path) -> PathBuf {
 }
 
 fn home_of(heap: &Path) -> u64 {
-    let mut hasher = siphasher::sip::SipHasher13::new();
-    hasher.write(heap.as_os_str().as_bytes());
-    hasher.finish()
+    SipHasher13::new().hash(heap.as_os_str().as_bytes())
+}
+
+fn nodes_of(spec: &SlowSpec) -> u64 {
+    let listed = match &spec.place {
+        SlowPlace::File(_) => return 0,
+        SlowPlace::Nodes(Nodes::WithoutCpus) => &Vec::new(),
+        SlowPlace::Nodes(Nodes::Listed(nodes)) => nodes,
+    };
+    let bytes = listed.iter().flat_map(|node| node.to_le_bytes()).chain([spec.spills.into()]);
+    SipHasher13::new().hash(&bytes.collect::<Vec<_>>())
 }
 
 fn is_from(heap: &Path) -> impl Fn(&File) -> bool {
@@ -69,11 +78,14 @@ impl SlowFile {
         spec: &SlowSpec,
     ) -> Result<(Unpublished, Self)> {
         let path = spec.path(heap);
-        if !(path == beside(heap) && path.is_symlink()) {
-            file::ensure_replaceable(&path, is_from(heap))?;
+        for name in [&path, &beside(heap)]
+            .into_iter()
+            .filter(|&name| !(*name == beside(heap) && name.is_symlink()))
+        {
+            file::ensure_replaceable(name, is_from(heap))?;
         }
         let (pending, file) = Unpublished::create(unpublished(&path), is_from(heap))?;
-        SlowLabel::new(superblock, home_of(heap)).write(&file)?;
+        SlowLabel::new(superblock, home_of(heap), nodes_of(spec)).write(&file)?;
         let prepare = || {
             file::set_len(&file, &path, spec.bytes)?;
             if let SlowPlace::Nodes(nodes) = &spec.place {
@@ -85,6 +97,11 @@ impl SlowFile {
         prepare().context("cannot make the slow tier; check --slow-tier and --slow-tier-size")?;
         let slow = Self::open(pending.path()).context("cannot open the slow tier")?;
         Ok((pending, Self { path, ..slow }))
+    }
+
+    pub fn suits(&self, spec: &SlowSpec, heap: &Path) -> bool {
+        self.path == spec.path(heap)
+            && SlowLabel::read(&self.writable).is_some_and(|label| label.nodes == nodes_of(spec))
     }
 
     pub fn link(&self, heap: &Path) -> Result<()> {

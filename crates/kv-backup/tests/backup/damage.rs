@@ -184,3 +184,35 @@ fn a_store_that_was_full_fits_again() {
         assert_eq!(restore(&[&only]).unwrap().keys().len(), stored);
     }
 }
+
+#[test]
+fn a_flush_that_fired_while_the_machine_was_down_holds_after_later_restores() {
+    let only = folder();
+    drop(filled(&[&only]));
+    let reboot = |seconds, id| {
+        let heap = journaled_heap(false, id);
+        heap.wait(seconds);
+        open(&[&only], "pool").unwrap().restore(&heap.store, &caller(1), drop).unwrap();
+        heap
+    };
+    for (seconds, id, flushes) in [(0, 1000, true), (10, 2048, false)] {
+        let heap = reboot(seconds, id);
+        let mut follower = follow(&heap, &[&only]);
+        heap.with_writer(1, |writer| {
+            set(writer, &key(id as usize), b"value");
+            flushes.then(|| writer.flush(Expiry::In(5)).unwrap());
+        });
+        follower.round().unwrap();
+    }
+    assert_eq!(reboot(20, 3).keys(), [key(2048)]);
+}
+
+#[test]
+fn a_heap_that_is_put_back_into_service_acknowledges_nothing_early() {
+    let heap = journaled_heap(false, 1);
+    let journal = heap.store.journal().unwrap();
+    heap.store.retire();
+    journal.close();
+    heap.store.adopt(&kv_store::Origin::of(&heap.file).unwrap(), heap.store.settings(), 1).unwrap();
+    assert!(journal.redeem(journal.ticket(Default::default())).is_pending());
+}

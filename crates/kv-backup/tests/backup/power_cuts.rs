@@ -129,6 +129,10 @@ impl Boot {
             if self.happens(if is_synced { 0.03 } else { 0.5 }) {
                 current = follower();
             }
+            // As after a repair, so that steps of writing the whole heap fail too.
+            if self.happens(4.0 * self.plan.failures) {
+                journal.declare_gap();
+            }
             self.write(20);
         }
     }

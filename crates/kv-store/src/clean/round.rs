@@ -62,8 +62,8 @@ impl<'a> Writer<'a> {
         let demotes = store.demotes() && !(need == Need::Desperate && store.evicts());
         if demotes && store.free_segments(Tier::Slow) <= store.reserve(Tier::Slow) {
             return match self.round(Tier::Slow, need, false)? {
-                Chore::Idle { .. } => self.round(tier, need, false),
-                chore => Ok(chore),
+                done @ Chore::Done { .. } => Ok(done),
+                chore => Ok(chore.or(self.round(tier, need, false)?)),
             };
         }
         match self.round(tier, need, demotes)? {

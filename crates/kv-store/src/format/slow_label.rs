@@ -20,11 +20,13 @@ pub struct SlowLabel {
     heap_id: u64,
     /// The hash of the heap's path. A file that was left by an earlier heap there may be replaced.
     pub home: u64,
+    /// The hash of the choice of NUMA nodes, or zero.
+    pub nodes: u64,
 }
 
 impl SlowLabel {
-    pub fn new(superblock: &Superblock, home: u64) -> Self {
-        Self { magic: MAGIC, heap_id: superblock.id, home }
+    pub fn new(superblock: &Superblock, home: u64, nodes: u64) -> Self {
+        Self { magic: MAGIC, heap_id: superblock.id, home, nodes }
     }
 
     pub fn read(file: &File) -> Option<Self> {

@@ -15,14 +15,7 @@ impl<'a> Writer<'a> {
     /// Needs the bucket's lock and no lane. Places found earlier in the bucket become invalid.
     #[inline]
     pub(crate) fn vacancy(&self, probe: Probe) -> Result<Vacancy<'a>, Error> {
-        let store = self.store;
-        let entries = store.population(probe.bucket) + 1;
-        let roomy =
-            store.table(probe.bucket).filter(|t| !store.geometry.is_crowded(t.len(), entries));
-        match roomy.and_then(|table| store.vacancy_in(table, probe)) {
-            Some(vacancy) => Ok(vacancy),
-            None => self.grow_for(probe),
-        }
+        self.store.ready_vacancy(probe).map_or_else(|| self.grow_for(probe), Ok)
     }
 
     #[cold]
@@ -66,6 +59,17 @@ impl<'a> Writer<'a> {
 }
 
 impl Store {
+    /// `None` if the table must grow first.
+    #[inline(always)]
+    pub(crate) fn ready_vacancy(&self, probe: Probe) -> Option<Vacancy<'_>> {
+        let (table, entries) = (self.table(probe.bucket)?, self.population(probe.bucket) + 1);
+        if self.geometry.is_crowded(table.len(), entries) {
+            None
+        } else {
+            self.vacancy_in(table, probe)
+        }
+    }
+
     #[inline(always)]
     fn vacancy_in<'t>(&self, table: Table<'t>, probe: Probe) -> Option<Vacancy<'t>> {
         // An entry that has gone may still be on a persistent medium, where it must stay in reach.

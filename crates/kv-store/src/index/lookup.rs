@@ -83,7 +83,7 @@ impl Store {
     }
 
     #[inline(always)]
-    fn has_key(&self, record: &Record, key: &[u8]) -> bool {
+    pub(crate) fn has_key(&self, record: &Record, key: &[u8]) -> bool {
         record.key_len() == key.len() && self.heap.equals(record.key_offset(), key)
     }
 

@@ -64,7 +64,7 @@ impl Journal {
     pub fn begin_round(&self, store: &Store, owner: Owner, hashes: &mut Vec<u64>) -> Round {
         let head = &self.head;
         let number = head.begun.fetch_add(1, SeqCst).wrapping_add(1);
-        // Only damage, or a closed journal that was put back into service, makes these run ahead.
+        // Only damage makes these run ahead.
         head.wanted.fetch_min(number.wrapping_add(1), SeqCst);
         if head.done.get() >= number {
             head.done.set(number.wrapping_sub(1));
@@ -118,6 +118,13 @@ impl Journal {
     /// Call after the last round of a retired heap. It stands for all later rounds.
     pub fn close(&self) {
         self.head.done.set(u64::MAX);
+    }
+
+    /// Call before a retired heap takes writes again.
+    pub(crate) fn reopen(&self) {
+        if self.head.done.get() == u64::MAX {
+            self.head.done.set(self.head.begun.load(SeqCst));
+        }
     }
 
     pub fn position(&self) -> u64 {

@@ -4,7 +4,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use kv_heap::{Guard, host};
+use kv_heap::{Guard, Owner, host};
 
 use super::{Claim, Draft, Extent, SegmentId, State, Stream};
 use crate::clean::Effort;
@@ -98,13 +98,7 @@ impl<'a> Writer<'a> {
 
     #[inline(always)]
     pub(crate) fn lock_lane(&self, tier: Tier, stream: Stream) -> Result<Appender<'a>, Error> {
-        let mut first = stream.lanes(tier).start;
-        if stream == Stream::Young {
-            let primary =
-                (self.store.header.primary_lanes.load(Relaxed) as u32).clamp(1, YOUNG_LANES as u32);
-            let cpu = host::current_cpu() as u32;
-            first += if cpu < primary { cpu } else { cpu % primary } as usize;
-        }
+        let first = self.store.first_lane(tier, stream);
         match self.store.lanes[first].lock.try_lock(self.owner) {
             Some(guard) => Ok(self.appender(first, stream, guard)),
             None => self.lock_other_lane(first, tier, stream),
@@ -146,20 +140,45 @@ impl<'a> Writer<'a> {
 
     #[inline(always)]
     fn appender(&self, number: usize, stream: Stream, guard: Guard<'a>) -> Appender<'a> {
-        crash::at(Point::LaneLocked);
-        let store = self.store;
-        let open = store
-            .segment_id(store.lanes[number].segment.load(Relaxed) as usize)
-            .filter(|&id| store.segment(id).state.load(Acquire) == State::Open(number).encode())
-            .and_then(|id| Some((id, store.extent(id)?)));
-        if guard.inherited() {
+        let is_inherited = guard.inherited();
+        let lane = self.store.appender(number, stream, guard);
+        if is_inherited {
             self.tally.count(Counter::Repairs);
             // Its last record may never have been committed.
-            open.into_iter().for_each(|(id, _)| store.segment(id).mark_due());
+            lane.open.inspect(|&id| self.store.segment(id).mark_due());
         }
+        lane
+    }
+}
+
+impl Store {
+    #[inline(always)]
+    fn first_lane(&self, tier: Tier, stream: Stream) -> usize {
+        if stream != Stream::Young {
+            return stream.lanes(tier).start;
+        }
+        let primary = (self.header.primary_lanes.load(Relaxed) as u32).clamp(1, YOUNG_LANES as u32);
+        let cpu = host::current_cpu() as u32;
+        stream.lanes(tier).start + if cpu < primary { cpu } else { cpu % primary } as usize
+    }
+
+    /// This CPU's lane, if it is free.
+    #[inline(always)]
+    pub(crate) fn try_young_lane(&self, owner: Owner, tier: Tier) -> Option<Appender<'_>> {
+        let number = self.first_lane(tier, Stream::Young);
+        Some(self.appender(number, Stream::Young, self.lanes[number].lock.try_lock(owner)?))
+    }
+
+    #[inline(always)]
+    fn appender<'a>(&'a self, number: usize, stream: Stream, guard: Guard<'a>) -> Appender<'a> {
+        crash::at(Point::LaneLocked);
+        let open = self
+            .segment_id(self.lanes[number].segment.load(Relaxed) as usize)
+            .filter(|&id| self.segment(id).state.load(Acquire) == State::Open(number).encode())
+            .and_then(|id| Some((id, self.extent(id)?)));
         let extent =
             Extent { stream, early: false, fill: open.map_or(0, |(_, extent)| extent.fill) };
-        Appender { store, number, open: open.map(|(id, _)| id), extent, _guard: guard }
+        Appender { store: self, number, open: open.map(|(id, _)| id), extent, _guard: guard }
     }
 }
 

@@ -6,6 +6,7 @@ use super::entry::{Abort, Entry};
 use super::get::warm;
 use super::put::Splice;
 use super::{Declined, Outcome};
+use crate::index::Place;
 use crate::log::Attributes;
 use crate::{Counter, Expiry, Item, Marks, Writer};
 
@@ -41,6 +42,33 @@ pub struct Counted {
     pub old_expires: u32,
 }
 
+impl Direction {
+    #[inline(always)]
+    pub(super) fn apply(self, number: u64, delta: u64) -> u64 {
+        match self {
+            Self::Up => number.wrapping_add(delta),
+            Self::Down => number.saturating_sub(delta),
+        }
+    }
+
+    /// For hits, and for misses.
+    #[inline(always)]
+    pub(super) fn counters(self) -> (Counter, Counter) {
+        match self {
+            Self::Up => (Counter::IncrHits, Counter::IncrMisses),
+            Self::Down => (Counter::DecrHits, Counter::DecrMisses),
+        }
+    }
+}
+
+/// A counter that is only ever counted is in use all the same.
+#[inline(always)]
+pub(super) fn keep_warm(place: Place<'_>) {
+    if place.slot.heat() == 0 {
+        warm(place);
+    }
+}
+
 impl Writer<'_> {
     #[inline(always)]
     pub fn count(&self, key: &[u8], arithmetic: &Arithmetic) -> Outcome<Counted> {
@@ -49,10 +77,7 @@ impl Writer<'_> {
             #[inline(always)]
             |entry| self.try_count(entry, arithmetic),
         )?;
-        let (hits, misses) = match arithmetic.direction {
-            Direction::Up => (Counter::IncrHits, Counter::IncrMisses),
-            Direction::Down => (Counter::DecrHits, Counter::DecrMisses),
-        };
+        let (hits, misses) = arithmetic.direction.counters();
         match outcome {
             Ok(Counted { created: true, .. }) => self.tally.count(Counter::TotalItems),
             Ok(_) => self.tally.count(hits),
@@ -76,16 +101,10 @@ impl Writer<'_> {
                     return Err(Declined::NotNumeric.into());
                 }
                 let number = parse(self.old_value(entry, &mut [0; LONGEST_NUMBER_BYTES])?);
-                let number = number.ok_or(Declined::NotNumeric)?;
-                // A counter that is only ever counted is in use all the same.
-                entry
-                    .found
-                    .filter(|found| found.place.slot.heat() == 0)
-                    .inspect(|found| warm(found.place));
-                let value = match arithmetic.direction {
-                    Direction::Up => number.wrapping_add(arithmetic.delta),
-                    Direction::Down => number.saturating_sub(arithmetic.delta),
-                };
+                let value = arithmetic
+                    .direction
+                    .apply(number.ok_or(Declined::NotNumeric)?, arithmetic.delta);
+                entry.found.inspect(|found| keep_warm(found.place));
                 (value, old.flags, arithmetic.expiry.unwrap_or(Expiry::from_stored(old.expires)))
             }
         };
@@ -103,7 +122,7 @@ impl Writer<'_> {
 
 /// As memcached: blanks may lead, and whatever follows a blank after the digits is ignored.
 #[inline]
-fn parse(text: &[u8]) -> Option<u64> {
+pub(super) fn parse(text: &[u8]) -> Option<u64> {
     let text = text.trim_ascii_start();
     let text = text.strip_prefix(b"+").unwrap_or(text);
     let digits = text.split(|&byte| byte == 0 || byte.is_ascii_whitespace()).next()?;

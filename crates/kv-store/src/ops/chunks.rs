@@ -171,6 +171,7 @@ impl Writer<'_> {
             if let Some(name) = settled(|| store.chunk_name(|| Slot(place.word.load(Acquire))))?
                 && settled(|| store.head_of(&name))?.is_none()
             {
+                store.persist_evictions(bucket);
                 self.remove_chunk(&name);
             }
         }

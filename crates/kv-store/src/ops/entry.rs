@@ -1,19 +1,13 @@
 //! What every write does: lock the bucket, look at the entry, and commit with one store.
 
-use std::sync::atomic::Ordering::{Relaxed, Release};
-
 use kv_heap::Guard;
 
-use super::rebuilds::stop_timing;
 use super::{Declined, FlushState, Manifest, Outcome};
 use crate::crash::{self, Point};
 use crate::error::{MAX_ATTEMPTS, Raced};
-use crate::index::{BucketId, Found, Key, Kind, Slot};
+use crate::index::{BucketId, Found, Key, Slot};
 use crate::log::{Draft, Form, Stream};
 use crate::{Counter, Error, Item, Writer};
-
-/// A token's low bits name its bucket, so that keys rarely share one.
-const CAS_STEP: u64 = 1 << 12;
 
 /// A key's state under its bucket's lock. A cleaner may still move or evict it.
 pub(super) struct Entry<'e> {
@@ -106,20 +100,7 @@ impl<'a> Writer<'a> {
 
     #[inline]
     pub(super) fn issue_cas(&self, entry: &Entry<'_>) -> Result<u64, Error> {
-        let bucket = entry.key.probe.bucket;
-        let last = &self.store.bucket(bucket).last_cas;
-        let previous = last.load(Relaxed);
-        if previous < entry.flush.floor() {
-            // Whoever flushed may not have got this far.
-            self.store.write_back(&self.store.header.flush);
-        }
-        let base = previous.max(entry.flush.floor()) / CAS_STEP * CAS_STEP;
-        let cas =
-            base.checked_add(CAS_STEP).ok_or(Error::Damaged)? + bucket.index() as u64 % CAS_STEP;
-        last.store(cas, Relaxed);
-        self.store.write_back(last);
-        crash::at(Point::CasIssued);
-        Ok(cas)
+        self.store.issue_cas(entry.key.probe.bucket, entry.flush)
     }
 
     /// Makes the draft the entry's record. Chunks of the old one are left to the caller.
@@ -157,21 +138,7 @@ impl<'a> Writer<'a> {
         let mut lane = self.reserve(draft.tier, Stream::Young, draft.size())?;
         let is_chunk = draft.form == Form::Chunk;
         let _note = if is_chunk { None } else { self.note(draft.key.hash, draft.item_bytes())? };
-        let returning = vacancy.ghost.is_some_and(|ghost| store.is_fresh_ghost(ghost));
-        if vacancy.ghost.is_some_and(|ghost| store.is_near_ghost(ghost)) && !is_chunk {
-            self.tally.count(Counter::NearMisses);
-        }
-        if let Some(stopwatch) = store.stopwatch(draft.key.hash) {
-            stop_timing(stopwatch, draft.key.hash, self.tally);
-        }
-        let slot = Slot::new(probe.pattern, lane.append(draft)).with_heat(returning.into());
-        vacancy.word.store(slot.0, Release);
-        crash::at(Point::SlotSwapped);
-        store.persist(vacancy.word);
-        crash::at(if is_chunk { Point::ChunkInserted } else { Point::Committed });
-        store.set_population(probe.bucket, store.population(probe.bucket) + 1);
-        self.tally.add(Counter::Bytes, draft.size() as i64);
-        self.tally.add(Counter::Items, (!is_chunk).into());
+        store.occupy(vacancy, &mut lane, draft, self.tally);
         Ok(())
     }
 
@@ -181,16 +148,10 @@ impl<'a> Writer<'a> {
         let Some(found) = &entry.found else { return Ok(()) };
         let bucket = entry.key.probe.bucket;
         let _note = self.note(entry.key.hash, 0)?;
-        if !self.store.supersede(found.place, found.record.size(), |_| Slot::EMPTY) {
+        if !self.store.vacate(bucket, found, self.tally) {
             return Err(Abort::Retry);
         }
-        crash::at(Point::Removed);
-        self.count_removal(bucket, found.place.slot, found.record.size());
         entry.manifest.inspect(|manifest| self.remove_chunks(manifest));
-        // The table may be worth shrinking by now.
-        if self.store.population(bucket).is_power_of_two() {
-            self.store.doorbell().nudge();
-        }
         Ok(())
     }
 
@@ -221,8 +182,6 @@ impl<'a> Writer<'a> {
 
     #[inline]
     pub(crate) fn count_removal(&self, bucket: BucketId, slot: Slot, record_bytes: usize) {
-        self.store.set_population(bucket, self.store.population(bucket).saturating_sub(1));
-        self.tally.add(Counter::Bytes, -(record_bytes as i64));
-        self.tally.add(Counter::Items, -i64::from(slot.kind() == Kind::Item));
+        self.store.count_removal(bucket, slot, record_bytes, self.tally);
     }
 }

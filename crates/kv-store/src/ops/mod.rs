@@ -12,6 +12,8 @@ mod put;
 mod rebuilds;
 mod restore;
 mod set;
+mod shortcut;
+mod steps;
 
 pub use amend::Amendment;
 pub use arithmetic::{Arithmetic, Counted, Direction};
@@ -23,6 +25,7 @@ pub use keys::KeyList;
 pub use rebuilds::Turn;
 pub use restore::Restorer;
 pub use set::{Mode, Write};
+pub use shortcut::Shortcut;
 
 use serde::{Deserialize, Serialize};
 

@@ -3,9 +3,9 @@
 use super::Manifest;
 use super::entry::{Abort, Entry};
 use crate::format::MAX_RECORD_BYTES;
-use crate::index::settled;
+use crate::index::{Key, settled};
 use crate::log::{Attributes, Draft, Form};
-use crate::{Error, Writer};
+use crate::{Error, Store, Writer};
 
 /// New bytes around the entry's old value, or in place of it.
 #[derive(Clone, Copy)]
@@ -36,6 +36,15 @@ fn overlay((out_at, out): (usize, &mut [u8]), (piece_at, piece): (usize, &[u8]))
     }
 }
 
+impl Store {
+    /// It leaves room for both optional fields, so that touching an item never splits it.
+    #[inline(always)]
+    pub(super) fn needs_chunks(&self, key: &Key<'_>, len: usize) -> bool {
+        let largest = Attributes { flags: 1, expires: 1, ..Attributes::default() };
+        largest.record_bytes(key.bytes.len() + len) > self.geometry.max_record_bytes()
+    }
+}
+
 impl Writer<'_> {
     #[inline(always)]
     pub(super) fn put(
@@ -49,9 +58,7 @@ impl Writer<'_> {
             return self.remove(entry);
         }
         let tier = store.tier_for(value.len(), key.hash);
-        // Room for both optional fields, so that touching an item never splits it.
-        let largest = Attributes { flags: 1, expires: 1, ..attributes };
-        if largest.record_bytes(key.bytes.len() + value.len()) > store.geometry.max_record_bytes() {
+        if store.needs_chunks(key, value.len()) {
             self.put_chunked(entry, value, attributes)?;
         } else if value.len() == value.before.len() {
             self.commit(

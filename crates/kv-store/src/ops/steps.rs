@@ -1,0 +1,87 @@
+//! The steps that a writer and a shortcut have in common. Each needs the bucket's lock.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use super::FlushState;
+use super::rebuilds::stop_timing;
+use crate::crash::{self, Point};
+use crate::index::{BucketId, Found, Key, Kind, Slot, Vacancy};
+use crate::log::{Appender, Draft, Form};
+use crate::{Counter, Error, Store, Tally};
+
+/// A token's low bits name its bucket, so that keys rarely share one.
+const CAS_STEP: u64 = 1 << 12;
+
+impl Store {
+    #[inline(always)]
+    pub(super) fn issue_cas(&self, bucket: BucketId, flush: FlushState) -> Result<u64, Error> {
+        let last = &self.bucket(bucket).last_cas;
+        let previous = last.load(Relaxed);
+        if previous < flush.floor() {
+            // Whoever flushed may not have got this far.
+            self.persist(&self.header.flush);
+        }
+        let base = previous.max(flush.floor()) / CAS_STEP * CAS_STEP;
+        let cas =
+            base.checked_add(CAS_STEP).ok_or(Error::Damaged)? + bucket.index() as u64 % CAS_STEP;
+        last.store(cas, Relaxed);
+        self.write_back(last);
+        crash::at(Point::CasIssued);
+        Ok(cas)
+    }
+
+    /// Writes and commits the record of a key that has no entry.
+    #[inline(always)]
+    pub(super) fn occupy(
+        &self,
+        vacancy: Vacancy<'_>,
+        lane: &mut Appender<'_>,
+        draft: &Draft<'_>,
+        tally: Tally<'_>,
+    ) {
+        let (Key { hash, probe, .. }, is_chunk) = (*draft.key, draft.form == Form::Chunk);
+        let returning = vacancy.ghost.is_some_and(|ghost| self.is_fresh_ghost(ghost));
+        let slot = Slot::new(probe.pattern, lane.append(draft)).with_heat(returning.into());
+        vacancy.word.store(slot.0, Release);
+        crash::at(Point::SlotSwapped);
+        self.persist(vacancy.word);
+        crash::at(if is_chunk { Point::ChunkInserted } else { Point::Committed });
+        self.set_population(probe.bucket, self.population(probe.bucket) + 1);
+        tally.add(Counter::Bytes, draft.size() as i64);
+        tally.add(Counter::Items, (!is_chunk).into());
+        if vacancy.ghost.is_some_and(|ghost| self.is_near_ghost(ghost)) && !is_chunk {
+            tally.count(Counter::NearMisses);
+        }
+        if let Some(stopwatch) = self.stopwatch(hash) {
+            stop_timing(stopwatch, hash, tally);
+        }
+    }
+
+    /// Empties an entry's slot. False if a cleaner was faster.
+    #[inline(always)]
+    pub(super) fn vacate(&self, bucket: BucketId, found: &Found<'_>, tally: Tally<'_>) -> bool {
+        if !self.supersede(found.place, found.record.size(), |_| Slot::EMPTY) {
+            return false;
+        }
+        crash::at(Point::Removed);
+        self.count_removal(bucket, found.place.slot, found.record.size(), tally);
+        // The table may be worth shrinking by now.
+        if self.population(bucket).is_power_of_two() {
+            self.doorbell().nudge();
+        }
+        true
+    }
+
+    #[inline(always)]
+    pub(super) fn count_removal(
+        &self,
+        bucket: BucketId,
+        slot: Slot,
+        record_bytes: usize,
+        tally: Tally<'_>,
+    ) {
+        self.set_population(bucket, self.population(bucket).saturating_sub(1));
+        tally.add(Counter::Bytes, -(record_bytes as i64));
+        tally.add(Counter::Items, -i64::from(slot.kind() == Kind::Item));
+    }
+}
