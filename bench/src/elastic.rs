@@ -19,7 +19,7 @@ use crate::workload::{fill_for, key, ranks};
 
 const LIMIT_MIB: usize = 1024;
 const NEIGHBOUR_MIB: usize = 700;
-const RATES: [f64; 5] = [500.0, 1000.0, 2000.0, 4000.0, f64::INFINITY];
+const RATES: [f64; 5] = [520.0, 1000.0, 2000.0, 4000.0, f64::INFINITY];
 const KEYS: usize = 400_000;
 const VALUE_BYTES: usize = 4000;
 const TICK: Duration = Duration::from_millis(50);
@@ -171,16 +171,17 @@ fn read_through(client: &Client, stop: &AtomicBool) -> Result<()> {
     Ok(())
 }
 
-/// Prints the rate that it reached.
+/// Allocating shared memory is charged like any other, and is several times as fast as touching
+/// pages. Prints the rate that it reached.
 pub fn take_memory(mib_per_second: f64) -> Result<()> {
     // If anyone is to be killed, it is the neighbour.
     std::fs::write("/proc/self/oom_score_adj", "1000")?;
-    let (began, mut taken) = (Instant::now(), Vec::new());
+    let (began, taken) = (Instant::now(), tempfile::tempfile_in("/dev/shm")?);
     for mib in 0..NEIGHBOUR_MIB {
         thread::sleep(
             Duration::from_secs_f64(mib as f64 / mib_per_second).saturating_sub(began.elapsed()),
         );
-        taken.push(std::hint::black_box(vec![1u8; 1 << 20]));
+        nix::fcntl::posix_fallocate(&taken, (mib as i64) << 20, 1 << 20)?;
     }
     println!("{}", NEIGHBOUR_MIB as f64 / began.elapsed().as_secs_f64());
     thread::sleep(Duration::from_secs(2));

@@ -125,10 +125,14 @@ impl Rounds {
     fn claim(&mut self, member: &Member, first_share: usize, period: Option<Duration>) -> Claim {
         let (heap, spec) = (member.pool.newest(), member.spec.read());
         let (geometry, wanted) = (heap.store.geometry(), heap.wanted_bytes());
-        let (share, estimate) = self
-            .accounts
-            .entry(member.name.clone())
-            .or_insert((first_share.max(heap.store.held_bytes()), Estimate::default()));
+        // After a restart, the split goes on from where it was.
+        let start = || {
+            (
+                if heap.items() > 0 { heap.store.held_bytes() } else { first_share },
+                Estimate::default(),
+            )
+        };
+        let (share, estimate) = self.accounts.entry(member.name.clone()).or_insert_with(start);
         period.inspect(|&period| estimate.update(&heap.store, period));
         let least = geometry.least_held_bytes().max(spec.min_bytes).min(geometry.heap_bytes);
         Claim {

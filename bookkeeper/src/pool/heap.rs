@@ -82,7 +82,7 @@ impl Heap {
         store.place(spec.steering.first_placement());
         let heap = Self::join(store, file, slow, unpublished.path())?;
         heap.adopt(spec.settings)?;
-        fill(&heap)?;
+        super::huge_pages::while_filling(&heap, || fill(&heap))?;
         unpublished.publish(path)?;
         if let Some((unpublished, slow)) = unpublished_slow.zip(heap.slow.as_ref()) {
             // The heap has its name, so there is no going back. The next start finishes this.
@@ -188,7 +188,7 @@ impl Heap {
         self.path.parent().unwrap_or(&self.path)
     }
 
-    pub(super) fn items(&self) -> i64 {
+    pub fn items(&self) -> i64 {
         self.store.total(Counter::Items).cast_signed().max(0)
     }
 

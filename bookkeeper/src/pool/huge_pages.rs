@@ -1,6 +1,8 @@
 //! Huge pages spare every client most of its page faults and TLB misses.
 
 use std::sync::Weak;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::Duration;
 
@@ -15,6 +17,23 @@ const PAUSES: [Duration; 4] =
 
 pub fn collapse_in_background(heap: Weak<Heap>) {
     let _ = thread::Builder::new().name("huge pages".into()).spawn(move || collapse(&heap));
+}
+
+/// Runs ahead of `fill`, which writes a new heap from its front.
+pub fn while_filling<T>(heap: &Heap, fill: impl FnOnce() -> T) -> T {
+    let is_done = AtomicBool::new(!heap.holds_all());
+    let starts =
+        (0..heap.store.geometry().heap_bytes / GRANULE_BYTES).map(|number| number * GRANULE_BYTES);
+    thread::scope(|scope| {
+        let starts = starts.take_while(|_| !is_done.load(Relaxed));
+        let run = || {
+            starts.for_each(|start| _ = heap.store.mapping().collapse(start..start + GRANULE_BYTES))
+        };
+        let _ = thread::Builder::new().spawn_scoped(scope, run);
+        let result = fill();
+        is_done.store(true, Relaxed);
+        result
+    })
 }
 
 fn collapse(heap: &Weak<Heap>) -> Option<()> {

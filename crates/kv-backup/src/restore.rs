@@ -1,8 +1,11 @@
-//! Rebuilding a heap. The log is read from its end, so only the entries that count are stored.
+//! Rebuilding a heap. The log is read from its end, so only the entries that count are stored. One
+//! thread reads and sifts, while the caller's stores.
 
 use std::collections::HashSet;
+use std::sync::mpsc::{self, SyncSender};
+use std::thread;
 
-use kv_store::{Caller, Restorer, SCRATCH_BYTES, Settings, Store};
+use kv_store::{Caller, Item, Restorer, SCRATCH_BYTES, Settings, Store};
 use rapidhash::fast::SeedableState;
 
 use crate::entry::Entry;
@@ -24,13 +27,22 @@ pub enum Restored {
     InPart,
 }
 
+/// What counts of one frame.
+struct Sifted {
+    moment: Moment,
+    /// Of all its items, those that do not count included.
+    highest_cas: u64,
+    /// The items, the newest first.
+    entries: Vec<u8>,
+    hashes: Vec<u64>,
+    progress: Progress,
+}
+
 struct Replay<'a> {
     store: &'a Store,
     restorer: Restorer<'a>,
     /// Of the last frame.
     moment: Moment,
-    /// The hashes whose last entry has been read.
-    settled: HashSet<u64, SeedableState<'static>>,
     may_lose: bool,
     outcome: Restored,
     is_full: bool,
@@ -47,28 +59,25 @@ impl Log {
         let (settings, mut scratch) = (store.settings(), vec![0; SCRATCH_BYTES]);
         // The newest items come first, and would be the first to be evicted.
         store.configure(Settings { evict: false, ..settings });
-        let (mut writer, mut replay, mut read_bytes) =
-            (Some(store.writer(caller, &mut scratch)), None, 0);
-        for index in (0..self.digest.segments.len()).rev() {
-            let file = self.read(index)?;
-            let frames: Vec<_> = self.digest.segments[index].frames(&file, false).collect();
-            for frame in frames.iter().rev() {
-                replay = replay.or_else(|| {
-                    Some(Replay {
-                        restorer: writer.take()?.into_restorer(frame.moment.flush),
-                        moment: frame.moment,
-                        settled: HashSet::with_hasher(SeedableState::fixed()),
-                        may_lose: settings.evict,
-                        outcome: Restored::Whole,
-                        is_full: false,
-                        store,
-                    })
-                });
-                replay.iter_mut().try_for_each(|replay| replay.apply(frame.payload))?;
+        let writer = store.writer(caller, &mut scratch);
+        let replay = thread::scope(|scope| {
+            let (sender, receiver) = mpsc::sync_channel(16);
+            let reader = scope.spawn(|| self.sift(store, sender));
+            let mut frames = receiver.into_iter().peekable();
+            let mut replay = frames.peek().map(|&Sifted { moment, .. }| Replay {
+                restorer: writer.into_restorer(moment.flush),
+                may_lose: settings.evict,
+                outcome: Restored::Whole,
+                is_full: false,
+                moment,
+                store,
+            });
+            for frame in frames {
+                replay.iter_mut().try_for_each(|replay| replay.apply(&frame))?;
+                report(frame.progress);
             }
-            read_bytes += file.len() as u64;
-            report(Progress { read_bytes, all_bytes: self.disk_bytes() });
-        }
+            reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(|()| replay)
+        })?;
         store.configure(settings);
         store.set_backup_link(self.digest.heap_id);
         let Some(Replay { restorer, outcome, moment, .. }) = replay else {
@@ -81,48 +90,87 @@ impl Log {
         }
         Ok(outcome)
     }
-}
 
-impl Replay<'_> {
-    fn apply(&mut self, payload: &[u8]) -> Result<(), Error> {
-        let hash_of = |entry: &Entry<'_>| match *entry {
-            Entry::Tombstone { hash } => hash,
-            Entry::Item { key, .. } => self.store.hash(key),
-        };
-        let mut entries: Vec<_> =
-            Entry::all_in(payload).map(|entry| (hash_of(&entry), entry)).collect();
-        entries.reverse();
-        let mut counts = false;
-        entries.retain(|(hash, entry)| {
-            if let Entry::Item { item, .. } = entry {
-                self.restorer.pass_over(item);
-            }
-            if !matches!(entry, Entry::Item { is_tied_to_next: true, .. }) {
-                counts = self.settled.insert(*hash);
-            }
-            counts
-        });
-        let has_passed = |second| (1..=self.moment.second).contains(&second);
-        if self.moment.flush.pending().is_some_and(has_passed) {
-            return Ok(());
-        }
-        for batch in entries.chunks(BATCH) {
-            let hashes: Vec<_> = batch.iter().map(|&(hash, _)| hash).collect();
-            self.store.reader(()).prefetch_hashes(&hashes);
-            for (_, entry) in batch {
-                let Entry::Item { key, value, item, .. } = entry else { continue };
-                if self.is_full || has_passed(item.expires) {
-                    continue;
-                }
-                use kv_store::Error::{OutOfMemory, ValueTooLarge};
-                match self.restorer.put(key, value, item) {
-                    Err(error @ (OutOfMemory | ValueTooLarge { .. })) if self.may_lose => {
-                        (self.outcome, self.is_full) = (Restored::InPart, error == OutOfMemory);
-                    }
-                    result => result.map_err(Error::DoesNotFit)?,
+    /// Stops early if nobody listens any more.
+    fn sift(&mut self, store: &Store, sender: SyncSender<Sifted>) -> Result<(), Error> {
+        // The hashes whose last entry has been read.
+        let (mut settled, mut read_bytes) = (HashSet::with_hasher(SeedableState::fixed()), 0);
+        for index in (0..self.digest.segments.len()).rev() {
+            let file = self.read(index)?;
+            read_bytes += file.len() as u64;
+            let progress = Progress { read_bytes, all_bytes: self.disk_bytes() };
+            let frames: Vec<_> = self.digest.segments[index].frames(&file, false).collect();
+            for frame in frames.iter().rev() {
+                let mut sifted = Sifted {
+                    moment: frame.moment,
+                    highest_cas: 0,
+                    entries: Vec::new(),
+                    hashes: Vec::new(),
+                    progress,
+                };
+                sifted.fill(frame.payload, store, |hash| settled.insert(hash));
+                if sender.send(sifted).is_err() {
+                    return Ok(());
                 }
             }
         }
         Ok(())
+    }
+}
+
+impl Sifted {
+    fn fill(&mut self, payload: &[u8], store: &Store, mut is_last_of: impl FnMut(u64) -> bool) {
+        let mut counts = false;
+        for entry in Entry::all_in(payload).collect::<Vec<_>>().iter().rev() {
+            match *entry {
+                Entry::Tombstone { hash } => counts = is_last_of(hash),
+                Entry::Item { key, item, is_tied_to_next, .. } => {
+                    let hash = store.hash(key);
+                    counts = if is_tied_to_next { counts } else { is_last_of(hash) };
+                    self.highest_cas = self.highest_cas.max(item.cas);
+                    if counts {
+                        entry.encode(&mut self.entries);
+                        self.hashes.push(hash);
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Replay<'_> {
+    fn apply(&mut self, frame: &Sifted) -> Result<(), Error> {
+        self.restorer.pass_over(frame.highest_cas);
+        if self.moment.flush.pending().is_some_and(|second| self.had_passed(second)) {
+            return Ok(());
+        }
+        let mut entries = Entry::all_in(&frame.entries);
+        for hashes in frame.hashes.chunks(BATCH) {
+            self.store.reader(()).prefetch_hashes(hashes);
+            for entry in entries.by_ref().take(BATCH) {
+                if let Entry::Item { key, value, item, .. } = entry {
+                    self.put(key, value, &item)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn had_passed(&self, second: u32) -> bool {
+        (1..=self.moment.second).contains(&second)
+    }
+
+    fn put(&mut self, key: &[u8], value: &[u8], item: &Item) -> Result<(), Error> {
+        use kv_store::Error::{OutOfMemory, ValueTooLarge};
+        if self.is_full || self.had_passed(item.expires) {
+            return Ok(());
+        }
+        match self.restorer.put(key, value, item) {
+            Err(error @ (OutOfMemory | ValueTooLarge { .. })) if self.may_lose => {
+                (self.outcome, self.is_full) = (Restored::InPart, error == OutOfMemory);
+                Ok(())
+            }
+            result => result.map_err(Error::DoesNotFit),
+        }
     }
 }

@@ -129,6 +129,13 @@ mod tests {
         assert_eq!(request(Call::Set(write)), "02000401020201030000000708");
         assert_eq!(request(Call::Count(arithmetic)), "020201040105010600000708");
         assert_eq!(request(Call::Flush(Expiry::Never)), "0206000708");
+        let later = [
+            Call::Sync,
+            Call::TakeTurn { millis: 1 },
+            Call::EndTurn,
+            Call::ReportCost { nanos: 2 },
+        ];
+        assert_eq!(later.map(request), ["02070708", "0208010708", "02090708", "020a020708"]);
         let item = Item { len: 1, cas: 2, flags: 3, expires: 4, ..Item::default() };
         let reply = |answer| encoded(&Reply::Answer(answer));
         assert_eq!(reply(Ok(Ok(Done { item, number: 5 }))), "0200000102030400000005");

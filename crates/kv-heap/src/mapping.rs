@@ -85,7 +85,7 @@ impl Mapping {
     }
 
     /// The place of something that lies in this mapping.
-    #[inline]
+    #[inline(always)]
     pub fn range_of<T: ?Sized>(&self, part: &T) -> Range<usize> {
         let start = std::ptr::from_ref(part).addr() - self.start;
         start..start + size_of_val(part)
@@ -103,12 +103,12 @@ impl Mapping {
         self.access
     }
 
-    #[inline]
+    #[inline(always)]
     fn address(&self, offset: usize) -> *mut u8 {
         std::ptr::with_exposed_provenance_mut(self.start.wrapping_add(offset))
     }
 
-    #[inline]
+    #[inline(always)]
     fn span(&self, offset: usize, len: usize) -> *mut u8 {
         assert!(
             offset.checked_add(len).is_some_and(|end| end <= self.len),
@@ -117,12 +117,12 @@ impl Mapping {
         self.address(offset)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn at<T: Shared>(&self, offset: usize) -> &T {
         &self.slice(offset, 1)[0]
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn slice<T: Shared>(&self, offset: usize, count: usize) -> &[T] {
         assert!(offset.is_multiple_of(align_of::<T>()), "misaligned offset");
         let start = self.span(offset, count.saturating_mul(size_of::<T>()));
@@ -131,13 +131,13 @@ impl Mapping {
     }
 
     /// Copies bytes out. They may be torn: the caller validates afterwards.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self, offset: usize, out: &mut [u8]) {
         // SAFETY: both ranges are valid, and no Rust slice lies inside a mapping.
         unsafe { racy_copy(out.as_mut_ptr(), self.span(offset, out.len()), out.len()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write(&self, offset: usize, bytes: &[u8]) {
         // SAFETY: as in `read`.
         unsafe { racy_copy(self.span(offset, bytes.len()), bytes.as_ptr(), bytes.len()) }
@@ -175,7 +175,7 @@ impl Mapping {
     }
 
     /// Starts fetching a cache line. Any offset is allowed.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch(&self, offset: usize) {
         let address = self.address(offset);
         // SAFETY: a prefetch never faults and changes nothing.
@@ -185,7 +185,7 @@ impl Mapping {
     }
 
     /// The same, and takes the line away from other cores.
-    #[inline]
+    #[inline(always)]
     pub fn prefetch_for_write(&self, offset: usize) {
         let address = self.address(offset);
         // SAFETY: as above. CPUs that lack the instruction ignore it.
@@ -236,7 +236,7 @@ impl Mapping {
 
 /// # Safety
 /// Eight bytes must be mapped at `address`.
-#[inline]
+#[inline(always)]
 unsafe fn racy_load(address: *const u8) -> u64 {
     let word;
     // SAFETY: the caller's promise.
@@ -251,7 +251,7 @@ unsafe fn racy_load(address: *const u8) -> u64 {
 ///
 /// # Safety
 /// Both ranges must be mapped and disjoint.
-#[inline]
+#[inline(always)]
 unsafe fn racy_copy(to: *mut u8, from: *const u8, len: usize) {
     type Copy = unsafe extern "C" fn(*mut c_void, *const c_void, usize) -> *mut c_void;
     static MEMCPY: Copy = libc::memcpy;

@@ -158,7 +158,7 @@ impl Store {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn tally(&self, block: BlockId) -> Tally<'_> {
         let exclusive = block != BlockId::SHARED;
         let index = if exclusive { block.0 as usize } else { host::current_cpu() % SHARED_BLOCKS };

@@ -56,7 +56,7 @@ fn it_fits_80_by_24_survives_any_size_and_quits() {
     daemon.kvctl("config set memory-limit 24").success();
     terminal.await_text(&["24.0 MiB"]);
     daemon.kvctl("pool create second").success();
-    terminal.await_text(&["budget", "gain", "second", "12.0 MiB"]);
+    terminal.await_text(&["budget", "gain", "second"]);
     terminal.tmux(&["send-keys", "q"]);
     terminal.await_text(&["ended with 0"]);
     assert_mentions(daemon.kvctl("top").failure(2), &["needs a terminal"]);

@@ -14,6 +14,7 @@ mod linearizable;
 mod pools;
 mod prefork;
 mod rebuild;
+mod released;
 mod restart;
 mod sharing;
 mod soft;

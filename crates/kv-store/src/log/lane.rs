@@ -172,10 +172,12 @@ impl Store {
     #[inline(always)]
     fn appender<'a>(&'a self, number: usize, stream: Stream, guard: Guard<'a>) -> Appender<'a> {
         crash::at(Point::LaneLocked);
-        let open = self
-            .segment_id(self.lanes[number].segment.load(Relaxed) as usize)
-            .filter(|&id| self.segment(id).state.load(Acquire) == State::Open(number).encode())
-            .and_then(|id| Some((id, self.extent(id)?)));
+        let open = match self.segment_id(self.lanes[number].segment.load(Relaxed) as usize) {
+            Some(id) if self.segment(id).state.load(Acquire) == State::Open(number).encode() => {
+                self.extent(id).map(|extent| (id, extent))
+            }
+            _ => None,
+        };
         let extent =
             Extent { stream, early: false, fill: open.map_or(0, |(_, extent)| extent.fill) };
         Appender { store: self, number, open: open.map(|(id, _)| id), extent, _guard: guard }

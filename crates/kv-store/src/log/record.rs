@@ -9,8 +9,6 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use zerocopy::IntoBytes;
-
 use crate::crash::{self, Point};
 use crate::format::MAX_RECORD_BYTES;
 use crate::index::Key;
@@ -24,6 +22,8 @@ const HEAD: u8 = 4;
 const CHUNK: u8 = 8;
 const STALE: u8 = 16;
 const WON: u8 = 32;
+/// The fractions of the square roots of 2, 3 and 5. They keep the checksum's factors from being zero.
+const SALTS: [u64; 3] = [0x6a09_e667_f3bc_c908, 0xbb67_ae85_84ca_a73b, 0x3c6e_f372_fe94_f82b];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Form {
@@ -43,14 +43,21 @@ pub(crate) struct Attributes {
 
 impl Attributes {
     /// The size of a record with these attributes and this many bytes of key and value.
-    #[inline]
+    #[inline(always)]
     pub fn record_bytes(&self, payload: usize) -> usize {
         let optional = 4 * (usize::from(self.flags != 0) + usize::from(self.expires != 0));
         padded(FIXED_BYTES + optional + payload)
     }
 }
 
-#[inline]
+/// The halves of the product, combined. Every bit of either factor can reach every bit of it.
+#[inline(always)]
+fn fold(a: u64, b: u64) -> u64 {
+    let product = u128::from(a) * u128::from(b);
+    (product >> 64) as u64 ^ product as u64
+}
+
+#[inline(always)]
 fn padded(bytes: usize) -> usize {
     (bytes + 7) & !7
 }
@@ -68,19 +75,19 @@ pub(crate) struct Record {
 
 impl Record {
     /// Decodes a private copy of what is at `offset`. `None` if the record does not end within it.
-    #[inline]
+    #[inline(always)]
     pub fn parse(offset: usize, bytes: &[u8]) -> Option<Self> {
         let &[shape, cas, optional, ..] = bytes.as_chunks().0 else { return None };
         let [shape, cas, optional] = [shape, cas, optional].map(u64::from_le_bytes);
         Some(Self { offset, shape, cas, optional }).filter(|record| record.size() <= bytes.len())
     }
 
-    #[inline]
+    #[inline(always)]
     fn has(&self, bit: u8) -> bool {
         (self.shape >> 56) as u8 & bit != 0
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn form(&self) -> Form {
         match (self.has(HEAD), self.has(CHUNK)) {
             (false, false) => Form::Whole,
@@ -89,43 +96,43 @@ impl Record {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn key_len(&self) -> usize {
         (self.shape >> 48) as u8 as usize
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value_len(&self) -> usize {
         (self.shape >> 32) as u16 as usize
     }
 
-    #[inline]
+    #[inline(always)]
     fn header_len(&self) -> usize {
         FIXED_BYTES + 4 * (usize::from(self.has(HAS_FLAGS)) + usize::from(self.has(HAS_EXPIRY)))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn key_offset(&self) -> usize {
         self.offset + self.header_len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value_offset(&self) -> usize {
         self.key_offset() + self.key_len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn size(&self) -> usize {
         padded(self.header_len() + self.key_len() + self.value_len())
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn expires(&self) -> u32 {
         let shift = if self.has(HAS_FLAGS) { 32 } else { 0 };
         if self.has(HAS_EXPIRY) { (self.optional >> shift) as u32 } else { 0 }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         Attributes {
             cas: self.cas,
@@ -136,7 +143,7 @@ impl Record {
     }
 
     /// The key and the value, out of the bytes that [`Record::parse`] accepted.
-    #[inline]
+    #[inline(always)]
     pub fn split<'b>(&self, bytes: &'b [u8]) -> (&'b [u8], &'b [u8]) {
         bytes[self.header_len()..][..self.key_len() + self.value_len()].split_at(self.key_len())
     }
@@ -152,13 +159,13 @@ pub(crate) struct Draft<'d> {
 }
 
 impl Draft<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn size(&self) -> usize {
         self.attributes.record_bytes(self.key.bytes.len() + self.value.len())
     }
 
     /// With a head's chunks.
-    #[inline]
+    #[inline(always)]
     pub fn item_bytes(&self) -> usize {
         let chunked = self.value.last_chunk().filter(|_| self.form == Form::Head);
         self.size() + chunked.map_or(0, |len| usize::from_le_bytes(*len))
@@ -184,7 +191,7 @@ impl Store {
     }
 
     /// Whether a header agrees with its key's hash and its value.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_intact(&self, record: Record, key_hash: u64, value: &[u8]) -> bool {
         let shape = (record.shape >> 32) as u32;
         record.shape as u32 == self.checksum(shape, &record.attributes(), key_hash, value)
@@ -227,6 +234,7 @@ impl Store {
     fn checksum(&self, shape: u32, attributes: &Attributes, key_hash: u64, value: &[u8]) -> u32 {
         let optional = u64::from(attributes.expires) << 32 | u64::from(attributes.flags);
         let payload = self.hash(value) ^ key_hash.rotate_left(32);
-        self.hash([payload, attributes.cas, optional, shape.into()].as_bytes()) as u32
+        let header = fold(attributes.cas ^ SALTS[0], optional ^ SALTS[1]) ^ u64::from(shape);
+        fold(payload ^ SALTS[2], header ^ SALTS[0]) as u32
     }
 }

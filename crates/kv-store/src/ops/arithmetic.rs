@@ -121,8 +121,18 @@ impl Writer<'_> {
 }
 
 /// As memcached: blanks may lead, and whatever follows a blank after the digits is ignored.
-#[inline]
+#[inline(always)]
 pub(super) fn parse(text: &[u8]) -> Option<u64> {
+    let digit = |number: u64, byte: &u8| {
+        byte.is_ascii_digit().then(|| number * 10 + u64::from(byte - b'0'))
+    };
+    // Nineteen digits cannot overflow.
+    let plain = if (1..20).contains(&text.len()) { text.iter().try_fold(0, digit) } else { None };
+    plain.or_else(|| parse_loosely(text))
+}
+
+#[cold]
+fn parse_loosely(text: &[u8]) -> Option<u64> {
     let text = text.trim_ascii_start();
     let text = text.strip_prefix(b"+").unwrap_or(text);
     let digits = text.split(|&byte| byte == 0 || byte.is_ascii_whitespace()).next()?;

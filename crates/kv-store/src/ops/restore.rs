@@ -28,14 +28,14 @@ impl<'a> Writer<'a> {
 }
 
 impl Restorer<'_> {
-    /// Call for every item of the earlier heap that is not put, so that no later flush misses it.
-    pub fn pass_over(&mut self, item: &Item) {
-        self.highest_cas = self.highest_cas.max(item.cas);
+    /// Call for the tokens of items that are not put, so that no later flush misses them.
+    pub fn pass_over(&mut self, cas: u64) {
+        self.highest_cas = self.highest_cas.max(cas);
     }
 
     /// An item that has expired or been flushed is left out.
     pub fn put(&mut self, key: &[u8], value: &[u8], item: &Item) -> Result<(), Error> {
-        self.pass_over(item);
+        self.pass_over(item.cas);
         let (writer, store) = (&self.writer, self.writer.store);
         let (key, limit) = (store.key(key)?, store.geometry.largest_value_bytes());
         let Item { cas, flags, expires, marks, .. } = *item;

@@ -129,7 +129,8 @@ impl<'a> Shortcut<'a> {
 
     #[inline(always)]
     fn lane(&self, draft: &Draft<'_>) -> Option<Appender<'a>> {
-        self.store.try_young_lane(self.owner, draft.tier).filter(|lane| lane.room() >= draft.size())
+        let lane = self.store.try_young_lane(self.owner, draft.tier)?;
+        if lane.room() >= draft.size() { Some(lane) } else { None }
     }
 
     /// Commits the record at `offset`, or else counts it as dead. Its lane must still be locked.

@@ -12,7 +12,7 @@ fn a_record_is_written_as_documented() {
     heap.with_writer(1, |writer| writer.set(b"key", b"value", &write).unwrap().unwrap());
     let mut record = [0; 32];
     heap.file.read_exact_at(&mut record, 6 << 16).unwrap();
-    assert_eq!(record[..4], [83, 139, 197, 131], "checksum");
+    assert_eq!(record[..4], [102, 159, 163, 153], "checksum");
     assert_eq!(record[4..8], [5, 0, 3, 3], "lengths and bits");
     assert_eq!(record[8..16], [0xc7, 0x10, 0, 0, 7, 0, 0, 0], "cas");
     assert_eq!(&record[16..], b"\x01\x02\x03\x04\x05\0\0\x7fkeyvalue");
