@@ -22,14 +22,8 @@ fn shared_mib() -> [u64; 3] {
     [0, 1, 2].map(|node| {
         let facts =
             fs::read_to_string(format!("/sys/devices/system/node/node{node}/meminfo")).unwrap();
-        facts
-            .split_whitespace()
-            .skip_while(|&word| word != "Shmem:")
-            .nth(1)
-            .unwrap()
-            .parse::<u64>()
-            .unwrap()
-            >> 10
+        let kib = facts.split_whitespace().skip_while(|&word| word != "Shmem:").nth(1).unwrap();
+        (kib.parse::<u64>().unwrap() + 512) >> 10
     })
 }
 
