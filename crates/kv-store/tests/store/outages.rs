@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use kv_heap::{Life, Liveness, Mapping, Medium, Owner};
 use kv_store::crash::{self, Point};
 use kv_store::testing::{Heap, MIB, caller, key, pattern};
-use kv_store::{Counter, Error, Expiry, SCRATCH_BYTES, Shape, Write};
+use kv_store::{Counter, Error, Expiry, Holding, SCRATCH_BYTES, Shape, Write};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -191,9 +191,21 @@ impl Scene {
         };
         let (name, mut scratch) = (key(number), vec![0; SCRATCH_BYTES]);
         let writer = self.heap.store.writer(&caller(owner), &mut scratch).impatient();
+        let shortcut =
+            || self.heap.store.shortcut(&caller(owner), &name).filter(|_| number.is_multiple_of(2));
         let result = match new {
             _ if dice == 1 => {
                 writer.touch(&name, Expiry::In(1000 + old.unwrap_or_default().0 % 1000)).map(drop)
+            }
+            None if shortcut().and_then(|shortcut| shortcut.delete()).is_some() => Ok(()),
+            Some((flags, len))
+                if shortcut()
+                    .and_then(|shortcut| {
+                        shortcut.set(&pattern(flags as usize, len), flags, Expiry::Never)
+                    })
+                    .is_some() =>
+            {
+                Ok(())
             }
             None => writer.delete(&name, None).map(drop),
             Some((flags, len)) => writer
@@ -226,8 +238,12 @@ impl Scene {
             && let Some(number) = (0..plan.keys).find(is_just_evicted)
         {
             self.write(2, number);
-        } else if !plan.evict && self.machine().rng.random_bool(0.02) {
-            self.heap.with_writer(2, |writer| (0..2).for_each(|_| _ = writer.shed(false).unwrap()));
+        } else if !plan.evict
+            && self.machine().rng.random_bool(0.03)
+            && self.heap.store.holdings().all(|(_, held)| !matches!(held, Holding::Seat(_)))
+        {
+            self.heap
+                .with_writer(2, |writer| (0..12).for_each(|_| _ = writer.shed(false).unwrap()));
         }
     }
 
