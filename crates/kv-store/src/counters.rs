@@ -91,11 +91,6 @@ impl CounterBlock {
     pub(crate) fn owner(&self) -> Option<Owner> {
         Owner::from_bits(self.owner.load(Relaxed))
     }
-
-    /// For a block that one thread alone writes.
-    pub fn exclusive_tally(&self) -> Tally<'_> {
-        Tally { block: self, exclusive: true }
-    }
 }
 
 /// Which block a thread counts in.

@@ -139,11 +139,13 @@ impl Store {
         }
     }
 
-    /// The value's length is in the header, and waiting for that would cost one more cache miss.
+    /// The value's length is in the header, and waiting for that would cost one more cache miss. This
+    /// covers a record of 176 bytes.
     #[inline(always)]
     fn prefetch_past_header(&self, place: Place<'_>) {
         self.heap.prefetch(place.slot.offset() + LINE_BYTES);
         self.heap.prefetch(place.slot.offset() + 2 * LINE_BYTES);
+        self.heap.prefetch(place.slot.offset() + 3 * LINE_BYTES - 16);
     }
 }
 

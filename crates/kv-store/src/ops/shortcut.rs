@@ -42,13 +42,12 @@ impl<'a> Shortcut<'a> {
             return None;
         }
         let (_guard, flush, snapshot) = self.lock()?;
-        let place = store.table(key.probe.bucket)?.first(key.probe.pattern);
+        let place = self.place()?;
         let cas = store.issue_cas(key.probe.bucket, flush).ok()?;
         let draft = self.draft(value, Attributes { cas, flags, expires, ..Attributes::default() });
         if let Some(place) = place {
             // The tag is nearly always right, so the old record can arrive while we write the new one.
-            store.heap.prefetch(place.slot.offset());
-            store.heap.prefetch(place.slot.offset() + 16 + key.bytes.len());
+
             let mut lane = self.lane(&draft)?;
             let offset = lane.append(&draft);
             self.replace(self.item_at(place, flush, snapshot).as_ref(), offset, draft.size())?;
@@ -67,8 +66,7 @@ impl<'a> Shortcut<'a> {
     #[inline(always)]
     pub fn delete(self) -> Option<()> {
         let (store, probe, (_guard, flush, snapshot)) = (self.store, self.key.probe, self.lock()?);
-        let old =
-            self.item_at(store.table(probe.bucket)?.first(probe.pattern)?, flush, snapshot)?;
+        let old = self.item_at(self.place()??, flush, snapshot)?;
         store.vacate(probe.bucket, &old, self.tally).then(|| self.tally.count(Counter::DeleteHits))
     }
 
@@ -76,8 +74,7 @@ impl<'a> Shortcut<'a> {
     #[inline(always)]
     pub fn count(self, direction: Direction, delta: u64) -> Option<u64> {
         let (store, probe, (_guard, flush, snapshot)) = (self.store, self.key.probe, self.lock()?);
-        let old =
-            self.item_at(store.table(probe.bucket)?.first(probe.pattern)?, flush, snapshot)?;
+        let old = self.item_at(self.place()??, flush, snapshot)?;
         let (mut room, mut digits) = ([0; MOST_DIGITS], itoa::Buffer::new());
         let text = room.get_mut(..old.record.value_len())?;
         store.copy_value(&old, self.key.hash, text, true).ok().filter(|&is_intact| is_intact)?;
@@ -100,6 +97,18 @@ impl<'a> Shortcut<'a> {
         let flush = store.flush_state();
         (store.is_in_use() && flush.pending().is_none())
             .then(|| (guard, flush, store.header.epoch.snapshot()))
+    }
+
+    /// The first slot with the key's tag, if the bucket has a table. It starts fetching the record
+    /// up to the key's end, which often lies in the next cache line.
+    #[inline(always)]
+    fn place(&self) -> Option<Option<Place<'a>>> {
+        let place = self.store.table(self.key.probe.bucket)?.first(self.key.probe.pattern);
+        if let Some(place) = place {
+            self.store.heap.prefetch(place.slot.offset());
+            self.store.heap.prefetch(place.slot.offset() + 16 + self.key.bytes.len());
+        }
+        Some(place)
     }
 
     /// What the slot refers to, if that is our key's item, in one record.
