@@ -19,7 +19,7 @@ use crate::workload::{fill_for, key, ranks};
 
 const LIMIT_MIB: usize = 1024;
 const NEIGHBOUR_MIB: usize = 700;
-const RATES: [f64; 5] = [520.0, 1000.0, 2000.0, 4000.0, f64::INFINITY];
+const RATES: [f64; 5] = [520.0, 750.0, 1000.0, 1500.0, 2000.0];
 const KEYS: usize = 400_000;
 const VALUE_BYTES: usize = 4000;
 const TICK: Duration = Duration::from_millis(50);
@@ -95,10 +95,7 @@ pub fn run(plots: &Plots) -> Result<()> {
             stop.store(true, Relaxed);
             client.join().map_err(|_| anyhow!("the client panicked"))?.and(cells)
         })?;
-        table.add(
-            if rate.is_finite() { format!("at {rate} MiB/s") } else { "flat out".into() },
-            cells.map(Cell::Number),
-        );
+        table.add(format!("at {rate} MiB/s"), cells.map(Cell::Number));
         if rate == RATES[0] {
             let held = watch
                 .samples

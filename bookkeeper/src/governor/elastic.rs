@@ -23,7 +23,7 @@ impl Elastic {
     pub fn step(&mut self, now: Instant, held: usize, reading: &Reading) -> (usize, bool) {
         let Reading { spare, headroom, stall } = *reading;
         let leaving = |margin: i64| held.saturating_add_signed((spare - margin) as isize);
-        let is_sharp = spare < -headroom / 3 || stall > SHARP_STALL;
+        let is_sharp = spare < -headroom / 8 || stall > SHARP_STALL;
         let quiet_for = self.pressed_at.map_or(Duration::MAX, |then| now - then);
         let mut total = self.total.unwrap_or(held);
         if spare < 0 || stall > MILD_STALL {
@@ -68,8 +68,8 @@ mod tests {
 
     #[test]
     fn it_yields_at_once_and_returns_after_a_calm() {
-        let totals = follow([0, 20, 700].into_iter().chain([0; 12]).map(|used| (used, 0.0)));
-        assert_eq!(totals[..4], [(888, false), (855, false), (150, true), (150, false)]);
+        let totals = follow([0, 18, 700].into_iter().chain([0; 12]).map(|used| (used, 0.0)));
+        assert_eq!(totals[..4], [(888, false), (857, false), (150, true), (150, false)]);
         assert_eq!(totals[12..14], [(150, false), (888, false)]);
     }
 

@@ -141,7 +141,10 @@ impl Rounds<'_> {
             if self.store.cleaning_lags() {
                 self.helpers.wake();
             }
-            let longest = match self.writer.clean() {
+            // Under sharp pressure, sparing hot items would take the CPU that the steward needs.
+            let sheds =
+                self.budget.is_pressing(self.store.held_bytes()) && self.store.cleaning_lags();
+            let longest = match if sheds { self.writer.shed(true) } else { self.writer.clean() } {
                 Ok(Chore::Done { .. }) => continue,
                 Ok(Chore::Idle { .. }) if now > active_at + LULL => {
                     if self.sleep() {

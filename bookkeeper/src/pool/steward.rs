@@ -41,6 +41,11 @@ impl Budget {
         }
     }
 
+    /// Whether a heap that holds this much must shrink at any cost.
+    pub(super) fn is_pressing(&self, held_bytes: usize) -> bool {
+        self.is_urgent.load(SeqCst) && held_bytes > self.bytes.load(SeqCst)
+    }
+
     pub(super) fn wake_steward(&self) {
         self.steward.lock().iter().for_each(Thread::unpark);
     }
@@ -138,7 +143,7 @@ impl Sizer<'_> {
         } else if let Some(range) = writer.give_up_segment() {
             self.heap.release(range).map(|()| Duration::ZERO)
         } else {
-            Ok(match writer.shed(self.budget.is_urgent.load(SeqCst)) {
+            Ok(match writer.shed(self.budget.is_pressing(held)) {
                 Ok(Chore::Done { .. }) => Duration::ZERO,
                 Ok(Chore::Blocked { .. }) => BLOCKED_PAUSE,
                 _ => self.tidy(),
