@@ -40,10 +40,12 @@ impl Host for Alone {
 fn new_heap() -> (Store, Recency) {
     let file = tempfile::tempfile().unwrap();
     file.set_len(HEAP_BYTES as u64).unwrap();
-    Superblock { geometry: Geometry::new(HEAP_BYTES).unwrap(), seed: 1, id: 1 }.write(&file).unwrap();
+    Superblock { geometry: Geometry::new(HEAP_BYTES).unwrap(), seed: 1, id: 1 }
+        .write(&file)
+        .unwrap();
     let store = Store::map(&file, None, Access::ReadWrite, Arc::new(Alone)).unwrap();
     store.format(usize::MAX);
-    store.configure(Settings { max_value_bytes: 1024, evict: true });
+    store.configure(Settings { max_value_bytes: 1024, ..Settings::default() });
     (store.with_clock(Clock::Manual(Arc::new(1_800_000_000.into()))), Recency::default())
 }
 
