@@ -60,6 +60,14 @@ fn a_read_only_client_cannot_write_at_all() {
 fn guarded_reads_count_towards_statistics_and_hotness() {
     let daemon = Daemon::start("-m8");
     let (mut writer, mut reader) = (daemon.worker(), daemon.new_worker());
+    // On another CPU's lane, the two items would be compacted into a segment that never fills.
+    let mut one_cpu = nix::sched::CpuSet::new();
+    one_cpu.set(nix::sched::sched_getcpu().unwrap()).unwrap();
+    nix::sched::sched_setaffinity(
+        nix::unistd::Pid::from_raw(writer.process.pid() as i32),
+        &one_cpu,
+    )
+    .unwrap();
     writer.order("set read value; set unread value");
     reader.order("attach guarded");
     assert_eq!([reader.ask("get read"), reader.ask("get absent")], ["value", "miss"]);
