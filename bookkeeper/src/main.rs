@@ -6,6 +6,7 @@ mod daemon;
 mod governor;
 mod home;
 mod log;
+mod memory;
 mod metrics;
 mod options;
 mod pool;

@@ -14,7 +14,7 @@ use kv_control::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name};
 use kv_store::Geometry;
 
 use super::{Values, file, name_of, settings};
-use crate::governor::Memory;
+use crate::memory::Memory;
 use crate::pool::Sharing;
 use crate::pools::Plan;
 use crate::size;

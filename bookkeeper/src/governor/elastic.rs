@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::memory::Reading;
+use crate::memory::Reading;
 
 /// Shares of time in which tasks waited for memory.
 const MILD_STALL: f64 = 0.1;

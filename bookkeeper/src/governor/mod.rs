@@ -2,7 +2,6 @@
 
 mod elastic;
 mod gain;
-mod memory;
 mod shares;
 
 use std::collections::HashMap;
@@ -14,8 +13,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use parking_lot::Mutex;
 
-pub use memory::Memory;
-
+use crate::memory::Memory;
 use crate::pool::Sharing;
 use crate::pools::{Member, Pools};
 use elastic::Elastic;

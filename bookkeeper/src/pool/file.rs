@@ -12,9 +12,11 @@ use kv_heap::{Access, Mapping};
 use kv_store::{FormatError, Superblock};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate, posix_fallocate};
+use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
 use nix::unistd::geteuid;
 
+use crate::memory::Memory;
 use crate::size;
 
 pub fn open(path: &Path, access: Access) -> io::Result<File> {
@@ -201,5 +203,20 @@ pub fn ensure_room(file: &File, path: &Path, bytes: usize) -> Result<()> {
         size::show(bytes),
         size::show(free)
     );
+    let obtainable = memory_behind(file, path).map_or(usize::MAX, |memory| memory.obtainable());
+    ensure!(
+        bytes <= obtainable,
+        "{path:?} needs {} but the machine or cgroup has only {} of memory left; lower -m, or use \
+         --elastic",
+        size::show(bytes),
+        size::show(obtainable)
+    );
     Ok(())
+}
+
+/// `None` for a file on a disk. A tmpfs may promise more than there is, and then does not refuse:
+/// the kernel kills other programs to make room.
+pub fn memory_behind(file: &File, path: &Path) -> Option<Memory> {
+    let is_in_memory = fstatfs(file).is_ok_and(|system| system.filesystem_type() == TMPFS_MAGIC);
+    is_in_memory.then(|| Memory::find(path.parent().unwrap_or(path)))
 }

@@ -14,10 +14,11 @@ use kv_store::{
 };
 use nix::unistd::geteuid;
 
-use super::PoolSpec;
 use super::file::{self, Unpublished};
 use super::tier::SlowFile;
-use crate::size::MIB;
+use super::{PoolSpec, Sharing};
+use crate::memory::Memory;
+use crate::size::{self, MIB};
 
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Clients of a heap that nobody watched look for its successor once a tick, which is 10 ms at most.
@@ -32,6 +33,7 @@ pub struct Heap {
     pub store: Store,
     presence: Presence,
     file: File,
+    memory: Option<Memory>,
     slow: Option<SlowFile>,
     path: PathBuf,
 }
@@ -81,6 +83,13 @@ impl Heap {
         store.format(held_bytes);
         store.place(spec.steering.first_placement());
         let heap = Self::join(store, file, slow, unpublished.path())?;
+        let capacity = heap.memory.as_ref().map_or(usize::MAX, Memory::capacity);
+        ensure!(
+            spec.sharing != Sharing::Fixed || geometry.heap_bytes <= capacity,
+            "the pools would take {} but the machine or cgroup has only {}; lower -m, or use --elastic",
+            size::show(geometry.heap_bytes),
+            size::show(capacity)
+        );
         heap.adopt(spec.settings)?;
         super::huge_pages::while_filling(&heap, || fill(&heap))?;
         unpublished.publish(path)?;
@@ -106,7 +115,8 @@ impl Heap {
         };
         let anchor = reopen(&file, path, Access::ReadWrite)?;
         let presence = store.join(&info, |owner| Presence::announce(&anchor, owner))?;
-        Ok(Self { store, presence, file, slow, path: path.into() })
+        let memory = file::memory_behind(&file, path);
+        Ok(Self { store, presence, file, memory, slow, path: path.into() })
     }
 
     pub(super) fn adopt(&self, settings: Settings) -> Result<()> {
@@ -133,6 +143,10 @@ impl Heap {
     }
 
     pub(super) fn grow_to(&self, bytes: usize) -> io::Result<()> {
+        let obtainable = self.memory.as_ref().map_or(usize::MAX, Memory::obtainable);
+        if bytes.saturating_sub(self.store.held_bytes()) > obtainable {
+            return Err(io::Error::other("the machine or cgroup has no memory left"));
+        }
         // A late reader may have left pages here, which are charged to it.
         let grown = self.store.grow_to(bytes, |range| {
             let _ = self.release(range.clone());

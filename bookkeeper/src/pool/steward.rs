@@ -153,7 +153,7 @@ impl Sizer<'_> {
             if !std::mem::replace(&mut self.has_warned, true) {
                 warn!("{:?} cannot follow its budget: {error}", self.heap.path());
             }
-            PAUSE
+            self.tidy()
         })
     }
 

@@ -1,52 +1,19 @@
 //! `--elastic`, under real limits.
 
 use std::fs;
-use std::path::PathBuf;
 
 use kv_tests::{Daemon, needs_root, pattern, skip, wait_until};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 
+use crate::cgroup::Cgroup;
 use crate::pools::mib;
-
-/// A cgroup with a memory limit, inside our own.
-struct Cgroup(PathBuf, &'static str);
-
-impl Cgroup {
-    fn new(limit_mib: u64) -> Option<Self> {
-        let memberships = fs::read_to_string("/proc/self/cgroup").ok()?;
-        let ours = |marker| {
-            memberships.lines().find_map(|line| line.split_once(marker)).map(|(_, path)| path)
-        };
-        let (parent, limit) = match ours(":memory:") {
-            Some(path) => (format!("/sys/fs/cgroup/memory{path}"), "memory.limit_in_bytes"),
-            None => (format!("/sys/fs/cgroup{}", ours("0::")?), "memory.max"),
-        };
-        let path = PathBuf::from(parent).join(format!("kv-test-{}", std::process::id()));
-        fs::create_dir(&path).ok()?;
-        let cgroup = Self(path, limit);
-        cgroup.limit(limit_mib).ok().map(|()| cgroup)
-    }
-
-    fn limit(&self, mib: u64) -> std::io::Result<()> {
-        fs::write(self.0.join(self.1), (mib << 20).to_string())
-    }
-}
-
-impl Drop for Cgroup {
-    fn drop(&mut self) {
-        let _ = fs::remove_dir(&self.0);
-    }
-}
 
 #[test]
 fn it_fills_its_cgroup_at_the_bookkeepers_charge_and_follows_the_limit() {
     let Some(cgroup) = Cgroup::new(200) else { return skip("it needs to make a memory cgroup") };
     let mut daemon = Daemon::new("--elastic -m1024");
-    let (inner, mut command) = (daemon.command(), daemon.command_for("sh"));
-    command.args(["-c", "echo $$ >$0/cgroup.procs && exec \"$@\""]).arg(&cgroup.0);
-    command.arg(inner.get_program()).args(inner.get_args());
-    daemon.launch(command);
+    daemon.launch(cgroup.around(&daemon));
     daemon.await_ready();
     // This process is outside the cgroup. If it paid for the pages, the heap would not stop growing.
     let (client, mut number) = (daemon.attach(), 0);

@@ -2,6 +2,7 @@
 
 mod api;
 mod bad_input;
+mod cgroup;
 mod crash_points;
 mod daemon;
 mod damage;
@@ -11,6 +12,7 @@ mod elastic;
 mod guarded;
 mod kvctl;
 mod linearizable;
+mod overcommit;
 mod pools;
 mod prefork;
 mod rebuild;

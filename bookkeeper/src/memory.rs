@@ -14,10 +14,34 @@ const FILE_SYSTEM_HEADROOM: i64 = 8 * MIB as i64;
 const FASTEST_NEIGHBOUR: f64 = 16e9;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(4);
 
-/// The names of a cgroup's limits, its usage, and the page cache that it can drop at once.
-struct Files(&'static [&'static str], &'static str, &'static str);
-const V1: Files = Files(&["memory.limit_in_bytes"], "memory.usage_in_bytes", "total_inactive_file");
-const V2: Files = Files(&["memory.max", "memory.high"], "memory.current", "inactive_file");
+/// The names of a cgroup's files, and of lines in its `memory.stat`.
+struct Files {
+    limits: &'static [&'static str],
+    usage: &'static str,
+    idle_cache: &'static str,
+    busy_caches: &'static [&'static str],
+}
+
+const V1: Files = Files {
+    limits: &["memory.limit_in_bytes"],
+    usage: "memory.usage_in_bytes",
+    idle_cache: "total_inactive_file",
+    busy_caches: &["total_active_file"],
+};
+const V2: Files = Files {
+    limits: &["memory.max", "memory.high"],
+    usage: "memory.current",
+    idle_cache: "inactive_file",
+    busy_caches: &["active_file", "slab_reclaimable"],
+};
+
+/// The machine's or a cgroup's, in bytes.
+struct Limit {
+    all: i64,
+    available: i64,
+    /// What the kernel would free besides, before it killed a process.
+    reclaimable: i64,
+}
 
 /// Of whatever is closest to its limit.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -88,7 +112,7 @@ impl Memory {
                     .map(|path| (Path::new(point).join(path), files)),
             );
         }
-        cgroups.retain(|(path, files)| path.join(files.1).exists());
+        cgroups.retain(|(path, files)| path.join(files.usage).exists());
         let pressures = cgroups.iter().filter(|(path, files)| limit_of(path, files).is_some());
         let pressure =
             pressures.map(|(path, _)| path.join("memory.pressure")).find(|path| path.exists());
@@ -96,25 +120,49 @@ impl Memory {
         Self { proc: proc.into(), folder: folder.into(), cgroups, pressure, stalled: None }
     }
 
-    /// Each limit, and how much of it is available.
-    fn limits(&self) -> impl Iterator<Item = (i64, i64)> {
-        let machine = read(&self.proc, "meminfo");
-        let [all, available] = ["MemTotal:", "MemAvailable:"]
-            .map(|name| number_after(&machine, name).unwrap_or(0) << 10);
+    fn machine_bytes<const N: usize>(&self, names: [&str; N]) -> [Option<i64>; N] {
+        let facts = read(&self.proc, "meminfo");
+        names.map(|name| number_after(&facts, name).map(|kib| kib << 10))
+    }
+
+    fn limits(&self) -> impl Iterator<Item = Limit> {
+        let [total, available] = self.machine_bytes(["MemTotal:", "MemAvailable:"]);
         let cgroups = self.cgroups.iter().filter_map(move |(path, files)| {
-            let limit = limit_of(path, files).filter(|&limit| all == 0 || limit < 2 * all)?;
-            let used = read(path, files.1).trim().parse::<i64>().ok()?;
-            Some((
-                limit,
-                limit - used + number_after(&read(path, "memory.stat"), files.2).unwrap_or(0),
-            ))
+            let all = limit_of(path, files).filter(|&all| total.is_none_or(|it| all < 2 * it))?;
+            let number_in = |name| read(path, name).trim().parse::<i64>().ok();
+            let (used, details) = (number_in(files.usage)?, read(path, "memory.stat"));
+            let detail = |name: &&str| number_after(&details, name).unwrap_or(0);
+            // Version 1 does not tell the kernel's caches from the rest of its memory.
+            let kernel = number_in("memory.kmem.usage_in_bytes").unwrap_or(0);
+            Some(Limit {
+                all,
+                available: all - used + detail(&files.idle_cache),
+                reclaimable: files.busy_caches.iter().map(detail).sum::<i64>() + kernel,
+            })
         });
-        cgroups.chain((all > 0).then_some((all, available)))
+        let machine = total.zip(available);
+        cgroups.chain(machine.map(|(all, available)| Limit { all, available, reclaimable: 0 }))
     }
 
     /// The most that could ever be idle, in whole MiB.
     pub fn ceiling(&self) -> Option<usize> {
-        self.limits().map(|(limit, _)| limit as usize / MIB * MIB).min()
+        self.limits().map(|limit| limit.all as usize / MIB * MIB).min()
+    }
+
+    /// The most that could ever be held, with swap.
+    pub fn capacity(&self) -> usize {
+        let [swap] = self.machine_bytes(["SwapTotal:"]);
+        self.ceiling().map_or(usize::MAX, |ceiling| ceiling + swap.unwrap_or(0) as usize)
+    }
+
+    /// The most that can be taken now without waking the OOM killer, busy caches and swap included.
+    pub fn obtainable(&self) -> usize {
+        let [swap] = self.machine_bytes(["SwapFree:"]);
+        let left = |Limit { all, available, reclaimable }| {
+            let margin = (all / 64).clamp(8 * MIB as i64, 512 * MIB as i64);
+            (available + reclaimable + swap.unwrap_or(0) - margin).max(0) as usize
+        };
+        self.limits().map(left).min().unwrap_or(usize::MAX)
     }
 
     pub fn read(&mut self) -> Reading {
@@ -124,7 +172,7 @@ impl Memory {
             ((system.blocks_available() * system.fragment_size()) as i64, FILE_SYSTEM_HEADROOM)
         });
         let sources =
-            self.limits().map(|(limit, available)| (available, headroom_of(limit))).chain(free);
+            self.limits().map(|limit| (limit.available, headroom_of(limit.all))).chain(free);
         let (spare, headroom) = sources
             .map(|(available, headroom)| (available - headroom, headroom))
             .min()
@@ -143,7 +191,7 @@ impl Memory {
 }
 
 fn limit_of(cgroup: &Path, files: &Files) -> Option<i64> {
-    files.0.iter().filter_map(|name| read(cgroup, name).trim().parse().ok()).min()
+    files.limits.iter().filter_map(|name| read(cgroup, name).trim().parse().ok()).min()
 }
 
 #[cfg(test)]
@@ -173,6 +221,16 @@ mod tests {
     }
 
     #[test]
+    fn swap_can_be_obtained_but_is_not_idle() {
+        let (root, mut memory) = machine(&[]);
+        assert_eq!((memory.obtainable(), memory.capacity()), (3875 * MIB, 8000 * MIB));
+        let swap = "SwapTotal: 2048000 kB\nSwapFree: 1024000 kB\n";
+        fs::write(root.path().join("meminfo"), read(root.path(), "meminfo") + swap).unwrap();
+        assert_eq!((memory.obtainable(), memory.capacity()), (4875 * MIB, 10_000 * MIB));
+        assert_eq!(memory.read().spare, 3200 * M);
+    }
+
+    #[test]
     fn the_tightest_enclosing_cgroup_decides_in_version_2() {
         let (root, mut memory) = machine(&[
             ("self/cgroup", "0::/a/b\n".into()),
@@ -186,6 +244,7 @@ mod tests {
             ("v2/a/memory.pressure", "some avg10=0.00 total=100\nfull avg10=0.00 total=1\n".into()),
         ]);
         assert_eq!((memory.read().spare, memory.ceiling()), (250 * M, Some(1000 * MIB)));
+        assert_eq!(memory.obtainable(), 350 * MIB + 9 - 1000 * MIB / 64);
         fs::write(root.path().join("v2/a/memory.pressure"), "some avg10=0.00 total=500100\n")
             .unwrap();
         assert_eq!(memory.stall(memory.stalled.unwrap().0 + 2 * STALL_WINDOW), Some(0.25));
