@@ -1,5 +1,6 @@
 //! A pool's backup: restoring from it, and the thread that keeps it in step.
 
+use std::cell::OnceCell;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -35,8 +36,10 @@ impl BackupSpec {
 pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {
     info!("restoring {:?} from the backup", heap.path().with_extension("heap"));
     let (began, mut shown_at) = (Instant::now(), Instant::now());
+    let shortage = OnceCell::new();
+    let grow_to = |bytes| _ = heap.grow_to(bytes).map_err(|error| shortage.set(error));
     let restored =
-        log.restore(&heap.store, &heap.caller(), |Progress { read_bytes, all_bytes }| {
+        log.restore(&heap.store, &heap.caller(), grow_to, |Progress { read_bytes, all_bytes }| {
             if shown_at.elapsed() > PROGRESS_PERIOD {
                 shown_at = Instant::now();
                 info!(
@@ -45,9 +48,10 @@ pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {
                     size::show(all_bytes as usize)
                 );
             }
-        })?;
-    if restored == Restored::InPart {
-        warn!("the heap is too small for the whole backup, so some items were left out");
+        });
+    shortage.get().inspect(|error| warn!("the heap could not grow: {error}"));
+    if restored? == Restored::InPart {
+        warn!("the heap is too small for the whole backup, so some items are left out of both");
     }
     info!("restored {} items in {:.2?}", heap.items(), began.elapsed());
     Ok(())

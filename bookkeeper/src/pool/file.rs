@@ -187,7 +187,7 @@ pub fn punch(file: &File, range: Range<usize>) -> io::Result<()> {
     Ok(fallocate(file, mode, range.start as i64, range.len() as i64)?)
 }
 
-pub fn no_room(path: &Path, bytes: usize, error: &io::Error) -> anyhow::Error {
+fn no_room(path: &Path, bytes: usize, error: &io::Error) -> anyhow::Error {
     anyhow!(
         "cannot allocate {} for {path:?}: {error}; lower -m, or choose another folder with --dir",
         size::show(bytes)

@@ -13,6 +13,7 @@ use kv_store::{
     Superblock,
 };
 use nix::unistd::geteuid;
+use parking_lot::Mutex;
 
 use super::file::{self, Unpublished};
 use super::tier::SlowFile;
@@ -134,8 +135,7 @@ impl Heap {
 
     /// With this much, its items are cheap to clean and have room to grow.
     pub fn wanted_bytes(&self) -> usize {
-        let item_bytes = self.store.total(Counter::Bytes).cast_signed().max(0) as usize;
-        let geometry = self.store.geometry();
+        let (geometry, item_bytes) = (self.store.geometry(), self.item_bytes());
         let used =
             (self.items() as usize).saturating_mul(INDEX_BYTES_PER_ITEM).saturating_add(item_bytes);
         (geometry.least_held_bytes() + SLACK_BYTES + used.min(geometry.heap_bytes) / 2 * 3)
@@ -143,6 +143,9 @@ impl Heap {
     }
 
     pub(super) fn grow_to(&self, bytes: usize) -> io::Result<()> {
+        // Pools that grow at once would each count on the same last memory.
+        static GROWING: Mutex<()> = Mutex::new(());
+        let _alone = self.memory.as_ref().map(|_| GROWING.lock());
         let obtainable = self.memory.as_ref().map_or(usize::MAX, Memory::obtainable);
         if bytes.saturating_sub(self.store.held_bytes()) > obtainable {
             return Err(io::Error::other("the machine or cgroup has no memory left"));
@@ -204,6 +207,10 @@ impl Heap {
 
     pub fn items(&self) -> i64 {
         self.store.total(Counter::Items).cast_signed().max(0)
+    }
+
+    pub(super) fn item_bytes(&self) -> usize {
+        self.store.total(Counter::Bytes).cast_signed().max(0) as usize
     }
 
     pub(super) fn owner(&self) -> Owner {

@@ -5,7 +5,7 @@ use kv_backup::Log;
 use tracing::{info, warn};
 
 use super::tier::SlowFile;
-use super::{Heap, PoolSpec, backup, file, resize};
+use super::{Heap, PoolSpec, backup, resize};
 use crate::size;
 
 pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<Heap> {
@@ -34,14 +34,16 @@ pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<H
     let heap = match (old, seed.zip(log)) {
         (Some(old), _) if old.suits(spec, &geometry) => {
             let bytes = spec.first_bytes(&geometry, 0);
-            old.grow_to(bytes).map_err(|error| file::no_room(&spec.path, bytes, &error))?;
+            old.grow_to(bytes).with_context(|| {
+                let (path, size) = (&spec.path, size::show(bytes));
+                format!("{path:?} cannot grow to {size}; lower -m, or use --elastic")
+            })?;
             old.adopt(spec.settings).map(|()| old)?
         }
         (Some(old), _) => resize::resize(&old, spec, geometry, || ())
             .context("cannot change the heap; start with its earlier -m, --backup and --slow-tier, or delete it")?,
         (None, Some((seed, log))) => {
-            let needed = geometry.least_held_bytes() + 2 * log.disk_bytes() as usize;
-            Heap::create(spec, geometry, (seed, needed), |heap| backup::restore(log, heap))?
+            Heap::create(spec, geometry, (seed, 0), |heap| backup::restore(log, heap))?
         }
         (None, None) => Heap::create(spec, geometry, (rand::random(), 0), |_| Ok(()))?,
     };

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-use kv_store::{Error, Geometry, KeyList, Restorer, SCRATCH_BYTES, Store};
+use anyhow::{Context, Result, anyhow, ensure};
+use kv_store::{Counter, Error, Geometry, KeyList, Restorer, SCRATCH_BYTES, Shape, Store};
 use tracing::{info, warn};
 
 use super::{Heap, PoolSpec};
@@ -18,7 +18,14 @@ pub fn resize(
     geometry: Geometry,
     drained: impl FnOnce(),
 ) -> Result<Heap> {
-    let (from, to) = (size::show(old.store.geometry().heap_bytes), size::show(geometry.heap_bytes));
+    let (was, will_be) = (old.store.geometry().shape, geometry.shape);
+    let (from, to) = (describe(was), describe(will_be));
+    // A forgotten flag must not cost most of the items.
+    ensure!(
+        was.slow_bytes == 0 || will_be.slow_bytes > 0 || old.item_bytes() <= will_be.heap_bytes,
+        "its {} of items do not fit without its slow tier; to drop them, flush it first",
+        size::show(old.item_bytes())
+    );
     info!("moving the items from a heap of {from} to one of {to}");
     let needed = geometry.least_held_bytes()
         + old.store.held_bytes()
@@ -35,11 +42,28 @@ pub fn resize(
             new.store.writer(&new.caller(), &mut scratch).into_restorer(old.store.flush_state());
         copy_items(&old.store, restorer, spec.settings.evict)
     });
-    match resized {
-        Ok(_) => old.remove_slow_tier(),
-        Err(_) => old.adopt(old.store.settings())?,
+    let Ok(new) = &resized else {
+        old.adopt(old.store.settings())?;
+        return resized.with_context(|| format!("the heap keeps its size of {from}"));
+    };
+    old.remove_slow_tier();
+    if let evicted @ 1.. = new.store.total(Counter::Evictions) {
+        warn!("{evicted} items did not fit, and were evicted");
     }
-    resized.with_context(|| format!("the heap keeps its size of {from}"))
+    if was.journaled && !will_be.journaled {
+        warn!(
+            "its backup is no longer kept up, and would restore outdated and deleted items; \
+             give --backup again, or remove that folder"
+        );
+    }
+    resized
+}
+
+fn describe(shape: Shape) -> String {
+    let slow = format!(" with a slow tier of {}", size::show(shape.slow_bytes));
+    let extras = [(shape.slow_bytes > 0, &*slow), (shape.journaled, " (backed up)")];
+    let present = extras.into_iter().filter_map(|(is_present, text)| is_present.then_some(text));
+    size::show(shape.heap_bytes).to_string() + &present.collect::<String>()
 }
 
 fn copy_items(old: &Store, mut restorer: Restorer<'_>, may_lose: bool) -> Result<()> {

@@ -20,8 +20,8 @@ pub enum Error {
     #[error("{0:?} and {1:?} are backups of different pools; leave one out")]
     Unrelated(PathBuf, PathBuf),
     #[error(
-        "{0:?} is the backup of another pool's heap; choose another folder, or delete the heap \
-         file to restore from this one"
+        "{0:?} is the backup of another pool's heap, or of one that this pool has lost; choose \
+         another folder, or delete the heap file to restore from this one"
     )]
     OtherHeap(PathBuf),
     /// With what is wrong in each replica.

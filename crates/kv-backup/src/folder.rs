@@ -6,8 +6,11 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use kv_heap::FileId;
+
 use crate::Error;
 
+const ENOENT: i32 = 2;
 /// Outlasts a predecessor that is still being torn down.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
 
@@ -17,13 +20,18 @@ pub trait Folder: Send {
     /// Each file's name and length.
     fn list(&self) -> io::Result<Vec<(String, u64)>>;
     fn read(&self, name: &str) -> io::Result<Vec<u8>>;
-    /// Creates the file if need be, as `resize` does.
     fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Creates the file if need be.
     fn resize(&mut self, name: &str, len: u64) -> io::Result<()>;
     fn sync(&mut self, name: &str) -> io::Result<()>;
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&mut self, name: &str) -> io::Result<()>;
     fn sync_names(&mut self) -> io::Result<()>;
+
+    /// Lets go of what has been deleted or replaced since it was opened. Returns whether any had.
+    fn follow_names(&mut self) -> Result<bool, Error> {
+        Ok(false)
+    }
 }
 
 /// A real folder, locked for as long as this lives.
@@ -44,30 +52,37 @@ impl DiskFolder {
         for parent in path.ancestors().skip(1).take(missing) {
             File::open(parent).and_then(|parent| parent.sync_all()).map_err(failed)?;
         }
-        let (folder, began) = (File::open(&path).map_err(failed)?, Instant::now());
-        loop {
-            match folder.try_lock() {
-                Ok(()) => return Ok(Self { path, folder, current: None }),
-                Err(TryLockError::Error(cause)) => return Err(failed(cause)),
-                Err(_) if began.elapsed() > LOCK_PATIENCE => return Err(Error::InUse(path)),
-                Err(_) => std::thread::sleep(Duration::from_millis(1)),
-            }
-        }
+        Ok(Self { folder: lock(&path)?, path, current: None })
     }
 
-    fn file(&mut self, name: &str) -> io::Result<&File> {
+    fn file(&mut self, name: &str, creates: bool) -> io::Result<&File> {
         let current = match self.current.take().filter(|(open, _)| open == name) {
             Some(current) => current,
             None => {
                 let mut options = File::options();
-                (
-                    name.into(),
-                    options.write(true).create(true).mode(0o600).open(self.path.join(name))?,
-                )
+                options.write(true).create(creates).mode(0o600);
+                (name.into(), options.open(self.path.join(name))?)
             }
         };
         Ok(&self.current.insert(current).1)
     }
+}
+
+fn lock(path: &Path) -> Result<File, Error> {
+    let failed = |cause| Error::Io { path: path.into(), cause };
+    let (folder, began) = (File::open(path).map_err(failed)?, Instant::now());
+    loop {
+        match folder.try_lock() {
+            Ok(()) => return Ok(folder),
+            Err(TryLockError::Error(cause)) => return Err(failed(cause)),
+            Err(_) if began.elapsed() > LOCK_PATIENCE => return Err(Error::InUse(path.into())),
+            Err(_) => std::thread::sleep(Duration::from_millis(1)),
+        }
+    }
+}
+
+fn is_at(file: &File, path: &Path) -> bool {
+    FileId::at(path).is_ok_and(|named| FileId::of(file).is_ok_and(|ours| ours == named))
 }
 
 impl Folder for DiskFolder {
@@ -87,17 +102,19 @@ impl Folder for DiskFolder {
     }
 
     fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.file(name)?.write_all_at(bytes, offset)
+        self.file(name, false)?.write_all_at(bytes, offset)
     }
 
     fn resize(&mut self, name: &str, len: u64) -> io::Result<()> {
-        self.file(name)?.set_len(len)
+        self.file(name, true)?.set_len(len)
     }
 
     fn sync(&mut self, name: &str) -> io::Result<()> {
-        self.file(name)?.sync_data()?;
+        let path = self.path.join(name);
+        let file = self.file(name, false)?;
+        file.sync_data()?;
         // What is written to a deleted file is on no disk.
-        self.path.join(name).metadata().map(drop)
+        if is_at(file, &path) { Ok(()) } else { Err(io::Error::from_raw_os_error(ENOENT)) }
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
@@ -112,5 +129,14 @@ impl Folder for DiskFolder {
 
     fn sync_names(&mut self) -> io::Result<()> {
         self.folder.sync_all()
+    }
+
+    fn follow_names(&mut self) -> Result<bool, Error> {
+        let is_replaced = !is_at(&self.folder, &self.path);
+        if is_replaced {
+            self.folder = lock(&self.path)?;
+        }
+        let dropped = self.current.take_if(|(name, file)| !is_at(file, &self.path.join(name)));
+        Ok(is_replaced || dropped.is_some())
     }
 }

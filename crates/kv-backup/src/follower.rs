@@ -1,5 +1,7 @@
 //! Keeping the log in step with the heap, one round at a time.
 
+use std::time::Instant;
+
 use kv_heap::Owner;
 use kv_store::{BackupFigures, Item, Journal, KeyList, Store};
 use tracing::{info, warn};
@@ -11,6 +13,8 @@ use crate::{Error, Log};
 const FRAME_BYTES: usize = 256 << 10;
 /// How many keys' memory is fetched at once.
 const BATCH: usize = 32;
+/// Looking for lost files takes no more than this fraction of the time.
+const STOCK_SHARE: u32 = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tuning {
@@ -54,6 +58,7 @@ pub struct Follower<'a> {
     tuning: Tuning,
     figures: BackupFigures,
     has_resumed: bool,
+    stock_due: Instant,
     /// The first segment of a dump that has yet to be completed.
     dump_start: Option<u64>,
     /// The segment that ends this lap of cleaning, and how much the lap has moved.
@@ -71,6 +76,7 @@ impl<'a> Follower<'a> {
         Ok(Self {
             figures: journal.figures(),
             has_resumed: false,
+            stock_due: Instant::now(),
             dump_start: None,
             lap: (0, 0),
             frame: vec![0; FRAME_HEADER_BYTES],
@@ -140,12 +146,16 @@ impl<'a> Follower<'a> {
 
     /// Makes the log fit to be appended to.
     fn prepare(&mut self) -> Result<(), Error> {
+        let began = Instant::now();
+        if began >= self.stock_due || self.log.head_bytes().is_none() {
+            self.has_resumed &= self.log.take_stock()?;
+            self.stock_due = began + began.elapsed() * STOCK_SHARE;
+        }
         if !self.has_resumed {
             if let Some(last) = self.log.digest.segments.len().checked_sub(1) {
                 let mended = self.log.mend(last);
                 self.unless_damaged(mended)?;
             }
-            self.log.take_stock()?;
             if self.log.position() < self.journal.position() {
                 self.journal.declare_gap();
             }

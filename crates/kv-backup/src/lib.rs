@@ -14,6 +14,7 @@ mod follower;
 mod log;
 mod reading;
 mod restore;
+mod room;
 mod segment;
 
 pub use error::Error;

@@ -104,15 +104,31 @@ impl Log {
         result.inspect_err(|_| self.written = None)
     }
 
-    /// Queues the segments that are missing or short in some replica.
-    pub(crate) fn take_stock(&mut self) -> Result<(), Error> {
-        for replica in &self.replicas {
+    /// Queues the segments that are missing or short in some replica. Returns whether every replica
+    /// still has our digest and our last segment, and otherwise ends that segment.
+    pub(crate) fn take_stock(&mut self) -> Result<bool, Error> {
+        let mut is_current = true;
+        for replica in &mut self.replicas {
+            if replica.follow_names()? {
+                (is_current, self.written) = (false, None);
+            }
             let files = HashMap::<_, _>::from_iter(in_replica(&**replica, "", replica.list())?);
             let is_short =
                 |it: &&Listed| files.get(&it.file_name()).is_none_or(|&len| len < it.bytes);
             self.to_mend.extend(self.digest.segments.iter().filter(is_short).map(|it| it.number));
+            match replica.read(digest::NAME).ok().and_then(|bytes| Digest::decode(&bytes).ok()) {
+                Some(found) if found.seed != self.digest.seed => {
+                    return Err(Error::OtherHeap(replica.path().into()));
+                }
+                found => {
+                    is_current &= found.is_some_and(|it| it.generation == self.digest.generation)
+                }
+            }
         }
-        Ok(())
+        is_current &=
+            self.digest.segments.last().is_none_or(|it| !self.to_mend.contains(&it.number));
+        self.written = self.written.filter(|_| is_current);
+        Ok(is_current)
     }
 
     /// Gives every replica a sound, synced copy of the segment.

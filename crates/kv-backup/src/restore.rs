@@ -9,6 +9,7 @@ use kv_store::{Caller, Item, Restorer, SCRATCH_BYTES, Settings, Store};
 use rapidhash::fast::SeedableState;
 
 use crate::entry::Entry;
+use crate::room::Room;
 use crate::segment::Moment;
 use crate::{Error, Log};
 
@@ -46,14 +47,17 @@ struct Replay<'a> {
     may_lose: bool,
     outcome: Restored,
     is_full: bool,
+    room: Room<'a>,
 }
 
 impl Log {
     /// Fills a new heap that has the log's [seed](Log::heap), and that nobody else uses yet.
+    /// `grow_to` gives it that much memory, if it can.
     pub fn restore(
         &mut self,
         store: &Store,
         caller: &Caller,
+        grow_to: impl Fn(usize),
         mut report: impl FnMut(Progress),
     ) -> Result<Restored, Error> {
         let (settings, mut scratch) = (store.settings(), vec![0; SCRATCH_BYTES]);
@@ -69,6 +73,7 @@ impl Log {
                 may_lose: settings.evict,
                 outcome: Restored::Whole,
                 is_full: false,
+                room: Room::new(store, &grow_to),
                 moment,
                 store,
             });
@@ -165,7 +170,12 @@ impl Replay<'_> {
         if self.is_full || self.had_passed(item.expires) {
             return Ok(());
         }
-        match self.restorer.put(key, value, item) {
+        self.room.expect(key.len() + value.len());
+        let mut result = self.restorer.put(key, value, item);
+        while result == Err(OutOfMemory) && self.room.grow_past(0) {
+            result = self.restorer.put(key, value, item);
+        }
+        match result {
             Err(error @ (OutOfMemory | ValueTooLarge { .. })) if self.may_lose => {
                 (self.outcome, self.is_full) = (Restored::InPart, error == OutOfMemory);
                 Ok(())

@@ -28,13 +28,14 @@ pub fn run(
     out: &mut impl Write,
 ) -> Result<Verdict> {
     let folder = &target.folder;
-    let findings = [
+    let mut findings = vec![
         ("bookkeeper", bookkeeper(folder, &client)),
         ("protection keys", protection_keys(client.as_ref().ok())),
         ("huge pages", huge_pages(folder, client.as_ref().ok())),
         ("free space", free_space(target)),
         ("permissions", permissions(target)),
     ];
+    findings.extend(backups(folder).map(|finding| ("backup", finding)));
     for (subject, finding) in &findings {
         match finding {
             Finding::Good(fact) => writeln!(out, "ok       {subject}: {fact}")?,
@@ -150,6 +151,22 @@ fn free_space(target: &Target) -> Finding {
             "lower -m, choose another folder with --dir, or enlarge the file system (in Docker, with --shm-size)",
         ),
     }
+}
+
+fn backups(folder: &Folder) -> impl Iterator<Item = Finding> {
+    crate::pools::readable(folder).into_iter().filter_map(|(pool, stats)| {
+        let (_, errno) = stats.named().find(|&(name, _)| name == "backup_errno")?;
+        Some(match errno {
+            0 => Finding::Good(format!("that of pool {pool} can be written")),
+            _ => Finding::Problem(
+                format!(
+                    "that of pool {pool} fails, so writes are refused: {}",
+                    std::io::Error::from_raw_os_error(errno as i32)
+                ),
+                "free or repair its disk; the bookkeeper's log names the file",
+            ),
+        })
+    })
 }
 
 fn permissions(target: &Target) -> Finding {

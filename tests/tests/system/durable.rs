@@ -1,6 +1,7 @@
 //! `--backup`. Killing the bookkeeper and deleting the heap stands for losing the machine.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use kv_tests::ledger::Ledger;
@@ -9,6 +10,8 @@ use libkv_client::{Client, Error, Expiry, Write};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
+
+use crate::pools::configured;
 
 pub fn durable(flags: &str) -> Daemon {
     let mut daemon = Daemon::new(flags);
@@ -181,6 +184,7 @@ fn a_backup_follows_its_pool_through_changes_and_no_other() {
         client.flush().and(client.set(key, "x")).unwrap();
         daemon.flags = flags.into();
         daemon.revive();
+        assert_eq!(daemon.log().contains("no longer kept up"), flags == "-m8");
     }
     daemon.kvctl("config set memory-limit 12").success();
     client.sync().unwrap();
@@ -217,4 +221,78 @@ fn a_heap_that_is_deleted_or_untrusted_is_restored() {
     fs::rename(daemon.path("copy"), daemon.heap()).unwrap();
     daemon.revive();
     assert_eq!(client.get("key").unwrap().unwrap().value, b"new");
+}
+
+#[test]
+fn files_that_go_while_it_runs_are_written_again() {
+    fn nth_last(folder: &Path, nth: usize) -> PathBuf {
+        let mut files: Vec<_> =
+            fs::read_dir(folder).unwrap().map(|it| it.unwrap().path()).collect();
+        files.sort();
+        files.into_iter().nth_back(nth).unwrap()
+    }
+    let harms: [fn(&Path) -> std::io::Result<()>; 5] = [
+        |folder| fs::remove_dir_all(folder).and_then(|()| fs::create_dir(folder)),
+        |folder| fs::remove_file(folder.join("digest")),
+        |folder| fs::remove_file(nth_last(folder, 1)),
+        |folder| fs::remove_file(nth_last(folder, 3)),
+        |folder| fs::write(nth_last(folder, 3), ""),
+    ];
+    for harm in harms {
+        let mut daemon = started("-m8");
+        let client = daemon.attach();
+        (0..2000).for_each(|key| client.set(key.to_string(), pattern(key, 500)).unwrap());
+        client.sync().unwrap();
+        let digest = || fs::read(daemon.path("backup/digest")).ok();
+        let old_digest = digest();
+        harm(&daemon.path("backup")).unwrap();
+        wait_until("it has noticed", || {
+            client.sync().is_ok() && digest().is_some() && digest() != old_digest
+        });
+        client.set("later", "x").and_then(|()| client.sync()).unwrap();
+        let before = contents(&client);
+        assert!(contents(&lose_heap(&mut daemon)) == before);
+    }
+}
+
+#[test]
+fn a_folder_that_is_swapped_for_another_pools_is_left_alone() {
+    let (daemon, mut other) = (started("-m8"), started("-m8"));
+    other.attach().set("key", "theirs").unwrap();
+    other.terminate();
+    let (client, ours, theirs) = (daemon.attach(), daemon.path("backup"), other.path("backup"));
+    client.sync().unwrap();
+    fs::rename(&ours, daemon.path("away")).and(fs::rename(&theirs, &ours)).unwrap();
+    wait_until("syncs fail", || client.sync().is_err());
+    assert_mentions(daemon.kvctl("doctor").stdout, &["problem  backup", "writes are refused"]);
+    fs::rename(&ours, &theirs).and(fs::rename(daemon.path("away"), &ours)).unwrap();
+    wait_until("writes work", || client.set("key", "ours").is_ok());
+    assert_eq!(lose_heap(&mut other).get("key").unwrap().unwrap().value, b"theirs");
+}
+
+#[test]
+fn pools_are_restored_within_their_common_limit() {
+    let mut daemon = configured(
+        "memory-limit = 96\n[pool.a]\nbackup = \"HERE/a\"\ndisable-evictions = true\n\
+         [pool.b]\nbackup = \"HERE/b\"\ndisable-evictions = true\n",
+    );
+    daemon.revive();
+    let pools = [("a", 25_000, 500), ("b", 500, 40_000)];
+    for (pool, keys, len) in pools.iter().copied().cycle().take(4) {
+        let client = daemon.attach_to(pool);
+        for key in 0..keys {
+            wait_until("there is room", || client.set(key.to_string(), pattern(key, len)).is_ok());
+        }
+        client.sync().unwrap();
+    }
+    let before = pools.map(|(pool, ..)| contents(&daemon.attach_to(pool)));
+    daemon.kill();
+    fs::remove_dir_all(daemon.dir()).unwrap();
+    daemon.revive();
+    assert!(pools.map(|(pool, ..)| contents(&daemon.attach_to(pool))) == before);
+    // The governor moves memory as soon as all are open, so only the log tells what they took.
+    let log = daemon.log();
+    let sizes = log.lines().filter_map(|line| line.split_once(" has ")?.1.split_once(" MiB"));
+    let taken: Vec<f64> = sizes.map(|(mib, _)| mib.parse().unwrap()).collect();
+    assert!(taken.len() == 3 && taken.iter().sum::<f64>() <= 96.0, "{log}");
 }

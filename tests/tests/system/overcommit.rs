@@ -58,3 +58,15 @@ fn pools_stop_growing() {
     let held = mib(&daemon.attach(), "held_bytes") + mib(&daemon.attach_to("other"), "held_bytes");
     assert!((60..=92).contains(&held), "{held}");
 }
+
+#[test]
+fn a_heap_that_was_elastic_does_not_take_its_whole_ceiling() {
+    let Some(cgroup) = cgroup_of_100_mib() else { return skip(NEEDS) };
+    let mut daemon = Daemon::new("--elastic");
+    daemon.launch(cgroup.around(&daemon));
+    daemon.await_ready();
+    daemon.terminate();
+    daemon.flags.clear();
+    let refusal = Process::run(&mut cgroup.around(&daemon)).failure(1);
+    assert_mentions(refusal, &["no memory left", "--elastic"]);
+}

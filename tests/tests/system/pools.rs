@@ -10,7 +10,7 @@ use libkv_client::Client;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-fn configured(text: &str) -> Daemon {
+pub fn configured(text: &str) -> Daemon {
     let mut daemon = Daemon::new("");
     fs::write(daemon.path("toml"), text.replace("HERE", &daemon.path("").display().to_string()))
         .unwrap();

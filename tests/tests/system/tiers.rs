@@ -160,3 +160,20 @@ fn a_guarded_client_reads_the_slow_tier_and_cannot_write_to_it() {
     assert_eq!([worker.ask("get key"), worker.ask("host ways-to-write")], ["value", "[]"]);
     wait_until("the hit is counted", || daemon.stat("slow_hits") == 1);
 }
+
+#[test]
+fn a_start_that_forgets_the_tier_loses_nothing() {
+    let (mut daemon, client) = started("-m8 --slow-tier-size 64");
+    fill(&client, 20_000, |_| 1000);
+    daemon.terminate();
+    let tiered = std::mem::take(&mut daemon.flags);
+    assert_mentions(daemon.refusal(), &["do not fit without its slow tier", "--slow-tier"]);
+    daemon.flags = tiered;
+    daemon.revive();
+    read(&client, 0..20_000);
+    client.flush().unwrap();
+    wait_until("the items have gone", || daemon.stat("bytes") < 8 << 20);
+    daemon.flags.clear();
+    daemon.revive();
+    assert_mentions(daemon.log(), &["with a slow tier of 64.0 MiB to one of 8.0 MiB"]);
+}

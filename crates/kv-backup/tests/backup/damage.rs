@@ -41,7 +41,7 @@ fn filled(folders: &[&TempDir]) -> Heap {
 fn restore(folders: &[&TempDir]) -> Result<Heap, Error> {
     let heap = journaled_heap(false, rand::random());
     assert_eq!(
-        open(folders, "pool")?.restore(&heap.store, &hasty_caller(1), drop)?,
+        open(folders, "pool")?.restore(&heap.store, &hasty_caller(1), drop, drop)?,
         Restored::Whole
     );
     heap.assert_sound();
@@ -105,7 +105,7 @@ fn replicas_mend_each_other() {
         both.for_each(|(index, (a, b))| harm(if index % 2 == 0 { &a.0 } else { &b.0 }));
         let (heap, all) = (journaled_heap(false, 2), [&first, &second, &added]);
         let mut log = open(&all, "pool").unwrap();
-        log.restore(&heap.store, &caller(1), drop).unwrap();
+        log.restore(&heap.store, &caller(1), drop, drop).unwrap();
         let mut follower =
             Follower::new(log, &heap.store, caller(2).owner, Tuning::new(8 * MIB, 3.0)).unwrap();
         while follower.has_chores() {
@@ -195,7 +195,7 @@ fn a_flush_that_fired_while_the_machine_was_down_holds_after_later_restores() {
     let reboot = |seconds, id| {
         let heap = journaled_heap(false, id);
         heap.wait(seconds);
-        open(&[&only], "pool").unwrap().restore(&heap.store, &caller(1), drop).unwrap();
+        open(&[&only], "pool").unwrap().restore(&heap.store, &caller(1), drop, drop).unwrap();
         heap
     };
     for (seconds, id, flushes) in [(0, 1000, true), (10, 2048, false)] {

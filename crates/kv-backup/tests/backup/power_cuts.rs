@@ -63,7 +63,8 @@ impl Boot {
         heap.wait(now - START);
         let disks: Vec<_> = disks.into_iter().map(|disk| Arc::new(Mutex::new(disk))).collect();
         let read_only: Hook = Arc::new(|| panic!("restoring changed a file"));
-        let restored = open(&disks, &read_only).restore(&heap.store, &caller(1), drop).unwrap();
+        let restored =
+            open(&disks, &read_only).restore(&heap.store, &caller(1), drop, drop).unwrap();
         // A round that was cut short may have logged new items, but not the evictions that made room.
         if restored == Restored::InPart {
             assert!(plan.evict && heap.count(Counter::Bytes) > 6 * MIB as u64);

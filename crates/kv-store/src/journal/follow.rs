@@ -1,7 +1,7 @@
 //! The follower's side. There is only one at a time.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use kv_heap::{Owner, host};
 
@@ -11,7 +11,8 @@ use crate::format::PENS;
 
 /// Rounds that nobody waits for start this long after the oldest change.
 const PERIOD_MILLIS: u64 = 250;
-const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+/// A round also notices files that have gone.
+const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// The notes that one round has taken on.
 pub struct Round {
@@ -43,13 +44,13 @@ impl Journal {
 
     /// Sleeps until a round is due, or until [`Journal::wake`] after `is_stopping` has become true.
     pub fn await_round(&self, is_stopping: impl Fn() -> bool) {
-        let head = &self.head;
+        let (head, began) = (&self.head, Instant::now());
         let time_left = || match self.lag_millis() {
             _ if is_stopping() || head.wanted.load(SeqCst) > head.begun.load(SeqCst) => {
                 Duration::ZERO
             }
             Some(lag) => Duration::from_millis(PERIOD_MILLIS.saturating_sub(lag)),
-            None => LONGEST_SLEEP,
+            None => LONGEST_SLEEP.saturating_sub(began.elapsed()),
         };
         while !time_left().is_zero() {
             head.bell.sleep(time_left);
