@@ -18,7 +18,7 @@ pub struct ProcessOptions {
     #[arg(short, long, value_parser = user)]
     pub user: Option<User>,
 
-    /// Go into the background once ready
+    /// Go into the background once ready, and from then on log only with -v
     #[arg(short, long)]
     pub daemon: bool,
 

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
-use kv_control::{ConfigRequest, DEFAULT_POOL, Folder};
+use kv_control::{ConfigRequest, DEFAULT_POOL, Folder, Refusal};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-use super::pools::{GLOBAL, check_name, check_not_global, record_of, write_record};
+use super::pools::{GLOBAL, check_name, check_not_global, describe, record_of, write_record};
 use super::{Configuration, Sources, Values, name_of, setting, settings};
 use crate::governor::Governor;
 use crate::pool::Pool;
@@ -181,12 +181,23 @@ impl Live {
             if name == DEFAULT_POOL {
                 provided
             } else {
-                provided.with_context(|| format!("pool {name}"))
+                provided.with_context(|| describe(&self.folder, &name))
             }?;
         }
         crate::log::set_verbosity(configuration.top.options()?.verbose.into());
         self.governor.reconsider(configuration.ceiling()?);
         Ok(())
+    }
+
+    /// Why there is no such pool to attach to.
+    pub fn absence_of(&self, pool: &str) -> Refusal {
+        if self.folder.pools_with("heap").iter().any(|name| name == pool) {
+            return Refusal::Failed(format!(
+                "pool {pool} has items but is not in use; put it in the config file and reload, or \
+                 run kvctl pool create {pool}"
+            ));
+        }
+        Refusal::NoPool(pool.chars().take(64).collect())
     }
 
     fn strays(&self) -> impl Iterator<Item = String> {

@@ -9,7 +9,7 @@ use std::io::Write;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use kv_control::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name};
 use kv_store::Geometry;
 
@@ -64,6 +64,16 @@ pub(super) fn check_not_global(setting: &str) -> Result<()> {
 
 pub(super) fn record_of(folder: &Folder, name: &str) -> PathBuf {
     folder.heap(name).with_extension("pool")
+}
+
+/// For errors. Until the bookkeeper runs, a created pool can be changed only in its file.
+pub(super) fn describe(folder: &Folder, name: &str) -> String {
+    match record_of(folder, name) {
+        record if record.exists() => {
+            format!("pool {name}, created with the settings in {record:?}")
+        }
+        _ => format!("pool {name}"),
+    }
 }
 
 pub(super) fn write_record(folder: &Folder, name: &str, values: &Values) -> Result<()> {
@@ -158,11 +168,17 @@ impl Configuration {
     /// Finds the mistakes that need no heap to show.
     pub fn check(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<()> {
         ensure!(self.pools.len() < MOST_POOLS, "a bookkeeper has {MOST_POOLS} pools at most");
-        let mut least = 0;
+        let (mut least, mut users) = (0, BTreeMap::new());
         for name in [DEFAULT_POOL].into_iter().chain(self.named_pools()) {
             let checked =
                 self.plan(name, folder, present_bytes).and_then(|Plan { spec, .. }| {
                     let geometry = spec.geometry(Some(Geometry::MAX_HEAP_BYTES))?;
+                    let backups = spec.backup.iter().flat_map(|backup| backup.folders.clone());
+                    for path in backups.chain(spec.slow_path()) {
+                        if let Some(user) = users.insert(path.clone(), name) {
+                            bail!("{path:?} is in use by pool {user}; choose another");
+                        }
+                    }
                     Ok(spec
                         .min_bytes
                         .max(spec.heap_bytes.map_or(0, |_| geometry.least_held_bytes())))
@@ -170,7 +186,7 @@ impl Configuration {
             least += if name == DEFAULT_POOL {
                 checked
             } else {
-                checked.with_context(|| format!("pool {name}"))
+                checked.with_context(|| describe(folder, name))
             }?;
         }
         let total = self.top.options()?.memory_limit.or(present_bytes).unwrap_or(usize::MAX);

@@ -144,8 +144,8 @@ impl Connection {
 
     fn configure(&self, pool: &str, request: &ConfigRequest) -> Result<(), Refusal> {
         let live = &self.control.live;
-        let member =
-            live.pools.get(pool).or_else(|| live.pools.get(DEFAULT_POOL)).ok_or(Refusal::NoPool)?;
+        let member = live.pools.get(pool).or_else(|| live.pools.get(DEFAULT_POOL));
+        let member = member.ok_or_else(|| live.absence_of(pool))?;
         if !member.policy.read().knows(&self.peer) {
             return Err(Refusal::Stranger(self.peer.uid));
         } else if !matches!(request, ConfigRequest::Get(_))
@@ -163,7 +163,8 @@ impl Connection {
         if greeting.version > PROTOCOL_VERSION {
             return Err(Refusal::Version(PROTOCOL_VERSION));
         }
-        let member = self.control.live.pools.get(&greeting.pool).ok_or(Refusal::NoPool)?;
+        let (live, pool) = (&self.control.live, &greeting.pool);
+        let member = live.pools.get(pool).ok_or_else(|| live.absence_of(pool))?;
         let (role, ticket) = member.policy.read().admit(&self.peer, greeting)?;
         if std::mem::take(&mut self.is_stranger) {
             self.control.connections.lock().strangers -= 1;

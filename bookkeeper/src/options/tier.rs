@@ -84,6 +84,9 @@ fn bytes(text: &str) -> Result<usize, String> {
 fn place(text: &str) -> Result<SlowPlace, &'static str> {
     match text.strip_prefix("nodes:") {
         None if text.is_empty() => Err("name a file"),
+        None if text.starts_with("node:") => {
+            Err("write nodes:LIST, or start a file's name with ./")
+        }
         None => Ok(SlowPlace::File(super::absolute(text.as_ref()))),
         Some("auto") => Ok(SlowPlace::Nodes(Nodes::WithoutCpus)),
         Some(list) => node_list(list)

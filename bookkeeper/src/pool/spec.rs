@@ -60,7 +60,7 @@ impl PoolSpec {
         Ok(geometry)
     }
 
-    pub(super) fn slow_path(&self) -> Option<PathBuf> {
+    pub fn slow_path(&self) -> Option<PathBuf> {
         self.slow.as_ref().map(|slow| slow.path(&self.path))
     }
 

@@ -88,8 +88,8 @@ pub enum Refusal {
     Stranger(u32),
     #[error("it admits this user for reading only")]
     ReadOnly,
-    #[error("it has no such pool; kvctl pool list shows those that it has")]
-    NoPool,
+    #[error("it has no such pool as {0:?}; kvctl pool list shows those that it has")]
+    NoPool(String),
     #[error("{}", .0.escape_debug())]
     Failed(String),
 }

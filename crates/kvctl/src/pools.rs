@@ -101,10 +101,16 @@ fn list(folder: &Folder, json: bool, out: &mut impl Write) -> Result<Verdict> {
     }
     let width = pools.iter().map(|(name, _)| name.len()).max().unwrap_or(0).max(4);
     let rows = pools.iter().map(|(name, stats)| row(name, stats));
-    for [pool, held, budget, items, hits, gain] in
-        [HEADINGS.map(String::from)].into_iter().chain(rows)
+    for (row, [pool, held, budget, items, hits, gain]) in
+        [HEADINGS.map(String::from)].into_iter().chain(rows).enumerate()
     {
-        writeln!(out, "{pool:<width$}{held:>12}{budget:>12}{items:>12}{hits:>8}{gain:>19}")?;
+        let store = Target { folder: folder.clone(), pool: pool.clone() }.read();
+        let is_unkept = row > 0 && store.is_ok_and(|store| !store.keeper().is_kept());
+        let remark = if is_unkept { "  not in use" } else { "" };
+        writeln!(
+            out,
+            "{pool:<width$}{held:>12}{budget:>12}{items:>12}{hits:>8}{gain:>19}{remark}"
+        )?;
     }
     Ok(Verdict::Yes)
 }

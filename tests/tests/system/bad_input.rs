@@ -122,6 +122,8 @@ fn flags_out_of_range() {
         ("-m2t", "from 8 MiB to 1 TiB"),
         ("-m lots", "whole number"),
         ("-m8 -I5m", "half the heap"),
+        ("--slow-tier node:0 --slow-tier-size 8", "nodes:LIST"),
+        ("-m8 --slow-tier /dev/shm/unused --slow-tier-size 1g", "from 8 to 512"),
         ("--allow-group no-such-group", "no such group"),
     ] {
         let output = Process::run(&mut Daemon::new(flags).command());

@@ -41,7 +41,10 @@ fn each_pool_has_its_own_items_listener_and_rules() {
         let mut worker = daemon.worker_with("KV_POOL", pool, &format!("host become {stranger}"));
         assert_mentions(worker.ask("attach"), &["does not admit"]);
     }
-    assert_mentions(daemon.options().pool("other").attach().unwrap_err(), &["no such pool"]);
+    assert_mentions(
+        daemon.options().pool("other").attach().unwrap_err(),
+        &["no such pool", "other"],
+    );
     assert_mentions(daemon.options().pool("../web").attach().unwrap_err(), &["1 to 32 letters"]);
 }
 
@@ -99,12 +102,25 @@ fn a_reload_adds_pools_and_keeps_the_items_of_one_that_it_drops() {
     assert_mentions(daemon.kvctl("pool remove old").failure(2), &["line 2"]);
     fs::write(daemon.path("toml"), "memory-limit = 32\n[pool.new]\n").unwrap();
     assert_mentions(daemon.kvctl("config reload").success(), &["kvctl pool remove old"]);
-    assert!(
-        daemon.options().pool("old").attach().is_err()
-            && !daemon.attach_to("new").contains("key").unwrap()
-    );
+    assert_mentions(daemon.options().pool("old").attach().unwrap_err(), &["not in use", "create"]);
+    let list = daemon.kvctl("pool list").success();
+    assert!(list.lines().all(|line| line.ends_with("not in use") == line.starts_with("old")));
+    assert!(!daemon.attach_to("new").contains("key").unwrap());
     daemon.kvctl("pool create old").success();
     assert!(daemon.attach_to("old").contains("key").unwrap());
+}
+
+#[test]
+fn a_start_says_which_pools_settings_stop_it() {
+    let mut daemon = Daemon::start("-m64");
+    daemon.kvctl("pool create big max-memory=48").success();
+    daemon.terminate();
+    daemon.flags = "-m32".into();
+    assert_mentions(daemon.refusal(), &["max-memory is above -m", "big.pool"]);
+
+    let mut daemon = configured("backup = \"HERE/log\"\n[pool.other]\nbackup = \"HERE/log\"\n");
+    daemon.flags += " --check";
+    assert_mentions(daemon.refusal(), &["pool other", "in use by pool default"]);
 }
 
 fn read_through(client: &Client, rng: &mut SmallRng, on_miss: impl Fn()) {

@@ -88,7 +88,8 @@ impl Geometry {
         if shape.slow_bytes > 0
             && !(slow_sizes.contains(&shape.slow_bytes) && shape.slow_bytes.is_multiple_of(MIB))
         {
-            return Err(FormatError::SlowSize(shape.slow_bytes as u64));
+            let (bytes, most_mib) = (shape.slow_bytes, slow_sizes.end() / MIB);
+            return Err(FormatError::SlowSize { bytes, most_mib });
         }
         let scale = heap_bytes.next_power_of_two();
         // Some hundreds of segments keep the open and free ones a small share. From 32 MiB on,

@@ -35,9 +35,10 @@ pub enum FormatError {
     #[error("a heap has a whole number of MiB from 8 MiB to 1 TiB, not {0} bytes")]
     Size(u64),
     #[error(
-        "a slow tier has a whole number of MiB from 8 MiB to 64 times the heap and 1 TiB, not {0} bytes"
+        "a slow tier has a whole number of MiB from 8 to {most_mib}, which is 64 times the heap and \
+         at most 1 TiB, not {bytes} bytes; change --slow-tier-size, or raise -m"
     )]
-    SlowSize(u64),
+    SlowSize { bytes: usize, most_mib: usize },
     #[error("its slow tier's file is missing, cut short, or another heap's")]
     SlowTier,
     #[error(transparent)]
