@@ -137,11 +137,6 @@ pub fn caller(owner: u64) -> Caller {
     Caller { owner, block: BlockId::SHARED, patience: Duration::from_secs(20) }
 }
 
-/// For filling a store: its last write waits in vain for a table that it holds itself.
-pub fn hasty_caller(owner: u64) -> Caller {
-    Caller { patience: Duration::from_millis(50), ..caller(owner) }
-}
-
 #[track_caller]
 pub fn set(writer: &Writer<'_>, key: &[u8], value: &[u8]) -> Item {
     writer.set(key, value, &Write::default()).unwrap().unwrap()

@@ -2,7 +2,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use kv_backup::{DiskFolder, Error, Folder, Follower, Log, Restored, Tuning};
-use kv_store::testing::{Heap, MIB, caller, hasty_caller, key, pattern, set};
+use kv_store::testing::{Heap, MIB, caller, key, pattern, set};
 use kv_store::{Expiry, Write};
 use tempfile::TempDir;
 
@@ -41,7 +41,7 @@ fn filled(folders: &[&TempDir]) -> Heap {
 fn restore(folders: &[&TempDir]) -> Result<Heap, Error> {
     let heap = journaled_heap(false, rand::random());
     assert_eq!(
-        open(folders, "pool")?.restore(&heap.store, &hasty_caller(1), drop, drop)?,
+        open(folders, "pool")?.restore(&heap.store, &caller(1), drop, drop)?,
         Restored::Whole
     );
     heap.assert_sound();
@@ -174,7 +174,7 @@ fn a_store_that_was_full_fits_again() {
         let (only, heap) = (folder(), journaled_heap(false, 1));
         let (mut follower, mut stored) = (follow(&heap, &[&only]), 0);
         let mut scratch = vec![0; kv_store::SCRATCH_BYTES];
-        let writer = heap.store.writer(&hasty_caller(1), &mut scratch).impatient();
+        let writer = heap.store.writer(&caller(1), &mut scratch).impatient();
         loop {
             match writer.set(&key(stored), &vec![1; value_bytes], &Write::default()) {
                 Ok(_) => stored += 1,

@@ -13,6 +13,9 @@ use crate::{Counter, Error, Store, Tier, Writer};
 const FUTILE_BYTES: usize = 32 << 20;
 /// How long a cache waits for other cleaners before it evicts without a spare segment.
 const STALL: Duration = Duration::from_millis(5);
+/// How long a full store waits for a segment that no cleaner is working on. What blocks it may be
+/// the writer's own bucket.
+const LAST_HOPE: Duration = Duration::from_millis(100);
 const PAUSE: Duration = Duration::from_micros(50);
 
 /// What one write has spent on making room.
@@ -51,6 +54,7 @@ impl Writer<'_> {
         }
         let stalled = effort.stalled_for(store);
         let desperate = effort.futile_bytes > FUTILE_BYTES || stalled > STALL;
+        let may_grow = || self.waits && store.may_yet_grow(tier, stalled, self.patience);
         match self.relieve(tier, if desperate { Need::Desperate } else { Need::Now })? {
             Chore::Done { moved_bytes } => {
                 self.tally.count(Counter::DirectReclaims);
@@ -61,8 +65,9 @@ impl Writer<'_> {
             // What is missing may be in the hands of the dead.
             _ if !std::mem::replace(&mut effort.recovered, true) => self.recover_segments(),
             Chore::Idle { .. } if store.free_segments(tier) > store.reserve(tier) => {}
-            Chore::Idle { .. }
-                if !(self.waits && store.may_yet_grow(tier, stalled, self.patience)) =>
+            Chore::Idle { .. } if !may_grow() => return Err(Error::OutOfMemory),
+            Chore::Blocked { by: None }
+                if stalled > LAST_HOPE && !store.evicts() && !may_grow() =>
             {
                 return Err(Error::OutOfMemory);
             }
