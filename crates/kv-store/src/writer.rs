@@ -24,8 +24,8 @@ pub struct Writer<'a> {
     pub(crate) owner: Owner,
     pub(crate) patience: Duration,
     pub(crate) waits: bool,
-    /// Whether it fills a heap that nobody else uses yet.
-    pub(crate) restores: bool,
+    /// Whether it restores or repairs, and so may use all but the cleaners' last free segment.
+    pub(crate) takes_reserve: Cell<bool>,
     /// `None` also while the heap is being restored.
     pub(crate) journal: Option<&'a Journal>,
     /// Whether the journal has let a write through.
@@ -47,7 +47,7 @@ impl Store {
             owner: caller.owner,
             patience: caller.patience,
             waits: true,
-            restores: false,
+            takes_reserve: Cell::new(false),
             journal: self.journal(),
             admitted: Cell::new(false),
             tally: self.tally(caller.block),

@@ -90,8 +90,11 @@ impl Writer<'_> {
                 }
             }
         }
-        if store.bucket_fault(id).is_some() && self.refit(id, true)?.is_ok() {
-            self.tally.count(Counter::Repairs);
+        if store.bucket_fault(id).is_some() {
+            let before = self.takes_reserve.replace(true);
+            let refitted = self.refit(id, true);
+            self.takes_reserve.set(before);
+            self.tally.add(Counter::Repairs, refitted?.is_ok().into());
         }
         store.set_population(id, places().count());
         self.remove_orphans(id)

@@ -112,6 +112,9 @@ impl<'a> Writer<'a> {
         demotes: bool,
     ) -> Result<Option<Chore>, Error> {
         let demotes = demotes && matches!(plan, Plan::Evict | Plan::Purge);
+        if self.store.extent(id).is_none() {
+            self.regain_spare(seated, id);
+        }
         // Another cleaner was faster, so there is something else to do.
         let Some(mut pass) = self.begin_pass(seated, id, plan, demotes) else {
             return Ok(Some(Chore::Done { moved_bytes: 0 }));

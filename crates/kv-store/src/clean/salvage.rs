@@ -1,11 +1,14 @@
 //! Emptying a damaged segment. It cannot be read in order, so the index is searched instead.
 
 use super::calendar::Calendar;
-use super::pass::{Blocked, Pass};
+use super::pass::{Blocked, Pass, Seated};
 use super::survey::Plan;
 use crate::index::{BucketId, Place, Slot};
 use crate::log::{SegmentId, State};
-use crate::{Counter, Error, Writer};
+use crate::{Counter, Error, Store, Tier, Writer};
+
+/// How many segments one walk of the index covers. Clients must not allocate, so it is on the stack.
+const WINDOW: usize = 2048;
 
 impl Pass<'_, '_> {
     pub fn salvage(&mut self) -> Result<(), Blocked> {
@@ -47,18 +50,60 @@ impl Pass<'_, '_> {
     }
 }
 
-impl Writer<'_> {
+impl<'a> Writer<'a> {
     /// Moves what is sound out of a segment, and frees it. False if others were in the way.
     pub(crate) fn salvage(&self, id: SegmentId) -> Result<bool, Error> {
         let Some(seated) = self.take_seat()? else { return Ok(false) };
         if let State::Open(lane) = self.store.segment(id).state() {
             self.try_lane(lane).map(|lane| lane.seal_early(id));
         }
-        let Some(mut pass) = self.begin_pass(&seated, id, Plan::Compact, false) else {
-            return Ok(false);
+        self.regain_spare(&seated, id);
+        Ok(self.salvage_sealed(&seated, id))
+    }
+
+    /// The damage may have hit the descriptors of all the free segments in `victim`'s tier.
+    #[cold]
+    pub(super) fn regain_spare(&self, seated: &Seated<'a>, victim: SegmentId) {
+        let (store, tier) = (self.store, self.store.tier_at(self.store.start_of(victim)));
+        if store.free_segments(tier) == 0
+            && let Some(id) = store.empty_damaged_segment(tier)
+        {
+            self.salvage_sealed(seated, id);
+        }
+    }
+
+    fn salvage_sealed(&self, seated: &Seated<'a>, id: SegmentId) -> bool {
+        let Some(mut pass) = self.begin_pass(seated, id, Plan::Compact, false) else {
+            return false;
         };
         let completed = pass.salvage().is_ok();
         pass.finish(completed);
-        Ok(completed)
+        completed
+    }
+}
+
+impl Store {
+    /// A hint: one with a damaged extent, to which nothing in the index refers.
+    fn empty_damaged_segment(&self, tier: Tier) -> Option<SegmentId> {
+        let numbers = self.geometry.segments_of(tier);
+        numbers.clone().step_by(WINDOW).find_map(|first| {
+            let mut damaged = (first..numbers.end.min(first + WINDOW))
+                .filter_map(|number| self.segment_id(number))
+                .filter(|&id| {
+                    self.segment(id).state() == State::Sealed && self.extent(id).is_none()
+                })
+                .peekable();
+            damaged.peek()?;
+            let mut is_used = [false; WINDOW];
+            for table in self.bucket_ids().filter_map(|bucket| self.table(bucket)) {
+                for offset in table.live().map(|place| place.slot.offset()).chain([table.offset]) {
+                    let number = offset >> self.geometry.segment_shift;
+                    if let Some(is_used) = is_used.get_mut(number.wrapping_sub(first)) {
+                        *is_used = true;
+                    }
+                }
+            }
+            damaged.find(|id| !is_used[id.index() - first])
+        })
     }
 }

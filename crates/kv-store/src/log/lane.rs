@@ -76,8 +76,8 @@ impl<'a> Writer<'a> {
                 drop(lane);
                 if let Err(error) = self.make_room(tier, &mut effort) {
                     // What filled one heap must fit in the next, though it packs a little differently.
-                    if let Some(claim) =
-                        self.restores.then(|| store.claim_free(tier, self.owner, 1)).flatten()
+                    if self.takes_reserve.get()
+                        && let Some(claim) = store.claim_free(tier, self.owner, 1)
                     {
                         lane = self.lock_lane(tier, stream)?;
                         lane.open(claim, None);

@@ -118,6 +118,76 @@ fn one_flipped_bit_costs_one_item() {
     }
 }
 
+/// So few that no table has been outgrown, and every segment in use has something live.
+const FEW_KEYS: usize = 1000;
+
+/// The offsets of the directory, and of the descriptor of the log's first segment.
+fn find_tables(heap: &Heap) -> (u64, u64) {
+    let (mut bytes, geometry) = (vec![0; MIB], heap.store.geometry());
+    heap.file.read_exact_at(&mut bytes, 0).unwrap();
+    let states: [&[u8]; 3] = [b"free seg", b"open s", b"sealed s"];
+    let is_descriptor = |line: &[u8]| states.iter().any(|state| line[..8].ends_with(state));
+    let first = bytes.chunks(64).position(is_descriptor).unwrap();
+    let unused = geometry.log_start() / geometry.segment_bytes();
+    // Each bucket has 28 bytes before the descriptors.
+    (((first - unused) * 64 - geometry.buckets * 28) as u64, first as u64 * 64)
+}
+
+fn fill_and_lose_descriptors(heap: &Heap) -> u64 {
+    heap.with_writer(1, |writer| {
+        (0..FEW_KEYS).for_each(|number| _ = set(writer, &key(number), &value(number)))
+    });
+    let (directory, descriptors) = find_tables(heap);
+    let noise = pattern(1, heap.store.geometry().segments() * 64);
+    heap.file.write_all_at(&noise, descriptors).unwrap();
+    directory
+}
+
+fn repair_a_table(heap: &Heap) {
+    let problems = heap.store.check(|| ()).unwrap().problems;
+    assert!(problems.iter().any(|problem| matches!(problem, Problem::Bucket { .. })));
+    heap.with_writer(1, |writer| assert_eq!(writer.repair(|| ()).unwrap().problems, []));
+}
+
+#[test]
+fn repair_finds_room_when_no_segment_is_known_to_be_free() {
+    for heap in [Heap::cache(8), Heap::without_eviction(8)] {
+        heap.file.write_all_at(&[0xfe; 8], fill_and_lose_descriptors(&heap)).unwrap();
+        let kept = assert_no_wrong_value(&heap);
+        repair_a_table(&heap);
+        assert!(kept > FEW_KEYS - 20 && assert_no_wrong_value(&heap) == kept);
+    }
+}
+
+#[test]
+fn writers_find_room_when_no_segment_is_known_to_be_free() {
+    for heap in [Heap::cache(8), Heap::without_eviction(8)] {
+        fill_and_lose_descriptors(&heap);
+        heap.with_writer(1, |writer| set(writer, b"later", b"x"));
+        assert_eq!(assert_no_wrong_value(&heap), FEW_KEYS);
+    }
+}
+
+#[test]
+fn repair_finds_room_in_a_full_store() {
+    let heap = Heap::without_eviction(8);
+    heap.with_writer(1, |writer| {
+        (0..).find(|&number| writer.set(&key(number), b"", &Write::default()).is_err())
+    });
+    let (mut entry, (directory, descriptors)) = ([0; 8], find_tables(&heap));
+    heap.file.read_exact_at(&mut entry, directory).unwrap();
+    // The table now seems a line longer, and no open segment can take a copy of it.
+    let longer = u64::from_le_bytes(entry) + (1 << 40);
+    heap.file.write_all_at(&longer.to_le_bytes(), directory).unwrap();
+    for at in (descriptors..).step_by(64).take(heap.store.geometry().segments()) {
+        heap.file.read_exact_at(&mut entry, at).unwrap();
+        if entry.ends_with(b"open s") {
+            heap.file.write_all_at(b"sealed s", at).unwrap();
+        }
+    }
+    repair_a_table(&heap);
+}
+
 /// The cleaner does not verify dead records, so a wrong length in one could make it skip the living.
 #[test]
 fn a_dead_records_damaged_length_hides_no_live_one() {
