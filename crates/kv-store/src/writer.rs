@@ -24,8 +24,9 @@ pub struct Writer<'a> {
     pub(crate) owner: Owner,
     pub(crate) patience: Duration,
     pub(crate) waits: bool,
-    /// Whether it restores or repairs, and so may use all but the cleaners' last free segment.
-    pub(crate) takes_reserve: Cell<bool>,
+    /// Whether it restores or repairs, and so keeps to one lane, and may use all but the last free
+    /// segment.
+    pub(crate) packs_tightly: Cell<bool>,
     /// `None` also while the heap is being restored.
     pub(crate) journal: Option<&'a Journal>,
     /// Whether the journal has let a write through.
@@ -47,7 +48,7 @@ impl Store {
             owner: caller.owner,
             patience: caller.patience,
             waits: true,
-            takes_reserve: Cell::new(false),
+            packs_tightly: Cell::new(false),
             journal: self.journal(),
             admitted: Cell::new(false),
             tally: self.tally(caller.block),

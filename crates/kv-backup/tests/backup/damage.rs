@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 use kv_backup::{DiskFolder, Error, Folder, Follower, Log, Restored, Tuning};
 use kv_store::testing::{Heap, MIB, caller, key, pattern, set};
 use kv_store::{Expiry, Write};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
 use tempfile::TempDir;
 
 use crate::model::journaled_heap;
@@ -168,9 +170,21 @@ fn a_delayed_flush_and_the_cas_tokens_carry_over() {
     assert!(restored.keys().is_empty());
 }
 
+/// Each call moves this thread to its next CPU.
+fn cpu_hopper() -> impl FnMut() {
+    let (us, mut only) = (Pid::from_raw(0), CpuSet::new());
+    let allowed = sched_getaffinity(us).unwrap();
+    let mut cpus = (0..CpuSet::count()).filter(move |&cpu| allowed.is_set(cpu).unwrap()).cycle();
+    move || {
+        let cpu = cpus.next().unwrap();
+        only.set(cpu).and_then(|()| sched_setaffinity(us, &only)).and(only.unset(cpu)).unwrap();
+    }
+}
+
 #[test]
-fn a_store_that_was_full_fits_again() {
-    for value_bytes in [10, 1000, 50_000] {
+fn a_store_that_was_full_fits_again_though_the_restore_changes_cpus() {
+    let mut hop = cpu_hopper();
+    for value_bytes in [10, 300, 1000, 2000, 50_000] {
         let (only, heap) = (folder(), journaled_heap(false, 1));
         let (mut follower, mut stored) = (follow(&heap, &[&only]), 0);
         let mut scratch = vec![0; kv_store::SCRATCH_BYTES];
@@ -184,7 +198,9 @@ fn a_store_that_was_full_fits_again() {
         }
         follower.round().unwrap();
         drop(follower);
-        assert_eq!(restore(&[&only]).unwrap().keys().len(), stored);
+        let (mut log, heap) = (open(&[&only], "pool").unwrap(), journaled_heap(false, 2));
+        log.restore(&heap.store, &caller(1), drop, |_| hop()).unwrap();
+        assert_eq!(heap.keys().len(), stored);
     }
 }
 

@@ -1,4 +1,5 @@
-//! Cuts the power before every step on the disk. `KV_TEST_SEED` sets the first seed.
+//! Cuts the power before every step on the disk. `KV_TEST_SEED` sets the first seed. Runs of one
+//! seed can differ, since the real clock decides when writers are held back.
 
 use std::io;
 use std::sync::Arc;
@@ -150,7 +151,9 @@ fn simulate(plan: Plan, seed: u64) -> Arc<Boot> {
     let last = first.after_cut(plan);
     last.run();
     let figures = last.heap.store.journal().unwrap().figures();
-    assert!(figures.cleaner_bytes > 0, "nothing was cleaned: {figures:?}");
+    // A cache may have evicted all of a segment by the time that it is cleaned.
+    let has_dropped = plan.evict && figures.disk_bytes < figures.written_bytes / 2;
+    assert!(figures.cleaner_bytes > 0 || has_dropped, "nothing was cleaned: {figures:?}");
     last
 }
 

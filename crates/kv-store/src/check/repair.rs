@@ -91,9 +91,9 @@ impl Writer<'_> {
             }
         }
         if store.bucket_fault(id).is_some() {
-            let before = self.takes_reserve.replace(true);
+            let before = self.packs_tightly.replace(true);
             let refitted = self.refit(id, true);
-            self.takes_reserve.set(before);
+            self.packs_tightly.set(before);
             self.tally.add(Counter::Repairs, refitted?.is_ok().into());
         }
         store.set_population(id, places().count());

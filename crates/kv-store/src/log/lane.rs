@@ -76,7 +76,7 @@ impl<'a> Writer<'a> {
                 drop(lane);
                 if let Err(error) = self.make_room(tier, &mut effort) {
                     // What filled one heap must fit in the next, though it packs a little differently.
-                    if self.takes_reserve.get()
+                    if self.packs_tightly.get()
                         && let Some(claim) = store.claim_free(tier, self.owner, 1)
                     {
                         lane = self.lock_lane(tier, stream)?;
@@ -98,7 +98,10 @@ impl<'a> Writer<'a> {
 
     #[inline(always)]
     pub(crate) fn lock_lane(&self, tier: Tier, stream: Stream) -> Result<Appender<'a>, Error> {
-        let first = self.store.first_lane(tier, stream);
+        let first = match self.packs_tightly.get() {
+            true => stream.lanes(tier).start,
+            false => self.store.first_lane(tier, stream),
+        };
         match self.store.lanes[first].lock.try_lock(self.owner) {
             Some(guard) => Ok(self.appender(first, stream, guard)),
             None => self.lock_other_lane(first, tier, stream),

@@ -21,7 +21,7 @@ pub struct Restorer<'a> {
 impl<'a> Writer<'a> {
     /// `flush` is the earlier heap's.
     pub fn into_restorer(mut self, flush: FlushState) -> Restorer<'a> {
-        (self.journal, self.takes_reserve) = (None, true.into());
+        (self.journal, self.packs_tightly) = (None, true.into());
         self.store.header.flush.store(flush.floor(), SeqCst);
         Restorer { writer: self, flush, highest_cas: flush.floor() }
     }
