@@ -1,7 +1,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use kv_backup::{DiskFolder, Error, Folder, Follower, Log, Restored, Tuning};
+use kv_backup::{DiskFolder, Error, Folder, Follower, Log, Progress, Restored, Tuning};
 use kv_store::testing::{Heap, MIB, caller, key, pattern, set};
 use kv_store::{Expiry, Write};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -41,9 +41,13 @@ fn filled(folders: &[&TempDir]) -> Heap {
 }
 
 fn restore(folders: &[&TempDir]) -> Result<Heap, Error> {
+    restore_reporting(folders, drop)
+}
+
+fn restore_reporting(folders: &[&TempDir], report: impl FnMut(Progress)) -> Result<Heap, Error> {
     let heap = journaled_heap(false, rand::random());
     assert_eq!(
-        open(folders, "pool")?.restore(&heap.store, &caller(1), drop, drop)?,
+        open(folders, "pool")?.restore(&heap.store, &caller(1), drop, report)?,
         Restored::Whole
     );
     heap.assert_sound();
@@ -198,9 +202,7 @@ fn a_store_that_was_full_fits_again_though_the_restore_changes_cpus() {
         }
         follower.round().unwrap();
         drop(follower);
-        let (mut log, heap) = (open(&[&only], "pool").unwrap(), journaled_heap(false, 2));
-        log.restore(&heap.store, &caller(1), drop, |_| hop()).unwrap();
-        assert_eq!(heap.keys().len(), stored);
+        assert_eq!(restore_reporting(&[&only], |_| hop()).unwrap().keys().len(), stored);
     }
 }
 
