@@ -193,8 +193,7 @@ impl Heap {
     }
 
     pub(super) fn is_in_place(&self) -> bool {
-        FileId::at(&self.path)
-            .is_ok_and(|named| FileId::of(&self.file).is_ok_and(|ours| ours == named))
+        FileId::is_named(&self.file, &self.path)
     }
 
     pub(super) fn path(&self) -> &Path {

@@ -60,10 +60,14 @@ pub fn resize(
 }
 
 fn describe(shape: Shape) -> String {
-    let slow = format!(" with a slow tier of {}", size::show(shape.slow_bytes));
-    let extras = [(shape.slow_bytes > 0, &*slow), (shape.journaled, " (backed up)")];
-    let present = extras.into_iter().filter_map(|(is_present, text)| is_present.then_some(text));
-    size::show(shape.heap_bytes).to_string() + &present.collect::<String>()
+    let mut text = size::show(shape.heap_bytes).to_string();
+    if shape.slow_bytes > 0 {
+        text += &format!(" with a slow tier of {}", size::show(shape.slow_bytes));
+    }
+    if shape.journaled {
+        text += " (backed up)";
+    }
+    text
 }
 
 fn copy_items(old: &Store, mut restorer: Restorer<'_>, may_lose: bool) -> Result<()> {

@@ -81,10 +81,6 @@ fn lock(path: &Path) -> Result<File, Error> {
     }
 }
 
-fn is_at(file: &File, path: &Path) -> bool {
-    FileId::at(path).is_ok_and(|named| FileId::of(file).is_ok_and(|ours| ours == named))
-}
-
 impl Folder for DiskFolder {
     fn path(&self) -> &Path {
         &self.path
@@ -114,7 +110,11 @@ impl Folder for DiskFolder {
         let file = self.file(name, false)?;
         file.sync_data()?;
         // What is written to a deleted file is on no disk.
-        if is_at(file, &path) { Ok(()) } else { Err(io::Error::from_raw_os_error(ENOENT)) }
+        if FileId::is_named(file, &path) {
+            Ok(())
+        } else {
+            Err(io::Error::from_raw_os_error(ENOENT))
+        }
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
@@ -132,11 +132,12 @@ impl Folder for DiskFolder {
     }
 
     fn follow_names(&mut self) -> Result<bool, Error> {
-        let is_replaced = !is_at(&self.folder, &self.path);
+        let is_replaced = !FileId::is_named(&self.folder, &self.path);
         if is_replaced {
             self.folder = lock(&self.path)?;
         }
-        let dropped = self.current.take_if(|(name, file)| !is_at(file, &self.path.join(name)));
+        let dropped =
+            self.current.take_if(|(name, file)| !FileId::is_named(file, &self.path.join(name)));
         Ok(is_replaced || dropped.is_some())
     }
 }

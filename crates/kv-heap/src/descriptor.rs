@@ -22,6 +22,11 @@ impl FileId {
     pub fn at(path: &Path) -> io::Result<Self> {
         Ok(stat(path)?.into())
     }
+
+    /// Whether the path still leads to this open file.
+    pub fn is_named(file: impl AsFd, path: &Path) -> bool {
+        Self::at(path).is_ok_and(|named| Self::of(file).is_ok_and(|ours| ours == named))
+    }
 }
 
 impl From<FileStat> for FileId {

@@ -100,13 +100,14 @@ fn list(folder: &Folder, json: bool, out: &mut impl Write) -> Result<Verdict> {
         return Ok(Verdict::Yes);
     }
     let width = pools.iter().map(|(name, _)| name.len()).max().unwrap_or(0).max(4);
-    let rows = pools.iter().map(|(name, stats)| row(name, stats));
-    for (row, [pool, held, budget, items, hits, gain]) in
-        [HEADINGS.map(String::from)].into_iter().chain(rows).enumerate()
+    let rows = pools.iter().map(|(name, stats)| {
+        let store = Target { folder: folder.clone(), pool: name.clone() }.read();
+        let is_unkept = store.is_ok_and(|store| !store.keeper().is_kept());
+        (row(name, stats), if is_unkept { "  not in use" } else { "" })
+    });
+    for ([pool, held, budget, items, hits, gain], remark) in
+        [(HEADINGS.map(String::from), "")].into_iter().chain(rows)
     {
-        let store = Target { folder: folder.clone(), pool: pool.clone() }.read();
-        let is_unkept = row > 0 && store.is_ok_and(|store| !store.keeper().is_kept());
-        let remark = if is_unkept { "  not in use" } else { "" };
         writeln!(
             out,
             "{pool:<width$}{held:>12}{budget:>12}{items:>12}{hits:>8}{gain:>19}{remark}"

@@ -27,6 +27,11 @@ impl Cgroup {
         fs::write(self.0.join(self.1), (mib << 20).to_string())
     }
 
+    pub fn start(&self, daemon: &mut Daemon) {
+        daemon.launch(self.around(daemon));
+        daemon.await_ready();
+    }
+
     /// The daemon's command, to be run in here.
     pub fn around(&self, daemon: &Daemon) -> Command {
         let (inner, mut command) = (daemon.command(), daemon.command_for("sh"));

@@ -13,8 +13,7 @@ use crate::pools::mib;
 fn it_fills_its_cgroup_at_the_bookkeepers_charge_and_follows_the_limit() {
     let Some(cgroup) = Cgroup::new(200) else { return skip("it needs to make a memory cgroup") };
     let mut daemon = Daemon::new("--elastic -m1024");
-    daemon.launch(cgroup.around(&daemon));
-    daemon.await_ready();
+    cgroup.start(&mut daemon);
     // This process is outside the cgroup. If it paid for the pages, the heap would not stop growing.
     let (client, mut number) = (daemon.attach(), 0);
     let mut fill_to = |goal| {

@@ -5,7 +5,7 @@ use std::fs;
 use kv_tests::{Daemon, Process, assert_mentions, skip, wait_until};
 
 use crate::cgroup::Cgroup;
-use crate::pools::mib;
+use crate::pools::{configured, mib};
 
 const NEEDS: &str = "it needs to make a memory cgroup, on a machine without swap";
 
@@ -29,9 +29,8 @@ fn a_start_is_refused() {
         format!("-m16 --slow-tier-size 120m --slow-tier {}", tiered.path("slow").display());
     assert_mentions(refusal(&tiered), &["needs 120", "of memory left", "--slow-tier-size"]);
 
-    let mut pooled = Daemon::new("");
-    fs::write(pooled.path("config"), "[pool.other]\n").unwrap();
-    pooled.flags = format!("-m120 --config {}", pooled.path("config").display());
+    let mut pooled = configured("[pool.other]\n");
+    pooled.flags += " -m120";
     assert_mentions(refusal(&pooled), &["would take 120", "only 100", "lower -m"]);
 }
 
@@ -39,8 +38,7 @@ fn a_start_is_refused() {
 fn a_resize_is_refused_and_loses_nothing() {
     let Some(cgroup) = cgroup_of_100_mib() else { return skip(NEEDS) };
     let mut daemon = Daemon::new("-m48");
-    daemon.launch(cgroup.around(&daemon));
-    daemon.await_ready();
+    cgroup.start(&mut daemon);
     daemon.kvctl("set key value").success();
     assert_mentions(daemon.kvctl("config set memory-limit 64").failure(2), &["of memory left"]);
     assert_eq!(daemon.kvctl("get key").success(), "value");
@@ -49,11 +47,9 @@ fn a_resize_is_refused_and_loses_nothing() {
 #[test]
 fn pools_stop_growing() {
     let Some(cgroup) = cgroup_of_100_mib() else { return skip(NEEDS) };
-    let mut daemon = Daemon::new("");
-    fs::write(daemon.path("config"), "[pool.other]\n").unwrap();
-    daemon.flags = format!("-m100 --config {}", daemon.path("config").display());
-    daemon.launch(cgroup.around(&daemon));
-    daemon.await_ready();
+    let mut daemon = configured("[pool.other]\n");
+    daemon.flags += " -m100";
+    cgroup.start(&mut daemon);
     wait_until("it says why", || daemon.log().contains("no memory left"));
     let held = mib(&daemon.attach(), "held_bytes") + mib(&daemon.attach_to("other"), "held_bytes");
     assert!((60..=92).contains(&held), "{held}");
@@ -63,8 +59,7 @@ fn pools_stop_growing() {
 fn a_heap_that_was_elastic_does_not_take_its_whole_ceiling() {
     let Some(cgroup) = cgroup_of_100_mib() else { return skip(NEEDS) };
     let mut daemon = Daemon::new("--elastic");
-    daemon.launch(cgroup.around(&daemon));
-    daemon.await_ready();
+    cgroup.start(&mut daemon);
     daemon.terminate();
     daemon.flags.clear();
     let refusal = Process::run(&mut cgroup.around(&daemon)).failure(1);
