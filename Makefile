@@ -13,7 +13,7 @@ UNITS := $(DESTDIR)$(PREFIX)/lib/systemd/system
 fill_in = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|; \
 	s|@BINDIR@|$(BINDIR)|; s|@SYSCONFDIR@|$(SYSCONFDIR)|'
 
-.PHONY: all bench deb demo fuzz header install lint test test-installed
+.PHONY: all bench deb demo fuzz header install lint test test-compat test-installed
 
 all:
 	$(CARGO) build --release --locked $(addprefix -p ,$(PROGRAMS) libkv kv-dropin)
@@ -60,7 +60,7 @@ header:
 
 lint:
 	$(CARGO) fmt --all --check
-	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --all-targets --test compat -- -D warnings
 	RUSTFLAGS='--cfg loom' $(CARGO) clippy --locked -p kv-heap --all-targets \
 		--target-dir target/loom -- -D warnings
 	$(CARGO) fmt --manifest-path $(FUZZ)/Cargo.toml --check
@@ -72,6 +72,13 @@ test:
 	$(CARGO) test --locked --workspace
 	RUSTFLAGS='--cfg loom' $(CARGO) test --locked -p kv-heap --test loom --target-dir target/loom
 	tests/vm/test machine $$(grep -qw ospke /proc/cpuinfo || echo gate)
+	$(MAKE) test-compat
+
+# What was released keeps working: its files, programs, flags and API, and its clients beside new ones.
+test-compat:
+	$(CARGO) test --locked --workspace --test compat
+	tests/released/rust-api
+	grep -qw ospke /proc/cpuinfo || tests/vm/test --with-released compat::storm
 
 # Too slow for every change: the package under a real systemd, and Cargo with a git URL.
 test-installed: deb

@@ -11,7 +11,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::wire::Wire;
-use crate::{Output, Process, Worker, program, wait_until};
+use crate::{Output, Process, Version, Worker, program, wait_until};
 
 /// A folder in memory that other users can reach.
 pub fn scratch_dir() -> TempDir {
@@ -31,6 +31,8 @@ pub fn for_doc_test() -> Daemon {
 pub struct Daemon {
     process: Option<Process>,
     pub flags: String,
+    /// Of the bookkeeper that starts next, and of `kvctl`.
+    pub version: Version,
     scratch: TempDir,
 }
 
@@ -41,7 +43,7 @@ impl Daemon {
     }
 
     pub fn inside(scratch: TempDir, flags: &str) -> Self {
-        Self { process: None, flags: flags.into(), scratch }
+        Self { process: None, flags: flags.into(), version: Version::Current, scratch }
     }
 
     #[track_caller]
@@ -94,7 +96,7 @@ impl Daemon {
     }
 
     pub fn command(&self) -> Command {
-        let mut command = self.command_for(program("kv-bookkeeper"));
+        let mut command = self.command_for(self.version.program("kv-bookkeeper"));
         command.args(self.flags.split_whitespace());
         command
     }
@@ -177,7 +179,9 @@ impl Daemon {
 
     #[track_caller]
     pub fn kvctl(&self, arguments: &str) -> Output {
-        Process::run(self.command_for(program("kvctl")).args(arguments.split_whitespace()))
+        Process::run(
+            self.command_for(self.version.program("kvctl")).args(arguments.split_whitespace()),
+        )
     }
 
     #[track_caller]

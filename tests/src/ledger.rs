@@ -2,6 +2,8 @@
 //!
 //! Each key has one writer, and goes through numbered versions whose values follow from the key
 //! and the number. A shared file says which version was last begun, and which acknowledged.
+//!
+//! `tests/released/build` compiles this file against the released client too.
 
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -148,10 +150,15 @@ impl Ledger {
                 self.0.acknowledged[key].store(number + 1, SeqCst);
                 self.0.steps[writer].fetch_add(1, SeqCst);
             }
-            // Others are stopped. The call must have had no effect.
-            Err(Error::LockTimeout(_) | Error::OutOfMemory | Error::Backup { .. }) => {
-                self.verify_among(client, key, number, || number);
-            }
+            // Others are stopped or dead. The call must have had no effect.
+            Err(
+                Error::LockTimeout(_)
+                | Error::OutOfMemory
+                | Error::Backup { .. }
+                | Error::NoBookkeeper { .. },
+            ) => _ = self.verify_among(client, key, number, || number),
+            // The next step on this key finds out whether it took effect.
+            Err(Error::Interrupted) => {}
             Err(error) => panic!("key {key}: {error}"),
         }
     }

@@ -5,6 +5,8 @@ mod daemon;
 pub mod history;
 pub mod ledger;
 mod process;
+pub mod storm;
+mod version;
 pub mod wire;
 mod worker;
 
@@ -13,6 +15,7 @@ use std::time::{Duration, Instant};
 
 pub use daemon::{Daemon, for_doc_test, scratch_dir};
 pub use process::{Output, Process, program, python_source};
+pub use version::Version;
 pub use worker::Worker;
 
 /// Only a hang takes this long, even on a busy machine or an emulated one.

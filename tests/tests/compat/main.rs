@@ -1,0 +1,5 @@
+//! Today's libkv against the released commit, which is built from git.
+
+mod files;
+mod programs;
+mod storm;
