@@ -1,7 +1,10 @@
 //! Running as a systemd service: inherited sockets, readiness, and the watchdog.
 
+use std::ffi::OsStr;
+use std::io;
 use std::os::fd::{FromRawFd, OwnedFd};
-use std::os::unix::net::UnixListener;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +16,9 @@ use socket2::{Socket, Type};
 use tracing::warn;
 
 use crate::pools::Pools;
+
+/// A manager that does not read its socket must not keep us from serving, or from stopping.
+const NOTIFY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The sockets of our socket unit. Must come before any thread starts.
 pub fn inherited_sockets() -> Result<Vec<Socket>> {
@@ -41,28 +47,43 @@ pub fn take_control_socket(sockets: &mut Vec<Socket>, folder: &Folder) -> Option
 }
 
 pub fn notify(state: NotifyState<'_>) {
-    if let Err(error) = sd_notify::notify(false, &[state]) {
-        warn!("cannot notify systemd: {error}");
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else {
+        return;
+    };
+    if let Err(error) = send(&name, state) {
+        warn!("cannot notify systemd at NOTIFY_SOCKET={name:?}: {error}");
     }
+}
+
+/// `sd_notify::notify` would take an abstract name for a path.
+fn send(name: &OsStr, state: NotifyState<'_>) -> io::Result<()> {
+    let address = match name.as_encoded_bytes().strip_prefix(b"@") {
+        Some(abstract_name) => SocketAddr::from_abstract_name(abstract_name)?,
+        None => SocketAddr::from_pathname(name)?,
+    };
+    let socket = UnixDatagram::unbound()?;
+    socket.set_write_timeout(Some(NOTIFY_TIMEOUT))?;
+    socket.send_to_addr(format!("{state}\n").as_bytes(), &address)?;
+    Ok(())
 }
 
 /// Reports to the watchdog, if there is one, for as long as every cleaner is well.
 pub fn feed_watchdog(pools: Arc<Pools>) -> Result<()> {
-    let mut micros = 0;
-    if sd_notify::watchdog_enabled(false, &mut micros) {
-        let mut rounds = std::collections::HashMap::new();
-        let feed = move || {
-            loop {
-                let members = pools.all();
-                if members.iter().all(|member| {
-                    member.pool.cleaner_is_well(rounds.entry(member.name.clone()).or_default())
-                }) {
-                    notify(NotifyState::Watchdog);
-                }
-                std::thread::sleep(Duration::from_micros(micros / 4));
+    let Some(timeout) = sd_notify::watchdog_enabled().filter(|timeout| !timeout.is_zero()) else {
+        return Ok(());
+    };
+    let mut rounds = std::collections::HashMap::new();
+    let feed = move || {
+        loop {
+            let members = pools.all();
+            if members.iter().all(|member| {
+                member.pool.cleaner_is_well(rounds.entry(member.name.clone()).or_default())
+            }) {
+                notify(NotifyState::Watchdog);
             }
-        };
-        std::thread::Builder::new().name("watchdog".into()).spawn(feed)?;
-    }
+            std::thread::sleep(timeout / 4);
+        }
+    };
+    std::thread::Builder::new().name("watchdog".into()).spawn(feed)?;
     Ok(())
 }

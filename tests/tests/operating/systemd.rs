@@ -1,7 +1,8 @@
 //! systemd's protocols, with the test in its place. `tests/vm/systemd` uses the real one.
 
 use std::os::fd::AsRawFd;
-use std::os::unix::net::{UnixDatagram, UnixListener};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram, UnixListener};
 use std::os::unix::process::CommandExt;
 use std::time::Duration;
 
@@ -48,6 +49,25 @@ fn the_watchdog_is_fed_only_while_the_cleaner_is_well() {
     ptrace::detach(cleaner, None).unwrap();
     assert!(starved);
     assert_eq!(hear(&socket, PATIENCE).unwrap(), "WATCHDOG=1");
+}
+
+#[test]
+fn a_socket_with_an_abstract_name_hears_everything() {
+    let mut daemon = Daemon::new("-m8");
+    let name = daemon.path("notify").display().to_string();
+    let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap();
+    let mut command = daemon.command();
+    // WATCHDOG_PID is optional.
+    command
+        .env("NOTIFY_SOCKET", format!("@{name}"))
+        .env("WATCHDOG_USEC", WATCHDOG.as_micros().to_string());
+    daemon.launch(command);
+    let await_message =
+        |message| wait_until(message, || hear(&socket, PATIENCE).unwrap() == message);
+    await_message("READY=1");
+    await_message("WATCHDOG=1");
+    daemon.process().signal(nix::sys::signal::Signal::SIGTERM);
+    await_message("STOPPING=1");
 }
 
 #[test]
