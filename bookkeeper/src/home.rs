@@ -12,7 +12,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use kv_control::Folder;
 use kv_heap::FileId;
-use nix::unistd::{User, geteuid};
+use nix::unistd::User;
+
+use crate::user_namespace::is_own_file;
 
 /// A killed bookkeeper keeps its lock until the kernel has taken its memory apart.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
@@ -92,8 +94,7 @@ impl Home {
             .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
         let mut file = options.open(&path).with_context(|| format!("cannot open {path:?}"))?;
         let (status, mut bytes) = (file.metadata()?, Vec::new());
-        let private =
-            status.is_file() && status.uid() == geteuid().as_raw() && status.mode() & 0o077 == 0;
+        let private = status.is_file() && is_own_file(&path, &status) && status.mode() & 0o077 == 0;
         if private && (&file).take(64).read_to_end(&mut bytes)? == 0 {
             bytes = [*SECRET_MAGIC, fallback].concat();
             file.write_all(&bytes).with_context(|| format!("cannot write {path:?}"))?;

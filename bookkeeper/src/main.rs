@@ -15,6 +15,7 @@ mod process;
 mod server;
 mod size;
 mod systemd;
+mod user_namespace;
 
 use std::process::ExitCode;
 

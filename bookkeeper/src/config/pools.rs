@@ -18,6 +18,7 @@ use crate::memory::Memory;
 use crate::pool::Sharing;
 use crate::pools::Plan;
 use crate::size;
+use crate::user_namespace::is_own_file;
 
 /// These belong to the whole bookkeeper.
 pub(super) const GLOBAL: [&str; 10] = [
@@ -104,7 +105,7 @@ impl Configuration {
         for name in folder.pools_with("pool") {
             let is_private = |status: fs::Metadata| {
                 status.is_file()
-                    && status.uid() == nix::unistd::geteuid().as_raw()
+                    && is_own_file(&record_of(folder, &name), &status)
                     && status.mode() & 0o077 == 0
             };
             if !record_of(folder, &name).symlink_metadata().is_ok_and(is_private) {

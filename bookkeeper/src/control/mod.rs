@@ -2,6 +2,7 @@
 
 mod guarded;
 mod peer;
+mod peer_process;
 mod policy;
 
 use std::collections::HashMap;
@@ -147,9 +148,9 @@ impl Connection {
         let member = live.pools.get(pool).or_else(|| live.pools.get(DEFAULT_POOL));
         let member = member.ok_or_else(|| live.absence_of(pool))?;
         if !member.policy.read().knows(&self.peer) {
-            return Err(Refusal::Stranger(self.peer.uid));
+            return Err(member.policy.read().refusal(&self.peer));
         } else if !matches!(request, ConfigRequest::Get(_))
-            && !member.policy.read().is_operator(self.peer.uid)
+            && !member.policy.read().is_operator(self.peer.user)
         {
             return Err(failed("only root and the user that it runs as may change its settings"));
         }

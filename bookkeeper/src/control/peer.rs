@@ -1,3 +1,5 @@
+//! Who is at the other end of a connection to the control socket.
+
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
@@ -5,22 +7,41 @@ use std::os::unix::net::UnixStream;
 use nix::errno::Errno;
 use nix::sys::socket::{getsockopt, sockopt};
 
+use super::peer_process::PeerProcess;
+use crate::user_namespace::{GROUPS, USERS};
+
+/// Stands for a user or a group that is shown with the overflow id, and may be any unmapped one.
+/// The kernel gives this id to nobody.
+pub const UNPROVEN: u32 = u32::MAX;
+
 /// Who connected, as the kernel saw it.
 #[derive(Clone, Debug)]
 pub struct Peer {
     /// Zero if it is outside our PID namespace.
     pub pid: u32,
+    /// As the kernel shows it. This is for people to read, and grants nothing.
     pub uid: u32,
-    /// The primary group comes first.
+    /// The same, or [`UNPROVEN`].
+    pub user: u32,
+    /// The primary group comes first. Any of them may be [`UNPROVEN`].
     pub groups: Vec<u32>,
 }
 
 impl Peer {
     pub fn of(socket: &UnixStream) -> io::Result<Self> {
         let credentials = getsockopt(socket, sockopt::PeerCredentials)?;
-        let mut groups = supplementary_groups(socket)?;
-        groups.insert(0, credentials.gid());
-        Ok(Self { pid: credentials.pid() as u32, uid: credentials.uid(), groups })
+        let (pid, uid, gid) = (credentials.pid() as u32, credentials.uid(), credentials.gid());
+        let process = || PeerProcess::of(socket, pid);
+        let user_is_proven =
+            !USERS.is_ambiguous(uid) || process().is_some_and(|process| process.proves_user(uid));
+        let group_is_proven =
+            !GROUPS.is_ambiguous(gid) || process().is_some_and(|process| process.proves_group(gid));
+
+        let mut groups = vec![if group_is_proven { gid } else { UNPROVEN }];
+        for gid in supplementary_groups(socket)? {
+            groups.push(if GROUPS.is_ambiguous(gid) { UNPROVEN } else { gid });
+        }
+        Ok(Self { pid, uid, user: if user_is_proven { uid } else { UNPROVEN }, groups })
     }
 }
 

@@ -14,10 +14,10 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate, posix_fallocate};
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
-use nix::unistd::geteuid;
 
 use crate::memory::Memory;
 use crate::size;
+use crate::user_namespace::{USERS, is_own_file};
 
 pub fn open(path: &Path, access: Access) -> io::Result<File> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
@@ -38,10 +38,13 @@ pub fn open_existing(path: &Path) -> Result<Option<(File, Superblock)>> {
     };
     ensure!(status.is_file(), "{path:?} is not a plain file; {ELSEWHERE}");
     let owner = status.uid();
+    let is_own = is_own_file(path, &status);
     ensure!(
-        owner == geteuid().as_raw(),
-        "{path:?} belongs to user {owner}; run as that user, {ELSEWHERE}"
+        is_own || !USERS.is_ambiguous(owner),
+        "{path:?} is not this user's: in this user namespace, every unmapped owner is shown as \
+         {owner}; run as its owner, {ELSEWHERE}"
     );
+    ensure!(is_own, "{path:?} belongs to user {owner}; run as that user, {ELSEWHERE}");
     let file = open(path, Access::ReadWrite)
         .with_context(|| format!("cannot open {path:?}; give it mode 600"))?;
     let superblock = Superblock::read(&file).map_err(|error| {

@@ -1,3 +1,5 @@
+//! Where a bookkeeper keeps its files, and how a client finds that folder.
+
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
@@ -12,6 +14,7 @@ pub const POOL_NAME_RULE: &str = "a pool's name has 1 to 32 letters, digits, - o
 const SOCKET_NAME: &str = "control";
 /// The longest path that fits in a socket address.
 const MAX_SOCKET_PATH_BYTES: usize = 107;
+const USUAL_OVERFLOW_UID: u32 = 65534;
 
 pub fn is_pool_name(name: &str) -> bool {
     (1..=32).contains(&name.len())
@@ -111,6 +114,20 @@ impl Folder {
     }
 
     fn belongs_to(&self, uid: u32) -> bool {
-        self.0.symlink_metadata().is_ok_and(|status| status.is_dir() && status.uid() == uid)
+        if !self.0.symlink_metadata().is_ok_and(|status| status.is_dir() && status.uid() == uid) {
+            return false;
+        }
+        if uid != overflow_uid() {
+            return true;
+        }
+        // The number proves nothing, but the kernel grants `O_NOATIME` only to the real owner.
+        let flags = OFlags::NOATIME | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        rustix::fs::open(&self.0, flags, Mode::empty()).is_ok()
     }
+}
+
+/// Inside a user namespace, every user that it does not map is shown with this id.
+fn overflow_uid() -> u32 {
+    let text = std::fs::read_to_string("/proc/sys/kernel/overflowuid").unwrap_or_default();
+    text.trim().parse().unwrap_or(USUAL_OVERFLOW_UID)
 }

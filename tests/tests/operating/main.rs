@@ -6,3 +6,4 @@ mod metrics;
 mod systemd;
 mod top;
 mod transfer;
+mod user_namespaces;
