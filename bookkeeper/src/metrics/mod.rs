@@ -3,7 +3,7 @@
 mod figures;
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -17,12 +17,6 @@ use crate::pools::Pools;
 const MOST_CONNECTIONS: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
 const LONGEST_REQUEST_BYTES: usize = 16 << 10;
-
-/// A port alone means loopback.
-pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
-    let on_loopback = text.parse::<u16>().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into());
-    on_loopback.or_else(|| text.to_socket_addrs().ok()?.next()).ok_or("write PORT or HOST:PORT")
-}
 
 pub fn listen(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address)

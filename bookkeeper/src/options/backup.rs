@@ -3,6 +3,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 
+use super::parse::absolute;
 use crate::pool::BackupSpec;
 
 #[derive(Clone, Debug, Args)]
@@ -34,7 +35,7 @@ impl BackupOptions {
         let syncs_always = self.sync == SyncPolicy::Always;
         ensure!(!syncs_always || !self.backup.is_empty(), "--sync always needs --backup DIR");
         let spec = BackupSpec {
-            folders: self.backup.iter().map(|path| super::absolute(path)).collect(),
+            folders: self.backup.iter().map(|path| absolute(path)).collect(),
             ratio: self.backup_ratio,
             syncs_always,
         };

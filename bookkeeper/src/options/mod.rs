@@ -1,40 +1,31 @@
 //! The command line.
 
+mod access;
 mod backup;
 mod memcached;
+mod parse;
 mod server;
 mod share;
 mod tier;
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+use std::path::PathBuf;
 
-use clap::{ArgAction, Args, Parser, ValueEnum};
+use clap::{ArgAction, Parser};
 use kv_control::Folder;
-use kv_store::{Geometry, Settings};
-use nix::unistd::{Group, User};
+use kv_store::Settings;
 
+pub use access::{AccessOptions, ProtectionPolicy};
+pub use parse::note_working_directory;
 pub use server::{ProtocolChoice, ServerOptions};
 
 use crate::pool::{PoolSpec, Sharing};
 use crate::process::ProcessOptions;
-use crate::size::{self, MIB};
 use backup::BackupOptions;
 use memcached::MemcachedOptions;
+use parse::{heap_size, metrics_address, value_size};
 use share::ShareOptions;
 use tier::TierOptions;
-
-static WORKING_DIRECTORY: OnceLock<PathBuf> = OnceLock::new();
-
-/// Flags are parsed again at each change of the settings, when -d may have left this directory.
-pub fn note_working_directory() {
-    WORKING_DIRECTORY.get_or_init(|| std::env::current_dir().unwrap_or_default());
-}
-
-fn absolute(path: &Path) -> PathBuf {
-    WORKING_DIRECTORY.get().map_or(path.into(), |start| start.join(path))
-}
 
 /// Keeps a cache that the processes of this host share by function calls
 #[derive(Debug, Parser)]
@@ -69,7 +60,7 @@ pub struct Options {
     cleaners: Option<u8>,
 
     /// Serve Prometheus metrics on this port, on loopback unless a host is given
-    #[arg(long, value_name = "[HOST:]PORT", value_parser = crate::metrics::address)]
+    #[arg(long, value_name = "[HOST:]PORT", value_parser = metrics_address)]
     pub metrics: Option<SocketAddr>,
 
     /// Log every client that attaches
@@ -131,67 +122,4 @@ impl Options {
             backup: self.backup.spec()?,
         })
     }
-}
-
-#[derive(Clone, Debug, Args)]
-pub struct AccessOptions {
-    /// Admit this user
-    #[arg(long, value_name = "USER", value_parser = user_id, value_delimiter = ',')]
-    pub allow_user: Vec<u32>,
-
-    /// Admit this group's members
-    #[arg(long, alias = "group", value_name = "GROUP", value_parser = group_id, value_delimiter = ',')]
-    pub allow_group: Vec<u32>,
-
-    /// Let this user read directly, and write only through the bookkeeper
-    #[arg(long, value_name = "USER", value_parser = user_id, value_delimiter = ',')]
-    pub guarded_user: Vec<u32>,
-
-    /// The same for a group
-    #[arg(long, value_name = "GROUP", value_parser = group_id, value_delimiter = ',')]
-    pub guarded_group: Vec<u32>,
-
-    /// Let this user only read
-    #[arg(long, value_name = "USER", value_parser = user_id, value_delimiter = ',')]
-    pub read_only_user: Vec<u32>,
-
-    /// The same for a group
-    #[arg(long, value_name = "GROUP", value_parser = group_id, value_delimiter = ',')]
-    pub read_only_group: Vec<u32>,
-
-    /// What happens to a client without protection keys
-    #[arg(long, value_name = "MODE", default_value = "prefer")]
-    pub protection: ProtectionPolicy,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub enum ProtectionPolicy {
-    /// It writes directly, ungated
-    Prefer,
-    /// It is put into guarded mode
-    Require,
-}
-
-fn heap_size(text: &str) -> Result<usize, String> {
-    Geometry::new(size::parse(text, MIB)?)
-        .map(|geometry| geometry.heap_bytes)
-        .map_err(|error| error.to_string())
-}
-
-fn value_size(text: &str) -> Result<usize, String> {
-    let bytes = size::parse(text, 1)?;
-    (1 << 10..=1 << 30)
-        .contains(&bytes)
-        .then_some(bytes)
-        .ok_or_else(|| "it must be from 1k to 1g".into())
-}
-
-fn user_id(text: &str) -> Result<u32, &'static str> {
-    let named = User::from_name(text).ok().flatten().map(|user| user.uid.as_raw());
-    named.or_else(|| text.parse().ok()).ok_or("there is no such user; give a name or a number")
-}
-
-fn group_id(text: &str) -> Result<u32, &'static str> {
-    let named = Group::from_name(text).ok().flatten().map(|group| group.gid.as_raw());
-    named.or_else(|| text.parse().ok()).ok_or("there is no such group; give a name or a number")
 }

@@ -1,5 +1,6 @@
 use clap::Args;
 
+use super::parse::heap_size;
 use crate::size::{self, MIB};
 
 #[derive(Clone, Debug, Args)]
@@ -13,7 +14,7 @@ pub struct ShareOptions {
     pub min_memory: usize,
 
     /// The most that this pool gets [default: all of -m]
-    #[arg(long, value_name = "MIB", value_parser = super::heap_size)]
+    #[arg(long, value_name = "MIB", value_parser = heap_size)]
     pub max_memory: Option<usize>,
 
     /// How much this pool's time counts against that of others

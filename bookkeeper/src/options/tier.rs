@@ -3,6 +3,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
 
+use super::parse::{absolute, heap_size};
 use crate::pool::{Nodes, Policy, SlowPlace, SlowSpec, Steering, node_list};
 use crate::size::{self, MIB};
 
@@ -13,7 +14,7 @@ pub struct TierOptions {
     slow_tier: Option<SlowPlace>,
 
     /// The slow tier's size in MiB, up to 64 times the heap's
-    #[arg(long, value_name = "MIB", value_parser = super::heap_size)]
+    #[arg(long, value_name = "MIB", value_parser = heap_size)]
     slow_tier_size: Option<usize>,
 
     /// Go on to the next nearest node when the nearest is full
@@ -87,7 +88,7 @@ fn place(text: &str) -> Result<SlowPlace, &'static str> {
         None if text.starts_with("node:") => {
             Err("write nodes:LIST, or start a file's name with ./")
         }
-        None => Ok(SlowPlace::File(super::absolute(text.as_ref()))),
+        None => Ok(SlowPlace::File(absolute(text.as_ref()))),
         Some("auto") => Ok(SlowPlace::Nodes(Nodes::WithoutCpus)),
         Some(list) => node_list(list)
             .filter(|nodes| !nodes.is_empty())
