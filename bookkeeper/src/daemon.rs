@@ -52,11 +52,11 @@ pub fn run(options: &Options, sources: Sources, configuration: Configuration) ->
     let plan = configuration.plan(DEFAULT_POOL, &folder, None)?;
     let pool = Pool::start(plan.spec.clone())?;
     let secret = home.secret(rand::random())?;
-    let pools = Arc::new(Pools::new(secret));
+    let pools = Arc::new(Pools::default());
     pools.add(plan, pool, listeners)?;
     configuration.check(&folder, pools.default_heap_bytes())?;
     let live = Arc::new(Live::start(pools.clone(), folder.clone(), sources, configuration)?);
-    let control = Arc::new(Control::new(live.clone()));
+    let control = Arc::new(Control::new(live.clone(), secret));
     for_metrics.map(|listener| metrics::serve(listener, pools.clone())).transpose()?;
     systemd::feed_watchdog(pools.clone())?;
     report_protection(options.access.protection);

@@ -7,7 +7,6 @@ use anyhow::Result;
 use kv_control::DEFAULT_POOL;
 use parking_lot::{Mutex, RwLock};
 
-use crate::control::Policy;
 use crate::options::{AccessOptions, ServerOptions};
 use crate::pool::{Pool, PoolSpec};
 use crate::server::{Listener, Server};
@@ -22,22 +21,18 @@ pub struct Plan {
 pub struct Member {
     pub name: String,
     pub pool: Arc<Pool>,
-    pub policy: RwLock<Policy>,
+    pub access: RwLock<AccessOptions>,
     pub server: Mutex<Option<Server>>,
     /// A copy, which can be read while the heap is being replaced.
     pub spec: RwLock<PoolSpec>,
 }
 
+#[derive(Default)]
 pub struct Pools {
     members: RwLock<BTreeMap<String, Arc<Member>>>,
-    secret: [u8; 16],
 }
 
 impl Pools {
-    pub fn new(secret: [u8; 16]) -> Self {
-        Self { members: RwLock::default(), secret }
-    }
-
     pub fn get(&self, name: &str) -> Option<Arc<Member>> {
         self.members.read().get(name).cloned()
     }
@@ -55,7 +50,7 @@ impl Pools {
         let server = (!listeners.is_empty())
             .then(|| Server::start(&name, pool.clone(), &plan.server, listeners));
         let member = Member {
-            policy: Policy::new(&name, plan.access, self.secret).into(),
+            access: plan.access.into(),
             server: server.transpose()?.into(),
             spec: plan.spec.into(),
             name: name.clone(),
@@ -81,7 +76,7 @@ impl Pools {
         };
         member.pool.reconfigure(|spec| spec.clone_from(&plan.spec))?;
         *member.spec.write() = plan.spec;
-        member.policy.write().access = plan.access;
+        *member.access.write() = plan.access;
         member.server.lock().iter().for_each(|server| server.reconfigure(&plan.server));
         Ok(())
     }

@@ -10,7 +10,7 @@ use kv_heap::host;
 use kv_store::{Caller, ClientInfo, Error, MAX_KEY_BYTES, Protection, SCRATCH_BYTES, Store};
 
 use super::peer::Peer;
-use super::{MESSAGE_TIMEOUT, failed};
+use super::reply::{MESSAGE_TIMEOUT, failed};
 use crate::pool::Heap;
 
 /// How often the report is read while there is news in it.

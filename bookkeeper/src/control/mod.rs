@@ -4,6 +4,7 @@ mod guarded;
 mod peer;
 mod peer_process;
 mod policy;
+mod reply;
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
@@ -22,20 +23,20 @@ use kv_heap::Access;
 use parking_lot::{Condvar, Mutex};
 use tracing::{debug, warn};
 
-pub use policy::Policy;
-
 use crate::config::Live;
 use crate::pools::Member;
 use peer::Peer;
+use policy::Policy;
+use reply::{MESSAGE_TIMEOUT, failed};
 
-/// How long a client may take over one message.
-const MESSAGE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many connections may be waiting to show a ticket, so that strangers cannot use up threads.
 const MAX_STRANGERS: usize = 512;
 const STACK_BYTES: usize = 512 << 10;
 
 pub struct Control {
     live: Arc<Live>,
+    /// Signs tickets.
+    secret: [u8; 16],
     connections: Mutex<Connections>,
     one_closed: Condvar,
 }
@@ -55,8 +56,8 @@ struct Connection {
 }
 
 impl Control {
-    pub fn new(live: Arc<Live>) -> Self {
-        Self { live, connections: Mutex::default(), one_closed: Condvar::new() }
+    pub fn new(live: Arc<Live>, secret: [u8; 16]) -> Self {
+        Self { live, secret, connections: Mutex::default(), one_closed: Condvar::new() }
     }
 
     /// Takes a bounded number, so that a flood cannot keep the caller from its other duties.
@@ -87,10 +88,14 @@ impl Control {
         );
     }
 
+    fn policy(&self, member: &Member) -> Policy {
+        Policy::new(&member.name, member.access.read().clone(), self.secret)
+    }
+
     fn welcome(self: &Arc<Self>, socket: UnixStream) -> io::Result<()> {
         let (peer, socket) = (Peer::of(&socket)?, Arc::new(socket));
         let is_stranger =
-            !self.live.pools.all().iter().any(|member| member.policy.read().knows(&peer));
+            !self.live.pools.all().iter().any(|member| self.policy(member).knows(&peer));
         {
             let mut connections = self.connections.lock();
             if is_stranger && connections.strangers >= MAX_STRANGERS {
@@ -111,10 +116,6 @@ impl Control {
         };
         thread::Builder::new().name("control".into()).stack_size(STACK_BYTES).spawn(serve).map(drop)
     }
-}
-
-fn failed(error: impl ToString) -> Refusal {
-    Refusal::Failed(error.to_string())
 }
 
 impl Connection {
@@ -147,11 +148,10 @@ impl Connection {
         let live = &self.control.live;
         let member = live.pools.get(pool).or_else(|| live.pools.get(DEFAULT_POOL));
         let member = member.ok_or_else(|| live.absence_of(pool))?;
-        if !member.policy.read().knows(&self.peer) {
-            return Err(member.policy.read().refusal(&self.peer));
-        } else if !matches!(request, ConfigRequest::Get(_))
-            && !member.policy.read().is_operator(self.peer.user)
-        {
+        let policy = self.control.policy(&member);
+        if !policy.knows(&self.peer) {
+            return Err(policy.refusal(&self.peer));
+        } else if !matches!(request, ConfigRequest::Get(_)) && !policy.is_operator(self.peer.user) {
             return Err(failed("only root and the user that it runs as may change its settings"));
         }
         let result = live.obey(pool, request).map_err(|error| format!("{error:#}"));
@@ -166,7 +166,7 @@ impl Connection {
         }
         let (live, pool) = (&self.control.live, &greeting.pool);
         let member = live.pools.get(pool).ok_or_else(|| live.absence_of(pool))?;
-        let (role, ticket) = member.policy.read().admit(&self.peer, greeting)?;
+        let (role, ticket) = self.control.policy(&member).admit(&self.peer, greeting)?;
         if std::mem::take(&mut self.is_stranger) {
             self.control.connections.lock().strangers -= 1;
         }

@@ -10,7 +10,7 @@ use crate::options::{AccessOptions, ProtectionPolicy};
 use crate::user_namespace::{GROUPS, USERS};
 
 pub struct Policy {
-    pub access: AccessOptions,
+    access: AccessOptions,
     own_uid: u32,
     overflow_uid: Option<u32>,
     overflow_gid: Option<u32>,
