@@ -14,7 +14,7 @@ use nix::sys::signal::Signal;
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tracing::{info, warn};
 
-use crate::config::{Configuration, Live, Sources};
+use crate::config::{Configuration, Sources, records};
 use crate::control::Control;
 use crate::home::Home;
 use crate::options::{Options, ProtectionPolicy};
@@ -22,6 +22,7 @@ use crate::pool::Pool;
 use crate::pools::Pools;
 use crate::process::{self, Background, PidFile};
 use crate::server::{Listener, Server};
+use crate::supervisor::Supervisor;
 use crate::{metrics, systemd};
 use sd_notify::NotifyState;
 
@@ -30,7 +31,7 @@ const FALLBACK_POLL_MILLIS: u16 = 250;
 /// Lets whoever is emptying the folder finish, before we fill it again.
 const SETTLE: Duration = Duration::from_millis(50);
 
-pub fn run(options: &Options, sources: Sources, configuration: Configuration) -> Result<()> {
+pub fn run(options: &Options, sources: Sources, mut configuration: Configuration) -> Result<()> {
     let mut inherited = systemd::inherited_sockets()?;
     let background = options.process.daemon.then(Background::enter).transpose()?;
     let signals = take_signals()?;
@@ -47,7 +48,7 @@ pub fn run(options: &Options, sources: Sources, configuration: Configuration) ->
     let _pid_file = options.process.pidfile.as_deref().map(PidFile::write).transpose()?;
     let watch = watch_folder(&folder);
 
-    let configuration = configuration.with_created_pools(&folder)?;
+    records::read_all(&folder, &mut configuration)?;
     configuration.check(&folder, None)?;
     let plan = configuration.plan(DEFAULT_POOL, &folder, None)?;
     let pool = Pool::start(plan.spec.clone())?;
@@ -55,8 +56,9 @@ pub fn run(options: &Options, sources: Sources, configuration: Configuration) ->
     let pools = Arc::new(Pools::default());
     pools.add(plan, pool, listeners)?;
     configuration.check(&folder, pools.default_heap_bytes())?;
-    let live = Arc::new(Live::start(pools.clone(), folder.clone(), sources, configuration)?);
-    let control = Arc::new(Control::new(live.clone(), secret));
+    let supervisor =
+        Arc::new(Supervisor::start(pools.clone(), folder.clone(), sources, configuration)?);
+    let control = Arc::new(Control::new(supervisor.clone(), secret));
     for_metrics.map(|listener| metrics::serve(listener, pools.clone())).transpose()?;
     systemd::feed_watchdog(pools.clone())?;
     report_protection(options.access.protection);
@@ -64,7 +66,7 @@ pub fn run(options: &Options, sources: Sources, configuration: Configuration) ->
     systemd::notify(NotifyState::Ready);
     background.map(|background| background.ready(options.verbose > 0)).transpose()?;
 
-    let result = attend(&signals, &mut home, watch, secret, &live, &control);
+    let result = attend(&signals, &mut home, watch, secret, &supervisor, &control);
     info!("shutting down");
     systemd::notify(NotifyState::Stopping);
     pools.all().iter().for_each(|member| drop(member.server.lock().take()));
@@ -88,20 +90,20 @@ fn attend(
     home: &mut Home,
     mut watch: Option<Inotify>,
     secret: [u8; 16],
-    live: &Live,
+    supervisor: &Supervisor,
     control: &Arc<Control>,
 ) -> Result<()> {
     loop {
         match wait(signals, home, watch.as_ref())? {
             None => {}
-            Some(libc::SIGHUP) => match live.obey(DEFAULT_POOL, &ConfigRequest::Reload) {
+            Some(libc::SIGHUP) => match supervisor.obey(DEFAULT_POOL, &ConfigRequest::Reload) {
                 Ok(_) => info!("reloaded"),
                 Err(error) => warn!("nothing was reloaded: {error:#}"),
             },
             Some(_) => return Ok(()),
         }
         if watch.as_ref().is_none_or(|watch| watch.read_events().is_ok()) {
-            let members = live.pools.all();
+            let members = supervisor.pools.all();
             if members.iter().filter(|member| member.pool.retire_if_displaced()).count() > 0 {
                 std::thread::sleep(SETTLE);
             }
@@ -119,7 +121,7 @@ fn attend(
                             "pool {} is out of use until the next reload: {error:#}",
                             member.name
                         );
-                        live.pools.withdraw(&member.name).inspect(|pool| pool.retire());
+                        supervisor.pools.withdraw(&member.name).inspect(|pool| pool.retire());
                     }
                     result => result?,
                 }

@@ -14,6 +14,7 @@ mod pools;
 mod process;
 mod server;
 mod size;
+mod supervisor;
 mod systemd;
 mod user_namespace;
 

@@ -7,16 +7,10 @@ use anyhow::Result;
 use kv_control::DEFAULT_POOL;
 use parking_lot::{Mutex, RwLock};
 
-use crate::options::{AccessOptions, ServerOptions};
+use crate::config::Plan;
+use crate::options::AccessOptions;
 use crate::pool::{Pool, PoolSpec};
 use crate::server::{Listener, Server};
-
-/// All the settings of one pool.
-pub struct Plan {
-    pub spec: PoolSpec,
-    pub access: AccessOptions,
-    pub server: ServerOptions,
-}
 
 pub struct Member {
     pub name: String,

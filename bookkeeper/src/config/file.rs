@@ -10,8 +10,9 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use encoding_rs::{Encoding, UTF_8};
 use toml::de::{DeTable, DeValue};
 
-use super::pools::{check_name, check_not_global};
-use super::{Configuration, Values, name_of, setting};
+use super::configuration::{Configuration, check_name};
+use super::setting::{check_not_global, name_of, setting};
+use super::values::Values;
 
 const LONGEST_BYTES: u64 = 1 << 20;
 

@@ -23,8 +23,8 @@ use kv_heap::Access;
 use parking_lot::{Condvar, Mutex};
 use tracing::{debug, warn};
 
-use crate::config::Live;
 use crate::pools::Member;
+use crate::supervisor::Supervisor;
 use peer::Peer;
 use policy::Policy;
 use reply::{MESSAGE_TIMEOUT, failed};
@@ -34,7 +34,7 @@ const MAX_STRANGERS: usize = 512;
 const STACK_BYTES: usize = 512 << 10;
 
 pub struct Control {
-    live: Arc<Live>,
+    supervisor: Arc<Supervisor>,
     /// Signs tickets.
     secret: [u8; 16],
     connections: Mutex<Connections>,
@@ -56,8 +56,8 @@ struct Connection {
 }
 
 impl Control {
-    pub fn new(live: Arc<Live>, secret: [u8; 16]) -> Self {
-        Self { live, secret, connections: Mutex::default(), one_closed: Condvar::new() }
+    pub fn new(supervisor: Arc<Supervisor>, secret: [u8; 16]) -> Self {
+        Self { supervisor, secret, connections: Mutex::default(), one_closed: Condvar::new() }
     }
 
     /// Takes a bounded number, so that a flood cannot keep the caller from its other duties.
@@ -95,7 +95,7 @@ impl Control {
     fn welcome(self: &Arc<Self>, socket: UnixStream) -> io::Result<()> {
         let (peer, socket) = (Peer::of(&socket)?, Arc::new(socket));
         let is_stranger =
-            !self.live.pools.all().iter().any(|member| self.policy(member).knows(&peer));
+            !self.supervisor.pools.all().iter().any(|member| self.policy(member).knows(&peer));
         {
             let mut connections = self.connections.lock();
             if is_stranger && connections.strangers >= MAX_STRANGERS {
@@ -145,16 +145,16 @@ impl Connection {
     }
 
     fn configure(&self, pool: &str, request: &ConfigRequest) -> Result<(), Refusal> {
-        let live = &self.control.live;
-        let member = live.pools.get(pool).or_else(|| live.pools.get(DEFAULT_POOL));
-        let member = member.ok_or_else(|| live.absence_of(pool))?;
+        let supervisor = &self.control.supervisor;
+        let member = supervisor.pools.get(pool).or_else(|| supervisor.pools.get(DEFAULT_POOL));
+        let member = member.ok_or_else(|| supervisor.absence_of(pool))?;
         let policy = self.control.policy(&member);
         if !policy.knows(&self.peer) {
             return Err(policy.refusal(&self.peer));
         } else if !matches!(request, ConfigRequest::Get(_)) && !policy.is_operator(self.peer.user) {
             return Err(failed("only root and the user that it runs as may change its settings"));
         }
-        let result = live.obey(pool, request).map_err(|error| format!("{error:#}"));
+        let result = supervisor.obey(pool, request).map_err(|error| format!("{error:#}"));
         let (Ok(text) | Err(text)) = &result;
         let reply = Reply::Config { accepted: result.is_ok() };
         self.channel().send(&reply, [text.as_bytes(), &[]], &[]).map_err(failed)
@@ -164,8 +164,8 @@ impl Connection {
         if greeting.version > PROTOCOL_VERSION {
             return Err(Refusal::Version(PROTOCOL_VERSION));
         }
-        let (live, pool) = (&self.control.live, &greeting.pool);
-        let member = live.pools.get(pool).ok_or_else(|| live.absence_of(pool))?;
+        let (supervisor, pool) = (&self.control.supervisor, &greeting.pool);
+        let member = supervisor.pools.get(pool).ok_or_else(|| supervisor.absence_of(pool))?;
         let (role, ticket) = self.control.policy(&member).admit(&self.peer, greeting)?;
         if std::mem::take(&mut self.is_stranger) {
             self.control.connections.lock().strangers -= 1;

@@ -1,38 +1,18 @@
 //! The settings of all pools, and what follows from them together.
-//!
-//! A pool that `kvctl` has created has its settings in `NAME.pool`, beside its heap, so that it
-//! outlasts a restart. A section of the config file wins over that.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use kv_control::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name};
 use kv_store::Geometry;
 
-use super::{Values, file, name_of, settings};
+use super::values::Values;
 use crate::memory::Memory;
-use crate::pool::Sharing;
-use crate::pools::Plan;
+use crate::options::{AccessOptions, ServerOptions};
+use crate::pool::{PoolSpec, Sharing};
 use crate::size;
-use crate::user_namespace::is_own_file;
 
-/// These belong to the whole bookkeeper.
-pub(super) const GLOBAL: [&str; 10] = [
-    "daemon",
-    "dir",
-    "elastic",
-    "enable-coredumps",
-    "lock-memory",
-    "memory-limit",
-    "metrics",
-    "pidfile",
-    "user",
-    "verbose",
-];
 const MOST_POOLS: usize = 256;
 
 #[derive(Clone, Default)]
@@ -42,23 +22,18 @@ pub struct Configuration {
     pub(super) pools: BTreeMap<String, Values>,
 }
 
-pub(super) fn check_name(name: &str) -> Result<()> {
+/// All the settings of one pool.
+pub struct Plan {
+    pub spec: PoolSpec,
+    pub access: AccessOptions,
+    pub server: ServerOptions,
+}
+
+pub fn check_name(name: &str) -> Result<()> {
     ensure!(is_pool_name(name), "{POOL_NAME_RULE}, unlike {name:?}");
     ensure!(
         name != DEFAULT_POOL,
         "the default pool is always there, and has the settings outside any section"
-    );
-    Ok(())
-}
-
-pub(super) fn check_not_global(setting: &str) -> Result<()> {
-    ensure!(
-        setting != "memory-limit",
-        "memory-limit is for all pools together; one pool has min-memory and max-memory"
-    );
-    ensure!(
-        !GLOBAL.contains(&setting),
-        "{setting} is for the whole bookkeeper, so it belongs before any section"
     );
     Ok(())
 }
@@ -68,7 +43,7 @@ pub(super) fn record_of(folder: &Folder, name: &str) -> PathBuf {
 }
 
 /// For errors. Until the bookkeeper runs, a created pool can be changed only in its file.
-pub(super) fn describe(folder: &Folder, name: &str) -> String {
+pub fn describe(folder: &Folder, name: &str) -> String {
     match record_of(folder, name) {
         record if record.exists() => {
             format!("pool {name}, created with the settings in {record:?}")
@@ -77,54 +52,27 @@ pub(super) fn describe(folder: &Folder, name: &str) -> String {
     }
 }
 
-pub(super) fn write_record(folder: &Folder, name: &str, values: &Values) -> Result<()> {
-    let given = settings().filter(|setting| values.0.contains_key(name_of(setting)));
-    let text: String = given
-        .filter_map(|setting| {
-            Some(format!("{} = {}\n", name_of(&setting), values.in_toml(&setting)?))
-        })
-        .collect();
-    let (path, unfinished) =
-        (record_of(folder, name), folder.heap(name).with_extension("pool-new"));
-    let write = || {
-        let mut file = File::options()
-            .write(true)
-            .create(true)
-            .truncate(true)
-            .mode(0o600)
-            .custom_flags(libc::O_NOFOLLOW)
-            .open(&unfinished)?;
-        file.write_all(text.as_bytes()).and_then(|()| file.sync_all())?;
-        fs::rename(&unfinished, &path).and_then(|()| File::open(folder.path())?.sync_all())
-    };
-    write().with_context(|| format!("cannot write {path:?}"))
+fn no_such_pool(pool: &str) -> String {
+    format!("there is no pool {pool:?}; kvctl pool list shows them")
 }
 
 impl Configuration {
-    pub fn with_created_pools(mut self, folder: &Folder) -> Result<Self> {
-        for name in folder.pools_with("pool") {
-            let is_private = |status: fs::Metadata| {
-                status.is_file()
-                    && is_own_file(&record_of(folder, &name), &status)
-                    && status.mode() & 0o077 == 0
-            };
-            if !record_of(folder, &name).symlink_metadata().is_ok_and(is_private) {
-                tracing::warn!(
-                    "{:?} is not this user's private file, and is ignored",
-                    record_of(folder, &name)
-                );
-            } else if name != DEFAULT_POOL && !self.pools.contains_key(&name) {
-                let values = file::read(&record_of(folder, &name))?.top;
-                self.pools.insert(name, values);
-            }
+    pub(super) fn values(&self, pool: &str) -> Result<&Values> {
+        if pool == DEFAULT_POOL {
+            return Ok(&self.top);
         }
-        Ok(self)
+        self.pools.get(pool).with_context(|| no_such_pool(pool))
     }
 
-    pub(super) fn values(&mut self, pool: &str) -> Result<&mut Values> {
-        let named = self.pools.get_mut(pool);
-        if pool == DEFAULT_POOL { Some(&mut self.top) } else { named }
-            .with_context(|| format!("there is no pool {pool:?}; kvctl pool list shows them"))
+    pub(super) fn values_mut(&mut self, pool: &str) -> Result<&mut Values> {
+        if pool == DEFAULT_POOL {
+            return Ok(&mut self.top);
+        }
+        self.pools.get_mut(pool).with_context(|| no_such_pool(pool))
+    }
+
+    pub fn has_named_pool(&self, name: &str) -> bool {
+        self.pools.contains_key(name)
     }
 
     pub fn named_pools(&self) -> impl Iterator<Item = &str> {

@@ -1,0 +1,103 @@
+//! The values of some settings, and how they become flags or TOML.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::error::{ContextKind, ContextValue};
+use clap::{Arg, ArgAction, Parser};
+
+use super::setting::{name_of, setting};
+use crate::options::Options;
+
+/// As they would be written after a flag, by the flag's long name.
+#[derive(Clone, Default, PartialEq)]
+pub struct Values(pub(super) BTreeMap<String, Vec<OsString>>);
+
+impl Values {
+    /// Two of memcached's `-o` options are settings of their own here.
+    pub(super) fn normalised(mut self) -> Self {
+        let mut lifted = Vec::new();
+        if let Some(extended) = self.0.get_mut("extended") {
+            extended.retain(|word| match word.to_str().and_then(|word| word.split_once('=')) {
+                Some((name @ ("idle_timeout" | "read_buf_mem_limit"), value)) => {
+                    lifted.push((name.replace('_', "-"), vec![value.into()]));
+                    false
+                }
+                _ => true,
+            });
+        }
+        self.0.extend(lifted);
+        self
+    }
+
+    /// Fails, and changes nothing, unless the words suit the setting.
+    pub(super) fn set(&mut self, setting: &Arg, words: Vec<OsString>) -> Result<()> {
+        let alone = Self([(name_of(setting).into(), words)].into()).normalised();
+        alone.options()?;
+        self.0.extend(alone.0);
+        Ok(())
+    }
+
+    pub fn options(&self) -> Result<Options> {
+        let mut flags = vec![OsString::from("kv-bookkeeper")];
+        for (name, words) in &self.0 {
+            flags.extend(as_flags(&setting(name)?, words).with_context(|| name.clone())?);
+        }
+        let mut options = Options::try_parse_from(flags).map_err(explain)?;
+        options.notices = options.memcached.check()?;
+        Ok(options)
+    }
+
+    /// `None` if it is not set and has no default.
+    pub(super) fn in_toml(&self, setting: &Arg) -> Option<String> {
+        let defaults: Vec<OsString> = setting.get_default_values().iter().map(Into::into).collect();
+        let words = self.0.get(name_of(setting)).unwrap_or(&defaults);
+        let mut words = words.iter().map(|word| match word.to_string_lossy() {
+            word if word.parse::<i64>().is_ok_and(|number| number.to_string() == word) => {
+                word.into()
+            }
+            word => toml::Value::from(&*word).to_string(),
+        });
+        match setting.get_action() {
+            ArgAction::Append => Some(format!("[{}]", words.collect::<Vec<_>>().join(", "))),
+            ArgAction::SetTrue => Some(words.any(|word| word == "\"true\"").to_string()),
+            ArgAction::Count => words.next().or(Some("0".into())),
+            _ => words.next(),
+        }
+    }
+}
+
+fn as_flags(setting: &Arg, words: &[OsString]) -> Result<Vec<OsString>> {
+    let flag = OsString::from(format!("--{}", name_of(setting)));
+    let with_value = |word: &OsString| OsString::from_iter([flag.as_os_str(), "=".as_ref(), word]);
+    if let ArgAction::Append = setting.get_action() {
+        return Ok(words.iter().map(with_value).collect());
+    }
+    ensure!(words.len() == 1, "it takes one value");
+    let times = match (setting.get_action(), words[0].to_str()) {
+        (ArgAction::SetTrue | ArgAction::Count, Some("true")) => 1,
+        (ArgAction::SetTrue | ArgAction::Count, Some("false")) => 0,
+        (ArgAction::SetTrue, _) => bail!("write true or false"),
+        (ArgAction::Count, word) => {
+            word.and_then(|word| word.parse::<u8>().ok()).context("write 0, 1 or 2")?
+        }
+        _ => return Ok(vec![with_value(&words[0])]),
+    };
+    Ok(vec![flag; times.into()])
+}
+
+/// The cause without the usage, which speaks of flags.
+fn explain(error: clap::Error) -> anyhow::Error {
+    let get = |kind| error.get(kind).map(ContextValue::to_string).unwrap_or_default();
+    let (flag, value) = (get(ContextKind::InvalidArg), get(ContextKind::InvalidValue));
+    let name = flag.trim_start_matches('-').split(' ').next().unwrap_or_default();
+    match (std::error::Error::source(&error), get(ContextKind::ValidValue)) {
+        (Some(cause), _) if cause.to_string().contains("invalid digit") => {
+            anyhow!("{name} cannot be {value:?}: write a whole number")
+        }
+        (Some(cause), _) => anyhow!("{name} cannot be {value:?}: {cause}"),
+        (None, choices) if choices.is_empty() => anyhow!("{name} needs a value"),
+        (None, choices) => anyhow!("{name} cannot be {value:?}: write one of {choices}"),
+    }
+}
