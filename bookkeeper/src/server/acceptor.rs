@@ -11,8 +11,8 @@ use nix::sys::resource::{Resource, getrlimit};
 use tracing::{debug, warn};
 
 use super::connection::Connection;
-use super::listener::name_of;
-use super::{Listener, Shared};
+use super::listener::{Listener, name_of};
+use super::shared::Shared;
 
 /// After a failure such as running out of descriptors.
 const BACK_OFF: Duration = Duration::from_millis(100);

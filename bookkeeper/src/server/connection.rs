@@ -12,7 +12,7 @@ use kv_store::SyncTicket;
 use socket2::Socket;
 
 use super::roster::{Card, State};
-use super::worker::Traffic;
+use super::traffic::Traffic;
 use crate::pool::Heap;
 
 /// A turn ends once this much is to be sent, and the next waits until it has been.

@@ -4,8 +4,12 @@ mod acceptor;
 mod connection;
 mod host;
 mod listener;
+mod mailbox;
+mod resizer;
 mod roster;
+mod shared;
 mod stats;
+mod traffic;
 mod worker;
 
 use std::sync::Arc;
@@ -15,43 +19,25 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use kv_protocol::{LONGEST_LINE_BYTES, Recency};
-use kv_store::Store;
-use mio::{Poll, Token, Waker};
-use parking_lot::{Mutex, RwLock};
+use kv_protocol::Recency;
+use mio::{Poll, Waker};
+use parking_lot::Mutex;
 use tracing::{error, info};
 
 pub use listener::Listener;
 
 use crate::options::ServerOptions;
 use crate::pool::Pool;
-use crate::size::MIB;
-use roster::Roster;
-use worker::{Mailbox, Worker};
-
-const WAKER: Token = Token(usize::MAX);
+use mailbox::{Mailbox, WAKER};
+use resizer::Resizer;
+use shared::Shared;
+use worker::Worker;
 
 /// Stops when dropped.
 pub struct Server {
     shared: Arc<Shared>,
     acceptor: Waker,
     threads: Vec<JoinHandle<()>>,
-}
-
-struct Shared {
-    pool_name: String,
-    pool: Arc<Pool>,
-    options: RwLock<ServerOptions>,
-    listeners: Vec<Listener>,
-    mailboxes: Vec<Mailbox>,
-    roster: Arc<Roster>,
-    recency: Recency,
-    /// What all connections hold of half-received requests and unsent replies.
-    buffered_bytes: AtomicUsize,
-    baseline: Mutex<stats::Baseline>,
-    resize: Mutex<Option<host::Resize>>,
-    started: Instant,
-    stopping: AtomicBool,
 }
 
 impl Server {
@@ -69,7 +55,7 @@ impl Server {
             recency: Recency::default(),
             buffered_bytes: AtomicUsize::new(0),
             baseline: Mutex::default(),
-            resize: Mutex::default(),
+            resizer: Resizer::default(),
             started: Instant::now(),
             stopping: AtomicBool::new(false),
             pool_name: pool_name.into(),
@@ -129,20 +115,5 @@ impl Drop for Server {
         self.shared.wake_workers();
         let _ = self.acceptor.wake();
         self.threads.drain(..).for_each(|thread| _ = thread.join());
-    }
-}
-
-impl Shared {
-    fn wake_workers(&self) {
-        self.mailboxes.iter().for_each(Mailbox::wake);
-    }
-
-    /// Any one request fits, whatever the option says.
-    fn buffer_limit(&self, options: &ServerOptions, store: &Store) -> usize {
-        let limit = match options.read_buf_mem_limit {
-            0 => (store.geometry().heap_bytes / 4).max(64 * MIB),
-            limit => limit,
-        };
-        limit.max(LONGEST_LINE_BYTES + 2 * store.max_value_bytes())
     }
 }

@@ -5,20 +5,13 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use kv_protocol::{Figures, StatsGroup, VERSION};
-use kv_store::Stats;
+use kv_store::{Stats, Store};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
 
-use super::host::Host;
-use super::worker::Traffic;
+use super::shared::{Baseline, Shared};
+use super::traffic::Traffic;
 use crate::options::ProtocolChoice;
-
-/// What the counters stood at when they were last reset. The heap's own never go back.
-#[derive(Default)]
-pub(super) struct Baseline {
-    heap_id: u64,
-    counts: HashMap<&'static str, u64>,
-}
 
 macro_rules! figures {
     ($($name:literal => $value:expr,)*) => {
@@ -30,8 +23,13 @@ fn yes_or_no(yes: bool) -> &'static str {
     if yes { "yes" } else { "no" }
 }
 
-impl Host<'_> {
-    pub(super) fn figures(&self, group: StatsGroup) -> Figures {
+pub struct ServerStats<'a> {
+    pub shared: &'a Shared,
+    pub store: &'a Store,
+}
+
+impl ServerStats<'_> {
+    pub fn figures(&self, group: StatsGroup) -> Figures {
         match group {
             StatsGroup::General => self.general(),
             StatsGroup::Settings => self.settings(),
@@ -48,7 +46,7 @@ impl Host<'_> {
         }
     }
 
-    pub(super) fn reset_figures(&self) {
+    pub fn reset(&self) {
         let stats = self.store.stats();
         let counters = stats.named().filter(|(name, _)| !Stats::is_gauge(name));
         let counts = counters.chain(self.server_counters()).collect();

@@ -7,19 +7,19 @@ use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use kv_protocol::Exchange;
 use kv_store::{Caller, SCRATCH_BYTES};
 use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Token, Waker};
-use parking_lot::Mutex;
+use mio::{Events, Interest, Poll, Token};
 use slab::Slab;
 use tracing::debug;
 
 use super::connection::{Connection, Next};
-use super::{Shared, WAKER};
+use super::host::Host;
+use super::mailbox::{Mailbox, WAKER};
+use super::shared::Shared;
 use crate::options::ServerOptions;
 use crate::pool::Heap;
 
@@ -27,52 +27,6 @@ const RECEIVE_BYTES: usize = 64 << 10;
 /// Buffers that a huge value has grown past this are given back.
 const KEPT_BYTES: usize = 2 << 20;
 const IDLE_CHECK: Duration = Duration::from_secs(1);
-
-#[derive(Default)]
-#[repr(align(128))]
-pub struct Traffic {
-    pub bytes_read: AtomicU64,
-    pub bytes_written: AtomicU64,
-    pub yields: AtomicU64,
-    pub idle_kicks: AtomicU64,
-    /// Connections closed because buffers were over their limit.
-    pub shed: AtomicU64,
-}
-
-/// What other threads see of a worker.
-pub struct Mailbox {
-    arrivals: Mutex<Vec<Connection>>,
-    waker: Waker,
-    awaits_sync: AtomicBool,
-    pub traffic: Traffic,
-}
-
-impl Mailbox {
-    pub fn new(poll: &Poll) -> io::Result<Self> {
-        let waker = Waker::new(poll.registry(), WAKER)?;
-        Ok(Self {
-            arrivals: Mutex::default(),
-            waker,
-            awaits_sync: AtomicBool::new(false),
-            traffic: Traffic::default(),
-        })
-    }
-
-    pub fn deliver(&self, connection: Connection) {
-        self.arrivals.lock().push(connection);
-        self.wake();
-    }
-
-    pub fn announce_sync(&self) {
-        if self.awaits_sync.load(SeqCst) {
-            self.wake();
-        }
-    }
-
-    pub fn wake(&self) {
-        let _ = self.waker.wake();
-    }
-}
 
 pub(super) struct Worker<'a> {
     shared: &'a Shared,
@@ -150,7 +104,7 @@ impl<'a> Worker<'a> {
                 }
             }
             // Before the tickets are looked at, so that no round ends unnoticed.
-            self.mailbox.awaits_sync.store(!self.syncing.is_empty(), SeqCst);
+            self.mailbox.set_awaits_sync(!self.syncing.is_empty());
             for key in std::mem::take(&mut self.syncing) {
                 if self.connections.get(key).is_some_and(|it| it.next == Next::Synced) {
                     self.give_turn(key);
@@ -177,7 +131,7 @@ impl<'a> Worker<'a> {
         self.options.clone_from(&self.shared.options.read());
         self.follow_heap();
         self.shed();
-        for connection in std::mem::take(&mut *self.mailbox.arrivals.lock()) {
+        for connection in self.mailbox.take_arrivals() {
             let (entry, source) = (self.connections.vacant_entry(), connection.socket.as_raw_fd());
             let registry = self.poll.registry();
             if registry
@@ -233,7 +187,7 @@ impl<'a> Worker<'a> {
             let store = &self.heap.store;
             let mut exchange = Exchange {
                 writer: &store.writer(&self.caller, &mut self.scratch).impatient(),
-                host: &super::host::Host { shared, store },
+                host: &Host { shared, store },
                 rules: self.options.rules(),
                 recency: &shared.recency,
                 value: &mut self.value,
