@@ -1,7 +1,6 @@
 //! A pool's backup: restoring from it, and the thread that keeps it in step.
 
 use std::cell::OnceCell;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,24 +12,21 @@ use kv_backup::{DiskFolder, Folder, Follower, Log, Progress, Restored, Tuning};
 use kv_store::Journal;
 use tracing::{error, info, warn};
 
-use super::Heap;
+use super::heap::Heap;
+use super::spec::{BackupSpec, PoolSpec};
 use crate::size;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const PROGRESS_PERIOD: Duration = Duration::from_millis(500);
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct BackupSpec {
-    pub folders: Vec<PathBuf>,
-    pub ratio: f64,
-    pub syncs_always: bool,
-}
-
-impl BackupSpec {
-    pub(super) fn open(&self, pool: &str) -> Result<Log> {
-        let open = |path: &PathBuf| Ok(Box::new(DiskFolder::open(path)?) as Box<dyn Folder>);
-        Ok(Log::open(self.folders.iter().map(open).collect::<Result<_>>()?, pool)?)
+/// `None` if the pool has no backup.
+pub(super) fn open_log(spec: &PoolSpec) -> Result<Option<Log>> {
+    let Some(backup) = &spec.backup else { return Ok(None) };
+    let mut replicas: Vec<Box<dyn Folder>> = Vec::new();
+    for path in &backup.folders {
+        replicas.push(Box::new(DiskFolder::open(path)?));
     }
+    Ok(Some(Log::open(replicas, &spec.name)?))
 }
 
 pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {

@@ -1,10 +1,9 @@
 //! The thread that cleans a heap. While clients write it polls, so that they never pay for waking
 //! it. Once they pause it sleeps on the doorbell.
 
-use std::cell::Cell;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
@@ -12,11 +11,14 @@ use std::time::{Duration, Instant, SystemTime};
 use anyhow::{Context, Result};
 use kv_heap::Vigil;
 use kv_store::{Chore, SCRATCH_BYTES, Settings, Store, Writer};
-use nix::time::ClockId;
 use tracing::warn;
 
+use super::budget::Budget;
+use super::cleaner_stats::{Meter, Vitals};
+use super::heap::Heap;
 use super::helpers::Helpers;
-use super::{Budget, Heap, PoolSpec, huge_pages};
+use super::huge_pages;
+use super::spec::PoolSpec;
 
 const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE: Duration = Duration::from_millis(8);
@@ -24,31 +26,6 @@ const BLOCKED_PAUSE: Duration = Duration::from_millis(100);
 /// How long clients must pause before the cleaner sleeps, and how often it sweeps until then.
 const LULL: Duration = Duration::from_secs(1);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
-
-#[derive(Default)]
-pub struct Vitals {
-    pub rounds: AtomicU64,
-    pub cpu_nanos: AtomicU64,
-}
-
-/// Adds one thread's CPU time to the vitals.
-pub struct Meter<'a> {
-    vitals: &'a Vitals,
-    counted: Cell<Duration>,
-}
-
-impl<'a> Meter<'a> {
-    pub fn new(vitals: &'a Vitals) -> Self {
-        Self { vitals, counted: Cell::default() }
-    }
-
-    pub fn read(&self) {
-        if let Ok(used) = ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from) {
-            let since = used.saturating_sub(self.counted.replace(used));
-            self.vitals.cpu_nanos.fetch_add(since.as_nanos() as u64, Relaxed);
-        }
-    }
-}
 
 /// Stops when dropped.
 pub struct Cleaner {

@@ -16,8 +16,8 @@ use nix::unistd::geteuid;
 use parking_lot::Mutex;
 
 use super::file::{self, Unpublished};
+use super::spec::{PoolSpec, Sharing};
 use super::tier::SlowFile;
-use super::{PoolSpec, Sharing};
 use crate::memory::Memory;
 use crate::size::{self, MIB};
 

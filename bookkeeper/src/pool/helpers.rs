@@ -7,8 +7,8 @@ use std::thread::{self, JoinHandle};
 
 use kv_store::{Chore, SCRATCH_BYTES};
 
-use super::Heap;
-use super::cleaner::{Meter, Vitals};
+use super::cleaner_stats::{Meter, Vitals};
+use super::heap::Heap;
 
 /// They stop when this is dropped.
 pub struct Helpers {

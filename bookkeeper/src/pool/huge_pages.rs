@@ -9,7 +9,7 @@ use std::time::Duration;
 use kv_heap::GRANULE_BYTES;
 use tracing::debug;
 
-use super::Heap;
+use super::heap::Heap;
 
 /// Pages that clients are using at that moment cannot be collapsed, so failures get more tries.
 const PAUSES: [Duration; 4] =

@@ -1,7 +1,9 @@
 //! A pool: a name under which there is always one heap, and the threads that look after it.
 
 mod backup;
+mod budget;
 mod cleaner;
+mod cleaner_stats;
 mod file;
 mod heap;
 mod helpers;
@@ -22,14 +24,14 @@ use kv_backup::Log;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-pub use backup::BackupSpec;
+pub use budget::Budget;
 pub use heap::Heap;
-pub use spec::{PoolSpec, Sharing};
-pub use steward::Budget;
+pub use spec::{BackupSpec, PoolSpec, Sharing};
 pub use tier::{Nodes, Policy, SlowPlace, SlowSpec, Steering, node_list};
 
-use backup::Scribe;
-use cleaner::{Cleaner, Vitals};
+use backup::{Scribe, open_log};
+use cleaner::Cleaner;
+use cleaner_stats::Vitals;
 use opening::open_or_create;
 use steward::Steward;
 use tier::SlowFile;
@@ -57,16 +59,10 @@ struct Care {
     scribe: Option<Scribe>,
 }
 
-impl Care {
-    fn open_log(&self) -> Result<Option<Log>> {
-        self.spec.backup.as_ref().map(|backup| backup.open(&self.spec.name)).transpose()
-    }
-}
-
 impl Pool {
     pub fn start(spec: PoolSpec) -> Result<Self> {
         let care = Care { spec, is_closed: false, steward: None, cleaner: None, scribe: None };
-        let mut log = care.open_log()?;
+        let mut log = open_log(&care.spec)?;
         let heap = Arc::new(open_or_create(&care.spec, log.as_mut())?);
         let pool = Self {
             budget: Arc::default(),
@@ -128,7 +124,7 @@ impl Pool {
         }
         let result = result.map(|()| care.spec = spec);
         // The heap is looked after even if its backup cannot be opened.
-        let log = if care.scribe.is_none() { care.open_log() } else { Ok(None) };
+        let log = if care.scribe.is_none() { open_log(&care.spec) } else { Ok(None) };
         let (log, opened) = log.map_or_else(|error| (None, Err(error)), |log| (log, Ok(())));
         self.start_threads(&mut care, log).and(result).and(opened)
     }
@@ -167,7 +163,7 @@ impl Pool {
         care.scribe = None;
         let spec =
             PoolSpec { heap_bytes: Some(heap.store.geometry().heap_bytes), ..care.spec.clone() };
-        let mut log = care.open_log()?;
+        let mut log = open_log(&care.spec)?;
         let new = Arc::new(open_or_create(&spec, log.as_mut())?);
         *self.newest.lock() = new;
         self.start_threads(&mut care, log)

@@ -4,8 +4,10 @@ use anyhow::{Context, Result};
 use kv_backup::Log;
 use tracing::{info, warn};
 
+use super::heap::Heap;
+use super::spec::PoolSpec;
 use super::tier::SlowFile;
-use super::{Heap, PoolSpec, backup, resize};
+use super::{backup, resize};
 use crate::size;
 
 pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<Heap> {

@@ -6,7 +6,8 @@ use anyhow::{Context, Result, anyhow, ensure};
 use kv_store::{Counter, Error, Geometry, KeyList, Restorer, SCRATCH_BYTES, Shape, Store};
 use tracing::{info, warn};
 
-use super::{Heap, PoolSpec};
+use super::heap::Heap;
+use super::spec::PoolSpec;
 use crate::size;
 
 pub const DRAIN_PATIENCE: Duration = Duration::from_secs(5);

@@ -3,7 +3,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use kv_store::{Geometry, Settings, Shape};
 
-use super::{BackupSpec, SlowSpec, Steering, file};
+use super::file;
+use super::tier::{SlowSpec, Steering};
 use crate::size::{self, MIB};
 
 const DEFAULT_HEAP_BYTES: usize = 64 * MIB;
@@ -16,6 +17,13 @@ pub enum Sharing {
     Fixed,
     /// It has what it needs of its budget.
     Elastic,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct BackupSpec {
+    pub folders: Vec<PathBuf>,
+    pub ratio: f64,
+    pub syncs_always: bool,
 }
 
 /// What a pool's heap is to be like.

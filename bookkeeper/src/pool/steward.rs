@@ -1,18 +1,19 @@
 //! The thread that keeps a heap within its budget, and its items in the right tier.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::thread::{self, JoinHandle, Thread};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use kv_store::{Chore, SCRATCH_BYTES, Writer};
-use parking_lot::Mutex;
 use tracing::warn;
 
+use super::budget::Budget;
+use super::heap::Heap;
+use super::spec::{PoolSpec, Sharing};
 use super::tier::Helm;
-use super::{Heap, PoolSpec, Sharing};
 use crate::size::MIB;
 
 const PAUSE: Duration = Duration::from_millis(50);
@@ -23,33 +24,6 @@ const GROWTH_STEP_BYTES: usize = 4 * MIB;
 
 /// A late reader may touch a segment that was given back, and a full file system would kill it.
 const FILE_SYSTEM_MARGIN_BYTES: usize = 4 * MIB;
-
-/// What the governor allows a pool.
-#[derive(Default)]
-pub struct Budget {
-    /// Zero until it has spoken.
-    bytes: AtomicUsize,
-    is_urgent: AtomicBool,
-    steward: Mutex<Option<Thread>>,
-}
-
-impl Budget {
-    pub fn set(&self, bytes: usize, is_urgent: bool) {
-        self.is_urgent.store(is_urgent, SeqCst);
-        if self.bytes.swap(bytes, SeqCst) != bytes {
-            self.wake_steward();
-        }
-    }
-
-    /// Whether a heap that holds this much must shrink at any cost.
-    pub(super) fn is_pressing(&self, held_bytes: usize) -> bool {
-        self.is_urgent.load(SeqCst) && held_bytes > self.bytes.load(SeqCst)
-    }
-
-    pub(super) fn wake_steward(&self) {
-        self.steward.lock().iter().for_each(Thread::unpark);
-    }
-}
 
 /// Stops when dropped.
 pub(super) struct Steward {
@@ -87,7 +61,7 @@ impl Steward {
             .spawn(run)
             .context("cannot start a thread")?;
         has_started.recv()?;
-        *budget.steward.lock() = Some(thread.thread().clone());
+        budget.set_steward(thread.thread().clone());
         Ok(Some(Self { stop, thread: Some(thread) }))
     }
 }
@@ -110,7 +84,7 @@ struct Sizer<'a> {
 
 impl Sizer<'_> {
     fn goal(&self, held: usize) -> usize {
-        match (self.sharing, self.budget.bytes.load(SeqCst)) {
+        match (self.sharing, self.budget.bytes()) {
             (Sharing::Alone, _) => self.heap.store.geometry().heap_bytes,
             (_, 0) => held,
             (Sharing::Fixed, budget) => budget,

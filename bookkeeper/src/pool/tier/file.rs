@@ -1,7 +1,6 @@
 //! The slow tier's file. `POOL.slow`, beside the heap, is that file or a link to it.
 
 use std::fs::{self, File};
-
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
@@ -11,17 +10,14 @@ use kv_heap::{Access, FileId};
 use kv_store::{SlowLabel, Superblock};
 use siphasher::sip::SipHasher13;
 
-use super::{Nodes, SlowPlace, SlowSpec};
+use super::numa::Nodes;
+use super::spec::{SlowPlace, SlowSpec, beside};
 use crate::pool::file::{self, Unpublished};
 
 pub struct SlowFile {
     pub writable: File,
     pub read_only: File,
     pub path: PathBuf,
-}
-
-pub(super) fn beside(heap: &Path) -> PathBuf {
-    heap.with_extension("slow")
 }
 
 fn unpublished(path: &Path) -> PathBuf {
@@ -89,7 +85,7 @@ impl SlowFile {
         let prepare = || {
             file::set_len(&file, &path, spec.bytes)?;
             if let SlowPlace::Nodes(nodes) = &spec.place {
-                nodes.bind(&file, spec)?;
+                nodes.bind(&file, spec.bytes, spec.spills)?;
             }
             file::allocate_front(&file, &path, spec.bytes)?;
             anyhow::Ok(file.sync_all()?)

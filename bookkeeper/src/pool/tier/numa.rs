@@ -9,7 +9,6 @@ use kv_heap::{Access, Mapping};
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use tracing::info;
 
-use super::SlowSpec;
 use crate::size::{self, MIB};
 
 const NODES: &str = "/sys/devices/system/node";
@@ -85,16 +84,16 @@ impl Nodes {
     }
 
     /// Call before the file's pages are allocated.
-    pub(super) fn bind(&self, file: &File, spec: &SlowSpec) -> Result<()> {
+    pub(super) fn bind(&self, file: &File, bytes: usize, spills: bool) -> Result<()> {
         ensure!(
             fstatfs(file)?.filesystem_type() == TMPFS_MAGIC,
             "NUMA nodes need --dir to be on tmpfs"
         );
         let mut nodes = self.nearest_first()?;
-        nodes.truncate(if spec.spills { usize::MAX } else { 1 });
-        let (mapping, mut start) = (Mapping::new(file.as_fd(), spec.bytes, Access::ReadWrite)?, 0);
+        nodes.truncate(if spills { usize::MAX } else { 1 });
+        let (mapping, mut start) = (Mapping::new(file.as_fd(), bytes, Access::ReadWrite)?, 0);
         for &node in &nodes {
-            let end = spec.bytes.min(start + free_bytes(node) / MIB * MIB);
+            let end = bytes.min(start + free_bytes(node) / MIB * MIB);
             if end > start {
                 mapping
                     .bind(start..end, &[node])
@@ -103,9 +102,9 @@ impl Nodes {
             }
             start = end;
         }
-        let remedy = if spec.spills { "" } else { "; --slow-tier-spill goes on to other nodes" };
+        let remedy = if spills { "" } else { "; --slow-tier-spill goes on to other nodes" };
         ensure!(
-            start == spec.bytes,
+            start == bytes,
             "the NUMA nodes {nodes:?} have only {} free{remedy}",
             size::show(start)
         );

@@ -1,0 +1,41 @@
+//! How much memory a pool may hold. The governor sets it, and the pool's threads follow it.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::thread::Thread;
+
+use parking_lot::Mutex;
+
+#[derive(Default)]
+pub struct Budget {
+    /// Zero until it has spoken.
+    bytes: AtomicUsize,
+    is_urgent: AtomicBool,
+    steward: Mutex<Option<Thread>>,
+}
+
+impl Budget {
+    pub fn set(&self, bytes: usize, is_urgent: bool) {
+        self.is_urgent.store(is_urgent, SeqCst);
+        if self.bytes.swap(bytes, SeqCst) != bytes {
+            self.wake_steward();
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes.load(SeqCst)
+    }
+
+    pub(super) fn set_steward(&self, thread: Thread) {
+        *self.steward.lock() = Some(thread);
+    }
+
+    /// Whether a heap that holds this much must shrink at any cost.
+    pub(super) fn is_pressing(&self, held_bytes: usize) -> bool {
+        self.is_urgent.load(SeqCst) && held_bytes > self.bytes.load(SeqCst)
+    }
+
+    pub(super) fn wake_steward(&self) {
+        self.steward.lock().iter().for_each(Thread::unpark);
+    }
+}
