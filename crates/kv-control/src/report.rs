@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use kv_heap::{Access, Mapping, View, shared_struct};
 use kv_store::{Counter, Observer, Sighting, Store, Tally};
 use rustix::fs::{self, MemfdFlags, SealFlags};
+use rustix::process::{Resource, getrlimit};
 
 const RING_LEN: usize = 8064;
 const READ_COUNTERS: [Counter; 6] = [
@@ -44,6 +45,13 @@ pub struct ReportCursor {
 
 impl Report {
     pub fn create() -> io::Result<(Self, OwnedFd)> {
+        // Past this limit the kernel does not just refuse: it sends SIGXFSZ.
+        if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < size_of::<Page>() as u64)
+        {
+            let cause =
+                "guarded mode needs a file of 64 KiB in memory; raise RLIMIT_FSIZE (ulimit -f)";
+            return Err(io::Error::new(ErrorKind::FileTooLarge, cause));
+        }
         let file =
             fs::memfd_create("libkv-report", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
         fs::ftruncate(&file, size_of::<Page>() as u64)?;
