@@ -1,6 +1,7 @@
 //! Frames on a unix stream socket. Nothing here raises SIGPIPE or waits past its deadline.
 //!
 //! A frame is two little-endian 32-bit lengths, a message in postcard's encoding, and raw payload.
+//! After the message comes the sender's [`REVISION`], which the 0.1 release lacks and ignores.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -18,7 +19,11 @@ use serde::de::DeserializeOwned;
 
 use crate::Folder;
 
+/// Rises when one side may expect more of the other. The 0.1 release counts as zero.
+const REVISION: u32 = 1;
 const MAX_MESSAGE_BYTES: usize = 2048;
+/// All but the longest messages fit on the stack, which may be tiny.
+const SHORT_MESSAGE_BYTES: usize = 256;
 const MAX_FILES: usize = 4;
 const FILES_SPACE: usize = rustix::cmsg_space!(ScmRights(MAX_FILES));
 
@@ -42,6 +47,8 @@ pub fn connect(folder: &Folder, deadline: Instant) -> io::Result<OwnedFd> {
 pub struct Frame<T> {
     /// `None` if it is of a kind that this version does not know.
     pub message: Option<T>,
+    /// Whether the sender is of the 0.1 release.
+    pub is_legacy: bool,
     /// To be read next.
     pub payload_bytes: usize,
     pub files: Vec<OwnedFd>,
@@ -64,9 +71,14 @@ impl<'a> Channel<'a> {
         payload: [&[u8]; 2],
         mut files: &[BorrowedFd<'_>],
     ) -> io::Result<()> {
-        let mut room = [0; MAX_MESSAGE_BYTES];
-        let message =
-            postcard::to_slice(message, &mut room).map_err(|_| ErrorKind::InvalidInput)?;
+        let (message, mut short, mut long) =
+            ((message, REVISION), [0; SHORT_MESSAGE_BYTES], Vec::new());
+        let message = postcard::to_slice(&message, &mut short)
+            .or_else(|_| {
+                long.resize(MAX_MESSAGE_BYTES, 0);
+                postcard::to_slice(&message, &mut long)
+            })
+            .map_err(|_| ErrorKind::InvalidInput)?;
         let lengths = [message.len(), payload[0].len() + payload[1].len()]
             .map(|len| (len as u32).to_le_bytes());
         let mut parts = [lengths.as_flattened(), message, payload[0], payload[1]].map(IoSlice::new);
@@ -92,10 +104,23 @@ impl<'a> Channel<'a> {
         self.fill(lengths.as_flattened_mut(), &mut files)?;
         let [message_bytes, payload_bytes] =
             lengths.map(|bytes| u32::from_le_bytes(bytes) as usize);
-        let mut room = [0; MAX_MESSAGE_BYTES];
-        let message = room.get_mut(..message_bytes).ok_or(ErrorKind::InvalidData)?;
+        let (mut short, mut long) = ([0; SHORT_MESSAGE_BYTES], Vec::new());
+        let message = match message_bytes {
+            ..=SHORT_MESSAGE_BYTES => &mut short[..message_bytes],
+            bytes if bytes > MAX_MESSAGE_BYTES => return Err(ErrorKind::InvalidData.into()),
+            bytes => {
+                long.resize(bytes, 0);
+                &mut long[..]
+            }
+        };
         self.read(message)?;
-        Ok(Frame { message: postcard::from_bytes(message).ok(), payload_bytes, files })
+        let (message, revision) = postcard::take_from_bytes(message).ok().unzip();
+        Ok(Frame {
+            message,
+            is_legacy: revision.is_none_or(<[u8]>::is_empty),
+            payload_bytes,
+            files,
+        })
     }
 
     pub fn read(&self, out: &mut [u8]) -> io::Result<()> {
