@@ -120,6 +120,7 @@ kv_return_t kv_attach(struct kv_cache **cache);
 // - bookkeeper_timeout_ms=5000: how long to wait for the bookkeeper's answer.
 // - verify_reads=1: verify each value's checksum.
 // - guarded=1: map the heap read-only even if direct writes are allowed.
+// - gate=off: use no protection key. By default it is $KV_GATE, or else "on".
 kv_return_t kv_attach_with(struct kv_cache **cache, const char *const *settings, size_t count);
 
 // Frees the handle, which no other thread may be using. In a forked child this leaves the parent
@@ -128,6 +129,9 @@ void kv_detach(struct kv_cache *cache);
 
 // Sets *mode to KV_UNGATED, KV_GATED or KV_GUARDED.
 kv_return_t kv_protection(const struct kv_cache *cache, int *mode);
+
+// Why the mode is KV_UNGATED, or null if it is not. The text is static.
+const char *kv_why_ungated(const struct kv_cache *cache);
 
 // The library's version, such as "0.1.0".
 const char *kv_version(void);

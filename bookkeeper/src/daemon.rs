@@ -60,6 +60,7 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
         Arc::new(Supervisor::start(pools.clone(), folder.clone(), sources, configuration)?);
     let control = Arc::new(Control::new(supervisor.clone(), secret));
     for_metrics.map(|listener| metrics::serve(listener, pools.clone())).transpose()?;
+    crate::clock::watch(pools.clone())?;
     systemd::feed_watchdog(pools.clone())?;
     report_protection(options.access.protection);
     info!("ready in {:?}", folder.path());
@@ -163,7 +164,7 @@ fn wait(signals: &SignalFd, home: &Home, watch: Option<&Inotify>) -> Result<Opti
 }
 
 fn report_protection(policy: ProtectionPolicy) {
-    match (Gate::with_keys().map_err(|reason| reason.diagnosed()), policy) {
+    match (Gate::unless_turned_off(), policy) {
         (Ok(_), _) => info!("protection keys work: clients run gated"),
         (Err(reason), ProtectionPolicy::Require) => info!("{reason}: clients run guarded"),
         (Err(reason), ProtectionPolicy::Prefer) => warn!(

@@ -1,5 +1,6 @@
 //! `kv-bookkeeper`: creates the heap, admits clients to it, and cleans it.
 
+mod clock;
 mod config;
 mod control;
 mod daemon;

@@ -57,6 +57,7 @@ impl ProcessOptions {
             let _ = setrlimit(Resource::RLIMIT_CORE, hard, hard);
         }
         if self.lock_memory {
+            kv_heap::keep_mappings_locked();
             // Or mapping a heap would fail later, after root's privileges are gone.
             let locked = setrlimit(Resource::RLIMIT_MEMLOCK, u64::MAX, u64::MAX).and_then(|()| {
                 let on_fault = MlockAllFlags::from_bits_retain(libc::MCL_ONFAULT);

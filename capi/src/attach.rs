@@ -1,12 +1,13 @@
-use std::ffi::{OsStr, c_char, c_int};
+use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::ptr::null_mut;
 use std::time::Duration;
 
-use libkv_client::{Client, Options, Protection};
+use libkv_client::internal::why_ungated;
+use libkv_client::{Client, Gate, Options, Protection};
 
 use crate::arguments::{array, client, output, text};
-use crate::result::{Failure, KV_INVALID_ARGUMENTS, guard, kv_return_t};
+use crate::result::{Failure, KV_INVALID_ARGUMENTS, guard, guard_without_cancel, kv_return_t};
 
 /// A handle on the cache.
 pub struct kv_cache(pub(crate) Client);
@@ -34,6 +35,7 @@ pub unsafe extern "C" fn kv_attach(cache: *mut *mut kv_cache) -> kv_return_t {
 /// - bookkeeper_timeout_ms=5000: how long to wait for the bookkeeper's answer.
 /// - verify_reads=1: verify each value's checksum.
 /// - guarded=1: map the heap read-only even if direct writes are allowed.
+/// - gate=off: use no protection key. By default it is $KV_GATE, or else "on".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kv_attach_with(
     cache: *mut *mut kv_cache,
@@ -68,6 +70,7 @@ fn apply(options: Options, setting: &[u8]) -> Option<Options> {
         b"bookkeeper_timeout_ms=" => options.bookkeeper_timeout(Duration::from_millis(number()?)),
         b"verify_reads=" => options.verify_reads(flag()?),
         b"guarded=" => options.guarded(flag()?),
+        b"gate=" => options.gate(Gate::named(value).ok()?),
         _ => return None,
     })
 }
@@ -77,7 +80,7 @@ fn apply(options: Options, setting: &[u8]) -> Option<Options> {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kv_detach(cache: *mut kv_cache) {
     if !cache.is_null() {
-        guard(|| {
+        guard_without_cancel(|| {
             // SAFETY: it came from `kv_attach_with`.
             drop(unsafe { Box::from_raw(cache) });
             Ok(())
@@ -97,6 +100,14 @@ pub unsafe extern "C" fn kv_protection(cache: *const kv_cache, mode: *mut c_int)
         };
         Ok(())
     })
+}
+
+/// Why the mode is KV_UNGATED, or null if it is not. The text is static.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_why_ungated(cache: *const kv_cache) -> *const c_char {
+    // SAFETY: the caller's promise.
+    let reason = unsafe { cache.as_ref() }.and_then(|cache| why_ungated(&cache.0));
+    reason.map_or(std::ptr::null(), CStr::as_ptr)
 }
 
 /// The library's version, such as "0.1.0".

@@ -3,7 +3,7 @@ use std::ffi::{c_char, c_void};
 use crate::arguments::{client, null, output, text};
 use crate::attach::kv_cache;
 use crate::read::{kv_item, kv_item_fn};
-use crate::result::{guard, if_found, kv_return_t};
+use crate::result::{guard, guard_without_cancel, if_found, kv_return_t};
 
 /// The name lasts only until the callback returns.
 pub type kv_stat_fn =
@@ -33,7 +33,7 @@ pub unsafe extern "C" fn kv_stats(
     context: *mut c_void,
 ) -> kv_return_t {
     // SAFETY: the caller's promise.
-    guard(|| unsafe {
+    guard_without_cancel(|| unsafe {
         let each = each.ok_or_else(|| null("each"))?;
         for (name, value) in client(cache)?.stats()?.iter() {
             each(context, format!("{name}\0").as_ptr().cast(), value);
@@ -51,7 +51,7 @@ pub unsafe extern "C" fn kv_keys(
     context: *mut c_void,
 ) -> kv_return_t {
     // SAFETY: the caller's promise.
-    guard(|| unsafe {
+    guard_without_cancel(|| unsafe {
         let each = each.ok_or_else(|| null("each"))?;
         for entry in client(cache)?.keys() {
             let (key, meta) = entry?;

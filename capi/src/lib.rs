@@ -12,3 +12,6 @@ mod read;
 mod rebuild;
 mod result;
 mod write;
+
+#[global_allocator]
+static ALLOCATOR: libkv_client::internal::Allocator = libkv_client::internal::Allocator;

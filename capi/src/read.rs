@@ -5,7 +5,7 @@ use libkv_client::{Error, Expiry, Meta};
 
 use crate::arguments::{array, bytes, client, null, output, room, target};
 use crate::attach::kv_cache;
-use crate::result::{Failure, guard, if_found, kv_return_t};
+use crate::result::{Failure, guard, guard_without_cancel, if_found, kv_return_t, vector_for};
 
 /// An item's value and details.
 #[repr(C)]
@@ -158,13 +158,14 @@ pub unsafe extern "C" fn kv_mget(
     context: *mut c_void,
 ) -> kv_return_t {
     // SAFETY: the caller's promise.
-    guard(|| unsafe {
+    guard_without_cancel(|| unsafe {
         let (client, found) = (client(cache)?, found.ok_or_else(|| null("found"))?);
-        let keys =
-            array(keys, count, "keys")?.iter().zip(array(key_lengths, count, "key_lengths")?);
-        let keys = keys
-            .map(|(&key, &len)| bytes(key.cast(), len, "a key"))
-            .collect::<Result<Vec<_>, _>>()?;
+        let (starts, lengths) =
+            (array(keys, count, "keys")?, array(key_lengths, count, "key_lengths")?);
+        let mut keys = vector_for(count)?;
+        for (&start, &len) in starts.iter().zip(lengths) {
+            keys.push(bytes(start.cast(), len, "a key")?);
+        }
         Ok(client.get_each(&keys, &mut Vec::new(), |index, value, meta| {
             found(
                 context,

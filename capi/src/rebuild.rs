@@ -7,7 +7,10 @@ use libkv_client::Expiry;
 
 use crate::arguments::{array, client, null, output, target};
 use crate::attach::kv_cache;
-use crate::result::{Failure, KV_COMPUTE_FAILED, KV_MEMORY_ALLOCATION_FAILURE, guard, kv_return_t};
+use crate::result::{
+    Failure, KV_COMPUTE_FAILED, KV_MEMORY_ALLOCATION_FAILURE, guard, guard_without_cancel,
+    kv_return_t, vector_for,
+};
 
 /// Sets *value to a block from malloc, which libkv frees, and *length to its length. Returns 0, or
 /// anything else if it fails.
@@ -39,7 +42,7 @@ pub unsafe extern "C" fn kv_get_or_compute(
     length: *mut usize,
 ) -> kv_return_t {
     // SAFETY: the caller's promise. The copy has room for the value and a zero.
-    guard(|| unsafe {
+    guard_without_cancel(|| unsafe {
         let (value, length) = (output(value, null_mut(), "value")?, output(length, 0, "length")?);
         let ((client, name), compute) =
             (target(cache, key, key_length)?, compute.ok_or_else(|| null("compute"))?);
@@ -48,7 +51,11 @@ pub unsafe extern "C" fn kv_get_or_compute(
             if compute(context, key, key_length, &mut block, &mut len) != 0 {
                 return Err(Failure::plain(KV_COMPUTE_FAILED));
             }
-            let bytes = array(block.cast::<u8>(), len, "the computed value").map(<[u8]>::to_vec);
+            let bytes = array(block.cast::<u8>(), len, "the computed value").and_then(|computed| {
+                let mut copy = vector_for(len)?;
+                copy.extend_from_slice(computed);
+                Ok(copy)
+            });
             libc::free(block.cast());
             bytes
         })?;

@@ -7,6 +7,7 @@ use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use libkv_client::Error;
+use libkv_client::internal::NoCancel;
 
 /// Codes below 1000 have the names and the numbers of libmemcached's. Later versions may add more.
 pub type kv_return_t = c_int;
@@ -131,6 +132,19 @@ pub(crate) fn guard(work: impl FnOnce() -> Result<(), Failure>) -> kv_return_t {
     let result =
         catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::Internal.into()));
     result.err().map_or(KV_SUCCESS, |failure| failure.0)
+}
+
+/// For a call that runs the program's callbacks or closes files. Either can be a cancellation point.
+pub(crate) fn guard_without_cancel(work: impl FnOnce() -> Result<(), Failure>) -> kv_return_t {
+    let _no_cancel = NoCancel::begin();
+    guard(work)
+}
+
+/// An empty vector that takes this many elements without growing.
+pub(crate) fn vector_for<T>(count: usize) -> Result<Vec<T>, Failure> {
+    let mut vector = Vec::new();
+    vector.try_reserve_exact(count).map_err(|_| Failure::plain(KV_MEMORY_ALLOCATION_FAILURE))?;
+    Ok(vector)
 }
 
 /// What a code means. The text is static.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use kv_control::{Admission, Folder, Greeting, Role, request_admission};
 use kv_gate::{Gate, Protected};
-use kv_heap::{Access, FileId, ForkMark, ForkWatch, Presence, Probe, host};
+use kv_heap::{Access, FileId, ForkMark, ForkWatch, NoKeys, Presence, Probe};
 use kv_store::{ClientInfo, FormatError, Protection, Store};
 
 use crate::{Error, Options, Result};
@@ -19,6 +19,7 @@ pub(crate) struct Origin {
     pub options: Options,
     pub folder: Folder,
     pub gate: Gate,
+    pub no_keys: Option<NoKeys>,
 }
 
 /// A mapped heap. A forked child shares it with its parent.
@@ -122,21 +123,16 @@ impl Origin {
     fn join(&self, heap: Arc<Heap>, file: Option<OwnedFd>, pid: u32) -> Result<Attachment> {
         let join = |file: OwnedFd| {
             self.restore_probe(&heap)?;
-            let info = ClientInfo {
-                pid,
-                uid: rustix::process::geteuid().as_raw(),
-                protection: if self.gate.has_keys() {
-                    Protection::Gated
-                } else {
-                    Protection::Ungated
-                },
-                since: host::unix_seconds(),
-                name: heap.greeting.name,
-            };
-            let joined = self
-                .gate
-                .pass(|_| heap.store.join(&info, |owner| Presence::announce(&file, owner)));
-            joined.map_err(|error| Error::joining(&self.folder, error))
+            let protection =
+                if self.gate.has_keys() { Protection::Gated } else { Protection::Ungated };
+            let uid = rustix::process::geteuid().as_raw();
+            let info = ClientInfo::new(pid, uid, protection, heap.greeting.name);
+            let (store, info) = (&heap.store, ClientInfo { why_ungated: self.no_keys, ..info });
+            let (owner, kind) =
+                self.gate.pass(|_| (store.enrol(&info, &file), store.anchor_kind(&file)));
+            let owner = owner.map_err(|error| Error::unusable(&self.folder, error))?;
+            Presence::hold(file, owner, kind, store.liveness())
+                .map_err(|error| Error::holding(&self.folder, error))
         };
         Ok(Attachment { fork: ForkMark::new()?, presence: file.map(join).transpose()?, heap })
     }

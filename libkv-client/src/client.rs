@@ -3,14 +3,16 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 
-use arc_swap::ArcSwap;
 use kv_control::{Call, Done, Folder, Greeting, POOL_NAME_RULE, Role, is_pool_name};
 use kv_gate::{Gate, is_protected};
+use kv_heap::{NoCancel, NoKeys};
 use kv_store::{Declined, Shortcut};
 
 use crate::attachment::{Attachment, Origin};
+use crate::newest::Newest;
 use crate::per_thread::PerThread;
 use crate::session::{Query, Session};
+use crate::thread::{InCall, ThreadUser};
 use crate::{Error, Options, Result};
 
 /// A handle on the cache. Clones share one attachment, which ends with the last of them.
@@ -19,7 +21,7 @@ pub struct Client(Arc<Shared>);
 
 pub(crate) struct Shared {
     pub origin: Origin,
-    newest: ArcSwap<Attachment>,
+    newest: Newest<Attachment>,
     sessions: PerThread<Session>,
 }
 
@@ -31,7 +33,7 @@ pub enum Protection {
     Gated,
     /// The heap is mapped read-only, and writes go through the bookkeeper.
     Guarded,
-    /// Nothing: no protection key is to be had. `kvctl doctor` says why.
+    /// Nothing: no protection key is to be had. [`Client::why_ungated`] says why.
     Ungated,
 }
 
@@ -52,6 +54,15 @@ impl Client {
     }
 
     pub(crate) fn with_options(options: Options) -> Result<Self> {
+        let _no_cancel = NoCancel::begin();
+        // Both use the dynamic linker, which needs much stack, so they come while we have used little.
+        kv_heap::c_library::prepare();
+        crate::thread::prepare();
+        Self::attach_prepared(options)
+    }
+
+    #[inline(never)]
+    fn attach_prepared(options: Options) -> Result<Self> {
         let folder = options.dir.as_deref().map_or_else(Folder::find, Folder::at);
         if !is_pool_name(&options.pool) {
             return Err(Error::unusable(
@@ -59,12 +70,16 @@ impl Client {
                 format!("{POOL_NAME_RULE}, unlike {:?}", options.pool),
             ));
         }
-        let gate =
-            options.uses_keys.then(|| Gate::with_keys().ok()).flatten().unwrap_or(Gate::ABSENT);
+        let gate = match &options.gate {
+            Ok(crate::Gate::On) => Gate::with_keys(),
+            Ok(crate::Gate::Off) => Err(NoKeys::TurnedOff),
+            Err(mistake) => return Err(Error::unusable(&folder, mistake)),
+        };
+        let (gate, no_keys) = (gate.unwrap_or(Gate::ABSENT), gate.err());
         let role = if options.guarded { Role::Guarded } else { Role::Direct };
         let greeting = Greeting::new(&options.pool, role, gate.has_keys());
-        let origin = Origin { options, folder, gate };
-        let newest = ArcSwap::from_pointee(origin.attach(&greeting)?);
+        let origin = Origin { options, folder, gate, no_keys };
+        let newest = Newest::new(origin.attach(&greeting)?);
         Ok(Self(Arc::new(Shared { origin, newest, sessions: PerThread::new() })))
     }
 
@@ -79,16 +94,25 @@ impl Client {
     /// # Ok::<(), libkv_client::Error>(())
     /// ```
     pub fn protection(&self) -> Protection {
-        match self.0.newest.load().heap.role {
+        match self.0.newest.get().heap.role {
             Role::Direct if self.0.origin.gate.has_keys() => Protection::Gated,
             Role::Direct => Protection::Ungated,
             Role::Guarded | Role::ReadOnly => Protection::Guarded,
         }
     }
 
+    /// Why the protection is [`Protection::Ungated`], if it is.
+    pub fn why_ungated(&self) -> Option<&'static str> {
+        self.no_keys().map(NoKeys::as_str)
+    }
+
+    pub(crate) fn no_keys(&self) -> Option<NoKeys> {
+        self.0.origin.no_keys.filter(|_| self.protection() == Protection::Ungated)
+    }
+
     /// Whether the bookkeeper allows this client no writes at all.
     pub fn is_read_only(&self) -> bool {
-        self.0.newest.load().heap.role == Role::ReadOnly
+        self.0.newest.get().heap.role == Role::ReadOnly
     }
 
     /// The bookkeeper's folder.
@@ -190,10 +214,10 @@ impl Client {
         if !safe {
             return Err(Error::ProtectedPointer);
         }
-        let shared = &*self.0;
-        let create = || Session::new(shared.newest.load_full());
+        let (shared, _no_cancel) = (&self.0, NoCancel::begin());
+        let create = || Session::new(shared.newest.get());
         catch_unwind(AssertUnwindSafe(|| {
-            shared.sessions.with(create, |session| work(session, shared))
+            shared.sessions.with(shared, create, |session| work(session, shared))
         }))
         .unwrap_or_else(|_| Err(Error::Internal))
     }
@@ -214,12 +238,18 @@ impl Shared {
         serves: impl Fn(&Attachment) -> bool,
         attach: impl FnOnce() -> Result<Attachment>,
     ) -> Result<Arc<Attachment>> {
-        let seen = self.newest.load_full();
+        let seen = self.newest.get();
         if serves(&seen) {
             return Ok(seen);
         }
-        self.newest.compare_and_swap(&seen, Arc::new(attach()?));
-        Ok(self.newest.load_full())
+        self.newest.replace(&seen, attach()?);
+        Ok(self.newest.get())
+    }
+}
+
+impl ThreadUser for Shared {
+    fn forget_thread(&self, call: &InCall) {
+        self.sessions.remove(call).into_iter().for_each(Session::end);
     }
 }
 

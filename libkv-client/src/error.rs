@@ -3,7 +3,7 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 use kv_control::{AttachError, Folder, Refusal};
-use kv_store::{JoinError, MAX_KEY_BYTES};
+use kv_store::MAX_KEY_BYTES;
 
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -122,10 +122,13 @@ impl Error {
         }
     }
 
-    pub(crate) fn joining(folder: &Folder, error: JoinError) -> Self {
-        match error {
-            JoinError::Io(error) => Self::Io(error),
-            full => Self::unusable(folder, full),
+    pub(crate) fn holding(folder: &Folder, error: io::Error) -> Self {
+        match error.kind() {
+            ErrorKind::OutOfMemory => Self::Io(error),
+            _ => Self::unusable(
+                folder,
+                format!("{error}; move the folder to tmpfs, or attach guarded"),
+            ),
         }
     }
 }

@@ -42,7 +42,8 @@ pub struct Keys<'a> {
     /// `None` at the end.
     next_bucket: Option<usize>,
     list: KeyList,
-    pending: std::vec::IntoIter<(Vec<u8>, Meta)>,
+    /// How many of the list's keys have been handed out.
+    taken: usize,
 }
 
 struct ListBucket<'a>(usize, &'a mut KeyList);
@@ -56,7 +57,9 @@ impl Query for ListBucket<'_> {
         store: &Store,
         reader: Reader<'_, O>,
     ) -> Result<Self::Output, kv_store::Error> {
-        store.bucket_id(self.0).map(|bucket| reader.list(bucket, self.1)).transpose()
+        let fits = store.bucket_id(self.0).map(|bucket| reader.list(bucket, self.1)).transpose()?;
+        self.1.date(store);
+        Ok(fits)
     }
 }
 
@@ -65,21 +68,18 @@ impl Iterator for Keys<'_> {
 
     fn next(&mut self) -> Option<Self::Item> {
         loop {
-            if let Some(entry) = self.pending.next() {
-                return Some(Ok(entry));
+            if let Some((key, item)) = self.list.get(self.taken) {
+                self.taken += 1;
+                return Some(Ok((key.to_vec(), Meta::of(item))));
             }
             let bucket = self.next_bucket.take()?;
+            self.taken = usize::MAX;
             match self.client.query(true, ListBucket(bucket, &mut self.list), Ok).transpose()? {
-                Ok(true) => {
-                    let entries =
-                        self.list.iter().map(|(key, item)| (key.to_vec(), Meta::of(item)));
-                    self.pending = entries.collect::<Vec<_>>().into_iter();
-                    self.next_bucket = Some(bucket + 1);
-                }
-                Ok(false) => {
-                    self.list.grow();
-                    self.next_bucket = Some(bucket);
-                }
+                Ok(true) => (self.taken, self.next_bucket) = (0, Some(bucket + 1)),
+                Ok(false) => match self.list.try_grow() {
+                    Ok(()) => self.next_bucket = Some(bucket),
+                    Err(error) => return Some(Err(std::io::Error::from(error).into())),
+                },
                 Err(error) => return Some(Err(error)),
             }
         }
@@ -102,11 +102,6 @@ impl Client {
     /// Lists the keys in no particular order, and delays nobody. A key that is there throughout
     /// comes exactly once.
     pub fn keys(&self) -> Keys<'_> {
-        Keys {
-            client: self,
-            next_bucket: Some(0),
-            list: KeyList::default(),
-            pending: Vec::new().into_iter(),
-        }
+        Keys { client: self, next_bucket: Some(0), list: KeyList::default(), taken: 0 }
     }
 }

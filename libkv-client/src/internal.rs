@@ -1,17 +1,21 @@
-//! What libkv's own C libraries and benchmarks need. It is no part of the stable API.
+//! What libkv's own C libraries need. It is no part of the stable API.
 
-use std::ffi::c_void;
+use std::ffi::{CStr, c_void};
 
+use kv_heap::NoKeys;
 use kv_store::{Observer, Reader, Store};
 
 use crate::session::Query;
-use crate::{Client, Error, Meta, Options, Result};
+use crate::{Client, Error, Meta, Result};
 
 pub use kv_gate::is_protected_range as is_protected;
+pub use kv_heap::NoCancel;
 
-/// Attaches as on a CPU without protection keys, so that the gate can be timed.
-pub fn ungated(options: Options) -> Options {
-    Options { uses_keys: false, ..options }
+pub use crate::allocator::Allocator;
+
+/// [`Client::why_ungated`] for C.
+pub fn why_ungated(client: &Client) -> Option<&'static CStr> {
+    client.no_keys().map(NoKeys::as_c_str)
 }
 
 /// Names one bookkeeper's time with one heap. `None` while no bookkeeper keeps the heap.

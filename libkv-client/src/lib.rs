@@ -20,6 +20,7 @@
 
 #![warn(missing_docs)]
 
+mod allocator;
 mod attachment;
 mod client;
 mod error;
@@ -27,17 +28,19 @@ mod inspect;
 #[doc(hidden)]
 pub mod internal;
 mod link;
+mod newest;
 mod options;
 mod per_thread;
 mod read;
 mod rebuild;
 mod session;
+mod thread;
 mod write;
 
 pub use client::{Client, Protection};
 pub use error::{Error, Holder, Result};
 pub use inspect::{Keys, Stats};
 pub use kv_store::{Expiry, MAX_KEY_BYTES};
-pub use options::Options;
+pub use options::{Gate, Options};
 pub use read::{Item, Meta};
 pub use write::{Stored, Write};

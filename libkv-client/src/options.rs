@@ -6,6 +6,28 @@ use crate::{Client, Result};
 /// Longer waits are cut to this, which keeps the arithmetic on deadlines from overflowing.
 const LONGEST_WAIT: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// Whether to keep the heap behind a protection key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Gate {
+    /// Yes, wherever one can be had.
+    On,
+    /// No, and make none of the system calls that concern them.
+    Off,
+}
+
+impl Gate {
+    /// The setting that `KV_GATE` or C's `gate=` names so.
+    #[doc(hidden)]
+    pub fn named(name: &[u8]) -> Result<Self, String> {
+        match name {
+            b"" | b"on" => Ok(Self::On),
+            b"off" => Ok(Self::Off),
+            _ => Err(format!("KV_GATE cannot be \"{}\"; write on or off", name.escape_ascii())),
+        }
+    }
+}
+
 /// How to attach.
 ///
 /// ```
@@ -25,7 +47,8 @@ pub struct Options {
     pub(crate) bookkeeper_timeout: Duration,
     pub(crate) verify_reads: bool,
     pub(crate) guarded: bool,
-    pub(crate) uses_keys: bool,
+    /// The error is a `KV_GATE` that makes no sense.
+    pub(crate) gate: Result<Gate, String>,
 }
 
 impl Default for Options {
@@ -35,7 +58,7 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The defaults. `KV_POOL`, `KV_LOCK_TIMEOUT_MS` and `KV_VERIFY_READS=1` change them.
+    /// The defaults. `KV_POOL`, `KV_GATE`, `KV_LOCK_TIMEOUT_MS` and `KV_VERIFY_READS=1` change them.
     pub fn new() -> Self {
         let number = |name| std::env::var(name).ok()?.parse::<u64>().ok();
         let defaults = Self {
@@ -46,7 +69,7 @@ impl Options {
             bookkeeper_timeout: Duration::from_secs(5),
             verify_reads: number("KV_VERIFY_READS") == Some(1),
             guarded: false,
-            uses_keys: true,
+            gate: Gate::named(std::env::var_os("KV_GATE").unwrap_or_default().as_encoded_bytes()),
         };
         defaults.lock_timeout(Duration::from_millis(number("KV_LOCK_TIMEOUT_MS").unwrap_or(1000)))
     }
@@ -86,6 +109,11 @@ impl Options {
     /// Asks for [guarded mode](crate::Protection::Guarded) even if direct writes would be allowed.
     pub fn guarded(self, guarded: bool) -> Self {
         Self { guarded, ..self }
+    }
+
+    /// Whether to use a protection key. By default it is `KV_GATE` (`on` or `off`), or else on.
+    pub fn gate(self, gate: Gate) -> Self {
+        Self { gate: Ok(gate), ..self }
     }
 
     /// Asks the bookkeeper for the heap, and maps it.

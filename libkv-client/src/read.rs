@@ -64,15 +64,19 @@ impl Query for Get<'_> {
     #[inline(always)]
     fn run<O: Observer>(
         &mut self,
-        _: &Store,
+        store: &Store,
         reader: Reader<'_, O>,
     ) -> Result<Self::Output, kv_store::Error> {
-        reader.get(self.0, self.1)
+        Ok(reader.get(self.0, self.1)?.map(|item| store.dated(item)))
     }
 
     #[inline(always)]
-    fn try_run<O: Observer>(&mut self, _: &Store, reader: Reader<'_, O>) -> Option<Self::Output> {
-        reader.try_get(self.0, self.1)
+    fn try_run<O: Observer>(
+        &mut self,
+        store: &Store,
+        reader: Reader<'_, O>,
+    ) -> Option<Self::Output> {
+        Some(reader.try_get(self.0, self.1)?.map(|item| store.dated(item)))
     }
 }
 
@@ -102,13 +106,16 @@ impl Query for GetBatch<'_> {
 
     fn run<O: Observer>(
         &mut self,
-        _: &Store,
+        store: &Store,
         reader: Reader<'_, O>,
     ) -> Result<usize, kv_store::Error> {
         reader.prefetch(self.keys.iter().copied());
         let mut out = &mut *self.out;
         for (index, (key, item)) in self.keys.iter().zip(self.items.iter_mut()).enumerate() {
-            *item = reader.try_get(key, out).map_or_else(|| reader.get(key, out), Ok)?;
+            *item = reader
+                .try_get(key, out)
+                .map_or_else(|| reader.get(key, out), Ok)?
+                .map(|item| store.dated(item));
             match out.get_mut(item.map_or(0, |item| item.len)..) {
                 Some(rest) => out = rest,
                 None => return Ok(index),

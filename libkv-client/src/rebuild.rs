@@ -72,7 +72,7 @@ impl Client {
             } else if began.elapsed() > 2 * timeout {
                 break;
             }
-            std::thread::sleep(nap);
+            kv_heap::host::sleep(nap);
             nap = LONGEST_NAP.min(nap + nap / 2);
         }
         Ok(Err(None))

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use kv_control::{Answer, Call, Done, Role};
 use kv_gate::Buffer;
+use kv_heap::c_library::copy;
 use kv_heap::{Owner, host};
 use kv_store::{
     BlockId, Caller, Declined, MAX_KEY_BYTES, Observer, Reader, SCRATCH_BYTES, Shortcut, Store,
@@ -59,6 +60,14 @@ pub(crate) struct Session {
 impl Session {
     pub fn new(attachment: Arc<Attachment>) -> Self {
         Self { attachment, caller: None, buffer: None, link: None, checked_at: 0, retry_at: 0 }
+    }
+
+    /// For a thread that ends. Its counters pass to the next.
+    pub fn end(self) {
+        if let Some(caller) = self.caller.filter(|_| !self.attachment.fork.is_inherited()) {
+            let heap = &self.attachment.heap;
+            heap.gate.pass(|_| heap.store.release_block(caller.block, caller.owner));
+        }
     }
 
     /// `None` if it takes more than that: call [`Session::read`].
@@ -139,9 +148,9 @@ impl Session {
                 let (staged_key, staged_value) =
                     (&mut staged_key[..key.len()], staged_value.get_mut(..value.len())?);
                 heap.store.keeper().is_kept().then_some(())?;
-                staged_key.copy_from_slice(key);
+                copy(staged_key, key);
                 let shortcut = heap.store.shortcut(caller, staged_key)?;
-                staged_value.copy_from_slice(value);
+                copy(staged_value, value);
                 work(shortcut, staged_value)
             },
         )
@@ -185,8 +194,8 @@ impl Session {
                 let (staged_key, staged_value) =
                     (&mut staged_key[..key.len()], staged_value.get_mut(..value.len())?);
                 may_proceed(&heap.store).then_some(())?;
-                staged_key.copy_from_slice(key);
-                staged_value.copy_from_slice(value);
+                copy(staged_key, key);
+                copy(staged_value, value);
                 Some(call.apply(&heap.store.writer(caller, scratch), staged_key, staged_value, out))
             },
         )
@@ -338,7 +347,7 @@ impl Session {
         let heap = &self.attachment.heap;
         let info = heap.gate.pass(|_| heap.store.client(owner));
         let name = info.map(|info| info.printable_name()).unwrap_or_default();
-        Holder { client: owner.bits(), pid: info.map(|info| info.pid), name }
+        Holder { client: owner.serial(), pid: info.map(|info| info.pid), name }
     }
 }
 

@@ -35,3 +35,8 @@ pub fn compile(source: &str, flags: &str, into: &Path) -> PathBuf {
     Process::run(command.args(flags.split_whitespace()).arg("-o").arg(&output)).success();
     output
 }
+
+/// Flags for [`compile`].
+pub fn linked_to_libkv() -> String {
+    format!("-L{0} -Wl,-rpath,{0} -lkv", libkv_folder().display())
+}

@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use libkv_client::{Client, Options};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
@@ -33,6 +35,7 @@ pub struct Daemon {
     pub flags: String,
     /// Of the bookkeeper that starts next, and of `kvctl`.
     pub version: Version,
+    is_on_overlay: bool,
     scratch: TempDir,
 }
 
@@ -43,7 +46,13 @@ impl Daemon {
     }
 
     pub fn inside(scratch: TempDir, flags: &str) -> Self {
-        Self { process: None, flags: flags.into(), version: Version::Current, scratch }
+        Self {
+            process: None,
+            flags: flags.into(),
+            version: Version::Current,
+            is_on_overlay: false,
+            scratch,
+        }
     }
 
     #[track_caller]
@@ -201,6 +210,23 @@ impl Daemon {
         daemon
     }
 
+    /// Not started yet, with its folder on an overlayfs that only this thread and its children see.
+    pub fn on_overlay(flags: &str) -> Self {
+        let mut daemon = Self::new(flags);
+        let [lower, upper, work, merged] = ["lower", "upper", "work", "kv"].map(|name| {
+            fs::create_dir(daemon.path(name)).unwrap();
+            daemon.path(name).display().to_string()
+        });
+        unshare(CloneFlags::CLONE_NEWNS).unwrap();
+        let nothing = None::<&str>;
+        mount(nothing, "/", nothing, MsFlags::MS_REC | MsFlags::MS_PRIVATE, nothing).unwrap();
+        let layers = format!("lowerdir={lower},upperdir={upper},workdir={work}");
+        mount(Some("overlay"), &*merged, Some("overlay"), MsFlags::empty(), Some(&*layers))
+            .unwrap();
+        daemon.is_on_overlay = true;
+        daemon
+    }
+
     /// Without the bookkeeper's own entry.
     pub fn clients(&self) -> Vec<Value> {
         let all: Vec<Value> =
@@ -218,6 +244,9 @@ impl Drop for Daemon {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("the bookkeeper's log:\n{}", self.log());
+        }
+        if self.is_on_overlay {
+            let _ = umount2(&self.dir(), MntFlags::MNT_DETACH);
         }
     }
 }

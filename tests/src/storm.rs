@@ -26,11 +26,18 @@ pub struct Plan {
     /// How many of the writers write through the bookkeeper.
     pub guarded_writers: usize,
     pub kills: u64,
+    /// The longest time between two strikes.
+    pub pause: Duration,
 }
 
 impl Plan {
-    pub const STORE: Self =
-        Self { evicts: false, versions: &[Version::Current], guarded_writers: 0, kills: 1500 };
+    pub const STORE: Self = Self {
+        evicts: false,
+        versions: &[Version::Current],
+        guarded_writers: 0,
+        kills: 1500,
+        pause: Duration::from_micros(2500),
+    };
     pub const CACHE: Self = Self { evicts: true, ..Self::STORE };
 }
 
@@ -100,7 +107,7 @@ impl Storm {
 
     /// Returns whether it was a kill.
     fn strike(&mut self) -> bool {
-        std::thread::sleep(Duration::from_micros(self.rng.random_range(0..2500)));
+        std::thread::sleep(self.plan.pause.mul_f64(self.rng.random()));
         let (number, dice) = (self.rng.random_range(0..=BOOKKEEPER), self.rng.random_range(0..10));
         match dice {
             0 => self.process(number).signal(Signal::SIGSTOP),

@@ -1,12 +1,15 @@
 //! The gate, on real protection keys. `tests/vm/test gate` runs this where the CPU has none.
 
+use std::path::Path;
+
 use kv_gate::Gate;
-use kv_tests::{Daemon, assert_mentions};
+use kv_tests::c::{compile, linked_to_libkv};
+use kv_tests::{Daemon, Worker, assert_mentions, program, scratch_dir};
 
 macro_rules! needs_keys {
     () => {
         if let Err(reason) = Gate::with_keys() {
-            return kv_tests::skip(&format!("{}; run tests/vm/test gate", reason.diagnosed()));
+            return kv_tests::skip(&format!("{reason}; run tests/vm/test gate"));
         }
     };
 }
@@ -78,4 +81,60 @@ fn the_slow_tier_is_behind_the_gate_too() {
     let mut worker = daemon.worker();
     assert_mentions(worker.ask("stray argument value"), &["points into libkv"]);
     assert_eq!(worker.ask("stray write between-calls"), "stopped");
+}
+
+#[test]
+fn a_filter_that_forbids_keys_leaves_the_client_ungated_and_alive() {
+    needs_keys!();
+    let daemon = Daemon::start("-m8");
+    let filters = ["kill", "kill-thread", "trap", "refuse"].map(|action| format!("pkeys {action}"));
+    let others = ["pkey_mprotect kill", "pkeys kill; host forbid clone refuse"];
+    for filter in filters.iter().map(String::as_str).chain(others) {
+        let mut worker = daemon.new_worker();
+        worker.order(&format!("host forbid {filter}; attach; set key value"));
+        assert_mentions(worker.ask("why-ungated"), &["seccomp", "@pkey"]);
+        assert_mentions(daemon.kvctl("clients").success(), &["Ungated because a seccomp filter"]);
+    }
+}
+
+#[test]
+fn a_filter_that_allows_them_leaves_it_gated() {
+    needs_keys!();
+    let daemon = Daemon::start("-m8");
+    let mut worker = daemon.new_worker();
+    worker.order("host forbid reboot kill; attach; set key value");
+    assert_eq!(worker.ask("stray write between-calls"), "stopped");
+}
+
+#[test]
+fn with_the_gate_off_no_key_is_asked_for() {
+    let daemon = Daemon::start("-m8");
+    let filter = "host forbid pkeys kill; host forbid clone kill; attach; set key value";
+    assert_mentions(daemon.worker_with("KV_GATE", "off", filter).ask("why-ungated"), &["KV_GATE"]);
+}
+
+#[test]
+fn nothing_that_the_host_could_wrap_runs_while_the_gate_is_open() {
+    needs_keys!();
+    let dir = scratch_dir();
+    let hosts = match std::env::var_os("KV_TEST_EMULATED") {
+        Some(_) => program("hosts"),
+        None => {
+            let dir = Path::new(env!("CARGO_TARGET_TMPDIR"));
+            compile("tests/programs/hosts.c", &format!("-pthread {}", linked_to_libkv()), dir)
+        }
+    };
+    let backup = format!("--backup {}", dir.path().display());
+    // Without its bookkeeper the client cleans for itself, and with a backup it waits for the disk.
+    for (flags, mode, is_alone) in
+        [("", "guarded=0", true), ("", "guarded=1", false), (&backup, "guarded=0", false)]
+    {
+        let mut daemon = Daemon::start(&format!("-m8 {flags}"));
+        let mut command = daemon.command_for(&hosts);
+        command.args(["wrappers", mode]);
+        let mut host = Worker::spawn(command);
+        assert_eq!(host.hear(), "attached");
+        is_alone.then(|| daemon.kill());
+        assert_mentions(host.ask(""), &["ok g"]);
+    }
 }

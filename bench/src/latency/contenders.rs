@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use clap::ValueEnum;
-use libkv_client::internal::ungated;
+use libkv_client::Gate;
 use tempfile::TempDir;
 
 use super::Case;
@@ -71,7 +71,7 @@ impl Field {
         let (keys, peer_mib) = (case.keys + super::COUNTERS, case.heap_mib().max(64));
         Ok(match kind {
             Kind::Libkv => Box::new(options.attach()?),
-            Kind::Ungated => Box::new(ungated(options).attach()?),
+            Kind::Ungated => Box::new(options.gate(Gate::Off).attach()?),
             Kind::Verifying => Box::new(options.verify_reads(true).attach()?),
             Kind::Guarded => Box::new(options.guarded(true).attach()?),
             Kind::DropIn => {

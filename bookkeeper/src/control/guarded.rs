@@ -6,7 +6,6 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use kv_control::{Call, Channel, Refusal, Reply, Report, ReportCursor, Request, Role};
-use kv_heap::host;
 use kv_store::{Caller, ClientInfo, Error, MAX_KEY_BYTES, Protection, SCRATCH_BYTES, Store};
 
 use super::peer::Peer;
@@ -22,6 +21,7 @@ const KEPT_BUFFER_BYTES: usize = 64 << 10;
 pub struct LinkRequest {
     pub role: Role,
     pub name: [u8; 16],
+    pub is_legacy: bool,
     /// Says which heap the client has mapped.
     pub heap_id: u64,
     pub patience: Duration,
@@ -46,13 +46,13 @@ pub fn serve(
     heap: &Heap,
     request: LinkRequest,
 ) -> Result<(), Refusal> {
-    let LinkRequest { role, name, heap_id, patience, report: report_file } = request;
+    let LinkRequest { role, name, is_legacy, heap_id, patience, report: report_file } = request;
     let report = Report::open(&report_file)
         .map_err(|_| failed("the link's report is no sealed memory file"))?;
     drop(report_file);
-    let (store, since) = (&heap.store, host::unix_seconds());
-    let info =
-        ClientInfo { pid: peer.pid, uid: peer.uid, protection: Protection::Guarded, since, name };
+    let (store, info) =
+        (&heap.store, ClientInfo::new(peer.pid, peer.uid, Protection::Guarded, name));
+    let info = ClientInfo { is_legacy, ..info };
     let presence = heap.join_for(&info).map_err(failed)?;
     let owner = presence.owner();
     let mut link = Link {

@@ -19,7 +19,7 @@ use kv_control::{
     Channel, ConfigRequest, DEFAULT_POOL, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request,
     Role, Ticket,
 };
-use kv_heap::Access;
+use kv_heap::{Access, AnchorKind};
 use parking_lot::{Condvar, Mutex};
 use tracing::{debug, warn};
 
@@ -127,7 +127,15 @@ impl Connection {
         let mut frame = self.channel().receive().map_err(failed)?;
         match frame.message {
             Some(Request::Attach(greeting)) => {
-                let (member, role, ticket) = self.admit(&greeting)?;
+                let (member, mut role, ticket) = self.admit(&greeting)?;
+                if frame.is_legacy {
+                    let heap = member.pool.newest();
+                    heap.follow_clock(true);
+                    // It knows no other way to show that it lives, so its locks would be taken.
+                    if heap.anchor_kind != AnchorKind::Mapping {
+                        role = role.min(Role::Guarded);
+                    }
+                }
                 self.attach(&member, role, ticket)
                     .map_err(|error| failed(format!("cannot open the heap: {error}")))
             }
@@ -135,8 +143,14 @@ impl Connection {
                 let (member, role, _) = self.admit(&greeting)?;
                 let report = frame.files.pop().ok_or_else(|| failed("the link has no report"))?;
                 let patience = Duration::from_micros(patience_micros);
-                let request =
-                    guarded::LinkRequest { role, name: greeting.name, heap_id, patience, report };
+                let request = guarded::LinkRequest {
+                    role,
+                    name: greeting.name,
+                    is_legacy: frame.is_legacy,
+                    heap_id,
+                    patience,
+                    report,
+                };
                 guarded::serve(&self.socket, &self.peer, &{ member }.pool.heap(), request)
             }
             Some(Request::Config { pool, request }) => self.configure(&pool, &request),

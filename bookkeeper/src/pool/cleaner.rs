@@ -150,7 +150,7 @@ impl Rounds<'_> {
         self.sweep();
         self.store.doorbell().sleep(|| match self.writer.clean() {
             Ok(Chore::Idle { until }) if !self.stop.load(SeqCst) => {
-                until.map_or(LONGEST_SLEEP, time_until)
+                until.map_or(LONGEST_SLEEP, |second| time_until(self.store.clock().to_wall(second)))
             }
             _ => Duration::ZERO,
         })

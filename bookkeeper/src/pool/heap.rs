@@ -7,15 +7,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use kv_heap::{Access, FileId, Owner, Presence, Probe, host};
+use kv_heap::{Access, AnchorKind, FileId, Owner, Presence, Probe};
 use kv_store::{
-    Caller, ClientInfo, Counter, Geometry, JoinError, Origin, Protection, Settings, Store,
+    Caller, ClientInfo, Counter, Geometry, JoinError, Journal, Origin, Protection, Settings, Store,
     Superblock,
 };
 use nix::unistd::geteuid;
 use parking_lot::Mutex;
+use tracing::{info, warn};
 
 use super::file::{self, Unpublished};
+use super::liveness;
 use super::spec::{PoolSpec, Sharing};
 use super::tier::SlowFile;
 use crate::memory::Memory;
@@ -32,6 +34,7 @@ const INDEX_BYTES_PER_ITEM: usize = 20;
 /// A mapped heap, and the bookkeeper's own identity in it.
 pub struct Heap {
     pub store: Store,
+    pub anchor_kind: AnchorKind,
     presence: Presence,
     file: File,
     memory: Option<Memory>,
@@ -99,7 +102,7 @@ impl Heap {
             if let Err(error) =
                 unpublished.publish_or_keep(&slow.path).and_then(|()| slow.link(path))
             {
-                tracing::warn!("{error:#}");
+                warn!("{error:#}");
             }
         }
         std::thread::sleep(TICK);
@@ -107,21 +110,45 @@ impl Heap {
     }
 
     fn join(store: Store, file: File, slow: Option<SlowFile>, path: &Path) -> Result<Self> {
-        let info = ClientInfo {
-            pid: std::process::id(),
-            uid: geteuid().as_raw(),
-            protection: Protection::Keeper,
-            since: host::unix_seconds(),
-            name: *b"kv-bookkeeper\0\0\0",
-        };
-        let anchor = reopen(&file, path, Access::ReadWrite)?;
-        let presence = store.join(&info, |owner| Presence::announce(&anchor, owner))?;
+        let open = || reopen(&file, path, Access::ReadWrite);
+        let anchor_kind = liveness::self_test(open, store.liveness()).with_context(|| {
+            format!("cannot keep a heap in {:?}", path.parent().unwrap_or(path))
+        })?;
+        store.set_anchor_kind(anchor_kind);
+        let (pid, uid) = (std::process::id(), geteuid().as_raw());
+        let info = ClientInfo::new(pid, uid, Protection::Keeper, *b"kv-bookkeeper\0\0\0");
+        let presence = store.join(&info, open()?)?;
         let memory = file::memory_behind(&file, path);
-        Ok(Self { store, presence, file, memory, slow, path: path.into() })
+        Ok(Self { store, anchor_kind, presence, file, memory, slow, path: path.into() })
     }
 
     pub(super) fn adopt(&self, settings: Settings) -> Result<()> {
         Ok(self.store.adopt(&Origin::of(&self.file)?, settings, cpus())?)
+    }
+
+    /// Call when the wall clock may have been stepped, or a client of the 0.1 release is coming.
+    /// Those know only the wall clock, so a heap that they use must follow it.
+    pub fn follow_clock(&self, legacy_client_comes: bool) {
+        let clock = self.store.clock();
+        let news = clock.publish_step();
+        let has_legacy_client =
+            || legacy_client_comes || self.store.clients().any(|(_, client)| client.is_legacy);
+        if clock.step() != 0 && has_legacy_client() {
+            warn!(
+                "the wall clock was stepped by {} s, and expiry in {:?} follows it because a client \
+                 has libkv 0.1 inside",
+                clock.step(),
+                self.path
+            );
+            clock.set_step(0);
+        } else if let Some(step) = news {
+            info!(
+                "the wall clock was stepped by {step} s in all; items keep the time that they had left"
+            );
+        } else {
+            return;
+        }
+        self.store.journal().map(Journal::ask_for_round);
     }
 
     pub(super) fn suits(&self, spec: &PoolSpec, geometry: &Geometry) -> bool {
@@ -224,8 +251,7 @@ impl Heap {
 
     /// An identity under which the bookkeeper acts for a client.
     pub fn join_for(&self, info: &ClientInfo) -> Result<Presence, JoinError> {
-        let anchor = self.reopen(Access::ReadWrite)?;
-        self.store.join(info, |owner| Presence::announce(&anchor, owner))
+        self.store.join(info, self.reopen(Access::ReadWrite)?)
     }
 
     /// A description of the file that shares no locks with any other.

@@ -8,6 +8,7 @@ mod file;
 mod heap;
 mod helpers;
 mod huge_pages;
+mod liveness;
 mod opening;
 mod resize;
 mod spec;

@@ -37,6 +37,7 @@ pub fn resize(
             .drain(DRAIN_PATIENCE)
             .map_err(|owner| anyhow!("client {owner} is stopped inside a write"))?;
         drained();
+        new.store.clock().set_step(old.store.clock().step());
         new.store.set_backup_link(old.store.backup_link());
         let mut scratch = vec![0; SCRATCH_BYTES];
         let restorer =

@@ -89,7 +89,7 @@ impl ServerStats<'_> {
         let mut figures = figures![
             "pid" => std::process::id(),
             "uptime" => shared.started.elapsed().as_secs(),
-            "time" => self.store.now(),
+            "time" => kv_heap::host::unix_seconds(),
             "version" => VERSION,
             "libkv_version" => env!("CARGO_PKG_VERSION"),
             "pointer_size" => usize::BITS,

@@ -63,6 +63,7 @@ pub struct Follower<'a> {
     dump_start: Option<u64>,
     /// The segment that ends this lap of cleaning, and how much the lap has moved.
     lap: (u64, u64),
+    logged_clock_step: i32,
     frame: Vec<u8>,
     keys: KeyList,
     value: Vec<u8>,
@@ -79,6 +80,7 @@ impl<'a> Follower<'a> {
             stock_due: Instant::now(),
             dump_start: None,
             lap: (0, 0),
+            logged_clock_step: 0,
             frame: vec![0; FRAME_HEADER_BYTES],
             keys: KeyList::default(),
             value: Vec::new(),
@@ -126,11 +128,13 @@ impl<'a> Follower<'a> {
         hashes.sort_unstable();
         hashes.dedup();
         self.figures.written_bytes += self.copy(&hashes)?;
-        if first_kept.is_some() || !hashes.is_empty() {
+        let clock_step = self.store.clock().step();
+        if first_kept.is_some() || !hashes.is_empty() || clock_step != self.logged_clock_step {
             self.write_frame()?;
             self.log.sync()?;
             // An empty frame says how much is synced, so that damage there is not taken for a torn tail.
             self.log.append(self.moment(), &mut self.frame)?;
+            self.logged_clock_step = clock_step;
         }
         // From here on the dump may be all that there is, so no failure may drop it.
         let dumped = self.dump_start.take();
@@ -293,6 +297,10 @@ impl<'a> Follower<'a> {
     }
 
     fn moment(&self) -> Moment {
-        Moment { flush: self.store.flush_state(), second: self.store.now() }
+        Moment {
+            flush: self.store.flush_state(),
+            second: self.store.now(),
+            clock_step: self.store.clock().step(),
+        }
     }
 }

@@ -68,6 +68,7 @@ impl Log {
             let (sender, receiver) = mpsc::sync_channel(16);
             let reader = scope.spawn(|| self.sift(store, sender));
             let mut frames = receiver.into_iter().peekable();
+            frames.peek().inspect(|last| store.clock().set_step(last.moment.clock_step));
             let mut replay = frames.peek().map(|&Sifted { moment, .. }| Replay {
                 restorer: writer.into_restorer(moment.flush),
                 may_lose: settings.evict,

@@ -16,7 +16,23 @@ pub(crate) const FRAME_HEADER_BYTES: usize = size_of::<FrameHeader>();
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Moment {
     pub flush: FlushState,
+    /// By the heap's clock, as all times in the log are.
     pub second: u32,
+    /// How far the wall clock was ahead of that.
+    pub clock_step: i32,
+}
+
+/// A clock step that is not zero starts the payload, disguised as a tombstone whose hash has the
+/// step in its low half and this in its high half. So format 1 carries it.
+const STEP_MARK: [u8; 4] = *b"step";
+
+fn clock_step_in(payload: &[u8]) -> i32 {
+    match payload {
+        [0, a, b, c, d, rest @ ..] if rest.starts_with(&STEP_MARK) => {
+            i32::from_le_bytes([*a, *b, *c, *d])
+        }
+        _ => 0,
+    }
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -56,6 +72,10 @@ impl Listed {
 
     /// Makes a frame of `bytes`, which is room for the header and then the payload.
     pub fn seal_frame(&self, offset: usize, moment: Moment, bytes: &mut Vec<u8>) {
+        if moment.clock_step != 0 {
+            let entry = [&[0][..], &moment.clock_step.to_le_bytes(), &STEP_MARK].concat();
+            bytes.splice(FRAME_HEADER_BYTES..FRAME_HEADER_BYTES, entry);
+        }
         let (room, payload) = bytes.split_at_mut(FRAME_HEADER_BYTES);
         let mut header = FrameHeader {
             payload_len: payload.len() as u32,
@@ -88,7 +108,11 @@ impl Listed {
             let payload = &file.get(start..start + len.next_multiple_of(8))?[..len];
             (!verify || header.payload_checksum == self.checksum(offset, payload)).then_some(())?;
             offset = start + len.next_multiple_of(8);
-            let moment = Moment { flush: FlushState(header.flush), second: header.second };
+            let moment = Moment {
+                flush: FlushState(header.flush),
+                second: header.second,
+                clock_step: clock_step_in(payload),
+            };
             Some(Frame { moment, payload, end: offset })
         })
     }

@@ -28,7 +28,7 @@ pub enum Call {
     },
 }
 
-/// Fields that mean nothing for a call are zero.
+/// Fields that mean nothing for a call are zero. The item's expiry is by the wall clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Done {
     pub item: Item,
@@ -53,14 +53,14 @@ impl Call {
         value: &[u8],
         out: &mut [u8],
     ) -> Answer {
-        let with_item = |item| Done { item, number: 0 };
+        let with_item = |item| Done { item: writer.store().dated(item), number: 0 };
         let if_found = |item: Option<Item>| item.map(with_item).ok_or(Declined::NotFound);
         Ok(match *self {
             Self::Set(ref write) => writer.set(key, value, write)?.map(with_item),
             Self::Oversized(ref write, len) => return Err(writer.refuse_oversized(key, len, write)),
             Self::Count(ref arithmetic) => writer
                 .count(key, arithmetic)?
-                .map(|counted| Done { item: counted.item, number: counted.value }),
+                .map(|counted| Done { number: counted.value, ..with_item(counted.item) }),
             Self::Delete { cas } => writer.delete(key, cas)?.map(|()| Done::default()),
             Self::Touch(expiry) => if_found(writer.touch(key, expiry)?),
             Self::GetAndTouch(expiry) => if_found(writer.get_and_touch(key, expiry, out)?),

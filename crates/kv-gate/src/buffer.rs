@@ -13,8 +13,7 @@ impl Buffer {
         let region = Region::reserve(min_len)?;
         region.exclude_from_core_dumps()?;
         let len = region.addresses().len();
-        // SAFETY: the advice changes no contents. One huge page per thread would be a waste.
-        unsafe { libc::madvise(region.start().cast(), len, libc::MADV_NOHUGEPAGE) };
+        region.avoid_huge_pages();
         gate.enclose(&region, len, Access::ReadWrite.protection())?;
         Ok(Self(region))
     }

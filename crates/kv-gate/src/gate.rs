@@ -2,9 +2,10 @@ use std::io;
 use std::marker::PhantomData;
 use std::ops::Range;
 
-use kv_heap::{Mapping, Region};
+use kv_heap::syscall::syscall;
+use kv_heap::{Mapping, NoKeys, Region};
 
-use crate::key::{Key, NoKeys};
+use crate::key::Key;
 use crate::{Buffer, ranges};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,11 +29,20 @@ impl Gate {
         let gate = Self(Some(Key::of_process()?));
         let buffer = Buffer::new(gate, 1).map_err(|_| NoKeys::Ineffective)?;
         let readable = || {
+            let arguments = [libc::AT_FDCWD as usize, buffer.start().expose_provenance()];
             // SAFETY: the kernel reads an empty path from the zeroed buffer, or reports a fault.
-            unsafe { libc::access(buffer.start().cast(), libc::F_OK) };
-            io::Error::last_os_error().raw_os_error() != Some(libc::EFAULT)
+            let result = unsafe { syscall(libc::SYS_openat, &arguments) };
+            result.err().and_then(|error| error.raw_os_error()) != Some(libc::EFAULT)
         };
         if gate.pass(|_| readable()) && !readable() { Ok(gate) } else { Err(NoKeys::Ineffective) }
+    }
+
+    /// The same for libkv's own programs, which have no setting but `KV_GATE`.
+    pub fn unless_turned_off() -> Result<Self, NoKeys> {
+        match std::env::var_os("KV_GATE") {
+            Some(setting) if setting == "off" => Err(NoKeys::TurnedOff),
+            _ => Self::with_keys(),
+        }
     }
 
     pub fn has_keys(self) -> bool {
@@ -57,19 +67,23 @@ impl Gate {
 
     /// Gives the first `len` bytes of the region this protection and our key, and lists it.
     pub(crate) fn enclose(self, region: &Region, len: usize, protection: i32) -> io::Result<()> {
-        let start = region.start();
+        let (start, protection) = (region.start().addr(), protection as usize);
         // SAFETY: the region's owner asks for this, and accesses it only inside the gate.
-        let result = unsafe {
+        unsafe {
             match self.0 {
                 Some(key) => {
-                    libc::syscall(libc::SYS_pkey_mprotect, start, len, protection, key.number())
+                    syscall(libc::SYS_pkey_mprotect, &[start, len, protection, key.number()])
                 }
-                None => libc::mprotect(start.cast(), len, protection).into(),
+                None => syscall(libc::SYS_mprotect, &[start, len, protection]),
             }
-        };
-        if result != 0 {
-            return Err(io::Error::last_os_error());
         }
+        .map_err(|error| match error.raw_os_error() {
+            Some(libc::ENOMEM) => io::Error::new(
+                error.kind(),
+                "cannot get a private buffer; see RLIMIT_DATA (ulimit -d) and vm.max_map_count",
+            ),
+            _ => error,
+        })?;
         ranges::mark(region.addresses(), true);
         Ok(())
     }

@@ -1,46 +1,40 @@
 //! The process's one protection key, and the register that opens and shuts it.
 
 use std::arch::asm;
-use std::fmt;
-use std::io;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 
-/// Why the gate cannot be used in this process.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum NoKeys {
-    Cpu,
-    Kernel,
-    /// `pkey_alloc` failed with this error number.
-    Refused(i32),
-    /// A shut key did not stop a system call.
-    Ineffective,
-}
+use kv_heap::syscall::syscall;
+use kv_heap::{NoKeys, seccomp};
 
-impl fmt::Display for NoKeys {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::Cpu => {
-                f.write_str("this CPU has no protection keys, or its hypervisor hides them")
-            }
-            Self::Kernel => f.write_str("the kernel has protection keys switched off"),
-            Self::Refused(errno) => {
-                write!(f, "no protection key was granted: {}", io::Error::from_raw_os_error(errno))
-            }
-            Self::Ineffective => f.write_str("protection keys failed their self-test"),
-        }
+/// Whether the CPU has keys and the kernel uses them. `cpuid` is slow in virtual machines, so it
+/// is asked only when there is doubt.
+fn check_cpu() -> Result<(), NoKeys> {
+    match raw_cpuid::CpuId::new().get_extended_feature_info() {
+        Some(features) if features.has_ospke() => Ok(()),
+        Some(features) if features.has_pku() => Err(NoKeys::Kernel),
+        _ => Err(NoKeys::Cpu),
     }
 }
 
-impl NoKeys {
-    /// Narrows down a refusal. `cpuid` is slow in virtual machines, so only diagnosis asks it.
-    pub fn diagnosed(self) -> Self {
-        match raw_cpuid::CpuId::new().get_extended_feature_info() {
-            Some(features) if features.has_ospke() => self,
-            Some(features) if features.has_pku() => Self::Kernel,
-            _ => Self::Cpu,
-        }
+/// A program may install its filter after it has first attached, so each attachment asks.
+fn check_seccomp() -> Result<(), NoKeys> {
+    static FILTER_ALLOWS_KEYS: AtomicBool = AtomicBool::new(false);
+    if FILTER_ALLOWS_KEYS.load(Relaxed) || !seccomp::has_filter() {
+        return Ok(());
     }
+    check_cpu()?;
+    let try_calls = || {
+        for call in [libc::SYS_pkey_alloc, libc::SYS_pkey_mprotect, libc::SYS_pkey_free] {
+            // SAFETY: these arguments are invalid for each, so it fails and does nothing.
+            let _ = unsafe { syscall(call, &[usize::MAX]) };
+        }
+    };
+    if !seccomp::survives(try_calls) {
+        return Err(NoKeys::Seccomp);
+    }
+    FILTER_ALLOWS_KEYS.store(true, Relaxed);
+    Ok(())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,27 +46,37 @@ impl Key {
     pub(crate) fn of_process() -> Result<Self, NoKeys> {
         // Not a `OnceLock`, which a forked child could inherit half initialised.
         static KEY: AtomicU32 = AtomicU32::new(0);
-        const DISABLE_ACCESS_AND_WRITE: u32 = 3;
-        if let taken @ 1.. = KEY.load(SeqCst) {
+        const DISABLE_ACCESS_AND_WRITE: usize = 3;
+        static CPU_LACKS_KEYS: AtomicU32 = AtomicU32::new(0);
+        if let Some(reason) = NoKeys::from_number(CPU_LACKS_KEYS.load(Relaxed)) {
+            return Err(reason);
+        }
+        check_seccomp()?;
+        if let taken @ 1.. = KEY.load(Relaxed) {
             return Ok(Self(taken));
         }
         // SAFETY: this changes only the rights of the key that it returns.
-        let key = unsafe { libc::syscall(libc::SYS_pkey_alloc, 0, DISABLE_ACCESS_AND_WRITE) };
-        if key <= 0 {
-            return Err(NoKeys::Refused(io::Error::last_os_error().raw_os_error().unwrap_or(0)));
-        }
-        match KEY.compare_exchange(0, key as u32, SeqCst, SeqCst) {
+        let key = match unsafe { syscall(libc::SYS_pkey_alloc, &[0, DISABLE_ACCESS_AND_WRITE]) } {
+            Ok(key @ 1..) => key,
+            refusal => {
+                check_cpu().inspect_err(|&reason| CPU_LACKS_KEYS.store(reason as u32, Relaxed))?;
+                let are_all_taken =
+                    refusal.is_err_and(|error| error.raw_os_error() == Some(libc::ENOSPC));
+                return Err(if are_all_taken { NoKeys::AllTaken } else { NoKeys::Seccomp });
+            }
+        };
+        match KEY.compare_exchange(0, key as u32, Relaxed, Relaxed) {
             Ok(_) => Ok(Self(key as u32)),
             Err(winner) => {
                 // SAFETY: no memory carries the key that lost the race.
-                unsafe { libc::syscall(libc::SYS_pkey_free, key) };
+                let _ = unsafe { syscall(libc::SYS_pkey_free, &[key]) };
                 Ok(Self(winner))
             }
         }
     }
 
-    pub(crate) fn number(self) -> u32 {
-        self.0
+    pub(crate) fn number(self) -> usize {
+        self.0 as usize
     }
 
     #[inline]

@@ -10,5 +10,5 @@ mod ranges;
 
 pub use buffer::Buffer;
 pub use gate::{Gate, Inside, Protected};
-pub use key::NoKeys;
+pub use kv_heap::NoKeys;
 pub use ranges::{is_protected, is_protected_range};

@@ -1,28 +1,41 @@
 //! Which addresses are protected, so that an argument pointing there can be refused.
 //!
-//! One bit stands for each granule of the address space. The table is 8 MiB of zero pages, of which
-//! a process touches one or two, and it answers in constant time without a lock.
+//! One bit stands for each granule of the address space, in leaves that are made when first needed
+//! and never freed. So the answer takes constant time and no lock.
 
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 use kv_heap::GRANULE_BYTES;
+use once_cell::race::OnceBox;
 
-/// The kernel maps nothing above 47 bits unless asked to.
-const GRANULES: usize = (1 << 47) / GRANULE_BYTES;
+/// The kernel maps nothing above 48 bits unless asked to.
+const GRANULES: usize = (1 << 48) / GRANULE_BYTES;
+const LEAF_GRANULES: usize = 1 << 15;
 
-static PROTECTED: [AtomicU64; GRANULES / 64] = [const { AtomicU64::new(0) }; GRANULES / 64];
+type Leaf = [AtomicU64; LEAF_GRANULES / 64];
 
+static LEAVES: [OnceBox<Leaf>; GRANULES / LEAF_GRANULES] =
+    [const { OnceBox::new() }; GRANULES / LEAF_GRANULES];
+
+/// Relaxed is enough: a thread that has an address inside the range learnt it after this call.
 pub(crate) fn mark(addresses: Range<usize>, protected: bool) {
     for granule in addresses.start / GRANULE_BYTES..addresses.end / GRANULE_BYTES {
-        let (word, bit) = (&PROTECTED[granule / 64], 1 << (granule % 64));
+        let leaf = LEAVES[granule / LEAF_GRANULES].get_or_init(new_leaf);
+        let (word, bit) = (&leaf[granule % LEAF_GRANULES / 64], 1 << (granule % 64));
         if protected {
-            word.fetch_or(bit, SeqCst);
+            word.fetch_or(bit, Relaxed);
         } else {
-            word.fetch_and(!bit, SeqCst);
+            word.fetch_and(!bit, Relaxed);
         }
     }
+}
+
+/// Built on the heap, since the thread's stack may be tiny.
+fn new_leaf() -> Box<Leaf> {
+    let words: Box<[_]> = (0..LEAF_GRANULES / 64).map(|_| AtomicU64::new(0)).collect();
+    words.try_into().expect("it has that length")
 }
 
 /// Whether any of these bytes lies in a heap or a protected buffer. Reads none of them.
@@ -48,5 +61,8 @@ fn spans_marked(first: usize, bytes: usize) -> bool {
 
 #[inline(always)]
 fn is_marked(granule: usize) -> bool {
-    PROTECTED.get(granule / 64).is_some_and(|word| word.load(Relaxed) >> (granule % 64) & 1 == 1)
+    let leaf = LEAVES[granule / LEAF_GRANULES % LEAVES.len()].get();
+    leaf.is_some_and(|leaf| {
+        leaf[granule % LEAF_GRANULES / 64].load(Relaxed) >> (granule % 64) & 1 == 1
+    })
 }

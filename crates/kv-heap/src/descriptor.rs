@@ -1,11 +1,11 @@
 //! Descriptors that live inside somebody else's program.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, OwnedFd, RawFd};
 use std::path::Path;
 
-use nix::fcntl::{FcntlArg, fcntl};
-use nix::sys::stat::{FileStat, fstat, stat};
+use rustix::fs::{Stat, fstat, stat};
+use rustix::io::fcntl_dupfd_cloexec;
 
 /// Tells one file from all others that exist at the same time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,8 +29,8 @@ impl FileId {
     }
 }
 
-impl From<FileStat> for FileId {
-    fn from(status: FileStat) -> Self {
+impl From<Stat> for FileId {
+    fn from(status: Stat) -> Self {
         Self { device: status.st_dev, inode: status.st_ino }
     }
 }
@@ -46,13 +46,12 @@ impl KeptFd {
     /// Keeps a copy of `file`, away from the low numbers that programs assume to be theirs.
     pub fn copy_of(file: &OwnedFd) -> io::Result<Self> {
         let id = FileId::of(file)?;
-        let number = fcntl(file, FcntlArg::F_DUPFD_CLOEXEC(100))
-            .or_else(|_| fcntl(file, FcntlArg::F_DUPFD_CLOEXEC(3)))?;
-        Ok(Self { number, id })
+        let copy = fcntl_dupfd_cloexec(file, 100).or_else(|_| fcntl_dupfd_cloexec(file, 3))?;
+        Ok(Self { number: copy.into_raw_fd(), id })
     }
 
     /// The descriptor and its status, unless it has been closed.
-    pub fn get(&self) -> Option<(BorrowedFd<'_>, FileStat)> {
+    pub fn get(&self) -> Option<(BorrowedFd<'_>, Stat)> {
         identify(self.number, self.id)
     }
 
@@ -62,7 +61,7 @@ impl KeptFd {
     }
 }
 
-pub(crate) fn identify<'a>(number: RawFd, id: FileId) -> Option<(BorrowedFd<'a>, FileStat)> {
+pub(crate) fn identify<'a>(number: RawFd, id: FileId) -> Option<(BorrowedFd<'a>, Stat)> {
     // SAFETY: the number is not -1. If it is closed or reused, `fstat` finds out and nothing else
     // is done with it.
     let file = unsafe { BorrowedFd::borrow_raw(number) };
@@ -71,9 +70,9 @@ pub(crate) fn identify<'a>(number: RawFd, id: FileId) -> Option<(BorrowedFd<'a>,
 }
 
 pub(crate) fn close_if_ours(number: RawFd, id: FileId) {
-    if let Some((file, _)) = identify(number, id) {
+    if identify(number, id).is_some() {
         // SAFETY: the number still names the file that we opened.
-        unsafe { libc::close(file.as_raw_fd()) };
+        unsafe { rustix::io::close(number) };
     }
 }
 

@@ -1,25 +1,20 @@
 //! Noticing `fork`, from either side.
 
 use std::io;
-use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use crate::page::{map_page, unmap_page};
+use rustix::mm::{Advice, ProtFlags};
+
+use crate::page::Page;
 
 /// Tells a child that what it sees was made by its parent, however the child was forked.
-pub struct ForkMark(NonNull<AtomicU64>);
-
-// SAFETY: the page holds only an atomic.
-unsafe impl Send for ForkMark {}
-// SAFETY: as above.
-unsafe impl Sync for ForkMark {}
+pub struct ForkMark(Page);
 
 impl ForkMark {
     pub fn new() -> io::Result<Self> {
-        let writable = libc::PROT_READ | libc::PROT_WRITE;
-        let private = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
-        let mark = Self(map_page(writable, private, -1, libc::MADV_WIPEONFORK)?.cast());
+        let mark = Self(Page::private(ProtFlags::READ | ProtFlags::WRITE)?);
+        mark.0.advise(Advice::LinuxWipeOnFork)?;
         mark.word().store(1, Relaxed);
         Ok(mark)
     }
@@ -32,13 +27,7 @@ impl ForkMark {
     #[inline]
     fn word(&self) -> &AtomicU64 {
         // SAFETY: the page stays mapped until we are dropped.
-        unsafe { self.0.as_ref() }
-    }
-}
-
-impl Drop for ForkMark {
-    fn drop(&mut self) {
-        unmap_page(self.0.cast());
+        unsafe { AtomicU64::from_ptr(self.0.start().cast()) }
     }
 }
 

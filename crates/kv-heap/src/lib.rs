@@ -2,11 +2,17 @@
 //!
 //! Any process may change or damage any byte of a heap at any time. So shared bytes are reached
 //! only through atomics or assembly, never through a Rust reference to plain data.
+//!
+//! This crate also holds all that a cache operation asks of the system. It makes its system calls
+//! itself, since the C library's wrappers can be cancelled, and the host program can replace them.
 
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
 compile_error!("libkv runs on x86-64 Linux only");
 
+mod anchor;
 mod beacon;
+pub mod c_library;
+mod cancel;
 mod descriptor;
 mod doorbell;
 mod epoch;
@@ -16,16 +22,21 @@ pub mod host;
 mod line;
 mod lock;
 mod mapping;
+mod no_keys;
 mod owner;
 mod page;
 mod presence;
 mod region;
+pub mod seccomp;
 mod sync;
+pub mod syscall;
 mod view;
 mod vigil;
 mod write_back;
 
+pub use anchor::AnchorKind;
 pub use beacon::Beacon;
+pub use cancel::NoCancel;
 pub use descriptor::{FileId, KeptFd};
 pub use doorbell::Doorbell;
 pub use epoch::{Epoch, FreedAt, Snapshot};
@@ -33,7 +44,9 @@ pub use fork::{ForkMark, ForkWatch};
 pub use line::Line;
 pub use lock::{Guard, Lock, Refusal};
 pub use mapping::{Access, Mapping};
+pub use no_keys::NoKeys;
 pub use owner::{Life, Liveness, Owner};
+pub use page::keep_mappings_locked;
 pub use presence::{Presence, Probe};
 pub use region::{GRANULE_BYTES, Region};
 pub use view::{Shared, View};

@@ -4,8 +4,9 @@
 //! from a living one.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use crate::host::Stopwatch;
 use crate::sync::{self, AtomicU64};
 use crate::{Life, Liveness, Owner};
 
@@ -92,7 +93,7 @@ impl Lock {
         }
         // Others may be asleep behind us, and only the flag makes us wake the next.
         let mine = owner.bits() << 1 | WAITERS;
-        let began = Instant::now();
+        let began = Stopwatch::start();
         let mut last_progress = began;
         loop {
             let seen = self.0.load(Relaxed);
@@ -106,7 +107,7 @@ impl Lock {
             let progressed = self.0.compare_exchange(seen, flagged, Relaxed, Relaxed).is_err()
                 || (!patience.is_zero() && sync::wait(&self.0, flagged, POLL));
             if progressed {
-                last_progress = Instant::now();
+                last_progress = Stopwatch::start();
             } else {
                 match liveness.life_of(holder) {
                     Life::Alive => {}

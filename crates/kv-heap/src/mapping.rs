@@ -1,18 +1,18 @@
 //! A shared file in memory. An offset outside it is the caller's bug, and panics.
 
 use std::arch::asm;
-use std::ffi::c_void;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use nix::errno::Errno;
+use rustix::mm::{MapFlags, MsyncFlags, ProtFlags};
 
-use crate::page::{map_page, unmap_page};
-use crate::{Region, Shared};
+use crate::page::Page;
+use crate::syscall::syscall;
+use crate::{Region, Shared, c_library};
 
-const SYNCHRONOUS: i32 = libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC;
+const SYNCHRONOUS: MapFlags = MapFlags::SHARED_VALIDATE.union(MapFlags::SYNC);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -55,15 +55,9 @@ impl Mapping {
         let (mut len, mut is_synchronous) = (0, true);
         for &(file, bytes) in files {
             let is_dax = try_dax && Self::is_dax(file);
-            let sharing = if is_dax { SYNCHRONOUS } else { libc::MAP_SHARED };
-            // SAFETY: this replaces only address space that `region` owns.
-            let mapped = unsafe {
-                let (start, flags) = (region.start().add(len).cast(), sharing | libc::MAP_FIXED);
-                libc::mmap(start, bytes, access.protection(), flags, file.as_raw_fd(), 0)
-            };
-            if mapped == libc::MAP_FAILED {
-                return Err(io::Error::last_os_error());
-            }
+            let sharing = if is_dax { SYNCHRONOUS } else { MapFlags::SHARED };
+            let protection = ProtFlags::from_bits_retain(access.protection() as u32);
+            region.map_file(len..len + bytes, file, protection, sharing)?;
             (len, is_synchronous) = (len + bytes, is_synchronous && is_dax);
         }
         region.exclude_from_core_dumps()?;
@@ -74,9 +68,7 @@ impl Mapping {
     /// Whether the file can be mapped with `MAP_SYNC`. A fixed mapping that failed would leave a
     /// gap in a region, which another thread could take, so this is tried elsewhere first.
     pub fn is_dax(file: BorrowedFd<'_>) -> bool {
-        map_page(libc::PROT_NONE, SYNCHRONOUS, file.as_raw_fd(), libc::MADV_NORMAL)
-            .map(unmap_page)
-            .is_ok()
+        Page::of_file(file, ProtFlags::empty(), SYNCHRONOUS).is_ok()
     }
 
     /// Whether a store that has left the CPU's caches survives a power cut.
@@ -93,6 +85,10 @@ impl Mapping {
 
     pub fn region(&self) -> &Region {
         &self.region
+    }
+
+    pub(crate) fn shared_region(&self) -> Arc<Region> {
+        self.region.clone()
     }
 
     pub fn size(&self) -> usize {
@@ -134,13 +130,13 @@ impl Mapping {
     #[inline(always)]
     pub fn read(&self, offset: usize, out: &mut [u8]) {
         // SAFETY: both ranges are valid, and no Rust slice lies inside a mapping.
-        unsafe { racy_copy(out.as_mut_ptr(), self.span(offset, out.len()), out.len()) }
+        unsafe { c_library::racy_copy(out.as_mut_ptr(), self.span(offset, out.len()), out.len()) }
     }
 
     #[inline(always)]
     pub fn write(&self, offset: usize, bytes: &[u8]) {
         // SAFETY: as in `read`.
-        unsafe { racy_copy(self.span(offset, bytes.len()), bytes.as_ptr(), bytes.len()) }
+        unsafe { c_library::racy_copy(self.span(offset, bytes.len()), bytes.as_ptr(), bytes.len()) }
     }
 
     /// Words at any alignment, possibly torn.
@@ -197,10 +193,8 @@ impl Mapping {
     /// Waits until the range, which starts on a page, is on the file's device.
     pub fn sync(&self, range: Range<usize>) -> io::Result<()> {
         let start = self.span(range.start, range.len());
-        // SAFETY: the range is mapped, and keeps its contents. The raw call is no cancellation
-        // point, unlike the C library's wrapper.
-        let result = unsafe { libc::syscall(libc::SYS_msync, start, range.len(), libc::MS_SYNC) };
-        Errno::result(result).map(drop).map_err(Into::into)
+        // SAFETY: the range is mapped, and keeps its contents.
+        Ok(unsafe { rustix::mm::msync(start.cast(), range.len(), MsyncFlags::SYNC) }?)
     }
 
     /// Makes the pages of a range on tmpfs come from these NUMA nodes, whoever allocates them.
@@ -209,28 +203,19 @@ impl Mapping {
         nodes.iter().for_each(|node| mask[node / 64] |= 1 << (node % 64));
         // The kernel reads one bit fewer than it is told.
         let (start, bits) = (self.span(range.start, range.len()), 64 * mask.len() + 1);
+        let (policy, mask) = (libc::MPOL_BIND as usize, mask.as_ptr().expose_provenance());
         // SAFETY: the range is mapped and keeps its contents, and the mask is long enough.
-        let result = unsafe {
-            libc::syscall(
-                libc::SYS_mbind,
-                start,
-                range.len(),
-                libc::MPOL_BIND as usize,
-                mask.as_ptr(),
-                bits,
-                0usize,
-            )
-        };
-        Errno::result(result).map(drop).map_err(Into::into)
+        unsafe { syscall(libc::SYS_mbind, &[start.addr(), range.len(), policy, mask, bits]) }?;
+        Ok(())
     }
 
     /// Asks the kernel to back the range with huge pages, for every process that maps the file.
     pub fn collapse(&self, range: Range<usize>) -> io::Result<()> {
-        const MADV_COLLAPSE: i32 = 25;
+        const MADV_COLLAPSE: usize = 25;
         let start = self.span(range.start, range.len());
         // SAFETY: the range is mapped, and keeps its contents.
-        let result = unsafe { libc::madvise(start.cast(), range.len(), MADV_COLLAPSE) };
-        Errno::result(result).map(drop).map_err(Into::into)
+        unsafe { syscall(libc::SYS_madvise, &[start.addr(), range.len(), MADV_COLLAPSE]) }?;
+        Ok(())
     }
 }
 
@@ -244,17 +229,4 @@ unsafe fn racy_load(address: *const u8) -> u64 {
         asm!("mov {}, [{}]", lateout(reg) word, in(reg) address, options(nostack, readonly, preserves_flags));
     }
     word
-}
-
-/// The C library's `memcpy`, which is assembly tuned to this CPU. The compiler must not recognise
-/// the call, or it would assume that nobody else writes the bytes.
-///
-/// # Safety
-/// Both ranges must be mapped and disjoint.
-#[inline(always)]
-unsafe fn racy_copy(to: *mut u8, from: *const u8, len: usize) {
-    type Copy = unsafe extern "C" fn(*mut c_void, *const c_void, usize) -> *mut c_void;
-    static MEMCPY: Copy = libc::memcpy;
-    // SAFETY: the static is initialised; the rest is the caller's promise.
-    unsafe { std::ptr::read_volatile(&MEMCPY)(to.cast(), from.cast(), len) };
 }

@@ -11,6 +11,26 @@ impl Owner {
     /// Leaves a byte free for tags in words that hold an owner.
     pub const MASK: u64 = (1 << 56) - 1;
 
+    /// The 0.1 release counts its owners from one, and never gets this far. Later code sets the bit,
+    /// so whoever meets an owner in a lock or a list knows which rules it follows.
+    const IS_NEWER: u64 = 1 << 55;
+
+    /// The owner with this serial number, for a program that is newer than the 0.1 release.
+    pub fn newer(serial: u64) -> Self {
+        Self(NonZeroU64::new(serial & Self::MASK | Self::IS_NEWER).expect("a bit is set"))
+    }
+
+    /// Whether it stands for a program with the client of the 0.1 release inside.
+    #[inline]
+    pub fn is_legacy(self) -> bool {
+        self.bits() & Self::IS_NEWER == 0
+    }
+
+    /// The number that people see.
+    pub fn serial(self) -> u64 {
+        self.bits() & !Self::IS_NEWER
+    }
+
     /// Takes the low 56 bits. Zero means nobody.
     #[inline]
     pub fn from_bits(bits: u64) -> Option<Self> {
@@ -25,7 +45,7 @@ impl Owner {
 
 impl fmt::Display for Owner {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.serial().fmt(f)
     }
 }
 

@@ -1,67 +1,69 @@
 //! An owner is alive for as long as the kernel holds its lock on the heap file.
 //!
-//! The lock is an OFD write lock on the byte whose offset is the owner's number. A mapping that no
-//! child inherits is the only thing that keeps its description open, so the lock ends with the
-//! address space: at exit or `exec`, not when descriptors are closed or the process is stopped.
+//! The lock is an OFD write lock on the byte whose offset is the owner's number. Only an
+//! [`Anchor`] keeps its description open, so the lock ends with the address space: at exit or
+//! `exec`, not when descriptors are closed or the process is stopped.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
-use std::ptr::NonNull;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::AtomicI32;
 use std::sync::atomic::Ordering::SeqCst;
 
-use nix::fcntl::{FcntlArg, fcntl};
-
+use crate::anchor::Anchor;
 use crate::descriptor::{close_if_ours, identify};
-use crate::page::{map_page, unmap_page};
-use crate::{FileId, ForkMark, KeptFd, Life, Liveness, Owner};
+use crate::syscall::syscall;
+use crate::{AnchorKind, FileId, KeptFd, Life, Liveness, Owner};
 
-fn byte_of(owner: Owner, kind: i32) -> libc::flock {
-    libc::flock {
+/// Sets or asks about a lock on the owner's byte. Returns the kind that the kernel answers with.
+fn lock_byte(file: BorrowedFd<'_>, command: i32, owner: Owner, kind: i32) -> io::Result<i32> {
+    let mut lock = libc::flock {
         l_type: kind as i16,
         l_whence: libc::SEEK_SET as i16,
         l_start: owner.bits() as i64,
         l_len: 1,
         l_pid: 0,
-    }
+    };
+    let address = (&raw mut lock).expose_provenance();
+    // SAFETY: both commands take a pointer to a `flock`.
+    unsafe { syscall(libc::SYS_fcntl, &[file.as_raw_fd() as usize, command as usize, address]) }?;
+    Ok(lock.l_type.into())
 }
 
 /// Proof to other processes that an owner lives.
 pub struct Presence {
     owner: Owner,
-    anchor: NonNull<libc::c_void>,
-    fork: ForkMark,
+    _anchor: Anchor,
 }
 
-// SAFETY: the anchor is never accessed.
-unsafe impl Send for Presence {}
-// SAFETY: as above.
-unsafe impl Sync for Presence {}
-
 impl Presence {
-    /// `file` must be a writable description of the heap file that serves nothing else: any other
-    /// descriptor or mapping of it would keep the owner alive. Close it afterwards. Fails with
-    /// `WouldBlock` if the number is taken.
-    pub fn announce(file: &OwnedFd, owner: Owner) -> io::Result<Self> {
-        fcntl(file, FcntlArg::F_OFD_SETLK(&byte_of(owner, libc::F_WRLCK)))?;
-        let fork = ForkMark::new()?;
-        let anchor =
-            map_page(libc::PROT_NONE, libc::MAP_SHARED, file.as_raw_fd(), libc::MADV_DONTFORK)?;
-        Ok(Self { owner, anchor, fork })
+    /// The first step. `file` must be a writable description of the heap file that serves nothing
+    /// else: any other descriptor or mapping of it would keep the owner alive. False if the number
+    /// is taken.
+    pub fn try_lock(file: &OwnedFd, owner: Owner) -> io::Result<bool> {
+        match lock_byte(file.as_fd(), libc::F_OFD_SETLK, owner, libc::F_WRLCK) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
+            result => result.map(|_| true),
+        }
+    }
+
+    /// The second step. It closes `file`, and fails unless `probe` still sees the owner alive.
+    pub fn hold(
+        file: OwnedFd,
+        owner: Owner,
+        kind: AnchorKind,
+        probe: &dyn Liveness,
+    ) -> io::Result<Self> {
+        let anchor = Anchor::new(file, kind)?;
+        if probe.life_of(owner) != Life::Alive {
+            let cause = "its file system drops the lock by which others see that a process lives";
+            return Err(io::Error::other(cause));
+        }
+        Ok(Self { owner, _anchor: anchor })
     }
 
     #[inline]
     pub fn owner(&self) -> Owner {
         self.owner
-    }
-}
-
-impl Drop for Presence {
-    fn drop(&mut self) {
-        // A child never had the anchor, and may have put something else at its address.
-        if !self.fork.is_inherited() {
-            unmap_page(self.anchor);
-        }
     }
 }
 
@@ -109,9 +111,8 @@ impl Liveness for Probe {
         let number = self.number.load(SeqCst);
         let Some((file, _)) = identify(number, self.id) else { return Life::Unknown };
         // Asking about a read lock ignores the read locks that read-only clients could take.
-        let mut lock = byte_of(owner, libc::F_RDLCK);
-        match fcntl(file, FcntlArg::F_OFD_GETLK(&mut lock)) {
-            Ok(_) if lock.l_type != libc::F_UNLCK as i16 => Life::Alive,
+        match lock_byte(file, libc::F_OFD_GETLK, owner, libc::F_RDLCK) {
+            Ok(kind) if kind != libc::F_UNLCK => Life::Alive,
             // Another thread may have swapped the descriptor, and a false death is fatal.
             Ok(_) if identify(number, self.id).is_some() => Life::Dead,
             _ => Life::Unknown,

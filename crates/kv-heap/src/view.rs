@@ -2,9 +2,10 @@
 
 use std::ops::Deref;
 use std::ptr::NonNull;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::{Beacon, Doorbell, Epoch, FreedAt, Line, Lock, Mapping, VigilWord};
+use crate::{Beacon, Doorbell, Epoch, FreedAt, Line, Lock, Mapping, Region, VigilWord};
 
 /// A type that may live in shared memory. Declare structs with [`shared_struct!`](crate::shared_struct).
 ///
@@ -46,7 +47,7 @@ macro_rules! shared_struct {
 /// A part of a mapping whose bounds were checked once. It keeps the mapping alive.
 pub struct View<T: ?Sized> {
     target: NonNull<T>,
-    _mapping: Mapping,
+    _region: Arc<Region>,
 }
 
 // SAFETY: a view acts as a shared reference.
@@ -56,13 +57,13 @@ unsafe impl<T: ?Sized + Sync> Sync for View<T> {}
 
 impl<T: Shared> View<T> {
     pub fn one(mapping: &Mapping, offset: usize) -> Self {
-        Self { target: mapping.at::<T>(offset).into(), _mapping: mapping.clone() }
+        Self { target: mapping.at::<T>(offset).into(), _region: mapping.shared_region() }
     }
 }
 
 impl<T: Shared> View<[T]> {
     pub fn array(mapping: &Mapping, offset: usize, count: usize) -> Self {
-        Self { target: mapping.slice::<T>(offset, count).into(), _mapping: mapping.clone() }
+        Self { target: mapping.slice::<T>(offset, count).into(), _region: mapping.shared_region() }
     }
 }
 

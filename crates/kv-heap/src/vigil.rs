@@ -6,7 +6,7 @@ use std::io;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use nix::errno::Errno;
+use crate::syscall::syscall;
 
 const THREAD_ID_MASK: u32 = 0x3fff_ffff;
 
@@ -27,7 +27,7 @@ const HEAD_BYTES: usize = std::mem::offset_of!(RobustList, entry_next);
 /// not use robust pthread mutexes.
 pub struct Vigil<'a> {
     word: &'a VigilWord,
-    previous: *const u8,
+    previous: usize,
     _list: Box<RobustList>,
 }
 
@@ -44,12 +44,14 @@ impl VigilWord {
         list.first = (&raw const list.entry_next).cast();
         list.entry_next = (&raw const list.first).cast();
         list.futex_offset = self.0.as_ptr().addr().wrapping_sub(list.first.addr()) as isize;
-        let (mut previous, mut previous_bytes) = (null, 0usize);
+        let (mut previous, mut previous_bytes) = (0usize, 0usize);
         // SAFETY: the out-pointers are valid, and the list stays allocated while it is registered.
         unsafe {
-            let get = libc::SYS_get_robust_list;
-            Errno::result(libc::syscall(get, 0, &mut previous, &mut previous_bytes))?;
-            Errno::result(libc::syscall(libc::SYS_set_robust_list, &raw const *list, HEAD_BYTES))?;
+            let [head, bytes] =
+                [&raw mut previous, &raw mut previous_bytes].map(<*mut _>::expose_provenance);
+            syscall(libc::SYS_get_robust_list, &[0, head, bytes])?;
+            let list = (&raw const *list).expose_provenance();
+            syscall(libc::SYS_set_robust_list, &[list, HEAD_BYTES])?;
         }
         let vigil = Vigil { word: self, previous, _list: list };
         vigil.renew();
@@ -69,6 +71,6 @@ impl Drop for Vigil<'_> {
     fn drop(&mut self) {
         self.word.0.store(0, SeqCst);
         // SAFETY: raw pointers keep this type on its thread, whose list `previous` was.
-        unsafe { libc::syscall(libc::SYS_set_robust_list, self.previous, HEAD_BYTES) };
+        let _ = unsafe { syscall(libc::SYS_set_robust_list, &[self.previous, HEAD_BYTES]) };
     }
 }

@@ -2,9 +2,10 @@
 
 use std::fmt;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use kv_heap::{Lock, Owner, Presence};
+use kv_heap::{AnchorKind, Lock, NoKeys, Owner, Presence};
 
 use crate::format::ClientEntry;
 use crate::log::State;
@@ -37,6 +38,10 @@ pub struct ClientInfo {
     pub pid: u32,
     pub uid: u32,
     pub protection: Protection,
+    /// Why it is ungated, where that is known.
+    pub why_ungated: Option<NoKeys>,
+    /// Whether it has the client of the 0.1 release inside.
+    pub is_legacy: bool,
     /// When it attached, in seconds since 1970.
     pub since: u32,
     /// The program's name, padded with zeros. Any bytes may be in it.
@@ -44,6 +49,12 @@ pub struct ClientInfo {
 }
 
 impl ClientInfo {
+    /// Of a client that attaches now.
+    pub fn new(pid: u32, uid: u32, protection: Protection, name: [u8; 16]) -> Self {
+        let since = kv_heap::host::unix_seconds();
+        Self { pid, uid, protection, why_ungated: None, is_legacy: false, since, name }
+    }
+
     /// The name with unprintable bytes escaped.
     pub fn printable_name(&self) -> String {
         self.name.split(|&byte| byte == 0).next().unwrap_or_default().escape_ascii().to_string()
@@ -79,34 +90,50 @@ pub enum JoinError {
 }
 
 impl Store {
-    /// Gives this process an owner's number. `announce` is [`Presence::announce`] on a fresh
-    /// description of the heap file.
-    pub fn join(
-        &self,
-        info: &ClientInfo,
-        mut announce: impl FnMut(Owner) -> io::Result<Presence>,
-    ) -> Result<Presence, JoinError> {
+    /// How a [`Presence`] is kept on this heap's file system.
+    pub fn anchor_kind(&self, file: &OwnedFd) -> AnchorKind {
+        match self.header.anchors_by_poll.load(Relaxed) {
+            0 => AnchorKind::guess_for(file),
+            _ => AnchorKind::Poll,
+        }
+    }
+
+    pub fn set_anchor_kind(&self, kind: AnchorKind) {
+        self.header.anchors_by_poll.store((kind == AnchorKind::Poll).into(), Relaxed);
+    }
+
+    /// Gives this process an identity. `file` is a fresh, writable description of the heap file.
+    pub fn join(&self, info: &ClientInfo, file: OwnedFd) -> Result<Presence, JoinError> {
+        let (owner, kind) = (self.enrol(info, &file)?, self.anchor_kind(&file));
+        Ok(Presence::hold(file, owner, kind, self.liveness())?)
+    }
+
+    /// The part of [`Store::join`] that touches the heap. It allocates nothing.
+    pub fn enrol(&self, info: &ClientInfo, file: &OwnedFd) -> Result<Owner, JoinError> {
         for _ in 0..self.clients.len() {
-            let number = self.header.last_owner.fetch_add(1, SeqCst).wrapping_add(1);
-            let Some(owner) = Owner::from_bits(number) else { continue };
+            let serial = self.header.last_owner.fetch_add(1, SeqCst).wrapping_add(1);
+            let owner = match Owner::from_bits(serial) {
+                Some(legacy) if info.is_legacy => legacy,
+                _ => Owner::newer(serial),
+            };
             let entry = self.entry_of(owner);
             let seen = entry.owner.load(SeqCst);
             if Owner::from_bits(seen).is_some_and(|last| !self.liveness.is_dead(last)) {
                 continue;
             }
-            let presence = match announce(owner) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
-                other => other?,
-            };
-            if entry.owner.compare_exchange(seen, owner.bits(), SeqCst, SeqCst).is_ok() {
+            if Presence::try_lock(file, owner)?
+                && entry.owner.compare_exchange(seen, owner.bits(), SeqCst, SeqCst).is_ok()
+            {
+                // The 0.1 release takes any number that it does not know for ungated.
+                let reason = info.why_ungated.map_or(0, |reason| (reason as u32) << 8);
                 entry.pid.store(info.pid, Relaxed);
                 entry.uid.store(info.uid, Relaxed);
-                entry.protection.store(info.protection as u32, Relaxed);
+                entry.protection.store(info.protection as u32 | reason, Relaxed);
                 entry.since.store(info.since, Relaxed);
                 for (word, bytes) in entry.name.iter().zip(info.name.as_chunks().0) {
                     word.store(u64::from_le_bytes(*bytes), Relaxed);
                 }
-                return Ok(presence);
+                return Ok(owner);
             }
         }
         Err(JoinError::Full(self.clients.len()))
@@ -133,6 +160,8 @@ impl Store {
                 3 => Protection::Keeper,
                 _ => Protection::Ungated,
             },
+            why_ungated: NoKeys::from_number(entry.protection.load(Relaxed) >> 8),
+            is_legacy: owner.is_legacy(),
             since: entry.since.load(Relaxed),
             name,
         };

@@ -145,6 +145,12 @@ impl Store {
         found.map_or(BlockId::SHARED, |index| BlockId(index as u32))
     }
 
+    /// For a thread that ends.
+    pub fn release_block(&self, block: BlockId, owner: Owner) {
+        let word = &self.counter_blocks[block.0 as usize].owner;
+        let _ = word.compare_exchange(owner.bits(), 0, Release, Relaxed);
+    }
+
     pub(crate) fn release_blocks(&self, owner: Owner) {
         for block in &self.counter_blocks[SHARED_BLOCKS..] {
             if block.owner.load(Relaxed) == owner.bits() {

@@ -50,6 +50,12 @@ points! {
 
 pub const ENABLED: bool = cfg!(all(feature = "crash-points", debug_assertions));
 
+/// Reads the environment, which must not happen in the middle of a call.
+pub(crate) fn prepare() {
+    #[cfg(all(feature = "crash-points", debug_assertions))]
+    std::sync::LazyLock::force(&armed::TRAP);
+}
+
 #[inline(always)]
 pub(crate) fn at(_point: Point) {
     #[cfg(all(feature = "crash-points", debug_assertions))]
@@ -63,7 +69,7 @@ pub use armed::with_hook;
 mod armed {
     use std::cell::Cell;
     use std::sync::LazyLock;
-    use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
+    use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
     use nix::sys::signal::{Signal, raise};
 
@@ -71,9 +77,11 @@ mod armed {
 
     type Hook = Box<dyn FnMut(Point)>;
 
+    // Without hooks, a step touches no thread variable, just as in a build without steps.
+    static HAS_HOOKS: AtomicBool = AtomicBool::new(false);
     thread_local!(static HOOK: Cell<Option<Hook>> = const { Cell::new(None) });
 
-    static TRAP: LazyLock<Option<(Point, AtomicI64, Signal)>> = LazyLock::new(|| {
+    pub(super) static TRAP: LazyLock<Option<(Point, AtomicI64, Signal)>> = LazyLock::new(|| {
         let (setting, signal) = std::env::var("KV_CRASH_AT")
             .map(|setting| (setting, Signal::SIGKILL))
             .or_else(|_| std::env::var("KV_STOP_AT").map(|setting| (setting, Signal::SIGSTOP)))
@@ -85,6 +93,7 @@ mod armed {
 
     /// Calls `hook` at each step that this thread takes during `work`, but not inside the hook.
     pub fn with_hook<T>(hook: impl FnMut(Point) + 'static, work: impl FnOnce() -> T) -> T {
+        HAS_HOOKS.store(true, Relaxed);
         HOOK.set(Some(Box::new(hook)));
         let result = work();
         HOOK.set(None);
@@ -94,11 +103,13 @@ mod armed {
     pub(super) fn reach(point: Point) {
         if let Some((trap, remaining, signal)) = &*TRAP
             && *trap == point
-            && remaining.fetch_sub(1, SeqCst) == 1
+            && remaining.fetch_sub(1, Relaxed) == 1
         {
             raise(*signal).expect("a process can signal itself");
         }
-        if let Ok(Some(mut hook)) = HOOK.try_with(Cell::take) {
+        if HAS_HOOKS.load(Relaxed)
+            && let Ok(Some(mut hook)) = HOOK.try_with(Cell::take)
+        {
             hook(point);
             HOOK.set(Some(hook));
         }

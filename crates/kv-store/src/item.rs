@@ -1,11 +1,8 @@
 //! What callers see of an item.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
-
 use serde::{Deserialize, Serialize};
 
+use crate::Clock;
 use crate::log::Attributes;
 
 pub const MAX_KEY_BYTES: usize = 250;
@@ -16,7 +13,7 @@ pub struct Item {
     pub len: usize,
     pub cas: u64,
     pub flags: u32,
-    /// The first second, since 1970, in which it is gone. Zero means never.
+    /// The first second, by the heap's [`Clock`], in which it is gone. Zero means never.
     pub expires: u32,
     pub marks: Marks,
     /// Whether it had been read before this call.
@@ -65,7 +62,7 @@ impl Expiry {
         }
     }
 
-    /// The expiry that yields this value of [`Item::expires`].
+    /// The expiry that stands for this second of the wall clock, where zero means never.
     #[doc(hidden)]
     pub fn from_stored(expires: u32) -> Self {
         if expires == 0 { Self::Never } else { Self::At(expires) }
@@ -76,24 +73,7 @@ impl Expiry {
         match self {
             Self::Never => 0,
             Self::In(seconds) => clock.now().saturating_add(seconds),
-            Self::At(second) => second.max(1),
-        }
-    }
-}
-
-/// The wall clock, because it is the same in every namespace and after a reboot.
-#[derive(Clone, Debug)]
-pub enum Clock {
-    System,
-    Manual(Arc<AtomicU32>),
-}
-
-impl Clock {
-    #[inline]
-    pub(crate) fn now(&self) -> u32 {
-        match self {
-            Self::System => kv_heap::host::unix_seconds(),
-            Self::Manual(seconds) => seconds.load(Relaxed),
+            Self::At(second) => clock.at_wall(second),
         }
     }
 }

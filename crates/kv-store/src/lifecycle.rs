@@ -8,9 +8,10 @@ use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use kv_heap::{Doorbell, FileId, Lock, Owner, VigilWord};
+use kv_heap::host::Stopwatch;
+use kv_heap::{Doorbell, FileId, Lock, Owner, VigilWord, host};
 
 use crate::format::STAMP_OFFSET;
 use crate::log::{State, YOUNG_LANES};
@@ -46,9 +47,10 @@ pub struct Origin {
 
 impl Origin {
     pub fn of(file: &File) -> io::Result<Self> {
-        let text = std::fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
-        let boot_id = u128::from_str_radix(&text.trim().replace('-', ""), 16);
-        Ok(Self { boot_id: boot_id.map_err(io::Error::other)?, file: FileId::of(file)? })
+        let boot_id = host::boot_id().map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot read the boot id from /proc: {error}"))
+        })?;
+        Ok(Self { boot_id, file: FileId::of(file)? })
     }
 }
 
@@ -112,10 +114,9 @@ impl Store {
 
     fn origin(&self) -> Origin {
         let header = &self.header;
-        let [low, high] = header.boot_id.each_ref().map(|half| u128::from(half.load(Relaxed)));
         let file =
             FileId { device: header.device.load(Relaxed), inode: header.inode.load(Relaxed) };
-        Origin { boot_id: high << 64 | low, file }
+        Origin { boot_id: header.boot_id(), file }
     }
 
     /// Whether nothing has been written since a clean shutdown.
@@ -126,6 +127,7 @@ impl Store {
     /// Puts a trusted heap into service. Clients may be using it meanwhile.
     pub fn adopt(&self, here: &Origin, settings: Settings, cpus: usize) -> Result<(), Error> {
         let header = &self.header;
+        self.clock.take_over(RandomState::new().hash_one(()));
         header.boot_id[0].store(here.boot_id as u64, Relaxed);
         header.boot_id[1].store((here.boot_id >> 64) as u64, Relaxed);
         header.device.store(here.file.device, Relaxed);
@@ -133,12 +135,11 @@ impl Store {
         header.was_synchronous.store(self.heap.is_synchronous().into(), Relaxed);
         self.stamp_slow_tier();
         self.spread_writers(cpus);
-        header.tenure.store(RandomState::new().hash_one(()), Relaxed);
         self.configure(settings);
         self.journal().inspect(|journal| journal.reopen());
         let _ = header.state.compare_exchange(RETIRED, REOPENING, SeqCst, SeqCst);
         self.ensure_writable()?;
-        self.persist(&**header);
+        self.persist_range(HEADER_PAGE);
         Ok(())
     }
 
@@ -201,13 +202,13 @@ impl Store {
 
     /// Waits for the writes that were under way, or returns an owner that did not finish.
     pub fn drain(&self, patience: Duration) -> Result<(), Owner> {
-        let began = Instant::now();
+        let began = Stopwatch::start();
         let wait_for = |lock: &Lock| {
             while let Some(holder) = lock.holder().filter(|&owner| !self.liveness.is_dead(owner)) {
                 if began.elapsed() > patience {
                     return Err(holder);
                 }
-                std::thread::sleep(Duration::from_micros(100));
+                host::sleep(Duration::from_micros(100));
             }
             Ok(())
         };

@@ -10,7 +10,7 @@ use crate::format::{
     Bucket, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment, TIMED_MISSES,
     TurnSet,
 };
-use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Journal, Superblock};
+use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Item, Journal, Superblock};
 
 /// One process's view of a heap.
 pub struct Store {
@@ -49,6 +49,8 @@ impl Store {
         access: Access,
         liveness: Arc<dyn Liveness>,
     ) -> Result<Self, FormatError> {
+        kv_heap::c_library::prepare();
+        crate::crash::prepare();
         let superblock = Superblock::read(file)?;
         let geometry = superblock.geometry;
         let at = geometry.offsets;
@@ -76,7 +78,7 @@ impl Store {
             medium: shape.persistent.then(|| Arc::new(WriteBack::of_this_cpu()) as _),
             journal: Journal::map(&heap, &geometry),
             secrets: RapidSecrets::seed(superblock.seed),
-            clock: Clock::System,
+            clock: Clock::map(&heap),
             geometry,
             superblock,
             heap,
@@ -88,8 +90,25 @@ impl Store {
         &self.heap
     }
 
-    pub fn with_clock(self, clock: Clock) -> Self {
-        Self { clock, ..self }
+    /// For tests, which turn the clock.
+    pub fn with_manual_clock(mut self, seconds: Arc<AtomicU32>) -> Self {
+        self.clock.turn_by_hand(seconds);
+        self
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    /// The item as a caller is to see it, with its expiry by the wall clock.
+    #[inline(always)]
+    pub fn dated(&self, item: Item) -> Item {
+        Item { expires: self.clock.to_wall(item.expires), ..item }
+    }
+
+    /// Tells which owners live.
+    pub fn liveness(&self) -> &dyn Liveness {
+        &*self.liveness
     }
 
     pub fn superblock(&self) -> &Superblock {
@@ -100,7 +119,7 @@ impl Store {
         &self.geometry
     }
 
-    /// Seconds since 1970.
+    /// Seconds since 1970, by the heap's clock.
     #[inline]
     pub fn now(&self) -> u32 {
         self.clock.now()

@@ -9,8 +9,8 @@ use std::time::Duration;
 use kv_heap::{Access, FileId, Life, Liveness, Medium, Owner};
 
 use crate::{
-    BlockId, Caller, Chore, Clock, Counter, Geometry, Item, KeyList, Origin, SCRATCH_BYTES,
-    Settings, Shape, SlowLabel, Store, Superblock, Write, Writer,
+    BlockId, Caller, Chore, Counter, Geometry, Item, KeyList, Origin, SCRATCH_BYTES, Settings,
+    Shape, SlowLabel, Store, Superblock, Write, Writer,
 };
 
 pub const MIB: usize = 1 << 20;
@@ -62,7 +62,7 @@ impl Heap {
     pub fn open(file: File, slow: Option<File>, liveness: Arc<dyn Liveness>) -> Self {
         let seconds = Arc::new(AtomicU32::new(START));
         let store = Store::map(&file, slow.as_ref(), Access::ReadWrite, liveness).unwrap();
-        Self { store: store.with_clock(Clock::Manual(seconds.clone())), file, slow, seconds }
+        Self { store: store.with_manual_clock(seconds.clone()), file, slow, seconds }
     }
 
     pub fn with_medium(mut self, medium: Arc<dyn Medium>) -> Self {

@@ -65,6 +65,10 @@ impl<'a> Writer<'a> {
         Self { waits: false, ..self }
     }
 
+    pub fn store(&self) -> &'a Store {
+        self.store
+    }
+
     pub fn tally(&self) -> Tally<'a> {
         self.tally
     }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use indicatif::ProgressBar;
 use kv_control::{Greeting, Role};
-use kv_heap::{Access, Presence};
+use kv_heap::Access;
 use kv_store::{
     BlockId, Caller, ClientInfo, FormatError, Origin, Protection, Report, SCRATCH_BYTES, Store,
     Superblock,
@@ -80,15 +80,10 @@ fn list_problems(report: &Report, out: &mut impl Write) -> Result<()> {
 }
 
 fn repair_heap(store: &Store, heap: &mut HeapFile) -> Result<Report> {
-    let info = ClientInfo {
-        pid: std::process::id(),
-        uid: nix::unistd::geteuid().as_raw(),
-        protection: Protection::Ungated,
-        since: store.now(),
-        name: Greeting::new("", Role::Direct, false).name,
-    };
-    let anchor = heap.presence.take().context("no write access")?;
-    let presence = store.join(&info, |owner| Presence::announce(&anchor, owner))?;
+    let (uid, name) =
+        (nix::unistd::geteuid().as_raw(), Greeting::new("", Role::Direct, false).name);
+    let info = ClientInfo::new(std::process::id(), uid, Protection::Ungated, name);
+    let presence = store.join(&info, heap.presence.take().context("no write access")?)?;
     let caller = Caller { owner: presence.owner(), block: BlockId::SHARED, patience: PATIENCE };
     let was_closed = store.is_closed();
     let progress = ProgressBar::new(2 * store.check_steps() as u64);

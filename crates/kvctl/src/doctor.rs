@@ -63,7 +63,7 @@ fn bookkeeper(folder: &Folder, client: &libkv_client::Result<Client>) -> Finding
 
 fn protection_keys(client: Option<&Client>) -> Finding {
     let guarded = client.is_some_and(|client| client.protection() == Protection::Guarded);
-    match Gate::with_keys().map_err(NoKeys::diagnosed) {
+    match Gate::unless_turned_off() {
         Ok(_) if guarded => Finding::Good("they work, and this user's clients run guarded".into()),
         Ok(_) => Finding::Good("they work, so clients run gated".into()),
         Err(reason) if guarded => {
@@ -75,9 +75,10 @@ fn protection_keys(client: Option<&Client>) -> Finding {
                 NoKeys::Kernel => {
                     "boot without nopku, or start kv-bookkeeper with --protection require"
                 }
-                NoKeys::Refused(_) => {
+                NoKeys::Seccomp | NoKeys::AllTaken => {
                     "allow pkey_alloc and pkey_mprotect in the sandbox, or start kv-bookkeeper with --protection require"
                 }
+                NoKeys::TurnedOff => "unset KV_GATE",
                 NoKeys::Cpu | NoKeys::Ineffective => {
                     "start kv-bookkeeper with --protection require, or use a CPU with the pku flag"
                 }

@@ -72,7 +72,7 @@ impl HeapFile {
             _ => return Self::at(&path, access),
         }
         let role = if access == Access::ReadWrite { Role::Direct } else { Role::ReadOnly };
-        let greeting = Greeting::new(pool, role, kv_gate::Gate::with_keys().is_ok());
+        let greeting = Greeting::new(pool, role, kv_gate::Gate::unless_turned_off().is_ok());
         let admission =
             request_admission(folder, &greeting, Duration::from_secs(5)).with_context(|| {
                 format!("this user may not open {path:?}, and the bookkeeper did not help")

@@ -8,7 +8,7 @@ use std::time::Duration;
 use kv_heap::{Access, Life, Liveness, Owner};
 use kv_protocol::{Exchange, Figures, Host, Pause, Protocol, Recency, Rules, Session, StatsGroup};
 use kv_store::{
-    BlockId, Caller, Clock, Expiry, Geometry, SCRATCH_BYTES, Settings, Store, Superblock,
+    BlockId, Caller, Expiry, Geometry, SCRATCH_BYTES, Settings, Store, Superblock,
 };
 
 const HEAP_BYTES: usize = 8 << 20;
@@ -46,7 +46,7 @@ fn new_heap() -> (Store, Recency) {
     let store = Store::map(&file, None, Access::ReadWrite, Arc::new(Alone)).unwrap();
     store.format(usize::MAX);
     store.configure(Settings { max_value_bytes: 1024, ..Settings::default() });
-    (store.with_clock(Clock::Manual(Arc::new(1_800_000_000.into()))), Recency::default())
+    (store.with_manual_clock(Arc::new(1_800_000_000.into())), Recency::default())
 }
 
 pub fn check(protocol: Protocol, input: &[u8]) {

@@ -54,7 +54,9 @@ impl Dump {
             match &mut self.cachedump_lines {
                 None => metadump_line(key, &item, x),
                 Some(0) => return Ok(false),
-                Some(left) => *left -= usize::from(cachedump_line(key, &item, x.out)),
+                Some(left) => {
+                    *left -= usize::from(cachedump_line(key, &x.store.dated(item), x.out))
+                }
             }
         }
         Ok(true)
@@ -64,9 +66,9 @@ impl Dump {
 fn metadump_line(key: &[u8], item: &Item, x: &mut Exchange<'_>) {
     x.out.put("key=");
     percent_encode(key, ESCAPED).for_each(|part| _ = x.out.put(part));
-    let now = x.store.now();
-    let expires = if item.expires == 0 { -1 } else { item.expires.into() };
-    describe(key, item, expires, now - x.recency.idle_seconds(item.cas, now), x);
+    let (now, clock) = (x.store.now(), x.store.clock());
+    let expires = if item.expires == 0 { -1 } else { clock.to_wall(item.expires).into() };
+    describe(key, item, expires, clock.to_wall(now - x.recency.idle_seconds(item.cas, now)), x);
     x.out.put("\n");
 }
 

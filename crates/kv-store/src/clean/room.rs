@@ -1,8 +1,9 @@
 //! Cleaning by a writer that needs room.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kv_heap::Snapshot;
+use kv_heap::host::{self, Stopwatch};
 
 use super::Chore;
 use super::survey::Need;
@@ -24,7 +25,7 @@ pub(crate) struct Effort {
     futile_bytes: usize,
     recovered: bool,
     /// When a segment was last seen to be freed, by anyone.
-    progress: (Snapshot, Option<Instant>),
+    progress: (Snapshot, Option<Stopwatch>),
 }
 
 impl Effort {
@@ -75,9 +76,9 @@ impl Writer<'_> {
                 return Err(by.map_or(Error::OutOfMemory, |owner| self.timed_out(owner)));
             }
             Chore::Idle { .. } | Chore::Blocked { .. } => {
-                effort.progress.1.get_or_insert_with(Instant::now);
+                effort.progress.1.get_or_insert_with(Stopwatch::start);
                 effort.recovered = !effort.rounds.is_multiple_of(16);
-                std::thread::sleep(PAUSE);
+                host::sleep(PAUSE);
             }
         }
         Ok(())

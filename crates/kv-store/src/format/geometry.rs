@@ -8,6 +8,8 @@ const MIB: usize = 1 << 20;
 
 pub(crate) const LINE_BYTES: usize = 64;
 pub(crate) const HEADER_OFFSET: usize = 256;
+/// The 0.1 release leaves the rest of the first page zero, and ignores it.
+pub(crate) const CLOCK_OFFSET: usize = 512;
 pub(crate) const TIER_LANES: usize = 352;
 pub(crate) const LANES: usize = 2 * TIER_LANES;
 pub(crate) const TIMED_MISSES: usize = 512;

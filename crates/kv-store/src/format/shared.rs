@@ -1,5 +1,6 @@
 //! The structures at fixed places in the heap.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use kv_heap::{Beacon, Doorbell, Epoch, FreedAt, Lock, VigilWord, shared_struct};
@@ -55,7 +56,29 @@ shared_struct! {
         /// For people to see.
         pub budget: AtomicU64,
         pub gain: AtomicU64,
-        pub unused_cold: [AtomicU64; 3],
+        /// Not zero if a mapping does not keep a presence on this file system.
+        pub anchors_by_poll: AtomicU64,
+        pub unused_cold: [AtomicU64; 2],
+    }
+}
+
+impl Header {
+    pub fn boot_id(&self) -> u128 {
+        let [low, high] = self.boot_id.each_ref().map(|half| u128::from(half.load(Relaxed)));
+        high << 64 | low
+    }
+}
+
+shared_struct! {
+    /// See [`Clock`](crate::Clock).
+    pub(crate) struct ClockState[32] {
+        /// The state counts only while the header has one of these.
+        pub tenures: [AtomicU64; 2],
+        /// The heap's millisecond at which the machine booted, or zero if that is unknown.
+        pub origin: AtomicU64,
+        /// As the bookkeeper last saw it, with a sign.
+        pub step: AtomicU32,
+        pub unused: AtomicU32,
     }
 }
 

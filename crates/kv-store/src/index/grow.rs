@@ -1,7 +1,9 @@
 //! Finding a slot for a new entry. The writer that finds a table crowded grows it.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use kv_heap::host::{self, Stopwatch};
 
 use super::rebuild::Interrupted;
 use super::{BucketId, Probe, Slot, Table, Vacancy};
@@ -20,7 +22,7 @@ impl<'a> Writer<'a> {
 
     #[cold]
     fn grow_for(&self, probe: Probe) -> Result<Vacancy<'a>, Error> {
-        let began = Instant::now();
+        let began = Stopwatch::start();
         loop {
             let grown = self.refit(probe.bucket, false);
             // A crowded table still serves if it cannot grow just now.
@@ -32,7 +34,7 @@ impl<'a> Writer<'a> {
             if began.elapsed() > self.patience {
                 return Err(by.map_or(Error::Contended, |owner| self.timed_out(owner)));
             }
-            std::thread::sleep(RETRY_PAUSE);
+            host::sleep(RETRY_PAUSE);
         }
     }
 

@@ -4,9 +4,10 @@
 //! and then reads the announcements. So at least one of them sees the other.
 
 use std::sync::atomic::Ordering::{Release, SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use kv_heap::Owner;
+use kv_heap::host::Stopwatch;
 
 use super::{BucketId, Descriptor};
 use crate::Store;
@@ -42,7 +43,7 @@ impl Store {
     fn outlast_rebuild(&self, seat: &Seat, bucket: BucketId) {
         let descriptor = &self.directory[bucket.index()];
         seat.hazard.store(0, SeqCst);
-        let began = Instant::now();
+        let began = Stopwatch::start();
         while descriptor.load(SeqCst) & Descriptor::REBUILDING != 0
             && began.elapsed() < REBUILD_GRACE
         {

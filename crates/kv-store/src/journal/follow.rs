@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
 
-use kv_heap::{Owner, host};
+use kv_heap::Owner;
 
 use super::{FILLING_GAP, Journal, NO_GAP, WINDOW_MILLIS};
 use crate::Store;
@@ -70,7 +70,7 @@ impl Journal {
         if head.done.get() >= number {
             head.done.set(number.wrapping_sub(1));
         }
-        let began_at = host::coarse_unix_millis();
+        let began_at = self.clock.millis();
         let counts = std::array::from_fn(|index| {
             let pen = &self.pens[index];
             let is_held = pen.lock.holder().is_some() && self.inherit(pen, owner, store).is_none();
@@ -140,7 +140,7 @@ impl Journal {
     pub fn begin_dump(&self) {
         self.head.gap.store(FILLING_GAP, SeqCst);
         if self.lag_millis() < Some(WINDOW_MILLIS) {
-            self.head.since.store(host::coarse_unix_millis() - WINDOW_MILLIS, SeqCst);
+            self.head.since.store(self.clock.millis() - WINDOW_MILLIS, SeqCst);
         }
     }
 

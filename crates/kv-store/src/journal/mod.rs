@@ -12,13 +12,13 @@ mod wait;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use kv_heap::{Mapping, View, host};
+use kv_heap::{Mapping, View};
 
 pub use follow::{BackupFigures, Round};
 pub use wait::SyncTicket;
 
-use crate::Store;
 use crate::format::{Geometry, JournalHead, PENS, Pen};
+use crate::{Clock, Store};
 
 /// The writes that a power cut can lose span less than a second, with room for the clock's ticks.
 const WINDOW_MILLIS: u64 = 950;
@@ -34,6 +34,7 @@ pub struct Journal {
     pens: View<[Pen]>,
     /// One ring for each pen.
     notes: View<[AtomicU64]>,
+    clock: Clock,
 }
 
 impl Journal {
@@ -42,6 +43,7 @@ impl Journal {
             head: View::one(heap, geometry.offsets.journal),
             pens: View::array(heap, geometry.offsets.pens, PENS),
             notes: View::array(heap, geometry.offsets.notes, geometry.notes),
+            clock: Clock::map(heap),
         })
     }
 
@@ -59,14 +61,13 @@ impl Journal {
     #[inline]
     pub fn lag_millis(&self) -> Option<u64> {
         let since = self.head.since.load(SeqCst);
-        (since != 0).then(|| host::coarse_unix_millis().abs_diff(since))
+        (since != 0).then(|| self.clock.millis().abs_diff(since))
     }
 
     #[inline]
     fn start_clock(&self) {
         if self.head.since.load(SeqCst) == 0 {
-            let _ =
-                self.head.since.compare_exchange(0, host::coarse_unix_millis(), SeqCst, Relaxed);
+            let _ = self.head.since.compare_exchange(0, self.clock.millis(), SeqCst, Relaxed);
             self.head.bell.ring();
         }
     }

@@ -3,7 +3,9 @@
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::fence;
 use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use kv_heap::host::Stopwatch;
 
 use super::{Journal, STALL_MILLIS, WINDOW_MILLIS};
 use crate::{DiskTrouble, Error, Writer};
@@ -15,12 +17,13 @@ const NAP: Duration = Duration::from_millis(10);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SyncTicket {
     round: u64,
-    deadline: Instant,
+    drawn: Stopwatch,
+    timeout: Duration,
 }
 
 impl Journal {
     /// Returns the round's number.
-    pub(super) fn ask_for_round(&self) -> u64 {
+    pub fn ask_for_round(&self) -> u64 {
         fence(SeqCst);
         let round = self.head.begun.load(SeqCst).wrapping_add(1);
         if self.head.wanted.load(SeqCst) != round {
@@ -36,14 +39,18 @@ impl Journal {
     }
 
     pub fn ticket(&self, patience: Duration) -> SyncTicket {
-        SyncTicket { round: self.ask_for_round(), deadline: Instant::now() + patience.max(STALL) }
+        SyncTicket {
+            round: self.ask_for_round(),
+            drawn: Stopwatch::start(),
+            timeout: patience.max(STALL),
+        }
     }
 
     pub fn redeem(&self, ticket: SyncTicket) -> Poll<Result<(), Error>> {
         if self.head.done.get() >= ticket.round {
             return Poll::Ready(Ok(()));
         }
-        let late = || (Instant::now() > ticket.deadline).then_some(DiskTrouble::Lag);
+        let late = || (ticket.drawn.elapsed() > ticket.timeout).then_some(DiskTrouble::Lag);
         self.fault()
             .or_else(late)
             .map_or(Poll::Pending, |why| Poll::Ready(Err(Error::NotDurable(why))))
@@ -95,7 +102,7 @@ impl Writer<'_> {
         journal: &Journal,
         mut attempt: impl FnMut() -> Option<T>,
     ) -> Result<T, Error> {
-        let began = Instant::now();
+        let began = Stopwatch::start();
         loop {
             let seen = journal.head.done.get();
             if let Some(done) = attempt() {

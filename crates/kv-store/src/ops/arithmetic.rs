@@ -89,8 +89,9 @@ impl Writer<'_> {
 
     #[inline(always)]
     fn try_count(&self, entry: &Entry<'_>, arithmetic: &Arithmetic) -> Result<Counted, Abort> {
-        let (value, flags, expiry) = match (entry.item, arithmetic.initial) {
-            (None, Some((initial, expiry))) => (initial, 0, expiry),
+        let clock = &self.store.clock;
+        let (value, flags, expires) = match (entry.item, arithmetic.initial) {
+            (None, Some((initial, expiry))) => (initial, 0, expiry.resolve(clock)),
             _ => {
                 let old = entry.expecting(None)?;
                 if old.len == 0 {
@@ -105,10 +106,9 @@ impl Writer<'_> {
                     .direction
                     .apply(number.ok_or(Declined::NotNumeric)?, arithmetic.delta);
                 entry.found.inspect(|found| keep_warm(found.place));
-                (value, old.flags, arithmetic.expiry.unwrap_or(Expiry::from_stored(old.expires)))
+                (value, old.flags, arithmetic.expiry.map_or(old.expires, |new| new.resolve(clock)))
             }
         };
-        let expires = expiry.resolve(&self.store.clock);
         let (cas, marks) =
             (self.issue_cas(entry)?, entry.item.map_or(Marks::default(), |old| old.marks));
         let mut digits = itoa::Buffer::new();

@@ -1,11 +1,13 @@
 //! Listing keys, one bucket at a time. A key that stays throughout is listed exactly once.
 
+use std::collections::TryReserveError;
+
 use kv_heap::Snapshot;
 
 use super::Reader;
 use crate::error::Raced;
 use crate::index::{Found, Kind, Place, Table, settled};
-use crate::{BucketId, Error, Item, MAX_KEY_BYTES};
+use crate::{BucketId, Error, Item, MAX_KEY_BYTES, Store};
 
 /// Room for the keys of one bucket. Filling it allocates nothing.
 #[derive(Debug, Default)]
@@ -17,13 +19,27 @@ pub struct KeyList {
 
 impl KeyList {
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], Item)> {
-        let starts = std::iter::once(0).chain(self.items.iter().map(|&(_, end)| end));
-        starts.zip(&self.items).map(|(start, &(item, end))| (&self.bytes[start..end], item))
+        (0..self.items.len()).filter_map(|index| self.get(index))
+    }
+
+    /// Gives each item its expiry by the wall clock.
+    pub fn date(&mut self, store: &Store) {
+        self.items.iter_mut().for_each(|(item, _)| *item = store.dated(*item));
+    }
+
+    pub fn get(&self, index: usize) -> Option<(&[u8], Item)> {
+        let &(item, end) = self.items.get(index)?;
+        let start = index.checked_sub(1).map_or(0, |before| self.items[before].1);
+        Some((&self.bytes[start..end], item))
     }
 
     pub fn grow(&mut self) {
-        self.bytes.reserve(self.bytes.capacity().max(16 * MAX_KEY_BYTES));
-        self.items.reserve(self.items.capacity().max(64));
+        self.try_grow().expect("there is memory for a list of keys");
+    }
+
+    pub fn try_grow(&mut self) -> Result<(), TryReserveError> {
+        self.bytes.try_reserve(self.bytes.capacity().max(16 * MAX_KEY_BYTES))?;
+        self.items.try_reserve(self.items.capacity().max(64))
     }
 
     fn push(&mut self, key: &[u8], item: Item) -> bool {

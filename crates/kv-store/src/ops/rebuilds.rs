@@ -57,7 +57,7 @@ impl Writer<'_> {
     /// A turn ends with [`Writer::end_turn`], with its owner's death, or after `longest`.
     pub fn take_turn(&self, key: &[u8], longest: Duration) -> Result<Turn, Error> {
         let (store, hash) = (self.store, self.store.key(key)?.hash);
-        let (set, now) = (store.turn_set(hash), host::coarse_unix_millis());
+        let (set, now) = (store.turn_set(hash), store.clock.millis());
         let holder = |index: usize| {
             let entry = &set.entries[index];
             Owner::from_bits(entry.owner.load(SeqCst)).filter(|_| entry.until.load(Relaxed) >= now)

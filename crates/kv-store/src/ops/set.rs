@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use kv_heap::host;
 use serde::{Deserialize, Serialize};
 
 use super::entry::{Abort, Entry};
@@ -98,7 +99,7 @@ impl Writer<'_> {
         let worthwhile = self.store.evicts() && retries < CROWDED_OUT_RETRIES;
         if worthwhile {
             let jitter = self.store.hash(&(key_hash ^ self.owner.bits() ^ retries).to_le_bytes());
-            std::thread::sleep(Duration::from_micros(jitter % (2000 << retries)));
+            host::sleep(Duration::from_micros(jitter % (2000 << retries)));
         }
         worthwhile
     }

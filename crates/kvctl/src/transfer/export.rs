@@ -69,7 +69,8 @@ fn write_items(store: &Store, out: impl Write) -> Result<u64> {
                     key.clone_into(&mut entry.key);
                     let deadlines =
                         [item.expires].into_iter().filter(|&second| second != 0).chain(flush_at);
-                    (entry.flags, entry.expires) = (item.flags, deadlines.min().unwrap_or(0));
+                    (entry.flags, entry.expires) =
+                        (item.flags, store.clock().to_wall(deadlines.min().unwrap_or(0)));
                     writer.write(&entry)?;
                 }
             }

@@ -2,6 +2,8 @@
 
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, IntoRawFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::time::Duration;
 
 use kv_control::{Folder, Greeting, Role, request_admission};
@@ -11,6 +13,7 @@ use nix::sched::{CloneFlags, unshare};
 use nix::sys::wait::waitpid;
 use nix::unistd::{self, ForkResult, Gid, Uid};
 
+use crate::sandbox::{action_named, calls_named, forbid};
 use crate::{Reply, client, ok};
 
 pub fn obey(words: &[&str]) -> Reply {
@@ -50,6 +53,8 @@ pub fn obey(words: &[&str]) -> Reply {
         ["hide", folder] => {
             mount(Some("tmpfs"), folder, Some("tmpfs"), MsFlags::empty(), None::<&str>)?
         }
+        ["forbid", group, action] => forbid(calls_named(group), action_named(action)),
+        ["exec", program] => return Err(Command::new(program).exec().into()),
         ["pid"] => return Ok(std::process::id().to_string()),
         // A child that has written, and lives until our input ends.
         ["spawn-child", key] => {

@@ -4,6 +4,7 @@ mod calls;
 mod host;
 mod loads;
 mod mishap;
+mod sandbox;
 mod stray;
 
 use std::sync::OnceLock;
