@@ -60,7 +60,8 @@ header:
 
 lint:
 	$(CARGO) fmt --all --check
-	$(CARGO) clippy --locked --workspace --all-targets --test compat -- -D warnings
+	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --test compat -- -D warnings
 	RUSTFLAGS='--cfg loom' $(CARGO) clippy --locked -p kv-heap --all-targets \
 		--target-dir target/loom -- -D warnings
 	$(CARGO) fmt --manifest-path $(FUZZ)/Cargo.toml --check
@@ -78,7 +79,7 @@ test:
 test-compat:
 	$(CARGO) test --locked --workspace --test compat
 	tests/released/rust-api
-	grep -qw ospke /proc/cpuinfo || tests/vm/test --with-released compat::storm
+	tests/vm/test --with-released clock $$(grep -qw ospke /proc/cpuinfo || echo compat::storm::no_acknowledged)
 
 # Too slow for every change: the package under a real systemd, and Cargo with a git URL.
 test-installed: deb

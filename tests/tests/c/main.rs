@@ -3,6 +3,7 @@
 mod api;
 mod bindings;
 mod differential;
+mod hosts;
 mod routing;
 
 use std::path::Path;

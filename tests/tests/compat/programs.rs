@@ -7,7 +7,7 @@ use std::process::Command;
 
 use kv_tests::c::libkv_folder;
 use kv_tests::wire::free_port;
-use kv_tests::{Daemon, Process, Version, needs_released};
+use kv_tests::{Daemon, Process, Version, Worker, needs_released, needs_root};
 
 #[test]
 fn c_programs_built_for_the_release_run_on_todays_library() {
@@ -141,4 +141,20 @@ fn the_released_packages_config_file_starts() {
     daemon.flags = format!("--config {}", daemon.path("config").display());
     daemon.revive();
     assert_eq!(daemon.stat("limit_maxbytes"), 64 << 20);
+}
+
+#[test]
+fn on_overlayfs_released_clients_write_through_the_bookkeeper() {
+    needs_released!();
+    needs_root!();
+    let mut daemon = Daemon::on_overlay("-m8");
+    daemon.revive();
+    daemon.attach().set("counter", "0").unwrap();
+    let mut workers = Version::BOTH
+        .map(|version| Worker::spawn(daemon.command_for(version.program("kv-worker"))));
+    workers.iter_mut().for_each(|worker| worker.order("attach"));
+    assert_eq!(workers[0].ask("protection"), "guarded");
+    workers.iter_mut().for_each(|worker| worker.tell("load incr counter 5000"));
+    workers.iter_mut().for_each(|worker| assert_eq!(worker.hear(), "ok"));
+    assert_eq!(workers[0].ask("get counter"), "10000");
 }

@@ -6,9 +6,12 @@ use kv_tests::{Daemon, Version, needs_released};
 fn mixed(mut daemon: Daemon, plan: Plan) -> Storm {
     daemon.version = Version::Released;
     daemon.revive();
-    let kills = if std::env::var_os("KV_TEST_EMULATED").is_some() { 120 } else { 1000 };
-    let storm =
-        Storm::run(daemon, Plan { versions: &Version::BOTH, guarded_writers: 1, kills, ..plan });
+    let mut plan = Plan { versions: &Version::BOTH, guarded_writers: 1, kills: 1000, ..plan };
+    if std::env::var_os("KV_TEST_EMULATED").is_some() {
+        // Or nearly every kill would hit a process that is still starting.
+        (plan.kills, plan.pause) = (200, 50 * plan.pause);
+    }
+    let storm = Storm::run(daemon, plan);
     if kv_gate::Gate::with_keys().is_ok() {
         let clients = storm.daemon.clients();
         assert!(clients.iter().all(|client| client["protection"] != "ungated"), "{clients:?}");

@@ -13,6 +13,7 @@ mod guarded;
 mod kvctl;
 mod linearizable;
 mod overcommit;
+mod overlay;
 mod pools;
 mod prefork;
 mod rebuild;
