@@ -16,7 +16,7 @@
 static char longest[251], too_long[252], large[3001], oversized[9001];
 static const char *keys[] = {"a", "a", "b", "b", "cc", "cc", "dd", "e", longest, too_long, ""};
 static const char *values[] = {"5000", "5000", "5000", "text", "text", "", large, oversized};
-static const time_t expirations[] = {0, 0, 0, 0, 5000, 5000, -1, 2592001};
+static const time_t expirations[] = {0, 0, 0, 0, 5000, 5000, -1, UINT32_MAX, 2592001};
 static uint64_t token = 1;
 static int binary, servers;
 static long blocks;

@@ -49,11 +49,11 @@ impl Handle {
     /// The binary protocol carries 32 bits without a sign.
     #[inline]
     pub fn expiry(self, expiration: libc::time_t) -> Expiry {
-        Expiry::from_memcached(if self.is_binary() {
-            (expiration as u32).into()
+        if self.is_binary() {
+            Expiry::from_memcached((expiration as u32).into())
         } else {
-            expiration
-        })
+            Expiry::from_memcached_text(expiration)
+        }
     }
 
     /// The result that the library uses for calls that bring none.

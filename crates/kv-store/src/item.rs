@@ -49,17 +49,28 @@ pub enum Expiry {
     At(u32),
 }
 
+const THIRTY_DAYS: i64 = 30 * 24 * 60 * 60;
+
 impl Expiry {
     /// memcached's rule: zero is never, up to 30 days is relative, more is a Unix time, and a
     /// negative number has already passed.
     pub fn from_memcached(exptime: i64) -> Self {
-        const THIRTY_DAYS: i64 = 30 * 24 * 60 * 60;
         match exptime {
             ..0 => Self::At(1),
             0 => Self::Never,
             1..=THIRTY_DAYS => Self::In(exptime as u32),
             _ => Self::At(exptime.try_into().unwrap_or(u32::MAX)),
         }
+    }
+
+    /// The rule of the text protocol. Some clients send a negative number as 32 bits without a
+    /// sign, and memcached reads the sign back in. We do so for the 30 days below 2^32 only, since
+    /// the numbers before them are dates after 2038.
+    #[doc(hidden)]
+    pub fn from_memcached_text(exptime: i64) -> Self {
+        const WRAP: i64 = 1 << 32;
+        let lost_its_sign = (WRAP - THIRTY_DAYS..WRAP).contains(&exptime);
+        Self::from_memcached(if lost_its_sign { exptime - WRAP } else { exptime })
     }
 
     /// The expiry that stands for this second of the wall clock, where zero means never.

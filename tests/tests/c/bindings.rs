@@ -99,3 +99,18 @@ fn the_memc_tools_under_kvctl_run() {
     assert_eq!(run("memcdump", "").success(), "listed\n");
     assert_mentions(daemon.kvctl("run -- /nonexistent").failure(2), &["cannot run"]);
 }
+
+#[test]
+fn pylibmcs_negative_expiry_has_passed_except_in_binary() {
+    let program = "import pylibmc, sys
+for binary in False, True:
+    cache = pylibmc.Client([sys.argv[1]], binary=binary)
+    for expiry in -1, -3600, 2**31:
+        cache.set('key', 'kept', time=expiry)
+        print(cache.get('key'), end=' ')";
+    let daemon = Daemon::serving("-m8");
+    let mut python = with_drop_in(&daemon, "/usr/bin/python3");
+    let output = Process::run(python.args(["-c", program]).arg(daemon.socket())).success();
+    assert_eq!(output, "None None kept kept kept kept ");
+    assert_eq!(daemon.stat("cmd_set"), 6);
+}

@@ -68,5 +68,5 @@ pub(crate) fn integer<T: TryFrom<i128>>(word: &[u8]) -> Option<T> {
 }
 
 pub(crate) fn expiry(word: &[u8]) -> Option<Expiry> {
-    integer(word).map(Expiry::from_memcached)
+    integer(word).map(Expiry::from_memcached_text)
 }

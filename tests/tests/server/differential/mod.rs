@@ -4,6 +4,7 @@
 //! `KV_TEST_SEED` and `KV_TEST_BATCHES` set the seed and the length.
 
 mod binary;
+mod expiry;
 mod meta;
 mod text;
 
@@ -75,7 +76,8 @@ impl Dice<'_> {
     }
 
     fn expiry(&mut self) -> String {
-        self.mostly(&["0", "5000", "9000"], &["-1", "2592000", "2592001", "soon", "+5000"])
+        let rare = ["-1", "4294967295", "4292375296", "2592000", "2592001", "soon", "+5000"];
+        self.mostly(&["0", "5000", "9000"], &rare)
     }
 
     fn token(&mut self) -> u64 {
