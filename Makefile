@@ -20,6 +20,7 @@ all:
 	@mkdir -p $(OUT)/compat
 	@ln -f $(OUT)/libkv_dropin.so $(OUT)/compat/libmemcached.so.11
 	@ln -sf libkv.so $(OUT)/libkv.so.1
+	scripts/seal-archive $(OUT)/libkv.a $(OUT)/libkv.a
 	@$(call fill_in,$(CURDIR)/$(OUT),$(CURDIR)/include) capi/libkv.pc.in >$(OUT)/libkv.pc
 
 # Under sudo there is often no cargo, and then what `make` has built is installed.
@@ -27,7 +28,7 @@ install: $(if $(shell command -v $(CARGO)),all)
 	install -D -t "$(DESTDIR)$(BINDIR)" $(addprefix $(OUT)/,$(PROGRAMS))
 	install -D $(OUT)/libkv.so "$(DESTDIR)$(LIBDIR)/libkv.so.1"
 	ln -sf libkv.so.1 "$(DESTDIR)$(LIBDIR)/libkv.so"
-	install -m644 $(OUT)/libkv.a "$(DESTDIR)$(LIBDIR)"
+	scripts/seal-archive $(OUT)/libkv.a "$(DESTDIR)$(LIBDIR)/libkv.a"
 	install -D $(OUT)/libkv_dropin.so "$(DESTDIR)$(PREFIX)/lib/libkv/compat/libmemcached.so.11"
 	install -D -m644 -t "$(DESTDIR)$(PREFIX)/include" include/kv.h
 	$(call fill_in,$(LIBDIR),$(PREFIX)/include) capi/libkv.pc.in | \

@@ -3,6 +3,7 @@ use std::process::Command;
 use kv_tests::c::{ROOT, compile, libkv_folder};
 use kv_tests::{Daemon, Process, assert_mentions, program};
 
+use crate::archive::sealed_archive;
 use crate::build_dir;
 
 fn shared() -> String {
@@ -43,8 +44,9 @@ fn result_codes_are_libmemcacheds() {
 
 #[test]
 fn every_call_does_as_the_header_says_in_both_libraries() {
-    for flags in [shared(), format!("{} -lpthread -ldl -lm", program("libkv.a").display())] {
-        let (daemon, dir) = (Daemon::start("-m16"), build_dir());
+    let dir = build_dir();
+    for flags in [shared(), format!("{} -lpthread -ldl -lm", sealed_archive(dir.path()))] {
+        let daemon = Daemon::start("-m16");
         Process::run(&mut daemon.command_for(compile("tests/programs/api.c", &flags, dir.path())))
             .success();
         daemon.assert_sound();

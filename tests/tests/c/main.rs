@@ -1,6 +1,7 @@
 //! The C API, and the drop-in libmemcached.
 
 mod api;
+mod archive;
 mod bindings;
 mod differential;
 mod hosts;
