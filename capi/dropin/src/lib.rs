@@ -19,6 +19,7 @@ mod mget;
 mod probe;
 mod queue;
 mod route;
+mod sasl;
 mod settings;
 mod store;
 mod symbols;

@@ -3,8 +3,8 @@
 use std::ffi::{CStr, CString, c_void};
 use std::os::unix::ffi::OsStringExt;
 use std::ptr::null_mut;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicPtr};
 
 use crate::abi::{NO_SERVERS, behavior, flag};
 use crate::handle::Handle;
@@ -14,6 +14,10 @@ use crate::symbols::{self, real};
 const FOLDERS: [&str; 4] =
     ["/usr/lib/x86_64-linux-gnu", "/usr/lib64", "/usr/lib", "/usr/local/lib"];
 
+/// An export that only a drop-in has.
+pub const MARKER: &CStr = c"libkv_dropin";
+
+static LIBRARY: AtomicPtr<c_void> = AtomicPtr::new(null_mut());
 static UNDERSTOOD: AtomicBool = AtomicBool::new(false);
 
 #[used]
@@ -26,6 +30,11 @@ pub fn is_understood() -> bool {
     UNDERSTOOD.load(Relaxed)
 }
 
+/// The handle for `dlsym`, unless the library is missing.
+pub fn library() -> Option<*mut c_void> {
+    Some(LIBRARY.load(Relaxed)).filter(|library| !library.is_null())
+}
+
 extern "C" fn load() {
     settings::read();
     let usual = FOLDERS.map(|folder| format!("{folder}/libmemcached.so.11").into());
@@ -36,6 +45,7 @@ extern "C" fn load() {
             "the system's libmemcached.so.11 is missing; install it, or set KV_LIBMEMCACHED to its path"
         ));
     };
+    LIBRARY.store(library, Relaxed);
     // SAFETY: the library stays loaded, and the layout is checked only with all functions bound.
     let understood = symbols::bind(|name| unsafe { libc::dlsym(library, name.as_ptr()) })
         && unsafe { has_expected_layout() };
@@ -57,7 +67,7 @@ fn open(path: &CStr) -> Option<*mut c_void> {
             libc::dlsym(c_library, c"malloc".as_ptr()) != libc::malloc as *mut c_void;
         let depth = if has_own_malloc { 0 } else { libc::RTLD_DEEPBIND };
         let library = libc::dlopen(path.as_ptr(), libc::RTLD_NOW | libc::RTLD_LOCAL | depth);
-        let is_ours = || !libc::dlsym(library, c"libkv_dropin".as_ptr()).is_null();
+        let is_ours = || !libc::dlsym(library, MARKER.as_ptr()).is_null();
         (!library.is_null() && !is_ours()).then_some(library)
     }
 }

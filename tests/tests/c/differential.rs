@@ -8,10 +8,9 @@ use kv_tests::c::{compile, drop_in_folder};
 use kv_tests::wire::Memcached;
 use kv_tests::{Daemon, Process, setting};
 
-use crate::{build_dir, with_drop_in};
+use crate::{SYSTEM_LIBRARY, build_dir, with_drop_in};
 
 const FLAGS: &str = "-I 8k -o slab_chunk_max=4096";
-const SYSTEM_LIBRARY: &str = "/usr/lib/x86_64-linux-gnu/libmemcached.so.11";
 
 fn compare(is_mixed: bool, preload: &str) {
     let (dir, seed, calls) =
@@ -65,7 +64,8 @@ fn it_exports_what_the_systems_library_does() {
         let list =
             Process::run(Command::new("nm").args(["-D", "--defined-only", "-j"]).arg(library))
                 .success();
-        list.lines().filter(|name| *name != "libkv_dropin").map(String::from).collect::<Vec<_>>()
+        let ours_alone = ["libkv_dropin", "sasl_client_init", "sasl_done"];
+        list.lines().filter(|name| !ours_alone.contains(name)).map(String::from).collect::<Vec<_>>()
     };
     let ours = exports(&drop_in_folder().join("libmemcached.so.11"));
     assert_eq!((ours.len(), ours), (138, exports(SYSTEM_LIBRARY.as_ref())));

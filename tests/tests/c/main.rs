@@ -6,11 +6,14 @@ mod bindings;
 mod differential;
 mod hosts;
 mod routing;
+mod sasl;
 
 use std::path::Path;
 use std::process::Command;
 
 use kv_tests::{Daemon, c};
+
+const SYSTEM_LIBRARY: &str = "/usr/lib/x86_64-linux-gnu/libmemcached.so.11";
 
 /// Programs are built here, since /dev/shm may forbid running them.
 fn build_dir() -> tempfile::TempDir {
