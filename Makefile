@@ -8,6 +8,7 @@ FUZZ_SECONDS ?= 300
 OUT := target/release
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PROGRAMS := kv-bookkeeper kvctl kv-bench
+PRELOAD := $(OUT)/compat/libkv-preload.so
 FUZZ := crates/kv-protocol/fuzz
 UNITS := $(DESTDIR)$(PREFIX)/lib/systemd/system
 fill_in = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|; \
@@ -15,21 +16,26 @@ fill_in = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|; 
 
 .PHONY: all bench deb demo fuzz header install lint test test-compat test-installed
 
-all:
+all: $(PRELOAD)
 	$(CARGO) build --release --locked $(addprefix -p ,$(PROGRAMS) libkv kv-dropin)
-	@mkdir -p $(OUT)/compat
 	@ln -f $(OUT)/libkv_dropin.so $(OUT)/compat/libmemcached.so.11
 	@ln -sf libkv.so $(OUT)/libkv.so.1
 	scripts/seal-archive $(OUT)/libkv.a $(OUT)/libkv.a
 	@$(call fill_in,$(CURDIR)/$(OUT),$(CURDIR)/include) capi/libkv.pc.in >$(OUT)/libkv.pc
 
+# It is renamed into place, since running programs may have the old one mapped.
+$(PRELOAD): capi/dropin/preload.c
+	@mkdir -p $(@D)
+	$(CC) -O2 -Wall -Wextra $(CPPFLAGS) $(CFLAGS) -fno-lto -shared -fPIC $< $(LDFLAGS) -ldl -o $@.$$$$ && mv $@.$$$$ $@
+
 # Under sudo there is often no cargo, and then what `make` has built is installed.
-install: $(if $(shell command -v $(CARGO)),all)
+install: $(PRELOAD) $(if $(shell command -v $(CARGO)),all)
 	install -D -t "$(DESTDIR)$(BINDIR)" $(addprefix $(OUT)/,$(PROGRAMS))
 	install -D $(OUT)/libkv.so "$(DESTDIR)$(LIBDIR)/libkv.so.1"
 	ln -sf libkv.so.1 "$(DESTDIR)$(LIBDIR)/libkv.so"
 	scripts/seal-archive $(OUT)/libkv.a "$(DESTDIR)$(LIBDIR)/libkv.a"
 	install -D $(OUT)/libkv_dropin.so "$(DESTDIR)$(PREFIX)/lib/libkv/compat/libmemcached.so.11"
+	install $(PRELOAD) "$(DESTDIR)$(PREFIX)/lib/libkv/compat"
 	install -D -m644 -t "$(DESTDIR)$(PREFIX)/include" include/kv.h
 	$(call fill_in,$(LIBDIR),$(PREFIX)/include) capi/libkv.pc.in | \
 		install -D -m644 /dev/stdin "$(DESTDIR)$(LIBDIR)/pkgconfig/libkv.pc"

@@ -32,6 +32,7 @@ static memcached_return_t obey(const char *verb, const char *first, const char *
   else if (!strcmp(verb, "server")) code = !*second ? memcached_server_add_unix_socket(handle, first) : memcached_server_add(handle, first, atoi(second));
   else if (!strcmp(verb, "behavior")) code = memcached_behavior_set(handle, atoi(first), atoi(second));
   else if (!strcmp(verb, "set")) code = memcached_set(handle, first, strlen(first), second, strlen(second), 0, 0);
+  else if (!strcmp(verb, "encrypt")) code = memcached_set_encoding_key(handle, first, strlen(first));
   else if (!strcmp(verb, "flush")) code = memcached_flush(handle, 0);
   else if (!strcmp(verb, "get-all")) code = get_all(atoi(first));
   else if (!strcmp(verb, "become")) code = setuid(atoi(first)) != 0;

@@ -69,6 +69,15 @@ impl Bytes {
     }
 }
 
+/// Sets a result that the caller may not have asked for.
+#[inline]
+pub unsafe fn tell<T>(place: *mut T, value: T) {
+    if !place.is_null() {
+        // SAFETY: the caller's promise.
+        unsafe { place.write(value) };
+    }
+}
+
 /// `memcached_st`.
 #[repr(C)]
 pub struct Memcached {

@@ -10,7 +10,7 @@ use crate::handle::{Handle, field};
 use crate::probe::keep;
 use crate::route::{Way, way_to};
 use crate::settings::{self, Direct};
-use crate::symbols::real;
+use crate::symbols::{self, real};
 use crate::system;
 
 /// The handle, unless the system's library is to have all its calls.
@@ -22,21 +22,30 @@ pub unsafe fn eligible(raw: *mut Memcached) -> Option<Handle> {
 
 #[inline(always)]
 pub fn way(handle: Handle, server: *const Instance) -> Way {
-    let has_replicas =
-        field!(handle, replicas) > 0 && field!(handle, server_count) > 1 && handle.is_binary();
     if handle.has(flag::UDP) {
         return Way::Socket;
     }
     // SAFETY: the server belongs to a live handle.
     let owed = || unsafe { real::memcached_server_response_count(server) };
-    match way_to(handle, server) {
-        Way::Heap(_) if has_replicas && settings::direct() >= Direct::Require => {
-            Way::Barred(keep("replicas need the socket".into()))
+    match (way_to(handle, server), why_only_the_socket(handle)) {
+        (Way::Heap(_), Some(reason)) if settings::direct() >= Direct::Require => {
+            Way::Barred(keep(reason.into()))
         }
-        Way::Heap(_) if has_replicas => Way::Socket,
+        (Way::Heap(_), Some(_)) => Way::Socket,
         // Writes that the library has buffered from before would overtake direct ones.
-        Way::Heap(_) if handle.has(flag::BUFFER) && owed() > 0 => Way::Socket,
-        way => way,
+        (Way::Heap(_), None) if handle.has(flag::BUFFER) && owed() > 0 => Way::Socket,
+        (way, _) => way,
+    }
+}
+
+#[inline(always)]
+fn why_only_the_socket(handle: Handle) -> Option<&'static str> {
+    if field!(handle, replicas) > 0 && field!(handle, server_count) > 1 && handle.is_binary() {
+        Some("replicas need the socket")
+    } else if handle.is_encrypted() && !symbols::has_cipher() {
+        Some("an encoding key needs the socket before libmemcached 1.1")
+    } else {
+        None
     }
 }
 
@@ -119,13 +128,4 @@ pub fn report(handle: Handle, error: Error) -> Code {
         _ => abi::SERVER_ERROR,
     };
     handle.fail(code, error)
-}
-
-/// Sets a result that the caller may not have asked for.
-#[inline]
-pub unsafe fn tell<T>(place: *mut T, value: T) {
-    if !place.is_null() {
-        // SAFETY: the caller's promise.
-        unsafe { place.write(value) };
-    }
 }

@@ -7,8 +7,8 @@ use std::ptr::null_mut;
 use libkv_client::Client;
 use libkv_client::internal::read_allocating;
 
-use crate::abi::{self, BUFFERED, Bytes, Code, Memcached, NOTFOUND, SUCCESS, Text};
-use crate::call::{eligible, report, take, tell};
+use crate::abi::{self, BUFFERED, Bytes, Code, Memcached, NOTFOUND, SUCCESS, Text, tell};
+use crate::call::{eligible, report, take};
 use crate::handle::{Handle, field};
 use crate::store::memcached_set;
 use crate::symbols::real;

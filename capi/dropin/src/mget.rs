@@ -7,9 +7,9 @@ use std::ptr::{null, null_mut};
 use libkv_client::Client;
 
 use crate::abi::{
-    self, Bytes, Code, Context, Fetched, Memcached, SOME_ERRORS, SUCCESS, Text, Visit, flag,
+    self, Bytes, Code, Context, Fetched, Memcached, SOME_ERRORS, SUCCESS, Text, Visit, flag, tell,
 };
-use crate::call::{eligible, guard, ordinary_key, refuse, report, tell, way};
+use crate::call::{eligible, guard, ordinary_key, refuse, report, way};
 use crate::get::{Copy, UNDECRYPTABLE, needs_decrypting};
 use crate::handle::Handle;
 use crate::queue::{self, Entry, Queue};

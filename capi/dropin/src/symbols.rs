@@ -6,11 +6,21 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libc::time_t;
 
-use crate::abi::{Code, Context, Fetched, Hashkit, Instance, Memcached, Text, Visit, VisitStat};
+use crate::abi::{
+    CONNECTION_FAILURE, Code, Context, Fetched, Hashkit, Instance, Memcached, Text, Visit,
+    VisitStat, tell,
+};
 
 /// Stands in for every function if there is no system library. No handle can be made then.
 extern "C" fn nothing() -> usize {
     0
+}
+
+const fn c_name(name: &str) -> &CStr {
+    match CStr::from_bytes_with_nul(name.as_bytes()) {
+        Ok(name) => name,
+        Err(_) => panic!("a name ends with its only zero"),
+    }
 }
 
 macro_rules! addresses {
@@ -21,7 +31,7 @@ macro_rules! addresses {
 
             $(pub static $name: AtomicPtr<c_void> = AtomicPtr::new(nothing as *mut c_void);)*
 
-            pub static ALL: &[(&str, &AtomicPtr<c_void>)] = &[$((concat!(stringify!($name), "\0"), &$name),)*];
+            pub static ALL: &[(&CStr, &AtomicPtr<c_void>)] = &[$((c_name(concat!(stringify!($name), "\0")), &$name),)*];
         }
     };
 }
@@ -61,15 +71,62 @@ macro_rules! call {
     };
 }
 
-/// Returns whether `find` knew them all.
+/// Returns whether `find` knew all the functions that a direct call needs.
 pub fn bind(find: impl Fn(&CStr) -> *mut c_void) -> bool {
-    passed::ALL.iter().chain(called::ALL).fold(true, |complete, (name, address)| {
-        let found = CStr::from_bytes_with_nul(name.as_bytes()).map_or(std::ptr::null_mut(), &find);
+    for (name, address) in passed::ALL.iter().chain(called::ALL) {
+        let found = find(name);
         if !found.is_null() {
             address.store(found, Relaxed);
         }
-        complete && !found.is_null()
-    })
+    }
+    let mut needed = called::ALL.iter().filter(|(name, _)| !is_hashkits(name));
+    needed.all(|(_, address)| is_bound(address))
+}
+
+fn is_bound(address: &AtomicPtr<c_void>) -> bool {
+    address.load(Relaxed) != nothing as *mut c_void
+}
+
+fn is_hashkits(name: &CStr) -> bool {
+    name.to_bytes().starts_with(b"hashkit_")
+}
+
+/// Version 1.0.18 keeps its cipher to itself.
+#[cold]
+pub fn has_cipher() -> bool {
+    called::ALL.iter().filter(|(name, _)| is_hashkits(name)).all(|(_, address)| is_bound(address))
+}
+
+/// Makes every data call fail that we would pass on. It needs no knowledge of the handle.
+pub fn refuse_data_calls() {
+    extern "C" fn refuse() -> Code {
+        CONNECTION_FAILURE
+    }
+    unsafe extern "C" fn refuse_get(
+        _handle: Handle,
+        _group: Text,
+        _group_len: usize,
+        _key: Text,
+        _key_len: usize,
+        len: *mut usize,
+        flags: *mut u32,
+        code: *mut Code,
+    ) -> *mut c_char {
+        // SAFETY: the caller's promise.
+        unsafe {
+            tell(len, 0);
+            tell(flags, 0);
+            tell(code, CONNECTION_FAILURE);
+        }
+        std::ptr::null_mut()
+    }
+    for (name, address) in called::ALL {
+        if name.to_bytes().ends_with(b"_by_key") {
+            address.store(refuse as *mut c_void, Relaxed);
+        }
+    }
+    called::memcached_flush.store(refuse as *mut c_void, Relaxed);
+    called::memcached_get_by_key.store(refuse_get as *mut c_void, Relaxed);
 }
 
 pass_on! {

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr};
 
 use crate::abi::{NO_SERVERS, behavior, flag};
 use crate::handle::Handle;
-use crate::settings::{self, complain, explain};
+use crate::settings::{self, Direct, complain};
 use crate::symbols::{self, real};
 
 const FOLDERS: [&str; 4] =
@@ -41,6 +41,7 @@ extern "C" fn load() {
     let paths = std::env::var_os("KV_LIBMEMCACHED").map_or(usual.into(), |path| vec![path]);
     let mut paths = paths.into_iter().filter_map(|path| CString::new(path.into_vec()).ok());
     let Some(library) = paths.find_map(|path| open(&path)) else {
+        symbols::refuse_data_calls();
         return complain(format_args!(
             "the system's libmemcached.so.11 is missing; install it, or set KV_LIBMEMCACHED to its path"
         ));
@@ -50,11 +51,19 @@ extern "C" fn load() {
     let understood = symbols::bind(|name| unsafe { libc::dlsym(library, name.as_ptr()) })
         && unsafe { has_expected_layout() };
     UNDERSTOOD.store(understood, Relaxed);
-    if !understood {
-        explain(format_args!(
-            "the system's libmemcached is an unknown version, so all calls go to it"
-        ));
+    if understood || settings::direct() == Direct::Off {
+        return;
     }
+    let outcome = if settings::direct() >= Direct::Require {
+        symbols::refuse_data_calls();
+        "KV_DIRECT rules out the socket, so data calls fail"
+    } else {
+        "all calls use the socket"
+    };
+    complain(format_args!(
+        "the drop-in does not know this system's libmemcached, and {outcome}; \
+         install version 1.0.18 or 1.1, or set KV_LIBMEMCACHED to the path of one"
+    ));
 }
 
 fn open(path: &CStr) -> Option<*mut c_void> {
@@ -72,9 +81,11 @@ fn open(path: &CStr) -> Option<*mut c_void> {
     }
 }
 
-/// Tells a drop-in from the system's library.
+/// Tells a drop-in from the system's library, and tells `preload.c` whether calls can be direct.
 #[unsafe(no_mangle)]
-extern "C" fn libkv_dropin() {}
+extern "C" fn libkv_dropin() -> bool {
+    is_understood()
+}
 
 unsafe fn has_expected_layout() -> bool {
     // SAFETY: the handle is ours. Its error entry is followed only once it is known to be one.

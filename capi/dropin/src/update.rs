@@ -3,8 +3,8 @@
 use libc::time_t;
 use libkv_client::{Client, Result};
 
-use crate::abi::{BUFFERED, Bytes, Code, Memcached, NOTFOUND, SUCCESS, Text, flag};
-use crate::call::{eligible, report, take, tell};
+use crate::abi::{BUFFERED, Bytes, Code, Memcached, NOTFOUND, SUCCESS, Text, flag, tell};
+use crate::call::{eligible, report, take};
 use crate::handle::{Handle, field};
 use crate::symbols::real;
 

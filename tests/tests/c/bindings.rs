@@ -4,10 +4,10 @@ use std::process::Command;
 
 use kv_tests::c::{ROOT, drop_in_folder};
 use kv_tests::wire::{Wire, free_port};
-use kv_tests::{Daemon, Process, Worker, assert_mentions, needs_root, program, python_source};
+use kv_tests::{Daemon, Process, Worker, assert_mentions, needs_root, python_source};
 use nix::sched::{CloneFlags, unshare};
 
-use crate::with_drop_in;
+use crate::{kvctl_run, with_drop_in};
 
 fn start() -> (Daemon, String) {
     let port = free_port().to_string();
@@ -65,18 +65,11 @@ fn pylibmcs_own_suite() {
 
 #[test]
 fn the_memc_tools_under_kvctl_run() {
-    let ((daemon, port), _) = (start(), drop_in_folder());
+    let (daemon, port) = start();
     std::fs::write(daemon.path("file"), "contents").unwrap();
     let run = |tool: &str, argument: &str| {
-        let mut command = Command::new(program("kvctl"));
-        command.current_dir(daemon.path("")).args([
-            "run",
-            "--explain",
-            "--direct",
-            "require",
-            "--",
-            tool,
-        ]);
+        let mut command = kvctl_run(&daemon, "--explain --direct require");
+        command.current_dir(daemon.path("")).env_remove("KV_DIR").arg(tool);
         Process::run(
             command.arg(format!("--servers=localhost:{port}")).args(argument.split_whitespace()),
         )

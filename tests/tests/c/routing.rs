@@ -17,7 +17,7 @@ const NO_REPLY: &str = "behavior 26 1";
 const TCP_NODELAY: &str = "behavior 1 1";
 
 /// Its standard error goes to the daemon's `explained`.
-fn shell(daemon: &Daemon, environment: &[(&str, &str)]) -> Worker {
+pub fn shell(daemon: &Daemon, environment: &[(&str, &str)]) -> Worker {
     let dir = build_dir();
     let mut command =
         with_drop_in(daemon, compile("tests/programs/shell.c", "-lmemcached", dir.path()));
@@ -26,7 +26,7 @@ fn shell(daemon: &Daemon, environment: &[(&str, &str)]) -> Worker {
     Worker::spawn(command)
 }
 
-fn explained(daemon: &Daemon) -> String {
+pub fn explained(daemon: &Daemon) -> String {
     fs::read_to_string(daemon.path("explained")).unwrap()
 }
 

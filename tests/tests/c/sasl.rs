@@ -8,19 +8,13 @@ use kv_tests::c::drop_in_folder;
 use kv_tests::wire::{await_port, free_port};
 use kv_tests::{Daemon, Process, assert_mentions};
 
-use crate::{SYSTEM_LIBRARY, build_dir, with_drop_in};
+use crate::{SYSTEM_LIBRARY, build_dir, compile_library, with_drop_in};
 
 /// Builds a libsasl2 that prints its name when it is set up, and can do nothing else.
 fn fake_sasl(path: &Path) {
     let name = path.file_name().unwrap().display();
     let source = format!("int sasl_client_init(void *_) {{ return puts(\"{name}\") < 0; }}");
     compile_library(&source, path, &[]);
-}
-
-fn compile_library(source: &str, output: &Path, libraries: &[&Path]) {
-    let mut cc = Command::new("cc");
-    cc.args(["-shared", "-fPIC", "-include", "stdio.h", "-xc", "-", "-xnone"]).args(libraries);
-    Process::run_with(cc.arg("-o").arg(output), source.as_bytes()).success();
 }
 
 fn python(daemon: &Daemon, program: &str) -> Command {
