@@ -49,6 +49,8 @@ fn pylibmc_works_with_another_libsasl2_or_none() {
     let (daemon, dir) = (Daemon::serving("-m8"), build_dir());
     let (other, library) = (dir.path().join("libsasl2.so.3"), dir.path().join("libmemcached.so"));
     fake_sasl(&other);
+    let none = dir.path().join("empty.so");
+    compile_library("", &none, &[]);
     // A libmemcached without SASL imports none of its functions, so give ours harmless ones.
     let mut bytes = fs::read(SYSTEM_LIBRARY).unwrap();
     for at in 0..bytes.len() {
@@ -59,11 +61,11 @@ fn pylibmc_works_with_another_libsasl2_or_none() {
     let program = "import pylibmc
 assert pylibmc.Client([sys.argv[1]]).set('key', 'value')
 assert 'libsasl2.so.2' not in open('/proc/self/maps').read()";
-    for (needs, output) in [(other.to_str().unwrap(), "libsasl2.so.3\n"), ("libm.so.6", "")] {
+    for (needs, output) in [(other, "libsasl2.so.3\n"), (none, "")] {
         fs::write(&library, &bytes).unwrap();
         let mut patch = Command::new("patchelf");
-        patch.args(["--clear-symbol-version", "abort", "--replace-needed", "libsasl2.so.2", needs]);
-        Process::run(patch.arg(&library)).success();
+        patch.args(["--clear-symbol-version", "abort", "--replace-needed", "libsasl2.so.2"]);
+        Process::run(patch.arg(needs).arg(&library)).success();
         let mut python = python(&daemon, program);
         python.arg(daemon.socket()).env("KV_LIBMEMCACHED", &library).env("KV_DIRECT", "require");
         assert_eq!(Process::run(&mut python).success(), output);
