@@ -95,7 +95,7 @@ impl Heap {
             size::show(capacity)
         );
         heap.adopt(spec.settings)?;
-        super::huge_pages::while_filling(&heap, || fill(&heap))?;
+        super::huge_pages::while_filling(&heap.store, || fill(&heap))?;
         unpublished.publish(path)?;
         if let Some((unpublished, slow)) = unpublished_slow.zip(heap.slow.as_ref()) {
             // The heap has its name, so there is no going back. The next start finishes this.
@@ -257,6 +257,12 @@ impl Heap {
     /// A description of the file that shares no locks with any other.
     pub fn reopen(&self, access: Access) -> io::Result<OwnedFd> {
         reopen(&self.file, &self.path, access)
+    }
+}
+
+impl AsRef<Store> for Heap {
+    fn as_ref(&self) -> &Store {
+        &self.store
     }
 }
 

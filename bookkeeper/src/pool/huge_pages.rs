@@ -7,28 +7,29 @@ use std::thread;
 use std::time::Duration;
 
 use kv_heap::GRANULE_BYTES;
+use kv_store::Store;
 use tracing::debug;
-
-use super::heap::Heap;
 
 /// Pages that clients are using at that moment cannot be collapsed, so failures get more tries.
 const PAUSES: [Duration; 4] =
     [Duration::ZERO, Duration::from_millis(100), Duration::from_secs(1), Duration::from_secs(10)];
 
-pub fn collapse_in_background(heap: Weak<Heap>) {
+pub fn collapse_in_background(heap: Weak<impl AsRef<Store> + Send + Sync + 'static>) {
     let _ = thread::Builder::new().name("huge pages".into()).spawn(move || collapse(&heap));
 }
 
 /// Runs ahead of `fill`, which writes a new heap from its front.
-pub fn while_filling<T>(heap: &Heap, fill: impl FnOnce() -> T) -> T {
-    let is_done = AtomicBool::new(!heap.holds_all());
-    let starts =
-        (0..heap.store.geometry().heap_bytes / GRANULE_BYTES).map(|number| number * GRANULE_BYTES);
+pub fn while_filling<T>(store: &Store, fill: impl FnOnce() -> T) -> T {
+    let is_done = AtomicBool::new(has_holes(store));
+    let run = || {
+        for start in page_starts(store) {
+            if is_done.load(Relaxed) {
+                return;
+            }
+            let _ = store.mapping().collapse(start..start + GRANULE_BYTES);
+        }
+    };
     thread::scope(|scope| {
-        let starts = starts.take_while(|_| !is_done.load(Relaxed));
-        let run = || {
-            starts.for_each(|start| _ = heap.store.mapping().collapse(start..start + GRANULE_BYTES))
-        };
         let _ = thread::Builder::new().spawn_scoped(scope, run);
         let result = fill();
         is_done.store(true, Relaxed);
@@ -36,25 +37,32 @@ pub fn while_filling<T>(heap: &Heap, fill: impl FnOnce() -> T) -> T {
     })
 }
 
-fn collapse(heap: &Weak<Heap>) -> Option<()> {
-    let granules = heap.upgrade()?.store.geometry().heap_bytes / GRANULE_BYTES;
-    let mut left: Vec<_> = (0..granules).map(|number| number * GRANULE_BYTES).collect();
+/// Collapsing would fill the holes of a heap that has given memory back.
+fn has_holes(store: &Store) -> bool {
+    store.held_bytes() != store.geometry().heap_bytes
+}
+
+fn page_starts(store: &Store) -> Vec<usize> {
+    (0..store.geometry().heap_bytes / GRANULE_BYTES).map(|number| number * GRANULE_BYTES).collect()
+}
+
+fn collapse(heap: &Weak<impl AsRef<Store>>) {
+    let Some(mut left) = heap.upgrade().map(|heap| page_starts((*heap).as_ref())) else { return };
+    let pages = left.len();
     for pause in PAUSES {
         thread::sleep(pause);
         let mut failed = Vec::new();
         for start in left {
-            // Collapsing would fill the holes of a heap that has given memory back.
-            match heap
-                .upgrade()
-                .filter(|heap| heap.holds_all())?
-                .store
-                .mapping()
-                .collapse(start..start + GRANULE_BYTES)
-            {
+            let Some(heap) = heap.upgrade() else { return };
+            let store = (*heap).as_ref();
+            if has_holes(store) {
+                return;
+            }
+            match store.mapping().collapse(start..start + GRANULE_BYTES) {
                 Ok(()) => {}
                 Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
                     debug!("this kernel or file system cannot give the heap huge pages");
-                    return None;
+                    return;
                 }
                 Err(_) => failed.push(start),
             }
@@ -64,6 +72,5 @@ fn collapse(heap: &Weak<Heap>) -> Option<()> {
             break;
         }
     }
-    debug!("{} of {granules} huge pages are in place", granules - left.len());
-    Some(())
+    debug!("{} of {pages} huge pages are in place", pages - left.len());
 }
