@@ -23,7 +23,7 @@ use crate::pools::Pools;
 use crate::process::{self, Background, PidFile};
 use crate::server::{Listener, Server};
 use crate::supervisor::Supervisor;
-use crate::{metrics, systemd};
+use crate::{check, limits, metrics, systemd};
 use sd_notify::NotifyState;
 
 /// How often the folder is looked at if the kernel cannot watch it for us.
@@ -32,6 +32,7 @@ const FALLBACK_POLL_MILLIS: u16 = 250;
 const SETTLE: Duration = Duration::from_millis(50);
 
 pub fn run(options: &Options, sources: Sources, mut configuration: Configuration) -> Result<()> {
+    check::ensure_boot_id()?;
     let mut inherited = systemd::inherited_sockets()?;
     let background = options.process.daemon.then(Background::enter).transpose()?;
     let signals = take_signals()?;
@@ -50,6 +51,7 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
 
     records::read_all(&folder, &mut configuration)?;
     configuration.check(&folder, None)?;
+    check::ensure_limits_allow(&configuration.plans(&folder, None)?)?;
     let plan = configuration.plan(DEFAULT_POOL, &folder, None)?;
     let pool = Pool::start(plan.spec.clone())?;
     let secret = home.secret(rand::random())?;
@@ -99,7 +101,7 @@ fn attend(
             None => {}
             Some(libc::SIGHUP) => match supervisor.obey(DEFAULT_POOL, &ConfigRequest::Reload) {
                 Ok(_) => info!("reloaded"),
-                Err(error) => warn!("nothing was reloaded: {error:#}"),
+                Err(error) => warn!("nothing was reloaded: {}", limits::explain(&error)),
             },
             Some(_) => return Ok(()),
         }

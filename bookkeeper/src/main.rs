@@ -1,11 +1,14 @@
 //! `kv-bookkeeper`: creates the heap, admits clients to it, and cleans it.
 
+mod allocator;
+mod check;
 mod clock;
 mod config;
 mod control;
 mod daemon;
 mod governor;
 mod home;
+mod limits;
 mod log;
 mod memory;
 mod metrics;
@@ -28,12 +31,13 @@ use crate::options::Options;
 fn main() -> ExitCode {
     kv_manual::write_if_asked::<Options>();
     let matches = Options::command().get_matches();
+    allocator::spare_address_space();
     log::start();
     options::note_working_directory();
     match start(&matches) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("kv-bookkeeper: {error:#}");
+            eprintln!("kv-bookkeeper: {}", limits::explain(&error));
             ExitCode::FAILURE
         }
     }

@@ -134,8 +134,7 @@ impl Supervisor {
         {
             self.pools.withdraw(&member.name).map(|pool| pool.close()).transpose()?;
         }
-        let plan = |name| configuration.plan(name, &self.folder, self.pools.default_heap_bytes());
-        let mut plans = names().map(plan).collect::<Result<Vec<_>>>()?;
+        let mut plans = configuration.plans(&self.folder, self.pools.default_heap_bytes())?;
         // What can fail comes first, since a cache that has shrunk cannot get its items back.
         plans.sort_by_key(|plan| {
             (self.pools.get(&plan.spec.name).is_some(), plan.spec.settings.evict)

@@ -114,6 +114,12 @@ impl Configuration {
         Ok(Plan { spec, access: options.access, server: options.server })
     }
 
+    /// Those of all pools, the default one first.
+    pub fn plans(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<Vec<Plan>> {
+        let names = [DEFAULT_POOL].into_iter().chain(self.named_pools());
+        names.map(|name| self.plan(name, folder, present_bytes)).collect()
+    }
+
     /// Finds the mistakes that need no heap to show.
     pub fn check(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<()> {
         ensure!(self.pools.len() < MOST_POOLS, "a bookkeeper has {MOST_POOLS} pools at most");

@@ -23,6 +23,7 @@ use kv_heap::{Access, AnchorKind};
 use parking_lot::{Condvar, Mutex};
 use tracing::{debug, warn};
 
+use crate::limits;
 use crate::pools::Member;
 use crate::supervisor::Supervisor;
 use peer::Peer;
@@ -67,7 +68,7 @@ impl Control {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) => {
-                    warn!("cannot accept a client: {error}");
+                    warn!("cannot accept a client: {}", limits::explain(&error));
                     return thread::sleep(Duration::from_millis(100));
                 }
             }
@@ -93,6 +94,12 @@ impl Control {
     }
 
     fn welcome(self: &Arc<Self>, socket: UnixStream) -> io::Result<()> {
+        if let Err(cause) = limits::ensure_room_for(&socket) {
+            debug!("refused a client: {cause}");
+            let refusal = Reply::Refused(failed(cause));
+            let _ = Channel::new(&socket, Duration::ZERO).send(&refusal, [&[], &[]], &[]);
+            return Ok(());
+        }
         let (peer, socket) = (Peer::of(&socket)?, Arc::new(socket));
         let is_stranger =
             !self.supervisor.pools.all().iter().any(|member| self.policy(member).knows(&peer));
@@ -136,8 +143,9 @@ impl Connection {
                         role = role.min(Role::Guarded);
                     }
                 }
-                self.attach(&member, role, ticket)
-                    .map_err(|error| failed(format!("cannot open the heap: {error}")))
+                self.attach(&member, role, ticket).map_err(|error| {
+                    failed(format!("cannot open the heap: {}", limits::explain(&error)))
+                })
             }
             Some(Request::Link { greeting, heap_id, patience_micros }) => {
                 let (member, role, _) = self.admit(&greeting)?;
@@ -168,7 +176,7 @@ impl Connection {
         } else if !matches!(request, ConfigRequest::Get(_)) && !policy.is_operator(self.peer.user) {
             return Err(failed("only root and the user that it runs as may change its settings"));
         }
-        let result = supervisor.obey(pool, request).map_err(|error| format!("{error:#}"));
+        let result = supervisor.obey(pool, request).map_err(|error| limits::explain(&error));
         let (Ok(text) | Err(text)) = &result;
         let reply = Reply::Config { accepted: result.is_ok() };
         self.channel().send(&reply, [text.as_bytes(), &[]], &[]).map_err(failed)

@@ -17,7 +17,7 @@ use kv_store::Settings;
 
 pub use access::{AccessOptions, ProtectionPolicy};
 pub use parse::note_working_directory;
-pub use server::{ProtocolChoice, ServerOptions};
+pub use server::{ListenAddress, ProtocolChoice, ServerOptions};
 
 use crate::pool::{PoolSpec, Sharing};
 use crate::process::ProcessOptions;

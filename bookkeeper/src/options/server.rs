@@ -1,11 +1,16 @@
 //! memcached's flags for its sockets and protocols.
 
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 
+use anyhow::{Context, Result};
 use clap::{Args, ValueEnum, value_parser};
 use kv_protocol::{Protocol, Rules};
 
 use crate::size::{self, MIB};
+
+const MEMCACHED_PORT: u16 = 11211;
 
 #[derive(Clone, Debug, PartialEq, Args)]
 pub struct ServerOptions {
@@ -77,7 +82,43 @@ pub enum ProtocolChoice {
     Binary,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ListenAddress {
+    pub address: SocketAddr,
+    /// Whether it may be left out, as on a host without IPv6.
+    pub is_optional: bool,
+}
+
 impl ServerOptions {
+    /// None unless `-p` or `-l` asks for some.
+    pub fn addresses(&self) -> Result<Vec<ListenAddress>> {
+        let mut hosts: Vec<Vec<SocketAddr>> = Vec::new();
+        if let Some(port) = self.port
+            && self.listen.is_empty()
+        {
+            hosts
+                .push(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()]);
+        }
+        for text in &self.listen {
+            let found = resolve(text, self.port.unwrap_or(MEMCACHED_PORT));
+            hosts.push(
+                found.with_context(|| {
+                    format!("-l {text:?} is no address; write HOST or HOST:PORT")
+                })?,
+            );
+        }
+        let mut all = Vec::new();
+        for host in hosts {
+            let has_ipv4 = host.iter().any(SocketAddr::is_ipv4);
+            for address in host.into_iter().filter(|address| address.port() != 0) {
+                all.push(ListenAddress { address, is_optional: has_ipv4 && address.is_ipv6() });
+            }
+        }
+        all.sort();
+        all.dedup_by_key(|it| it.address);
+        Ok(all)
+    }
+
     pub fn rules(&self) -> Rules {
         Rules {
             protocol: match self.protocol {
@@ -96,6 +137,15 @@ impl ServerOptions {
         let cpus = || std::thread::available_parallelism().map_or(1, |cpus| cpus.get().min(4));
         self.threads.map_or_else(cpus, usize::from)
     }
+}
+
+fn resolve(text: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
+    let text = text.strip_prefix("notls:").unwrap_or(text);
+    Ok(match text.trim_matches(['[', ']']).parse::<IpAddr>() {
+        Ok(ip) => vec![(ip, port).into()],
+        Err(_) if text.contains(':') => text.to_socket_addrs()?.collect(),
+        Err(_) => (text, port).to_socket_addrs()?.collect(),
+    })
 }
 
 fn octal(text: &str) -> Result<u32, &'static str> {

@@ -14,7 +14,7 @@ use tracing::{error, info, warn};
 
 use super::heap::Heap;
 use super::spec::{BackupSpec, PoolSpec};
-use crate::size;
+use crate::{limits, size};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const PROGRESS_PERIOD: Duration = Duration::from_millis(500);
@@ -108,7 +108,10 @@ fn follow(
         after_round();
         match (&result, was_failing) {
             (Err(cause), false) => {
-                error!("writes are refused until the backup works again: {cause}")
+                error!(
+                    "writes are refused until the backup works again: {}",
+                    limits::explain(cause)
+                )
             }
             (Ok(()), true) => info!("the backup works again"),
             _ => {}

@@ -13,6 +13,7 @@ use tracing::{debug, warn};
 use super::connection::Connection;
 use super::listener::{Listener, name_of};
 use super::shared::Shared;
+use crate::limits;
 
 /// After a failure such as running out of descriptors.
 const BACK_OFF: Duration = Duration::from_millis(100);
@@ -39,7 +40,7 @@ pub(super) fn run(shared: &Shared, mut poll: Poll) -> io::Result<()> {
             match (0..64).try_for_each(|_| accept(shared, listener, limit)) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Err(error) if error.kind() != ErrorKind::ConnectionAborted => {
-                    warn!("cannot accept a connection: {error}");
+                    warn!("cannot accept a connection: {}", limits::explain(&error));
                     timeout.get_or_insert(BACK_OFF);
                 }
                 _ => timeout = Some(Duration::ZERO),
@@ -52,8 +53,13 @@ pub(super) fn run(shared: &Shared, mut poll: Poll) -> io::Result<()> {
 fn accept(shared: &Shared, listener: &Listener, limit: usize) -> io::Result<()> {
     let (socket, peer) = listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK)?;
     let roster = &shared.roster;
-    if roster.len() >= limit {
-        debug!("refused {}: too many connections", name_of(&peer));
+    let room = if roster.len() < limit {
+        limits::ensure_room_for(&socket)
+    } else {
+        Err("too many connections".into())
+    };
+    if let Err(cause) = room {
+        debug!("refused {}: {cause}", name_of(&peer));
         roster.rejected.fetch_add(1, Relaxed);
         let _ = socket.send(b"ERROR Too many open connections\r\n");
     } else {

@@ -2,7 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -11,9 +11,7 @@ use anyhow::{Context, Result, ensure};
 use kv_heap::FileId;
 use socket2::{SockAddr, Socket, Type};
 
-use crate::options::ServerOptions;
-
-const MEMCACHED_PORT: u16 = 11211;
+use crate::options::{ListenAddress, ServerOptions};
 
 pub struct Listener {
     pub socket: Socket,
@@ -27,7 +25,7 @@ impl Listener {
     /// None unless `-p` or `-l` asks for some.
     pub fn tcp(options: &ServerOptions) -> Result<Vec<Self>> {
         let mut listeners = Vec::new();
-        for (address, is_optional) in addresses(options)? {
+        for ListenAddress { address, is_optional } in options.addresses()? {
             match Self::bind(&address.into(), options.listen_backlog, || Ok(())) {
                 Ok(listener) => listeners.push(listener),
                 Err(error) if is_optional && error.kind() != ErrorKind::AddrInUse => {}
@@ -116,33 +114,4 @@ pub fn name_of(address: &SockAddr) -> String {
             format!("unix:{}", path.as_os_str().as_encoded_bytes().escape_ascii())
         }
     }
-}
-
-/// Each with whether it may be left out, as on a host without IPv6.
-fn addresses(options: &ServerOptions) -> Result<Vec<(SocketAddr, bool)>> {
-    let mut all = Vec::new();
-    let mut add = |found: Vec<SocketAddr>| {
-        let has_ipv4 = found.iter().any(SocketAddr::is_ipv4);
-        let usable = found.into_iter().filter(|address| address.port() != 0);
-        all.extend(usable.map(|address| (address, has_ipv4 && address.is_ipv6())));
-    };
-    if let (Some(port), true) = (options.port, options.listen.is_empty()) {
-        add(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()]);
-    }
-    for text in &options.listen {
-        let found = resolve(text, options.port.unwrap_or(MEMCACHED_PORT));
-        add(found.with_context(|| format!("-l {text:?} is no address; write HOST or HOST:PORT"))?);
-    }
-    all.sort();
-    all.dedup_by_key(|(address, _)| *address);
-    Ok(all)
-}
-
-fn resolve(text: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
-    let text = text.strip_prefix("notls:").unwrap_or(text);
-    Ok(match text.trim_matches(['[', ']']).parse::<IpAddr>() {
-        Ok(ip) => vec![(ip, port).into()],
-        Err(_) if text.contains(':') => text.to_socket_addrs()?.collect(),
-        Err(_) => (text, port).to_socket_addrs()?.collect(),
-    })
 }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use kv_store::{Geometry, Store};
 use parking_lot::Mutex;
 
+use crate::limits;
 use crate::pool::Pool;
 use crate::size::MIB;
 
@@ -40,7 +41,7 @@ impl Resizer {
             if is_ours && has_ended {
                 on_end();
                 let result = resize.thread.join().map_err(|_| "the resize panicked")?;
-                return Poll::Ready(result.map_err(|error| format!("{error:#}")));
+                return Poll::Ready(result.map_err(|error| limits::explain(&error)));
             }
             if is_ours {
                 resize.asked_at = Instant::now();

@@ -2,6 +2,7 @@
 
 mod config;
 mod install;
+mod limits;
 mod metrics;
 mod systemd;
 mod top;
