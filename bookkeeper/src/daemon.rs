@@ -37,9 +37,14 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     let background = options.process.daemon.then(Background::enter).transpose()?;
     let signals = take_signals()?;
     options.process.raise_limits(options.server.conn_limit);
+    let folder = options.folder();
+    check::settings(&configuration, &folder, None)?;
     let mut listeners = Listener::tcp(&options.server)?;
     let for_metrics = options.metrics.map(metrics::listen).transpose()?;
-    let folder = settle_in(options)?;
+    if let Some(user) = options.process.new_user() {
+        Home::create(&folder, Some(user))?;
+        process::become_user(user)?;
+    }
     let mut home = Home::occupy(&folder, systemd::take_control_socket(&mut inherited, &folder))?;
     listeners.extend(inherited.into_iter().map(Listener::inherited).collect::<Result<Vec<_>>>()?);
 
@@ -50,14 +55,13 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     let watch = watch_folder(&folder);
 
     records::read_all(&folder, &mut configuration)?;
-    configuration.check(&folder, None)?;
-    check::ensure_limits_allow(&configuration.plans(&folder, None)?)?;
+    check::settings(&configuration, &folder, None)?;
     let plan = configuration.plan(DEFAULT_POOL, &folder, None)?;
     let pool = Pool::start(plan.spec.clone())?;
     let secret = home.secret(rand::random())?;
     let pools = Arc::new(Pools::default());
     pools.add(plan, pool, listeners)?;
-    configuration.check(&folder, pools.default_heap_bytes())?;
+    check::settings(&configuration, &folder, pools.default_heap_bytes())?;
     let supervisor =
         Arc::new(Supervisor::start(pools.clone(), folder.clone(), sources, configuration)?);
     let control = Arc::new(Control::new(supervisor.clone(), secret));
@@ -75,16 +79,6 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     pools.all().iter().for_each(|member| drop(member.server.lock().take()));
     control.close();
     pools.all().iter().map(|member| member.pool.close()).fold(result, Result::and)
-}
-
-/// Chooses the folder, and becomes the user whose it is to be.
-fn settle_in(options: &Options) -> Result<Folder> {
-    let mut folder = options.dir.as_deref().map(Folder::at).or_else(Folder::from_environment);
-    if let Some(user) = options.process.new_user() {
-        Home::create(folder.get_or_insert_with(Folder::system), Some(user))?;
-        process::become_user(user)?;
-    }
-    Ok(folder.unwrap_or_else(Folder::own))
 }
 
 /// Returns when we are told to stop.

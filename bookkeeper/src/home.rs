@@ -6,7 +6,7 @@ use std::os::unix::fs::{
     DirBuilderExt, FileTypeExt, MetadataExt, OpenOptionsExt, PermissionsExt, fchown,
 };
 use std::os::unix::net::UnixListener;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -84,7 +84,7 @@ impl Home {
     /// The key that signs tickets. It is kept in a file, so that they outlast a restart. If that
     /// is missing, it gets `fallback`.
     pub fn secret(&self, fallback: [u8; 16]) -> Result<[u8; 16]> {
-        let path = self.folder.path().join("secret");
+        let path = secret_path(&self.folder);
         let mut options = File::options();
         options
             .read(true)
@@ -116,6 +116,10 @@ impl Drop for Home {
             let _ = fs::remove_file(self.folder.socket());
         }
     }
+}
+
+pub fn secret_path(folder: &Folder) -> PathBuf {
+    folder.path().join("secret")
 }
 
 fn lock(path: &Path) -> Result<File> {

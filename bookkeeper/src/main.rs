@@ -13,6 +13,7 @@ mod log;
 mod memory;
 mod metrics;
 mod options;
+mod paths;
 mod pool;
 mod pools;
 mod process;
@@ -33,7 +34,7 @@ fn main() -> ExitCode {
     let matches = Options::command().get_matches();
     allocator::spare_address_space();
     log::start();
-    options::note_working_directory();
+    paths::note_working_directory();
     match start(&matches) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
@@ -50,7 +51,7 @@ fn start(matches: &clap::ArgMatches) -> anyhow::Result<()> {
     log::set_verbosity(options.verbose.into());
     options.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
     if matches.get_flag("check") {
-        return configuration.check(&kv_control::Folder::own(), None);
+        return check::settings(&configuration, &options.folder(), None);
     }
     daemon::run(&options, sources, configuration)
 }

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use kv_control::{ConfigRequest, DEFAULT_POOL, Folder, Refusal};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-use crate::config::{Configuration, Sources, check_name, describe, records};
+use crate::config::{Configuration, Sources, check_name, in_pool, records};
 use crate::governor::Governor;
 use crate::pool::Pool;
 use crate::pools::Pools;
@@ -87,7 +87,7 @@ impl Supervisor {
         new: Configuration,
         recorded_pool: Option<&str>,
     ) -> Result<()> {
-        new.check(&self.folder, self.pools.default_heap_bytes())?;
+        new.check_sizes(&self.folder, self.pools.default_heap_bytes())?;
         let mut applied = self.apply(&new);
         if let Some(pool) = recorded_pool {
             applied = applied.and_then(|()| records::write(&self.folder, pool, &new));
@@ -140,12 +140,8 @@ impl Supervisor {
             (self.pools.get(&plan.spec.name).is_some(), plan.spec.settings.evict)
         });
         for plan in plans {
-            let (name, provided) = (plan.spec.name.clone(), self.pools.provide(plan));
-            if name == DEFAULT_POOL {
-                provided
-            } else {
-                provided.with_context(|| describe(&self.folder, &name))
-            }?;
+            let name = plan.spec.name.clone();
+            in_pool(&self.folder, &name, self.pools.provide(plan))?;
         }
         crate::log::set_verbosity(configuration.top.options()?.verbose.into());
         self.governor.reconsider(configuration.ceiling()?);

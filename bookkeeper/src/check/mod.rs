@@ -1,5 +1,8 @@
 //! Finding out whether settings can work, before they are acted on.
 
+mod clashes;
 mod process;
+mod settings;
 
-pub use process::{ensure_boot_id, ensure_limits_allow};
+pub use process::ensure_boot_id;
+pub use settings::settings;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use kv_control::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name};
 use kv_store::Geometry;
 
@@ -42,14 +42,20 @@ pub(super) fn record_of(folder: &Folder, name: &str) -> PathBuf {
     folder.heap(name).with_extension("pool")
 }
 
-/// For errors. Until the bookkeeper runs, a created pool can be changed only in its file.
-pub fn describe(folder: &Folder, name: &str) -> String {
-    match record_of(folder, name) {
-        record if record.exists() => {
-            format!("pool {name}, created with the settings in {record:?}")
-        }
-        _ => format!("pool {name}"),
+/// Says in which pool an error arose, unless that is the default one.
+pub fn in_pool<T>(folder: &Folder, name: &str, result: Result<T>) -> Result<T> {
+    if name == DEFAULT_POOL {
+        return result;
     }
+    result.with_context(|| {
+        // Until the bookkeeper runs, a created pool can be changed only in its file.
+        let record = record_of(folder, name);
+        if record.exists() {
+            format!("pool {name}, created with the settings in {record:?}")
+        } else {
+            format!("pool {name}")
+        }
+    })
 }
 
 fn no_such_pool(pool: &str) -> String {
@@ -117,32 +123,19 @@ impl Configuration {
     /// Those of all pools, the default one first.
     pub fn plans(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<Vec<Plan>> {
         let names = [DEFAULT_POOL].into_iter().chain(self.named_pools());
-        names.map(|name| self.plan(name, folder, present_bytes)).collect()
+        names.map(|name| in_pool(folder, name, self.plan(name, folder, present_bytes))).collect()
     }
 
-    /// Finds the mistakes that need no heap to show.
-    pub fn check(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<()> {
+    /// Fails unless the pools' sizes suit each other.
+    pub fn check_sizes(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<()> {
         ensure!(self.pools.len() < MOST_POOLS, "a bookkeeper has {MOST_POOLS} pools at most");
-        let (mut least, mut users) = (0, BTreeMap::new());
-        for name in [DEFAULT_POOL].into_iter().chain(self.named_pools()) {
-            let checked =
-                self.plan(name, folder, present_bytes).and_then(|Plan { spec, .. }| {
-                    let geometry = spec.geometry(Some(Geometry::MAX_HEAP_BYTES))?;
-                    let backups = spec.backup.iter().flat_map(|backup| backup.folders.clone());
-                    for path in backups.chain(spec.slow_path()) {
-                        if let Some(user) = users.insert(path.clone(), name) {
-                            bail!("{path:?} is in use by pool {user}; choose another");
-                        }
-                    }
-                    Ok(spec
-                        .min_bytes
-                        .max(spec.heap_bytes.map_or(0, |_| geometry.least_held_bytes())))
-                });
-            least += if name == DEFAULT_POOL {
-                checked
-            } else {
-                checked.with_context(|| describe(folder, name))
-            }?;
+        let mut least = 0;
+        for Plan { spec, .. } in self.plans(folder, present_bytes)? {
+            let geometry =
+                in_pool(folder, &spec.name, spec.geometry(Some(Geometry::MAX_HEAP_BYTES)))?;
+            let is_size_known = spec.heap_bytes.is_some();
+            least +=
+                spec.min_bytes.max(if is_size_known { geometry.least_held_bytes() } else { 0 });
         }
         let total = self.top.options()?.memory_limit.or(present_bytes).unwrap_or(usize::MAX);
         ensure!(

@@ -11,5 +11,5 @@ mod setting;
 mod sources;
 mod values;
 
-pub use configuration::{Configuration, Plan, check_name, describe};
+pub use configuration::{Configuration, Plan, check_name, in_pool};
 pub use sources::Sources;

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 
-use super::parse::absolute;
+use crate::paths::absolute;
 use crate::pool::BackupSpec;
 
 #[derive(Clone, Debug, Args)]

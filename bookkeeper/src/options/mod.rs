@@ -16,9 +16,9 @@ use kv_control::Folder;
 use kv_store::Settings;
 
 pub use access::{AccessOptions, ProtectionPolicy};
-pub use parse::note_working_directory;
 pub use server::{ListenAddress, ProtocolChoice, ServerOptions};
 
+use crate::paths;
 use crate::pool::{PoolSpec, Sharing};
 use crate::process::ProcessOptions;
 use backup::BackupOptions;
@@ -94,6 +94,20 @@ pub struct Options {
 }
 
 impl Options {
+    /// The folder that `--dir` or `KV_DIR` names.
+    pub fn named_folder(&self) -> Option<Folder> {
+        match &self.dir {
+            Some(path) => Some(Folder::at(&paths::absolute(path))),
+            None => Folder::from_environment(),
+        }
+    }
+
+    /// Ask before the user changes, since the default depends on who starts us.
+    pub fn folder(&self) -> Folder {
+        let default = if self.process.new_user().is_some() { Folder::system } else { Folder::own };
+        self.named_folder().unwrap_or_else(default)
+    }
+
     /// `total` is what all pools may have together, if that is known.
     pub fn spec(
         &self,

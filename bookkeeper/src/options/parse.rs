@@ -1,24 +1,11 @@
-//! Reading the values of flags: paths, addresses, sizes, users and groups.
+//! Reading the values of flags: addresses, sizes, users and groups.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 
 use kv_store::Geometry;
 use nix::unistd::{Group, User};
 
 use crate::size::{self, MIB};
-
-static WORKING_DIRECTORY: OnceLock<PathBuf> = OnceLock::new();
-
-/// Flags are parsed again at each change of the settings, when -d may have left this directory.
-pub fn note_working_directory() {
-    WORKING_DIRECTORY.get_or_init(|| std::env::current_dir().unwrap_or_default());
-}
-
-pub fn absolute(path: &Path) -> PathBuf {
-    WORKING_DIRECTORY.get().map_or(path.into(), |start| start.join(path))
-}
 
 /// A port alone means loopback.
 pub fn metrics_address(text: &str) -> Result<SocketAddr, &'static str> {

@@ -3,7 +3,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
 
-use super::parse::{absolute, heap_size};
+use super::parse::heap_size;
+use crate::paths::absolute;
 use crate::pool::{Nodes, Policy, SlowPlace, SlowSpec, Steering, node_list};
 use crate::size::{self, MIB};
 
