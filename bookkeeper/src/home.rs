@@ -14,6 +14,7 @@ use kv_control::Folder;
 use kv_heap::FileId;
 use nix::unistd::User;
 
+use crate::dry_run::DryRun;
 use crate::user_namespace::is_own_file;
 
 /// A killed bookkeeper keeps its lock until the kernel has taken its memory apart.
@@ -43,21 +44,40 @@ impl Home {
                 fchown(&folder, Some(user.uid.into()), Some(user.gid.into()))
             })
         };
-        if path.exists() { Ok(()) } else { create() }.with_context(|| {
-            format!(
-                "cannot create {path:?}; choose a folder that this user may write to with --dir"
-            )
-        })
+        if path.exists() {
+            return Ok(());
+        }
+        create().with_context(|| cannot_create(path))
+    }
+
+    /// Fails as [`Home::create`] would.
+    pub fn try_create(folder: &Folder, dry_run: &mut DryRun) -> Result<()> {
+        let path = folder.path();
+        if path.exists() {
+            return Ok(());
+        }
+        dry_run.create_folder(path).with_context(|| cannot_create(path))
+    }
+
+    /// Fails as [`Home::occupy`] and [`Home::secret`] would, once the folder is created and free.
+    pub fn try_occupy(folder: &Folder, dry_run: &DryRun) -> Result<()> {
+        ensure_usable(folder)?;
+        if folder.path().exists() {
+            open(folder.path())?;
+        }
+        has_socket_file(folder)?;
+        dry_run.create_file(&folder.socket()).with_context(|| cannot_create(&folder.socket()))?;
+        let path = secret_path(folder);
+        if path.symlink_metadata().is_ok() {
+            read_secret(&open_secret(&path, false)?, &path)?;
+        }
+        Ok(())
     }
 
     pub fn occupy(folder: &Folder, inherited: Option<UnixListener>) -> Result<Self> {
         let path = folder.path();
-        ensure!(
-            !folder.is_usurped(),
-            "{path:?} belongs to another user; remove it, or choose a folder with --dir"
-        );
+        ensure_usable(folder)?;
         Self::create(folder, None)?;
-        ensure!(path.is_dir(), "{path:?} is not a folder; choose one with --dir");
         let lock = lock(path)?;
         let is_inherited = inherited.is_some();
         let (listener, socket) = match inherited {
@@ -85,24 +105,13 @@ impl Home {
     /// is missing, it gets `fallback`.
     pub fn secret(&self, fallback: [u8; 16]) -> Result<[u8; 16]> {
         let path = secret_path(&self.folder);
-        let mut options = File::options();
-        options
-            .read(true)
-            .write(true)
-            .create(true)
-            .mode(0o600)
-            .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
-        let mut file = options.open(&path).with_context(|| format!("cannot open {path:?}"))?;
-        let (status, mut bytes) = (file.metadata()?, Vec::new());
-        let private = status.is_file() && is_own_file(&path, &status) && status.mode() & 0o077 == 0;
-        if private && (&file).take(64).read_to_end(&mut bytes)? == 0 {
-            bytes = [*SECRET_MAGIC, fallback].concat();
-            file.write_all(&bytes).with_context(|| format!("cannot write {path:?}"))?;
+        let mut file = open_secret(&path, true)?;
+        if let Some(secret) = read_secret(&file, &path)? {
+            return Ok(secret);
         }
-        let secret = bytes.strip_prefix(SECRET_MAGIC).and_then(|secret| secret.try_into().ok());
-        secret.with_context(|| {
-            format!("{path:?} is not this user's private libkv secret; move it away")
-        })
+        file.write_all(&[*SECRET_MAGIC, fallback].concat())
+            .with_context(|| format!("cannot write {path:?}"))?;
+        Ok(fallback)
     }
 
     fn has_socket(&self) -> bool {
@@ -122,9 +131,56 @@ pub fn secret_path(folder: &Folder) -> PathBuf {
     folder.path().join("secret")
 }
 
+fn open_secret(path: &Path, may_create: bool) -> Result<File> {
+    let mut options = File::options();
+    options.read(true).write(true).create(may_create).mode(0o600);
+    options.custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+    options.open(path).with_context(|| format!("cannot open {path:?}"))
+}
+
+/// `None` if the file is still empty.
+fn read_secret(file: &File, path: &Path) -> Result<Option<[u8; 16]>> {
+    let not_ours = || format!("{path:?} is not this user's private libkv secret; move it away");
+    let status = file.metadata()?;
+    ensure!(
+        status.is_file() && is_own_file(path, &status) && status.mode() & 0o077 == 0,
+        not_ours()
+    );
+    let mut bytes = Vec::new();
+    if file.take(64).read_to_end(&mut bytes)? == 0 {
+        return Ok(None);
+    }
+    let secret = bytes.strip_prefix(SECRET_MAGIC).and_then(|secret| secret.try_into().ok());
+    Ok(Some(secret.with_context(not_ours)?))
+}
+
+fn cannot_create(path: &Path) -> String {
+    format!("cannot create {path:?}; choose a folder that this user may write to with --dir")
+}
+
+fn ensure_usable(folder: &Folder) -> Result<()> {
+    let path = folder.path();
+    ensure!(
+        !folder.is_usurped(),
+        "{path:?} belongs to another user; remove it, or choose a folder with --dir"
+    );
+    ensure!(path.is_dir() || !path.exists(), "{path:?} is not a folder; choose one with --dir");
+    Ok(())
+}
+
+fn open(path: &Path) -> Result<File> {
+    File::open(path)
+        .with_context(|| format!("cannot open {path:?}; choose another folder with --dir"))
+}
+
+/// Whether a bookkeeper has locked the folder. One that is starting outwaits our brief lock.
+pub fn is_locked(path: &Path) -> bool {
+    let folder = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path);
+    folder.is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(TryLockError::WouldBlock)))
+}
+
 fn lock(path: &Path) -> Result<File> {
-    let folder = File::open(path)
-        .with_context(|| format!("cannot open {path:?}; choose another folder with --dir"))?;
+    let folder = open(path)?;
     let began = Instant::now();
     loop {
         match folder.try_lock() {
@@ -143,20 +199,24 @@ fn lock(path: &Path) -> Result<File> {
     }
 }
 
-fn listen(folder: &Folder) -> Result<(UnixListener, FileId)> {
+/// Fails if something else has the control socket's name.
+fn has_socket_file(folder: &Folder) -> Result<bool> {
     let path = folder.socket();
-    let cannot = || {
-        format!("cannot create {path:?}; choose a folder that this user may write to with --dir")
-    };
     match path.symlink_metadata() {
-        Ok(status) if status.file_type().is_socket() => {
-            fs::remove_file(&path).with_context(cannot)?
-        }
+        Ok(status) if status.file_type().is_socket() => Ok(true),
         Ok(_) => bail!(
             "{path:?} is in the way and is not a socket; move it, or choose another folder with --dir"
         ),
-        Err(error) if error.kind() == ErrorKind::NotFound => {}
-        Err(error) => return Err(error).with_context(cannot),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+        Err(error) => Err(error).with_context(|| cannot_create(&path)),
+    }
+}
+
+fn listen(folder: &Folder) -> Result<(UnixListener, FileId)> {
+    let path = folder.socket();
+    let cannot = || cannot_create(&path);
+    if has_socket_file(folder)? {
+        fs::remove_file(&path).with_context(cannot)?;
     }
     let listener = folder.with_socket_path(|path| UnixListener::bind(path)).with_context(cannot)?;
     fs::set_permissions(&path, Permissions::from_mode(0o666))?;

@@ -6,6 +6,7 @@ mod clock;
 mod config;
 mod control;
 mod daemon;
+mod dry_run;
 mod governor;
 mod home;
 mod limits;
@@ -51,7 +52,7 @@ fn start(matches: &clap::ArgMatches) -> anyhow::Result<()> {
     log::set_verbosity(options.verbose.into());
     options.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
     if matches.get_flag("check") {
-        return check::settings(&configuration, &options.folder(), None);
+        return check::start(&options, configuration, sources.has_file());
     }
     daemon::run(&options, sources, configuration)
 }

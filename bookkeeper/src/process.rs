@@ -1,16 +1,20 @@
 //! The process itself: its user, its limits, going into the background, and its pid file.
 
 use std::fs::{self, File};
-use std::io::{PipeWriter, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::io::{self, PipeWriter, Read, Write};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::Args;
+use nix::errno::Errno;
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use nix::unistd::{self, ForkResult, User};
+use nix::unistd::{self, AccessFlags, ForkResult, Gid, Uid, User};
 use tracing::warn;
+
+use crate::dry_run::DryRun;
+use crate::paths::absolute;
 
 #[derive(Clone, Debug, PartialEq, Args)]
 pub struct ProcessOptions {
@@ -71,10 +75,13 @@ impl ProcessOptions {
 }
 
 pub fn become_user(user: &User) -> Result<()> {
-    unistd::setgroups(&[])
-        .and_then(|()| unistd::setgid(user.gid))
-        .and_then(|()| unistd::setuid(user.uid))
-        .with_context(|| format!("cannot become {:?}", user.name))
+    take_ids(user.uid, user.gid).with_context(|| format!("cannot become {:?}", user.name))
+}
+
+pub fn take_ids(uid: Uid, gid: Gid) -> nix::Result<()> {
+    unistd::setgroups(&[])?;
+    unistd::setgid(gid)?;
+    unistd::setuid(uid)
 }
 
 /// The child's end of `-d`. The parent ends when the child is ready, or with its failure.
@@ -83,7 +90,7 @@ pub struct Background(PipeWriter);
 impl Background {
     /// Must come before any thread starts.
     pub fn enter() -> Result<Self> {
-        let (mut reader, writer) = std::io::pipe()?;
+        let (mut reader, writer) = io::pipe()?;
         // SAFETY: there is only this thread.
         if let ForkResult::Parent { .. } = unsafe { unistd::fork() }.context("cannot fork")? {
             drop(writer);
@@ -115,9 +122,26 @@ impl PidFile {
         options.write(true).create(true).truncate(true).mode(0o644).custom_flags(libc::O_NOFOLLOW);
         let written =
             options.open(path).and_then(|mut file| writeln!(file, "{}", std::process::id()));
-        written.with_context(|| format!("cannot write {path:?}; choose another file with -P"))?;
+        written.with_context(|| cannot_write(path))?;
         Ok(Self(std::path::absolute(path)?))
     }
+
+    /// Fails as [`PidFile::write`] would.
+    pub fn try_write(path: &Path, dry_run: &DryRun) -> Result<()> {
+        let real_path = absolute(path);
+        let result = match real_path.symlink_metadata().map(|status| status.file_type()) {
+            Err(_) => dry_run.create_file(path),
+            Ok(kind) if kind.is_dir() => Err(Errno::EISDIR.into()),
+            Ok(kind) if kind.is_symlink() => Err(io::Error::other("it is a symbolic link")),
+            Ok(kind) if kind.is_socket() => Err(io::Error::other("it is a socket")),
+            Ok(_) => unistd::eaccess(&real_path, AccessFlags::W_OK).map_err(Into::into),
+        };
+        result.with_context(|| cannot_write(path))
+    }
+}
+
+fn cannot_write(path: &Path) -> String {
+    format!("cannot write {path:?}; choose another file with -P")
 }
 
 impl Drop for PidFile {

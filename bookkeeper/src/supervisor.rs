@@ -7,6 +7,7 @@ use kv_control::{ConfigRequest, DEFAULT_POOL, Folder, Refusal};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
+use crate::check;
 use crate::config::{Configuration, Sources, check_name, in_pool, records};
 use crate::governor::Governor;
 use crate::pool::Pool;
@@ -54,6 +55,7 @@ impl Supervisor {
             ConfigRequest::CreatePool(settings) => {
                 let mut new = current.clone();
                 new.add_pool(pool, settings)?;
+                check::change(&current, &new, &self.folder, self.pools.default_heap_bytes())?;
                 self.switch(&mut current, new, Some(pool))?;
             }
             ConfigRequest::RemovePool => self.remove(pool, &mut current)?,
@@ -68,7 +70,13 @@ impl Supervisor {
         );
         let mut new = self.sources.read()?;
         records::read_all(&self.folder, &mut new)?;
+        let present_bytes = self.pools.default_heap_bytes();
+        check::change(current, &new, &self.folder, present_bytes)?;
         let deferred = new.keep_fixed_settings(current);
+        if !deferred.is_empty() {
+            // Until the restart, the old addresses and paths stay in use.
+            check::settings(&new, &self.folder, present_bytes)?;
+        }
         self.switch(current, new, None)?;
         let deferred =
             deferred.iter().map(|name| format!("{name} will change at the next restart"));

@@ -2,7 +2,10 @@
 
 mod clashes;
 mod process;
+mod running;
 mod settings;
+mod trial;
 
 pub use process::ensure_boot_id;
 pub use settings::settings;
+pub use trial::{change, start};

@@ -9,7 +9,7 @@ use kv_store::Geometry;
 
 use super::values::Values;
 use crate::memory::Memory;
-use crate::options::{AccessOptions, ServerOptions};
+use crate::options::{AccessOptions, Options, ServerOptions};
 use crate::pool::{PoolSpec, Sharing};
 use crate::size;
 
@@ -124,6 +124,11 @@ impl Configuration {
     pub fn plans(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<Vec<Plan>> {
         let names = [DEFAULT_POOL].into_iter().chain(self.named_pools());
         names.map(|name| in_pool(folder, name, self.plan(name, folder, present_bytes))).collect()
+    }
+
+    /// The options of each pool, the default one first.
+    pub fn all_options(&self) -> Result<Vec<Options>> {
+        [&self.top].into_iter().chain(self.pools.values()).map(Values::options).collect()
     }
 
     /// Fails unless the pools' sizes suit each other.

@@ -61,6 +61,12 @@ impl Configuration {
         deferred
     }
 
+    /// Whether the pool is new, or has another value for one of these settings.
+    pub fn differs_from(&self, old: &Self, pool: &str, names: &[&str]) -> bool {
+        let (Ok(new), Ok(old)) = (self.values(pool), old.values(pool)) else { return true };
+        names.iter().any(|&name| new.0.get(name) != old.0.get(name))
+    }
+
     /// A line for the log for each setting that differs.
     pub fn changes_since(&self, old: &Self) -> Vec<String> {
         let mut lines = Vec::new();

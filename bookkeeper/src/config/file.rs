@@ -25,7 +25,7 @@ pub fn read(path: &Path) -> Result<Configuration> {
     parse(&bytes).map_err(|error| anyhow!("{path:?}, {error:#}"))
 }
 
-fn parse(bytes: &[u8]) -> Result<Configuration> {
+pub fn parse(bytes: &[u8]) -> Result<Configuration> {
     let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
     let (text, is_garbled) = encoding.decode_without_bom_handling(&bytes[mark_bytes..]);
     // Comments may be in any encoding.

@@ -12,4 +12,5 @@ mod sources;
 mod values;
 
 pub use configuration::{Configuration, Plan, check_name, in_pool};
+pub use file::parse;
 pub use sources::Sources;

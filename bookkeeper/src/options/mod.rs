@@ -35,7 +35,7 @@ pub struct Options {
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 
-    /// Only check the settings, and exit
+    /// Only check that a start, or a restart of the running bookkeeper, would succeed
     #[arg(long)]
     pub check: bool,
 

@@ -15,6 +15,7 @@ use nix::fcntl::{FallocateFlags, fallocate, posix_fallocate};
 use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use nix::sys::statvfs::fstatvfs;
 
+use crate::dry_run::DryRun;
 use crate::memory::Memory;
 use crate::size;
 use crate::user_namespace::{USERS, is_own_file};
@@ -29,8 +30,16 @@ pub fn is_dax_folder(path: &Path) -> bool {
     nameless.is_ok_and(|file| Mapping::is_dax(file.as_fd()))
 }
 
-/// `None` if there is no such file.
+/// Makes the file private, and gives its tables memory. `None` if there is no such file.
 pub fn open_existing(path: &Path) -> Result<Option<(File, Superblock)>> {
+    let Some((file, superblock)) = inspect(path)? else { return Ok(None) };
+    file.set_permissions(Permissions::from_mode(0o600))?;
+    allocate_front(&file, path, superblock.geometry.log_start())?;
+    Ok(Some((file, superblock)))
+}
+
+/// Opens a heap's file, and changes nothing. `None` if there is no such file.
+pub fn inspect(path: &Path) -> Result<Option<(File, Superblock)>> {
     const ELSEWHERE: &str = "move it away, or choose another folder with --dir";
     let status = match path.symlink_metadata() {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
@@ -61,9 +70,16 @@ pub fn open_existing(path: &Path) -> Result<Option<(File, Superblock)>> {
         };
         anyhow!("cannot use {path:?}: {error}; {remedy}")
     })?;
-    file.set_permissions(Permissions::from_mode(0o600))?;
-    allocate_front(&file, path, superblock.geometry.log_start())?;
     Ok(Some((file, superblock)))
+}
+
+/// Where a heap is made, before it gets its name.
+pub fn unpublished_heap(path: &Path) -> PathBuf {
+    path.with_extension("new")
+}
+
+pub fn looks_like_a_heap(file: &File) -> bool {
+    !matches!(Superblock::read(file), Err(FormatError::Foreign | FormatError::Io(_)))
 }
 
 /// A file that has yet to get its name. It is removed when dropped.
@@ -75,10 +91,7 @@ impl Unpublished {
         superblock: &Superblock,
         held_bytes: usize,
     ) -> Result<(Self, File)> {
-        let is_ours = |file: &File| {
-            !matches!(Superblock::read(file), Err(FormatError::Foreign | FormatError::Io(_)))
-        };
-        let (unpublished, file) = Self::create(final_path.with_extension("new"), is_ours)?;
+        let (unpublished, file) = Self::create(unpublished_heap(final_path), looks_like_a_heap)?;
         ensure_room(&file, final_path, held_bytes)?;
         // First of all, so that what a kill leaves behind is known to be ours.
         superblock.write(&file)?;
@@ -170,6 +183,15 @@ pub fn allocate(file: &File, path: &Path, ranges: &[Range<usize>]) -> Result<()>
             .map_err(|error| no_room(path, bytes, &error))?;
     }
     Ok(())
+}
+
+/// Fails unless this many more bytes would fit, beside what the dry run has booked.
+pub fn try_allocate(path: &Path, bytes: usize, dry_run: &mut DryRun) -> Result<()> {
+    if bytes == 0 {
+        return Ok(());
+    }
+    let (folder, booked) = dry_run.book(path, bytes as isize)?;
+    ensure_room(&folder, path, booked)
 }
 
 pub fn allocate_front(file: &File, path: &Path, bytes: usize) -> Result<()> {

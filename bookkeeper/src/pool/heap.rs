@@ -18,10 +18,10 @@ use tracing::{info, warn};
 
 use super::file::{self, Unpublished};
 use super::liveness;
-use super::spec::{PoolSpec, Sharing};
+use super::spec::PoolSpec;
 use super::tier::SlowFile;
 use crate::memory::Memory;
-use crate::size::{self, MIB};
+use crate::size::MIB;
 
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Clients of a heap that nobody watched look for its successor once a tick, which is 10 ms at most.
@@ -58,11 +58,7 @@ impl Heap {
                 .with_context(|| format!("cannot remove {:?}", spec.path))?;
             return Ok(Some(Err(superblock.geometry.heap_bytes)));
         }
-        ensure!(
-            store.slow_tier_is_current(),
-            "the slow tier's file is an earlier copy; put the right one back, or delete {:?} to start empty",
-            spec.path
-        );
+        ensure_slow_tier_is_current(&store, &spec.path)?;
         if store.has_survived_outage(&here) {
             store.resume_after_outage();
         }
@@ -87,13 +83,7 @@ impl Heap {
         store.format(held_bytes);
         store.place(spec.steering.first_placement());
         let heap = Self::join(store, file, slow, unpublished.path())?;
-        let capacity = heap.memory.as_ref().map_or(usize::MAX, Memory::capacity);
-        ensure!(
-            spec.sharing != Sharing::Fixed || geometry.heap_bytes <= capacity,
-            "the pools would take {} but the machine or cgroup has only {}; lower -m, or use --elastic",
-            size::show(geometry.heap_bytes),
-            size::show(capacity)
-        );
+        spec.ensure_memory_can_hold(&geometry, heap.memory.as_ref())?;
         heap.adopt(spec.settings)?;
         super::huge_pages::while_filling(&heap.store, || fill(&heap))?;
         unpublished.publish(path)?;
@@ -152,8 +142,7 @@ impl Heap {
     }
 
     pub(super) fn suits(&self, spec: &PoolSpec, geometry: &Geometry) -> bool {
-        self.store.geometry() == geometry
-            && self.slow.iter().zip(&spec.slow).all(|(slow, wanted)| slow.suits(wanted, &spec.path))
+        suits(&self.store, self.slow.as_ref(), spec, geometry)
     }
 
     pub(super) fn holds_all(&self) -> bool {
@@ -162,7 +151,7 @@ impl Heap {
 
     /// With this much, its items are cheap to clean and have room to grow.
     pub fn wanted_bytes(&self) -> usize {
-        let (geometry, item_bytes) = (self.store.geometry(), self.item_bytes());
+        let (geometry, item_bytes) = (self.store.geometry(), item_bytes(&self.store));
         let used =
             (self.items() as usize).saturating_mul(INDEX_BYTES_PER_ITEM).saturating_add(item_bytes);
         (geometry.least_held_bytes() + SLACK_BYTES + used.min(geometry.heap_bytes) / 2 * 3)
@@ -235,10 +224,6 @@ impl Heap {
         self.store.total(Counter::Items).cast_signed().max(0)
     }
 
-    pub(super) fn item_bytes(&self) -> usize {
-        self.store.total(Counter::Bytes).cast_signed().max(0) as usize
-    }
-
     pub(super) fn owner(&self) -> Owner {
         self.presence.owner()
     }
@@ -266,12 +251,35 @@ impl AsRef<Store> for Heap {
     }
 }
 
+pub(super) fn item_bytes(store: &Store) -> usize {
+    store.total(Counter::Bytes).cast_signed().max(0) as usize
+}
+
+/// Whether the heap can stay as it is under these settings.
+pub(super) fn suits(
+    store: &Store,
+    slow: Option<&SlowFile>,
+    spec: &PoolSpec,
+    geometry: &Geometry,
+) -> bool {
+    store.geometry() == geometry
+        && slow.zip(spec.slow.as_ref()).is_none_or(|(slow, wanted)| slow.suits(wanted, &spec.path))
+}
+
 fn cpus() -> usize {
     nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1)
         as usize
 }
 
-fn map(file: &File, slow: Option<&SlowFile>, path: &Path) -> Result<Store> {
+pub(super) fn ensure_slow_tier_is_current(store: &Store, path: &Path) -> Result<()> {
+    ensure!(
+        store.slow_tier_is_current(),
+        "the slow tier's file is an earlier copy; put the right one back, or delete {path:?} to start empty"
+    );
+    Ok(())
+}
+
+pub(super) fn map(file: &File, slow: Option<&SlowFile>, path: &Path) -> Result<Store> {
     // The description holds no lock, so it can tell who else does.
     let probe = Probe::new(&file.try_clone()?.into())?;
     Store::map(file, slow.map(|slow| &slow.writable), Access::ReadWrite, Arc::new(probe))

@@ -1,6 +1,7 @@
 //! A pool: a name under which there is always one heap, and the threads that look after it.
 
 mod backup;
+mod backup_trial;
 mod budget;
 mod cleaner;
 mod cleaner_stats;
@@ -10,6 +11,7 @@ mod helpers;
 mod huge_pages;
 mod liveness;
 mod opening;
+mod opening_trial;
 mod resize;
 mod spec;
 mod steward;
@@ -27,6 +29,7 @@ use tracing::{info, warn};
 
 pub use budget::Budget;
 pub use heap::Heap;
+pub use opening_trial::try_start;
 pub use spec::{BackupSpec, PoolSpec, Sharing};
 pub use tier::{Nodes, Policy, SlowPlace, SlowSpec, Steering, node_list};
 

@@ -10,6 +10,9 @@ use super::tier::SlowFile;
 use super::{backup, resize};
 use crate::size;
 
+pub(super) const CANNOT_CHANGE: &str =
+    "cannot change the heap; start with its earlier -m, --backup and --slow-tier, or delete it";
+
 pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<Heap> {
     let (seed, logged_bytes) = log.as_ref().and_then(|log| log.heap()).unzip();
     let (old, present_bytes) = match Heap::open(spec)? {
@@ -42,8 +45,7 @@ pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<H
             })?;
             old.adopt(spec.settings).map(|()| old)?
         }
-        (Some(old), _) => resize::resize(&old, spec, geometry, || ())
-            .context("cannot change the heap; start with its earlier -m, --backup and --slow-tier, or delete it")?,
+        (Some(old), _) => resize::resize(&old, spec, geometry, || ()).context(CANNOT_CHANGE)?,
         (None, Some((seed, log))) => {
             Heap::create(spec, geometry, (seed, 0), |heap| backup::restore(log, heap))?
         }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use kv_store::{Counter, Error, Geometry, KeyList, Restorer, SCRATCH_BYTES, Shape, Store};
 use tracing::{info, warn};
 
-use super::heap::Heap;
+use super::heap::{Heap, item_bytes};
 use super::spec::PoolSpec;
 use crate::size;
 
@@ -21,16 +21,8 @@ pub fn resize(
 ) -> Result<Heap> {
     let (was, will_be) = (old.store.geometry().shape, geometry.shape);
     let (from, to) = (describe(was), describe(will_be));
-    // A forgotten flag must not cost most of the items.
-    ensure!(
-        was.slow_bytes == 0 || will_be.slow_bytes > 0 || old.item_bytes() <= will_be.heap_bytes,
-        "its {} of items do not fit without its slow tier; to drop them, flush it first",
-        size::show(old.item_bytes())
-    );
+    let needed = needed_bytes(&old.store, &geometry)?;
     info!("moving the items from a heap of {from} to one of {to}");
-    let needed = geometry.least_held_bytes()
-        + old.store.held_bytes()
-        + old.store.geometry().shape.slow_bytes;
     let resized = Heap::create(spec, geometry, (old.store.superblock().seed, needed), |new| {
         old.store.retire();
         old.store
@@ -59,6 +51,18 @@ pub fn resize(
         );
     }
     resized
+}
+
+/// What the new heap needs to take the old one's items.
+pub fn needed_bytes(old: &Store, geometry: &Geometry) -> Result<usize> {
+    let (was, will_be) = (old.geometry().shape, geometry.shape);
+    // A forgotten flag must not cost most of the items.
+    ensure!(
+        was.slow_bytes == 0 || will_be.slow_bytes > 0 || item_bytes(old) <= will_be.heap_bytes,
+        "its {} of items do not fit without its slow tier; to drop them, flush it first",
+        size::show(item_bytes(old))
+    );
+    Ok(geometry.least_held_bytes() + old.held_bytes() + was.slow_bytes)
 }
 
 fn describe(shape: Shape) -> String {

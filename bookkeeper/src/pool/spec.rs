@@ -5,6 +5,7 @@ use kv_store::{Geometry, Settings, Shape};
 
 use super::file;
 use super::tier::{SlowSpec, Steering};
+use crate::memory::Memory;
 use crate::size::{self, MIB};
 
 const DEFAULT_HEAP_BYTES: usize = 64 * MIB;
@@ -66,6 +67,22 @@ impl PoolSpec {
             size::show(geometry.heap_bytes)
         );
         Ok(geometry)
+    }
+
+    /// Fixed pools will take all of their size in time. `memory` is `None` for a heap on a disk.
+    pub(super) fn ensure_memory_can_hold(
+        &self,
+        geometry: &Geometry,
+        memory: Option<&Memory>,
+    ) -> Result<()> {
+        let capacity = memory.map_or(usize::MAX, Memory::capacity);
+        ensure!(
+            self.sharing != Sharing::Fixed || geometry.heap_bytes <= capacity,
+            "the pools would take {} but the machine or cgroup has only {}; lower -m, or use --elastic",
+            size::show(geometry.heap_bytes),
+            size::show(capacity)
+        );
+        Ok(())
     }
 
     pub fn slow_path(&self) -> Option<PathBuf> {

@@ -4,14 +4,15 @@ use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use kv_heap::FileId;
-use socket2::{SockAddr, Socket, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 
+use crate::dry_run::DryRun;
 use crate::options::{ListenAddress, ServerOptions};
+use crate::paths::absolute;
 
 pub struct Listener {
     pub socket: Socket,
@@ -39,23 +40,27 @@ impl Listener {
     }
 
     pub fn unix(path: &Path, options: &ServerOptions) -> Result<Self> {
-        if let Ok(status) = path.symlink_metadata() {
-            ensure!(
-                status.file_type().is_socket(),
-                "{path:?} is in the way and is not a socket; move it, or change -s"
-            );
-            ensure!(
-                UnixStream::connect(path).is_err(),
-                "another server listens on {path:?}; stop it, or change -s"
-            );
+        if is_socket(path)? {
+            ensure_abandoned(path)?;
             fs::remove_file(path).with_context(|| format!("cannot replace {path:?}; change -s"))?;
         }
         let restrict = || fs::set_permissions(path, Permissions::from_mode(options.unix_mask));
         let bind = || {
-            let mut listener =
-                Self::bind(&SockAddr::unix(path)?, options.listen_backlog, restrict)?;
+            let mut listener = Self::bind(&unix_address(path)?, options.listen_backlog, restrict)?;
             listener.file = Some((std::path::absolute(path)?, FileId::at(path)?));
             io::Result::Ok(listener)
+        };
+        bind().with_context(|| format!("cannot listen on {path:?}; change -s"))
+    }
+
+    /// Fails as [`Listener::unix`] would. `is_ours` says that the running bookkeeper listens there.
+    pub fn try_unix(path: &Path, is_ours: bool, dry_run: &DryRun) -> Result<()> {
+        if is_socket(&absolute(path))? && !is_ours {
+            ensure_abandoned(&absolute(path))?;
+        }
+        let bind = || {
+            unix_address(path)?;
+            dry_run.create_file(path)
         };
         bind().with_context(|| format!("cannot listen on {path:?}; change -s"))
     }
@@ -103,6 +108,34 @@ impl Drop for Listener {
             let _ = fs::remove_file(path);
         }
     }
+}
+
+fn unix_address(path: &Path) -> io::Result<SockAddr> {
+    SockAddr::unix(path)
+        .map_err(|_| io::Error::other("the path is too long: a socket's has 107 bytes at most"))
+}
+
+/// Fails if something else has that name.
+fn is_socket(path: &Path) -> Result<bool> {
+    let Ok(status) = path.symlink_metadata() else { return Ok(false) };
+    ensure!(
+        status.file_type().is_socket(),
+        "{path:?} is in the way and is not a socket; move it, or change -s"
+    );
+    Ok(true)
+}
+
+fn ensure_abandoned(path: &Path) -> Result<()> {
+    // Without blocking, since a server whose queue is full would keep us waiting.
+    let connect = || {
+        Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?.connect(&unix_address(path)?)
+    };
+    let has_server = match connect() {
+        Ok(()) => true,
+        Err(error) => error.kind() == ErrorKind::WouldBlock,
+    };
+    ensure!(!has_server, "another server listens on {path:?}; stop it, or change -s");
+    Ok(())
 }
 
 pub fn name_of(address: &SockAddr) -> String {

@@ -5,14 +5,18 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use kv_heap::{Access, FileId};
 use kv_store::{SlowLabel, Superblock};
 use siphasher::sip::SipHasher13;
 
 use super::numa::Nodes;
 use super::spec::{SlowPlace, SlowSpec, beside};
+use crate::dry_run::{DryRun, nearest_folder};
+use crate::limits::Limit;
 use crate::pool::file::{self, Unpublished};
+
+const CANNOT_MAKE: &str = "cannot make the slow tier; check --slow-tier and --slow-tier-size";
 
 pub struct SlowFile {
     pub writable: File,
@@ -44,6 +48,18 @@ fn is_from(heap: &Path) -> impl Fn(&File) -> bool {
     move |file| SlowLabel::read(file).is_some_and(|label| label.home == home_of(heap))
 }
 
+/// A link beside the heap may always be replaced.
+fn ensure_names_are_free(heap: &Path, path: &Path) -> Result<()> {
+    let link = beside(heap);
+    if path != link {
+        file::ensure_replaceable(path, is_from(heap))?;
+    }
+    if !link.is_symlink() {
+        file::ensure_replaceable(&link, is_from(heap))?;
+    }
+    Ok(())
+}
+
 impl SlowFile {
     fn open(path: &Path) -> Option<Self> {
         let [writable, read_only] =
@@ -51,21 +67,51 @@ impl SlowFile {
         Some(Self { writable: writable?, read_only: read_only?, path: path.into() })
     }
 
+    /// Finds the heap's slow tier, and changes nothing. `named` is where the settings put it.
+    pub fn locate(heap: &Path, superblock: &Superblock, named: Option<PathBuf>) -> Result<Self> {
+        let linked = fs::read_link(beside(heap)).unwrap_or_else(|_| beside(heap));
+        for path in named.iter().chain([&linked]) {
+            for name in [&unpublished(path), path] {
+                if let Some(slow) = Self::open(name)
+                    && superblock.owns_slow(&slow.writable)
+                {
+                    return Ok(Self { path: path.clone(), ..slow });
+                }
+            }
+        }
+        bail!(
+            "the slow tier {linked:?} is missing, cut short or another heap's; put it back, or delete {heap:?} to start empty"
+        )
+    }
+
     /// Also finishes a replacement that was cut short after the heap got its name.
     pub fn find(heap: &Path, superblock: &Superblock, named: Option<PathBuf>) -> Result<Self> {
-        let linked = fs::read_link(beside(heap)).unwrap_or_else(|_| beside(heap));
-        let try_at =
-            |path: &Path| Self::open(path).filter(|slow| superblock.owns_slow(&slow.writable));
-        let found = named.iter().chain([&linked]).find_map(|path| {
-            try_at(&unpublished(path)).map(|_| fs::rename(unpublished(path), path));
-            try_at(path)
-        });
-        let slow = found.with_context(|| {
-            format!("the slow tier {linked:?} is missing, cut short or another heap's; put it back, or delete {heap:?} to start empty")
-        })?;
+        let slow = Self::locate(heap, superblock, named)?;
+        if FileId::is_named(&slow.writable, &unpublished(&slow.path)) {
+            fs::rename(unpublished(&slow.path), &slow.path)
+                .with_context(|| format!("cannot create {:?}", slow.path))?;
+        }
         file::allocate_front(&slow.writable, &slow.path, superblock.geometry.shape.slow_bytes)?;
         slow.link(heap)?;
         Ok(slow)
+    }
+
+    /// Fails as [`SlowFile::create`] would.
+    pub fn try_create(heap: &Path, spec: &SlowSpec, dry_run: &mut DryRun) -> Result<()> {
+        let path = spec.path(heap);
+        ensure_names_are_free(heap, &path)?;
+        file::ensure_replaceable(&unpublished(&path), is_from(heap))?;
+        let mut prepare = || {
+            dry_run
+                .create_file(&unpublished(&path))
+                .with_context(|| format!("cannot create {path:?}"))?;
+            Limit::FileSize.ensure_allows(spec.bytes, "lower --slow-tier-size")?;
+            if let SlowPlace::Nodes(nodes) = &spec.place {
+                nodes.share_out(&nearest_folder(&path)?, spec.bytes, spec.spills)?;
+            }
+            file::try_allocate(&path, spec.bytes, dry_run)
+        };
+        prepare().context(CANNOT_MAKE)
     }
 
     pub fn create(
@@ -74,12 +120,7 @@ impl SlowFile {
         spec: &SlowSpec,
     ) -> Result<(Unpublished, Self)> {
         let path = spec.path(heap);
-        for name in [&path, &beside(heap)]
-            .into_iter()
-            .filter(|&name| !(*name == beside(heap) && name.is_symlink()))
-        {
-            file::ensure_replaceable(name, is_from(heap))?;
-        }
+        ensure_names_are_free(heap, &path)?;
         let (pending, file) = Unpublished::create(unpublished(&path), is_from(heap))?;
         SlowLabel::new(superblock, home_of(heap), nodes_of(spec)).write(&file)?;
         let prepare = || {
@@ -90,7 +131,7 @@ impl SlowFile {
             file::allocate_front(&file, &path, spec.bytes)?;
             anyhow::Ok(file.sync_all()?)
         };
-        prepare().context("cannot make the slow tier; check --slow-tier and --slow-tier-size")?;
+        prepare().context(CANNOT_MAKE)?;
         let slow = Self::open(pending.path()).context("cannot open the slow tier")?;
         Ok((pending, Self { path, ..slow }))
     }

@@ -1,6 +1,7 @@
 //! A slow tier on NUMA nodes: a file on tmpfs, whose pages are bound to them.
 
 use std::fs::{self, File};
+use std::ops::Range;
 use std::os::fd::AsFd;
 use std::path::Path;
 
@@ -83,22 +84,26 @@ impl Nodes {
         Ok(nodes)
     }
 
-    /// Call before the file's pages are allocated.
-    pub(super) fn bind(&self, file: &File, bytes: usize, spills: bool) -> Result<()> {
+    /// Which node is to hold which part of the tier. `file` is anything on the tier's file system.
+    pub(super) fn share_out(
+        &self,
+        file: &File,
+        bytes: usize,
+        spills: bool,
+    ) -> Result<Vec<(usize, Range<usize>)>> {
         ensure!(
             fstatfs(file)?.filesystem_type() == TMPFS_MAGIC,
             "NUMA nodes need --dir to be on tmpfs"
         );
         let mut nodes = self.nearest_first()?;
-        nodes.truncate(if spills { usize::MAX } else { 1 });
-        let (mapping, mut start) = (Mapping::new(file.as_fd(), bytes, Access::ReadWrite)?, 0);
+        if !spills {
+            nodes.truncate(1);
+        }
+        let (mut parts, mut start) = (Vec::new(), 0);
         for &node in &nodes {
             let end = bytes.min(start + free_bytes(node) / MIB * MIB);
             if end > start {
-                mapping
-                    .bind(start..end, &[node])
-                    .with_context(|| format!("cannot use NUMA node {node}"))?;
-                info!("{} of the slow tier are on NUMA node {node}", size::show(end - start));
+                parts.push((node, start..end));
             }
             start = end;
         }
@@ -108,6 +113,18 @@ impl Nodes {
             "the NUMA nodes {nodes:?} have only {} free{remedy}",
             size::show(start)
         );
+        Ok(parts)
+    }
+
+    /// Call before the file's pages are allocated.
+    pub(super) fn bind(&self, file: &File, bytes: usize, spills: bool) -> Result<()> {
+        let parts = self.share_out(file, bytes, spills)?;
+        let mapping = Mapping::new(file.as_fd(), bytes, Access::ReadWrite)?;
+        for (node, range) in parts {
+            let size = size::show(range.len());
+            mapping.bind(range, &[node]).with_context(|| format!("cannot use NUMA node {node}"))?;
+            info!("{size} of the slow tier are on NUMA node {node}");
+        }
         Ok(())
     }
 }

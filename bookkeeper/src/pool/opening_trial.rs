@@ -1,0 +1,116 @@
+//! Finding out whether `opening.rs` could come by a heap, without changing any file.
+
+use anyhow::{Context, Result, ensure};
+use kv_backup::Log;
+use kv_store::{Geometry, Origin, Store};
+
+use super::backup_trial::try_open_log;
+use super::heap::{self, item_bytes};
+use super::opening::CANNOT_CHANGE;
+use super::spec::PoolSpec;
+use super::tier::SlowFile;
+use super::{file, resize};
+use crate::dry_run::{DryRun, nearest_folder};
+use crate::limits::Limit;
+use crate::size;
+
+/// The heap that is there.
+struct OldHeap {
+    store: Store,
+    slow: Option<SlowFile>,
+    allocated_bytes: usize,
+    is_trusted: bool,
+}
+
+/// Returns the size that the heap would have. `is_running` says that the pool's bookkeeper may
+/// still be using its files.
+pub fn try_start(spec: &PoolSpec, is_running: bool, dry_run: &mut DryRun) -> Result<usize> {
+    let (seed, logged_bytes) =
+        try_open_log(spec, is_running, dry_run)?.as_ref().and_then(Log::heap).unzip();
+    let old = OldHeap::inspect(spec)?;
+    let present_bytes = old.as_ref().map(|old| old.store.geometry().heap_bytes);
+    let geometry = spec.geometry(present_bytes.or(logged_bytes))?;
+    match old {
+        None => try_create(spec, &geometry, 0, dry_run)?,
+        Some(old) if !old.is_trusted => {
+            old.release(spec, dry_run)?;
+            try_create(spec, &geometry, 0, dry_run)?;
+        }
+        Some(old) => {
+            if let Some(backup) = &spec.backup
+                && seed.is_some_and(|seed| seed != old.store.superblock().seed)
+            {
+                let folder = backup.folders.iter().find(|folder| folder.join("digest").exists());
+                return Err(kv_backup::Error::OtherHeap(folder.cloned().unwrap_or_default()).into());
+            }
+            old.try_keep(spec, &geometry, dry_run)?;
+        }
+    }
+    Ok(geometry.heap_bytes)
+}
+
+impl OldHeap {
+    fn inspect(spec: &PoolSpec) -> Result<Option<Self>> {
+        let Some((file, superblock)) = file::inspect(&spec.path)? else { return Ok(None) };
+        let mut slow = None;
+        if superblock.geometry.shape.slow_bytes > 0 {
+            slow = Some(SlowFile::locate(&spec.path, &superblock, spec.slow_path())?);
+        }
+        let store = heap::map(&file, slow.as_ref(), &spec.path)?;
+        let is_trusted = store.is_trusted(&Origin::of(&file)?);
+        if is_trusted {
+            heap::ensure_slow_tier_is_current(&store, &spec.path)?;
+        }
+        Ok(Some(Self { store, slow, allocated_bytes: file::allocated_bytes(&file), is_trusted }))
+    }
+
+    /// Its items are kept in place if it suits the settings, and are otherwise copied.
+    fn try_keep(&self, spec: &PoolSpec, geometry: &Geometry, dry_run: &mut DryRun) -> Result<()> {
+        if heap::suits(&self.store, self.slow.as_ref(), spec, geometry) {
+            let missing = spec.first_bytes(geometry, 0).saturating_sub(self.allocated_bytes);
+            return file::try_allocate(&spec.path, missing, dry_run);
+        }
+        let mut copy = || {
+            let needed_bytes = resize::needed_bytes(&self.store, geometry)?;
+            ensure!(
+                spec.settings.evict || item_bytes(&self.store) <= geometry.total_bytes(),
+                "its {} of items do not fit, and -M forbids evicting them",
+                size::show(item_bytes(&self.store))
+            );
+            try_create(spec, geometry, needed_bytes, dry_run)
+        };
+        copy().context(CANNOT_CHANGE)?;
+        self.release(spec, dry_run)
+    }
+
+    fn release(&self, spec: &PoolSpec, dry_run: &mut DryRun) -> Result<()> {
+        dry_run.book(&spec.path, -(self.allocated_bytes as isize))?;
+        if let Some(slow) = &self.slow {
+            dry_run.book(&slow.path, -(file::allocated_bytes(&slow.writable) as isize))?;
+        }
+        Ok(())
+    }
+}
+
+fn try_create(
+    spec: &PoolSpec,
+    geometry: &Geometry,
+    needed_bytes: usize,
+    dry_run: &mut DryRun,
+) -> Result<()> {
+    let unpublished = file::unpublished_heap(&spec.path);
+    if file::ensure_replaceable(&unpublished, file::looks_like_a_heap)? {
+        let leftover = file::open(&unpublished, kv_heap::Access::ReadOnly);
+        dry_run.book(
+            &unpublished,
+            -(leftover.map_or(0, |file| file::allocated_bytes(&file)) as isize),
+        )?;
+    }
+    Limit::FileSize.ensure_allows(geometry.heap_bytes, "lower -m")?;
+    file::try_allocate(&spec.path, spec.first_bytes(geometry, needed_bytes), dry_run)?;
+    if let Some(slow) = &spec.slow {
+        SlowFile::try_create(&spec.path, slow, dry_run)?;
+    }
+    let memory = file::memory_behind(&nearest_folder(&spec.path)?, &spec.path);
+    spec.ensure_memory_can_hold(geometry, memory.as_ref())
+}
