@@ -82,23 +82,26 @@ pub fn explain(error: &impl Display) -> String {
     text
 }
 
-/// Fails, with the cause, if a connection that was just accepted would use up a reserve.
-pub fn ensure_room_for(connection: &impl AsRawFd) -> Result<(), String> {
-    let no_room = |limit: Limit, value| {
-        Err(format!("there is no room for another connection: {}; raise it", limit.describe(value)))
-    };
-    // The kernel hands out the lowest free number.
-    if let Some(files) = Limit::OpenFiles.value()
-        && connection.as_raw_fd() as usize + RESERVED_FILES >= files
-    {
-        return no_room(Limit::OpenFiles, files);
+/// Fails, with the cause, if a connection that was just accepted has a reserved descriptor.
+pub fn ensure_descriptor_is_spare(connection: &impl AsRawFd) -> Result<(), String> {
+    // The kernel hands out the lowest free number, so all below it are in use.
+    let in_use = connection.as_raw_fd() as usize + 1;
+    ensure_spare(Limit::OpenFiles, || in_use + RESERVED_FILES)
+}
+
+/// Fails, with the cause, if only the reserve of address space is left.
+pub fn ensure_address_space_is_spare() -> Result<(), String> {
+    ensure_spare(Limit::AddressSpace, || mapped_bytes() + RESERVED_ADDRESS_BYTES)
+}
+
+fn ensure_spare(limit: Limit, needed: impl FnOnce() -> usize) -> Result<(), String> {
+    match limit.value() {
+        Some(value) if value < needed() => Err(format!(
+            "there is no room for another connection: {}; raise it",
+            limit.describe(value)
+        )),
+        _ => Ok(()),
     }
-    if let Some(bytes) = Limit::AddressSpace.value()
-        && mapped_bytes() + RESERVED_ADDRESS_BYTES > bytes
-    {
-        return no_room(Limit::AddressSpace, bytes);
-    }
-    Ok(())
 }
 
 pub fn mapped_bytes() -> usize {

@@ -46,6 +46,7 @@ pub struct Control {
 struct Connections {
     open: HashMap<RawFd, Arc<UnixStream>>,
     strangers: usize,
+    most_ever_open: usize,
 }
 
 /// Lists a connection until dropped.
@@ -93,8 +94,18 @@ impl Control {
         Policy::new(&member.name, member.access.read().clone(), self.secret)
     }
 
+    fn ensure_room_for(&self, socket: &UnixStream) -> Result<(), String> {
+        limits::ensure_descriptor_is_spare(socket)?;
+        let connections = self.connections.lock();
+        // glibc keeps the stacks of ended threads for new ones, which then need no more space.
+        if connections.open.len() < connections.most_ever_open.max(1) {
+            return Ok(());
+        }
+        limits::ensure_address_space_is_spare()
+    }
+
     fn welcome(self: &Arc<Self>, socket: UnixStream) -> io::Result<()> {
-        if let Err(cause) = limits::ensure_room_for(&socket) {
+        if let Err(cause) = self.ensure_room_for(&socket) {
             debug!("refused a client: {cause}");
             let refusal = Reply::Refused(failed(cause));
             let _ = Channel::new(&socket, Duration::ZERO).send(&refusal, [&[], &[]], &[]);
@@ -110,6 +121,7 @@ impl Control {
             }
             connections.strangers += usize::from(is_stranger);
             connections.open.insert(socket.as_raw_fd(), socket.clone());
+            connections.most_ever_open = connections.most_ever_open.max(connections.open.len());
         }
         let mut connection = Connection { control: self.clone(), socket, peer, is_stranger };
         let serve = move || {

@@ -54,7 +54,7 @@ fn accept(shared: &Shared, listener: &Listener, limit: usize) -> io::Result<()> 
     let (socket, peer) = listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK)?;
     let roster = &shared.roster;
     let room = if roster.len() < limit {
-        limits::ensure_room_for(&socket)
+        limits::ensure_descriptor_is_spare(&socket)
     } else {
         Err("too many connections".into())
     };
