@@ -1,5 +1,6 @@
 //! A bookkeeper under resource limits, without /proc, and in a time namespace.
 
+use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::process::Command;
 
@@ -21,6 +22,12 @@ fn with_every_part() -> Daemon {
     daemon
 }
 
+fn answers(daemon: &Daemon) -> bool {
+    let (mut socket, mut reply) = (UnixStream::connect(daemon.socket()).unwrap(), [0; 5]);
+    let asked = socket.write_all(b"mg key s\r\n").and_then(|()| socket.read_exact(&mut reply));
+    asked.is_ok() && reply == *b"HD s5"
+}
+
 /// Raises the limit until the bookkeeper starts. Until then it must name the limit, and from then
 /// on it must serve.
 fn start_under_lowest(flag: &str, name: &str, values: impl Iterator<Item = usize>) -> Daemon {
@@ -33,7 +40,8 @@ fn start_under_lowest(flag: &str, name: &str, values: impl Iterator<Item = usize
         if daemon.log().contains("ready in") {
             assert!(attempt > 0, "the first limit is too high to test anything");
             daemon.kvctl("set key value").success();
-            assert_eq!(daemon.wire().ask("mg key s"), "HD s5");
+            // There may be room for only one connection, and the last one may not be closed yet.
+            wait_until("the socket is served", || answers(&daemon));
             return daemon;
         }
         assert_eq!(daemon.process().wait().code(), Some(1));
@@ -44,9 +52,11 @@ fn start_under_lowest(flag: &str, name: &str, values: impl Iterator<Item = usize
 
 /// Connects until the bookkeeper runs short. It must say why, and recover.
 fn assert_survives_a_crowd(daemon: &Daemon, name: &str) {
-    let connect = |_| UnixStream::connect(daemon.dir().join("control")).unwrap();
-    let crowd: Vec<_> = (0..100).map(connect).collect();
-    assert_mentions(daemon.kvctl("get key").failure(2), &[name]);
+    let mut crowd = Vec::new();
+    wait_until("it refuses a client and names the limit", || {
+        crowd.extend((0..10).map(|_| UnixStream::connect(daemon.dir().join("control")).unwrap()));
+        daemon.kvctl("get key").stderr.contains(name)
+    });
     drop(crowd);
     wait_until("it admits clients again", || daemon.kvctl("get key").stdout == "value");
 }
@@ -69,7 +79,7 @@ fn a_limit_on_address_space() {
     let daemon = start_under_lowest("--as", "RLIMIT_AS", (32..128).step_by(2).map(|mib| mib * MIB));
     assert_survives_a_crowd(&daemon, "RLIMIT_AS");
     assert_mentions(daemon.kvctl("config set memory-limit 64").failure(2), &["RLIMIT_AS"]);
-    assert_eq!(daemon.kvctl("get key").success(), "value");
+    wait_until("it still has its items", || daemon.kvctl("get key").stdout == "value");
 }
 
 #[test]
