@@ -110,6 +110,7 @@ fn word(value: &DeValue<'_>) -> Result<OsString> {
 }
 
 fn syntax_advice(line: &str, complaint: &str) -> String {
+    let has_odd_space = line.contains(|c: char| c.is_whitespace() && !c.is_ascii());
     let line = line.replace(char::is_whitespace, " ");
     let line = line.split(" #").next().unwrap_or_default().trim();
     let (name, value) = line.split_once(['=', ':', ' ', '\t']).unwrap_or((line, ""));
@@ -125,6 +126,9 @@ fn syntax_advice(line: &str, complaint: &str) -> String {
     match known {
         _ if complaint.contains("duplicate") => {
             format!("{} is set twice; remove one", name.escape_debug())
+        }
+        Ok(name) if has_odd_space && !value.starts_with('[') => {
+            format!("this has a no-break or other special space; write {name} = {fixed}")
         }
         Ok(name) if !value.starts_with('[') => format!("this is not TOML; write {name} = {fixed}"),
         Err(error) if line.starts_with('-') => format!("this is not TOML, and {error}"),
@@ -167,6 +171,8 @@ mod tests {
             ("memory-limit = 1.5", "whole"),
             ("port = 99999", "65535"),
             ("port = \"http\"", "whole number"),
+            ("port = \"\"", "whole number"),
+            ("port\u{a0}= 1", "no-break"),
             ("port = [1, 2]", "one value"),
             ("protection = \"always\"", "one of prefer, require"),
             ("disable-evictions = 1", "true or false"),

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsString;
+use std::num::{IntErrorKind, ParseIntError};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::error::{ContextKind, ContextValue};
@@ -87,13 +88,18 @@ fn as_flags(setting: &Arg, words: &[OsString]) -> Result<Vec<OsString>> {
     Ok(vec![flag; times.into()])
 }
 
+fn is_no_number(cause: &(dyn std::error::Error + 'static)) -> bool {
+    let kind = cause.downcast_ref::<ParseIntError>().map(ParseIntError::kind);
+    matches!(kind, Some(IntErrorKind::InvalidDigit | IntErrorKind::Empty))
+}
+
 /// The cause without the usage, which speaks of flags.
 fn explain(error: clap::Error) -> anyhow::Error {
     let get = |kind| error.get(kind).map(ContextValue::to_string).unwrap_or_default();
     let (flag, value) = (get(ContextKind::InvalidArg), get(ContextKind::InvalidValue));
     let name = flag.trim_start_matches('-').split(' ').next().unwrap_or_default();
     match (std::error::Error::source(&error), get(ContextKind::ValidValue)) {
-        (Some(cause), _) if cause.to_string().contains("invalid digit") => {
+        (Some(cause), _) if is_no_number(cause) => {
             anyhow!("{name} cannot be {value:?}: write a whole number")
         }
         (Some(cause), _) => anyhow!("{name} cannot be {value:?}: {cause}"),
