@@ -21,7 +21,7 @@ use crate::options::{Options, ProtectionPolicy};
 use crate::pool::Pool;
 use crate::pools::Pools;
 use crate::process::{self, Background, PidFile};
-use crate::server::{Listener, Server};
+use crate::server::Listener;
 use crate::supervisor::Supervisor;
 use crate::{check, limits, metrics, systemd};
 use sd_notify::NotifyState;
@@ -34,7 +34,7 @@ const SETTLE: Duration = Duration::from_millis(50);
 pub fn run(options: &Options, sources: Sources, mut configuration: Configuration) -> Result<()> {
     check::ensure_boot_id()?;
     let mut inherited = systemd::inherited_sockets()?;
-    let background = options.process.daemon.then(Background::enter).transpose()?;
+    let background = if options.process.daemon { Some(Background::enter()?) } else { None };
     let signals = take_signals()?;
     options.process.raise_limits(options.server.conn_limit);
     let folder = options.folder();
@@ -46,8 +46,9 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
         process::become_user(user)?;
     }
     let mut home = Home::occupy(&folder, systemd::take_control_socket(&mut inherited, &folder))?;
-    listeners.extend(inherited.into_iter().map(Listener::inherited).collect::<Result<Vec<_>>>()?);
-
+    for socket in inherited {
+        listeners.push(Listener::inherited(socket)?);
+    }
     if let Some(path) = &options.server.unix_socket {
         listeners.push(Listener::unix(path, &options.server)?);
     }
@@ -65,20 +66,30 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     let supervisor =
         Arc::new(Supervisor::start(pools.clone(), folder.clone(), sources, configuration)?);
     let control = Arc::new(Control::new(supervisor.clone(), secret));
-    for_metrics.map(|listener| metrics::serve(listener, pools.clone())).transpose()?;
+    if let Some(listener) = for_metrics {
+        metrics::serve(listener, pools.clone())?;
+    }
     crate::clock::watch(pools.clone())?;
     systemd::feed_watchdog(pools.clone())?;
     report_protection(options.access.protection);
     info!("ready in {:?}", folder.path());
     systemd::notify(NotifyState::Ready);
-    background.map(|background| background.ready(options.verbose > 0)).transpose()?;
+    if let Some(background) = background {
+        background.ready(options.verbose > 0)?;
+    }
 
-    let result = attend(&signals, &mut home, watch, secret, &supervisor, &control);
+    let mut result = attend(&signals, &mut home, watch, secret, &supervisor, &control);
     info!("shutting down");
     systemd::notify(NotifyState::Stopping);
-    pools.all().iter().for_each(|member| drop(member.server.lock().take()));
+    for member in pools.all() {
+        member.stop_server();
+    }
     control.close();
-    pools.all().iter().map(|member| member.pool.close()).fold(result, Result::and)
+    for member in pools.all() {
+        // Every pool is closed, even after an error.
+        result = result.and(member.pool.close());
+    }
+    result
 }
 
 /// Returns when we are told to stop.
@@ -99,11 +110,10 @@ fn attend(
             },
             Some(_) => return Ok(()),
         }
-        if watch.as_ref().is_none_or(|watch| watch.read_events().is_ok()) {
-            let members = supervisor.pools.all();
-            if members.iter().filter(|member| member.pool.retire_if_displaced()).count() > 0 {
-                std::thread::sleep(SETTLE);
-            }
+        let folder_may_have_changed =
+            watch.as_ref().is_none_or(|watch| watch.read_events().is_ok());
+        if folder_may_have_changed {
+            retire_displaced_heaps(&supervisor.pools);
             if !home.is_in_place() {
                 warn!("the folder was removed or replaced");
                 *home = Home::occupy(&home.folder, None)?;
@@ -111,22 +121,39 @@ fn attend(
             }
             home.restore_socket()?;
             home.secret(secret)?;
-            for member in members {
-                match member.pool.replace_if_retired() {
-                    Err(error) if member.name != DEFAULT_POOL => {
-                        warn!(
-                            "pool {} is out of use until the next reload: {error:#}",
-                            member.name
-                        );
-                        supervisor.pools.withdraw(&member.name).inspect(|pool| pool.retire());
-                    }
-                    result => result?,
-                }
-                member.server.lock().iter().for_each(Server::notify);
-            }
+            replace_retired_heaps(&supervisor.pools)?;
         }
         control.accept_all(&home.listener);
     }
+}
+
+fn retire_displaced_heaps(pools: &Pools) {
+    let mut any_is_retired = false;
+    for member in pools.all() {
+        any_is_retired |= member.pool.retire_if_displaced();
+    }
+    if any_is_retired {
+        std::thread::sleep(SETTLE);
+    }
+}
+
+/// Fails only if the default pool cannot get a new heap.
+fn replace_retired_heaps(pools: &Pools) -> Result<()> {
+    for member in pools.all() {
+        if let Err(error) = member.pool.replace_if_retired() {
+            if member.name == DEFAULT_POOL {
+                return Err(error);
+            }
+            warn!("pool {} is out of use until the next reload: {error:#}", member.name);
+            if let Some(pool) = pools.withdraw(&member.name) {
+                pool.retire();
+            }
+        }
+        if let Some(server) = &*member.server.lock() {
+            server.notify();
+        }
+    }
+    Ok(())
 }
 
 /// Must come before any thread starts, since they inherit the mask.
@@ -146,11 +173,13 @@ fn watch_folder(folder: &Folder) -> Option<Inotify> {
 
 /// Returns the signal, if one came.
 fn wait(signals: &SignalFd, home: &Home, watch: Option<&Inotify>) -> Result<Option<i32>> {
-    let sources =
-        [signals.as_fd(), home.listener.as_fd()].into_iter().chain(watch.map(AsFd::as_fd));
-    let mut sources: Vec<_> =
-        sources.map(|source| PollFd::new(source, PollFlags::POLLIN)).collect();
-    let timeout = watch.map_or(FALLBACK_POLL_MILLIS.into(), |_| PollTimeout::NONE);
+    let readable = |source| PollFd::new(source, PollFlags::POLLIN);
+    let mut sources = vec![readable(signals.as_fd()), readable(home.listener.as_fd())];
+    let mut timeout = PollTimeout::from(FALLBACK_POLL_MILLIS);
+    if let Some(watch) = watch {
+        sources.push(readable(watch.as_fd()));
+        timeout = PollTimeout::NONE;
+    }
     match poll(&mut sources, timeout) {
         Ok(_) | Err(Errno::EINTR) => {
             Ok(signals.read_signal()?.map(|signal| signal.ssi_signo as i32))

@@ -40,9 +40,10 @@ impl Home {
             let folder = File::options().read(true).custom_flags(flags).open(path)?;
             // Clients are told apart at the socket, so all may reach it, whatever the umask.
             folder.set_permissions(Permissions::from_mode(0o755))?;
-            owner.map_or(Ok(()), |user| {
-                fchown(&folder, Some(user.uid.into()), Some(user.gid.into()))
-            })
+            match owner {
+                Some(user) => fchown(&folder, Some(user.uid.into()), Some(user.gid.into())),
+                None => Ok(()),
+            }
         };
         if path.exists() {
             return Ok(());

@@ -50,7 +50,9 @@ fn start(matches: &clap::ArgMatches) -> anyhow::Result<()> {
     let configuration = sources.read()?;
     let options = configuration.top.options()?;
     log::set_verbosity(options.verbose.into());
-    options.notices.iter().for_each(|notice| tracing::warn!("{notice}"));
+    for notice in &options.notices {
+        tracing::warn!("{notice}");
+    }
     if matches.get_flag("check") {
         return check::start(&options, configuration, sources.has_file());
     }

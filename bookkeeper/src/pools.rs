@@ -21,6 +21,12 @@ pub struct Member {
     pub spec: RwLock<PoolSpec>,
 }
 
+impl Member {
+    pub fn stop_server(&self) {
+        *self.server.lock() = None;
+    }
+}
+
 #[derive(Default)]
 pub struct Pools {
     members: RwLock<BTreeMap<String, Arc<Member>>>,
@@ -41,11 +47,13 @@ impl Pools {
 
     pub fn add(&self, plan: Plan, pool: Pool, listeners: Vec<Listener>) -> Result<()> {
         let (name, pool) = (plan.spec.name.clone(), Arc::new(pool));
-        let server = (!listeners.is_empty())
-            .then(|| Server::start(&name, pool.clone(), &plan.server, listeners));
+        let mut server = None;
+        if !listeners.is_empty() {
+            server = Some(Server::start(&name, pool.clone(), &plan.server, listeners)?);
+        }
         let member = Member {
             access: plan.access.into(),
-            server: server.transpose()?.into(),
+            server: server.into(),
             spec: plan.spec.into(),
             name: name.clone(),
             pool,
@@ -58,27 +66,25 @@ impl Pools {
     pub fn provide(&self, plan: Plan) -> Result<()> {
         let Some(member) = self.get(&plan.spec.name) else {
             let mut listeners = Listener::tcp(&plan.server)?;
-            listeners.extend(
-                plan.server
-                    .unix_socket
-                    .as_ref()
-                    .map(|path| Listener::unix(path, &plan.server))
-                    .transpose()?,
-            );
+            if let Some(path) = &plan.server.unix_socket {
+                listeners.push(Listener::unix(path, &plan.server)?);
+            }
             let pool = Pool::start(plan.spec.clone())?;
             return self.add(plan, pool, listeners);
         };
         member.pool.reconfigure(|spec| spec.clone_from(&plan.spec))?;
         *member.spec.write() = plan.spec;
         *member.access.write() = plan.access;
-        member.server.lock().iter().for_each(|server| server.reconfigure(&plan.server));
+        if let Some(server) = &*member.server.lock() {
+            server.reconfigure(&plan.server);
+        }
         Ok(())
     }
 
     /// Admits nobody else to it, and closes its sockets.
     pub fn withdraw(&self, name: &str) -> Option<Arc<Pool>> {
         let member = self.members.write().remove(name)?;
-        drop(member.server.lock().take());
+        member.stop_server();
         Some(member.pool.clone())
     }
 }

@@ -40,8 +40,13 @@ pub struct ProcessOptions {
 }
 
 fn user(text: &str) -> Result<User, &'static str> {
-    let by_number = || User::from_uid(text.parse::<u32>().ok()?.into()).ok()?;
-    User::from_name(text).ok().flatten().or_else(by_number).ok_or("there is no such user")
+    if let Ok(Some(user)) = User::from_name(text) {
+        return Ok(user);
+    }
+    match text.parse::<u32>().map(|uid| User::from_uid(uid.into())) {
+        Ok(Ok(Some(user))) => Ok(user),
+        _ => Err("there is no such user"),
+    }
 }
 
 impl ProcessOptions {
@@ -57,7 +62,9 @@ impl ProcessOptions {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, wanted, wanted)
                 .or_else(|_| setrlimit(Resource::RLIMIT_NOFILE, hard, hard));
         }
-        if let (true, Ok((_, hard))) = (self.enable_coredumps, getrlimit(Resource::RLIMIT_CORE)) {
+        if self.enable_coredumps
+            && let Ok((_, hard)) = getrlimit(Resource::RLIMIT_CORE)
+        {
             let _ = setrlimit(Resource::RLIMIT_CORE, hard, hard);
         }
         if self.lock_memory {
@@ -94,7 +101,8 @@ impl Background {
         // SAFETY: there is only this thread.
         if let ForkResult::Parent { .. } = unsafe { unistd::fork() }.context("cannot fork")? {
             drop(writer);
-            std::process::exit(reader.read_exact(&mut [0]).is_err().into());
+            let is_ready = reader.read_exact(&mut [0]).is_ok();
+            std::process::exit(if is_ready { 0 } else { 1 });
         }
         unistd::setsid()?;
         Ok(Self(writer))

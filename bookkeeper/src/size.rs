@@ -1,6 +1,7 @@
 //! Sizes as people write them. Every unit is a power of 1024, as in memcached.
 
 pub const MIB: usize = 1 << 20;
+const ADVICE: &str = "write a whole number with an optional unit, such as 512k, 64m or 2GiB";
 
 /// A bare number counts in `unit` bytes.
 pub fn parse(text: &str, unit: usize) -> Result<usize, String> {
@@ -8,17 +9,16 @@ pub fn parse(text: &str, unit: usize) -> Result<usize, String> {
     let (digits, suffix) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let unit = match suffix.trim_start().to_ascii_lowercase().as_str() {
-        "" => Some(unit),
-        "b" => Some(1),
-        "k" | "kb" | "kib" => Some(1 << 10),
-        "m" | "mb" | "mib" => Some(1 << 20),
-        "g" | "gb" | "gib" => Some(1 << 30),
-        "t" | "tb" | "tib" => Some(1 << 40),
-        _ => None,
+        "" => unit,
+        "b" => 1,
+        "k" | "kb" | "kib" => 1 << 10,
+        "m" | "mb" | "mib" => 1 << 20,
+        "g" | "gb" | "gib" => 1 << 30,
+        "t" | "tb" | "tib" => 1 << 40,
+        _ => return Err(ADVICE.into()),
     };
-    unit.and_then(|unit| digits.parse::<usize>().ok()?.checked_mul(unit)).ok_or_else(|| {
-        "write a whole number with an optional unit, such as 512k, 64m or 2GiB".into()
-    })
+    let number: usize = digits.parse().map_err(|_| ADVICE)?;
+    Ok(number.checked_mul(unit).ok_or(ADVICE)?)
 }
 
 pub fn show(bytes: usize) -> impl std::fmt::Display {

@@ -33,7 +33,9 @@ impl Supervisor {
         let supervisor =
             Self { pools, folder, governor, sources, configuration: configuration.into() };
         supervisor.apply(&supervisor.configuration.lock())?;
-        supervisor.strays().for_each(|notice| warn!("{notice}"));
+        for notice in supervisor.strays() {
+            warn!("{notice}");
+        }
         Ok(supervisor)
     }
 
@@ -136,11 +138,12 @@ impl Supervisor {
     }
 
     fn apply(&self, configuration: &Configuration) -> Result<()> {
-        let names = || [DEFAULT_POOL].into_iter().chain(configuration.named_pools());
-        for member in
-            self.pools.all().iter().filter(|member| names().all(|name| name != member.name))
-        {
-            self.pools.withdraw(&member.name).map(|pool| pool.close()).transpose()?;
+        for member in self.pools.all() {
+            let is_wanted =
+                member.name == DEFAULT_POOL || configuration.has_named_pool(&member.name);
+            if !is_wanted && let Some(pool) = self.pools.withdraw(&member.name) {
+                pool.close()?;
+            }
         }
         let mut plans = configuration.plans(&self.folder, self.pools.default_heap_bytes())?;
         // What can fail comes first, since a cache that has shrunk cannot get its items back.

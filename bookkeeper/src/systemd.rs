@@ -23,27 +23,29 @@ const NOTIFY_TIMEOUT: Duration = Duration::from_secs(5);
 /// The sockets of our socket unit. Must come before any thread starts.
 pub fn inherited_sockets() -> Result<Vec<Socket>> {
     let numbers = sd_notify::listen_fds().context("LISTEN_FDS makes no sense")?;
-    // SAFETY: systemd has passed us these, and nothing else in this process knows of them.
-    let sockets = numbers.map(|number| Socket::from(unsafe { OwnedFd::from_raw_fd(number) }));
-    sockets
-        .map(|socket| {
-            let listens =
-                socket.r#type().is_ok_and(|kind| kind == Type::STREAM) && socket.is_listener()?;
-            ensure!(listens, "the socket unit may have only ListenStream, and no Accept");
-            socket.set_nonblocking(true)?;
-            Ok(socket)
-        })
-        .collect()
+    let mut sockets = Vec::new();
+    for number in numbers {
+        // SAFETY: systemd has passed us this, and nothing else in this process knows of it.
+        let socket = Socket::from(unsafe { OwnedFd::from_raw_fd(number) });
+        let listens =
+            socket.r#type().is_ok_and(|kind| kind == Type::STREAM) && socket.is_listener()?;
+        ensure!(listens, "the socket unit may have only ListenStream, and no Accept");
+        socket.set_nonblocking(true)?;
+        sockets.push(socket);
+    }
+    Ok(sockets)
 }
 
 /// Takes the folder's control socket out of the list. The others are for memcached's protocol.
 pub fn take_control_socket(sockets: &mut Vec<Socket>, folder: &Folder) -> Option<UnixListener> {
     let wanted = FileId::at(&folder.socket()).ok()?;
-    let is_it = |socket: &Socket| {
-        Some(FileId::at(socket.local_addr().ok()?.as_pathname()?).ok()? == wanted)
-    };
-    let position = sockets.iter().position(|socket| is_it(socket) == Some(true))?;
+    let position = sockets.iter().position(|socket| file_of(socket) == Some(wanted))?;
     Some(OwnedFd::from(sockets.remove(position)).into())
+}
+
+fn file_of(socket: &Socket) -> Option<FileId> {
+    let address = socket.local_addr().ok()?;
+    FileId::at(address.as_pathname()?).ok()
 }
 
 pub fn notify(state: NotifyState<'_>) {

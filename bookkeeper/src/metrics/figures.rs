@@ -1,4 +1,4 @@
-//! What is measured.
+//! The metrics: their names, their help texts, and where their values come from.
 
 use std::fmt;
 use std::sync::Arc;

@@ -17,6 +17,7 @@ use crate::pools::Pools;
 const MOST_CONNECTIONS: usize = 32;
 const PATIENCE: Duration = Duration::from_secs(5);
 const LONGEST_REQUEST_BYTES: usize = 16 << 10;
+const OK: &str = "200 OK";
 
 pub fn listen(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address)
@@ -33,7 +34,9 @@ pub fn serve(listener: TcpListener, pools: Arc<Pools>) -> Result<()> {
             let registry = registry.clone();
             match socket {
                 Ok(_) if Arc::strong_count(&registry) > MOST_CONNECTIONS => {}
-                Ok(socket) => drop(thread::Builder::new().spawn(move || answer(socket, &registry))),
+                Ok(socket) => {
+                    let _ = thread::Builder::new().spawn(move || answer(socket, &registry));
+                }
                 Err(_) => thread::sleep(Duration::from_millis(100)),
             }
         }
@@ -42,34 +45,49 @@ pub fn serve(listener: TcpListener, pools: Arc<Pools>) -> Result<()> {
     Ok(())
 }
 
-fn answer(mut socket: TcpStream, registry: &Registry) -> io::Result<()> {
+/// Returns the reply's status, and whether it is to have a body.
+fn read_request(socket: &mut TcpStream) -> io::Result<(&'static str, bool)> {
     let (began, mut bytes, mut len) = (Instant::now(), vec![0; LONGEST_REQUEST_BYTES], 0);
-    let (status, wants_body) = loop {
+    loop {
         socket.set_read_timeout(Some(PATIENCE.saturating_sub(began.elapsed())))?;
-        len += Some(socket.read(&mut bytes[len..])?)
-            .filter(|&read| read > 0)
-            .ok_or(ErrorKind::UnexpectedEof)?;
+        match socket.read(&mut bytes[len..])? {
+            0 => return Err(ErrorKind::UnexpectedEof.into()),
+            read => len += read,
+        }
         let mut headers = [httparse::EMPTY_HEADER; 100];
         let mut request = httparse::Request::new(&mut headers);
-        let parsed = request.parse(&bytes[..len]);
-        break match (parsed, request.method, request.path.and_then(|path| path.split('?').next())) {
-            (Ok(httparse::Status::Partial), ..) => continue,
-            (Err(_), ..) => ("400 Bad Request", true),
-            (_, Some(method @ ("GET" | "HEAD")), Some("/metrics")) => ("200 OK", method == "GET"),
-            (_, _, Some("/metrics")) => ("405 Method Not Allowed", true),
-            _ => ("404 Not Found", true),
-        };
-    };
-    let (mut kind, mut body) = ("text/plain", "GET /metrics\n".to_owned());
-    if status.starts_with("200") {
-        (kind, body) =
-            ("application/openmetrics-text; version=1.0.0; charset=utf-8", String::new());
-        prometheus_client::encoding::text::encode(&mut body, registry).map_err(io::Error::other)?;
+        match request.parse(&bytes[..len]) {
+            Ok(httparse::Status::Partial) => continue,
+            Ok(httparse::Status::Complete(_)) => {}
+            Err(_) => return Ok(("400 Bad Request", true)),
+        }
+        if request.path.and_then(|path| path.split('?').next()) != Some("/metrics") {
+            return Ok(("404 Not Found", true));
+        }
+        return Ok(match request.method {
+            Some("GET") => (OK, true),
+            Some("HEAD") => (OK, false),
+            _ => ("405 Method Not Allowed", true),
+        });
     }
-    let head = format!(
+}
+
+fn answer(mut socket: TcpStream, registry: &Registry) -> io::Result<()> {
+    let (status, wants_body) = read_request(&mut socket)?;
+    let (kind, body) = if status == OK {
+        let mut body = String::new();
+        prometheus_client::encoding::text::encode(&mut body, registry).map_err(io::Error::other)?;
+        ("application/openmetrics-text; version=1.0.0; charset=utf-8", body)
+    } else {
+        ("text/plain", "GET /metrics\n".to_owned())
+    };
+    let mut reply = format!(
         "HTTP/1.1 {status}\r\nContent-Type: {kind}\r\nContent-Length: {}\r\nConnection: close\r\n\r\n",
         body.len()
     );
+    if wants_body {
+        reply += &body;
+    }
     socket.set_write_timeout(Some(PATIENCE))?;
-    socket.write_all((head + if wants_body { &body } else { "" }).as_bytes())
+    socket.write_all(reply.as_bytes())
 }
