@@ -98,15 +98,20 @@ impl Configuration {
             top.share.max_memory.is_none() || top.memory_limit.is_some(),
             "max-memory needs -m"
         );
-        let sharing = match top.share.elastic {
-            true => Sharing::Elastic,
-            false if self.pools.is_empty() => Sharing::Alone,
-            false => Sharing::Fixed,
+        let sharing = if top.share.elastic {
+            Sharing::Elastic
+        } else if self.pools.is_empty() {
+            Sharing::Alone
+        } else {
+            Sharing::Fixed
         };
-        let all_memory = || Memory::find(folder.path()).ceiling().filter(|_| top.share.elastic);
-        let all_memory =
-            || Some(all_memory()?.clamp(Geometry::MIN_HEAP_BYTES, Geometry::MAX_HEAP_BYTES));
-        let total = top.memory_limit.or_else(all_memory).or(present_bytes);
+        let mut total = top.memory_limit;
+        if total.is_none() && top.share.elastic {
+            let all_memory = Memory::find(folder.path()).ceiling();
+            total =
+                all_memory.map(|all| all.clamp(Geometry::MIN_HEAP_BYTES, Geometry::MAX_HEAP_BYTES));
+        }
+        let total = total.or(present_bytes);
         let mut values = self.pools.get(name).unwrap_or(&self.top).clone();
         if let Some(inherited) = self.top.0.get("protection") {
             values.0.entry("protection".into()).or_insert_with(|| inherited.clone());

@@ -55,14 +55,10 @@ pub fn parse(bytes: &[u8]) -> Result<Configuration> {
             continue;
         };
         for (pool, section) in in_order(pools) {
-            let section = section.as_table().context("write [pool.NAME] above a pool's settings");
-            let section = section.and_then(|section| check_name(pool.get_ref()).map(|()| section));
+            let section = pool_section(pool.get_ref(), section).with_context(|| at(pool))?;
             let values = configuration.pools.entry(pool.get_ref().to_string()).or_default();
-            for (name, value) in in_order(section.with_context(|| at(pool))?) {
-                let taken = take(values, name.get_ref(), value);
-                taken
-                    .and_then(|()| values.0.keys().try_for_each(|name| check_not_global(name)))
-                    .with_context(|| at(name))?;
+            for (name, value) in in_order(section) {
+                take_for_pool(values, name.get_ref(), value).with_context(|| at(name))?;
             }
         }
     }
@@ -82,6 +78,20 @@ fn before_comment(line: &str) -> &str {
         return &line[..line.rfind(['"', '\'']).unwrap_or_default()];
     }
     line.split('#').next().unwrap_or_default()
+}
+
+fn pool_section<'t, 'a>(pool: &str, value: &'t DeValue<'a>) -> Result<&'t DeTable<'a>> {
+    let section = value.as_table().context("write [pool.NAME] above a pool's settings")?;
+    check_name(pool)?;
+    Ok(section)
+}
+
+fn take_for_pool(values: &mut Values, name: &str, value: &DeValue<'_>) -> Result<()> {
+    take(values, name, value)?;
+    for name in values.0.keys() {
+        check_not_global(name)?;
+    }
+    Ok(())
 }
 
 fn take(values: &mut Values, name: &str, value: &DeValue<'_>) -> Result<()> {

@@ -42,12 +42,12 @@ pub fn remove(folder: &Folder, name: &str) {
 
 pub fn write(folder: &Folder, name: &str, configuration: &Configuration) -> Result<()> {
     let values = configuration.values(name)?;
-    let given = settings().filter(|setting| values.0.contains_key(name_of(setting)));
-    let text: String = given
-        .filter_map(|setting| {
-            Some(format!("{} = {}\n", name_of(&setting), values.in_toml(&setting)?))
-        })
-        .collect();
+    let mut text = String::new();
+    for setting in settings().filter(|setting| values.0.contains_key(name_of(setting))) {
+        if let Some(value) = values.in_toml(&setting) {
+            text += &format!("{} = {value}\n", name_of(&setting));
+        }
+    }
     let (path, unfinished) =
         (record_of(folder, name), folder.heap(name).with_extension("pool-new"));
     let write = || {
@@ -58,8 +58,10 @@ pub fn write(folder: &Folder, name: &str, configuration: &Configuration) -> Resu
             .mode(0o600)
             .custom_flags(libc::O_NOFOLLOW)
             .open(&unfinished)?;
-        file.write_all(text.as_bytes()).and_then(|()| file.sync_all())?;
-        fs::rename(&unfinished, &path).and_then(|()| File::open(folder.path())?.sync_all())
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&unfinished, &path)?;
+        File::open(folder.path())?.sync_all()
     };
     write().with_context(|| format!("cannot write {path:?}"))
 }

@@ -55,9 +55,11 @@ pub fn setting(name: &str) -> Result<Arg> {
     let wanted = name.trim_start_matches('-').replace('_', "-");
     let is_short =
         |setting: &Arg| setting.get_short().is_some_and(|short| wanted.chars().eq([short]));
-    let likeness = |setting: &Arg| match is_short(setting) {
-        true => 1.0,
-        false => strsim::jaro_winkler(&wanted.to_lowercase(), name_of(setting)),
+    let likeness = |setting: &Arg| {
+        if is_short(setting) {
+            return 1.0;
+        }
+        strsim::jaro_winkler(&wanted.to_lowercase(), name_of(setting))
     };
     let best = settings()
         .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))

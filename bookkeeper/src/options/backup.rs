@@ -1,3 +1,5 @@
+//! The flags for a pool's backup.
+
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -34,18 +36,17 @@ impl BackupOptions {
     pub fn spec(&self) -> Result<Option<BackupSpec>> {
         let syncs_always = self.sync == SyncPolicy::Always;
         ensure!(!syncs_always || !self.backup.is_empty(), "--sync always needs --backup DIR");
-        let spec = BackupSpec {
-            folders: self.backup.iter().map(|path| absolute(path)).collect(),
-            ratio: self.backup_ratio,
-            syncs_always,
-        };
-        Ok((!spec.folders.is_empty()).then_some(spec))
+        if self.backup.is_empty() {
+            return Ok(None);
+        }
+        let folders = self.backup.iter().map(|path| absolute(path)).collect();
+        Ok(Some(BackupSpec { folders, ratio: self.backup_ratio, syncs_always }))
     }
 }
 
 fn ratio(text: &str) -> Result<f64, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|ratio| (1.5..=100.0).contains(ratio))
-        .ok_or("write a number from 1.5 to 100")
+    match text.parse() {
+        Ok(ratio) if (1.5..=100.0).contains(&ratio) => Ok(ratio),
+        _ => Err("write a number from 1.5 to 100"),
+    }
 }

@@ -9,8 +9,11 @@ use crate::size::{self, MIB};
 
 /// A port alone means loopback.
 pub fn metrics_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let on_loopback = text.parse::<u16>().ok().map(|port| (Ipv4Addr::LOCALHOST, port).into());
-    on_loopback.or_else(|| text.to_socket_addrs().ok()?.next()).ok_or("write PORT or HOST:PORT")
+    if let Ok(port) = text.parse::<u16>() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    let first = text.to_socket_addrs().ok().and_then(|mut found| found.next());
+    first.ok_or("write PORT or HOST:PORT")
 }
 
 pub fn heap_size(text: &str) -> Result<usize, String> {
@@ -21,18 +24,22 @@ pub fn heap_size(text: &str) -> Result<usize, String> {
 
 pub fn value_size(text: &str) -> Result<usize, String> {
     let bytes = size::parse(text, 1)?;
-    (1 << 10..=1 << 30)
-        .contains(&bytes)
-        .then_some(bytes)
-        .ok_or_else(|| "it must be from 1k to 1g".into())
+    if !(1 << 10..=1 << 30).contains(&bytes) {
+        return Err("it must be from 1k to 1g".into());
+    }
+    Ok(bytes)
 }
 
 pub fn user_id(text: &str) -> Result<u32, &'static str> {
-    let named = User::from_name(text).ok().flatten().map(|user| user.uid.as_raw());
-    named.or_else(|| text.parse().ok()).ok_or("there is no such user; give a name or a number")
+    if let Ok(Some(user)) = User::from_name(text) {
+        return Ok(user.uid.as_raw());
+    }
+    text.parse().map_err(|_| "there is no such user; give a name or a number")
 }
 
 pub fn group_id(text: &str) -> Result<u32, &'static str> {
-    let named = Group::from_name(text).ok().flatten().map(|group| group.gid.as_raw());
-    named.or_else(|| text.parse().ok()).ok_or("there is no such group; give a name or a number")
+    if let Ok(Some(group)) = Group::from_name(text) {
+        return Ok(group.gid.as_raw());
+    }
+    text.parse().map_err(|_| "there is no such group; give a name or a number")
 }

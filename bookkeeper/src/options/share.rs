@@ -1,3 +1,5 @@
+//! The flags that say how a pool shares memory.
+
 use clap::Args;
 
 use super::parse::heap_size;
@@ -23,8 +25,8 @@ pub struct ShareOptions {
 }
 
 fn weight(text: &str) -> Result<f64, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|weight| (0.001..=1e6).contains(weight))
-        .ok_or("write a number from 0.001 to 1000000")
+    match text.parse() {
+        Ok(weight) if (0.001..=1e6).contains(&weight) => Ok(weight),
+        _ => Err("write a number from 0.001 to 1000000"),
+    }
 }

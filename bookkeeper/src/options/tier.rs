@@ -1,3 +1,5 @@
+//! The flags for a pool's slow tier.
+
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
