@@ -104,11 +104,10 @@ impl Link<'_> {
             return Err(ErrorKind::BrokenPipe.into());
         }
         let (key, value) = payload.split_at(key_bytes);
-        let answer = match self.same_heap {
-            true => {
-                call.apply(&self.store.writer(&self.caller, &mut self.scratch), key, value, out)
-            }
-            false => Err(Error::Retired),
+        let answer = if self.same_heap {
+            call.apply(&self.store.writer(&self.caller, &mut self.scratch), key, value, out)
+        } else {
+            Err(Error::Retired)
         };
         let copied = match (call, &answer) {
             (Call::GetAndTouch(_), Ok(Ok(done))) => out.get(..done.item.len).unwrap_or_default(),

@@ -9,7 +9,7 @@ mod reply;
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::thread;
@@ -70,7 +70,8 @@ impl Control {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) => {
                     warn!("cannot accept a client: {}", limits::explain(&error));
-                    return thread::sleep(Duration::from_millis(100));
+                    thread::sleep(Duration::from_millis(100));
+                    return;
                 }
             }
         }
@@ -133,7 +134,8 @@ impl Control {
                 let _ = connection.channel().send(&Reply::Refused(refusal), [&[], &[]], &[]);
             }
         };
-        thread::Builder::new().name("control".into()).stack_size(STACK_BYTES).spawn(serve).map(drop)
+        thread::Builder::new().name("control".into()).stack_size(STACK_BYTES).spawn(serve)?;
+        Ok(())
     }
 }
 
@@ -185,7 +187,8 @@ impl Connection {
         let policy = self.control.policy(&member);
         if !policy.knows(&self.peer) {
             return Err(policy.refusal(&self.peer));
-        } else if !matches!(request, ConfigRequest::Get(_)) && !policy.is_operator(self.peer.user) {
+        }
+        if !matches!(request, ConfigRequest::Get(_)) && !policy.is_operator(self.peer.user) {
             return Err(failed("only root and the user that it runs as may change its settings"));
         }
         let result = supervisor.obey(pool, request).map_err(|error| limits::explain(&error));
@@ -212,13 +215,15 @@ impl Connection {
             Role::Direct => &[Access::ReadWrite, Access::ReadOnly, Access::ReadWrite],
             Role::Guarded | Role::ReadOnly => &[Access::ReadOnly; 2],
         };
-        let open = || {
-            let heap = member.pool.heap();
-            let slow = heap.slow_tier(uses[0]).map(|file| file.try_clone().map(Into::into));
-            uses.iter()
-                .map(|&access| heap.reopen(access))
-                .chain(slow)
-                .collect::<io::Result<Vec<_>>>()
+        let open = || -> io::Result<Vec<OwnedFd>> {
+            let (heap, mut files) = (member.pool.heap(), Vec::new());
+            for &access in uses {
+                files.push(heap.reopen(access)?);
+            }
+            if let Some(slow) = heap.slow_tier(uses[0]) {
+                files.push(slow.try_clone()?.into());
+            }
+            Ok(files)
         };
         // The file may have just been deleted, and its successor be on its way.
         let (channel, mut files) = (self.channel(), open());

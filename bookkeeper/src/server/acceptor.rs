@@ -37,15 +37,27 @@ pub(super) fn run(shared: &Shared, mut poll: Poll) -> io::Result<()> {
         }
         let limit = most.min(shared.options.read().conn_limit as usize);
         for listener in &shared.listeners {
-            match (0..64).try_for_each(|_| accept(shared, listener, limit)) {
+            match accept_some(shared, listener, limit) {
+                // More may be waiting, and no new event would say so.
+                Ok(()) => timeout = Some(Duration::ZERO),
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {
+                    timeout = Some(Duration::ZERO)
+                }
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Err(error) if error.kind() != ErrorKind::ConnectionAborted => {
+                Err(error) => {
                     warn!("cannot accept a connection: {}", limits::explain(&error));
                     timeout.get_or_insert(BACK_OFF);
                 }
-                _ => timeout = Some(Duration::ZERO),
             }
         }
+    }
+    Ok(())
+}
+
+/// Takes a bounded number, so that a flood on one listener cannot starve the others.
+fn accept_some(shared: &Shared, listener: &Listener, limit: usize) -> io::Result<()> {
+    for _ in 0..64 {
+        accept(shared, listener, limit)?;
     }
     Ok(())
 }

@@ -111,7 +111,8 @@ impl Connection {
         }
         if !self.output.rest().is_empty() || self.pause == Some(Pause::Close) {
             return Ok(None);
-        } else if self.pause != Some(Pause::NeedsInput) {
+        }
+        if self.pause != Some(Pause::NeedsInput) {
             return Ok(Some(0));
         }
         let received = match (&self.socket).read(room) {
@@ -122,7 +123,11 @@ impl Connection {
         // A short read has emptied the socket, which saves the call that would say so.
         self.may_have_input = received == room.len() || (self.peer_has_closed && received > 0);
         traffic.bytes_read.fetch_add(received as u64, Relaxed);
-        Ok((received > 0).then(|| self.card.note_progress()).map(|()| received))
+        if received == 0 {
+            return Ok(None);
+        }
+        self.card.note_progress();
+        Ok(Some(received))
     }
 
     /// Replies that cannot be made good are never sent: the connection ends instead.
@@ -147,7 +152,7 @@ impl Connection {
         &mut self,
         fresh: &[u8],
         mut requests: u32,
-        x: &mut Exchange<'_>,
+        exchange: &mut Exchange<'_>,
         heap: &Arc<Heap>,
         traffic: &Traffic,
     ) -> io::Result<()> {
@@ -160,14 +165,14 @@ impl Connection {
         self.card.set_state(State::Working);
         let last_pause = self.pause.take();
         for _ in 0..TURN_STEPS {
-            x.overdue = last_pause == Some(Pause::Locked)
+            exchange.overdue = last_pause == Some(Pause::Locked)
                 && self.blocked_since.is_some_and(|since| since.elapsed() > LOCK_PATIENCE);
-            match self.session.step(&input[used..], x) {
+            match self.session.step(&input[used..], exchange) {
                 Ok(consumed) => (used, self.blocked_since) = (used + consumed, None),
                 Err(pause) => self.pause = Some(pause),
             }
             requests -= u32::from(self.session.is_between_commands());
-            let is_used_up = requests == 0 || x.out.len() >= TURN_OUTPUT_BYTES;
+            let is_used_up = requests == 0 || exchange.out.len() >= TURN_OUTPUT_BYTES;
             if self.pause.is_some() || is_used_up {
                 break;
             }
@@ -176,15 +181,18 @@ impl Connection {
             self.blocked_since = None;
         }
         traffic.yields.fetch_add(self.pause.is_none().into(), Relaxed);
-        match has_backlog {
-            true => self.input.consume(used),
-            false => self.input.extend(&fresh[used..]),
+        if has_backlog {
+            self.input.consume(used);
+        } else {
+            self.input.extend(&fresh[used..]);
         }
-        if let Some(journal) = heap.store.journal().filter(|_| x.writer.owes_sync()) {
+        if let Some(journal) = heap.store.journal()
+            && exchange.writer.owes_sync()
+        {
             self.awaited = Some((heap.clone(), journal.ticket(Duration::ZERO)));
         }
-        let sent = if self.awaited.is_some() { 0 } else { self.send(x.out, traffic)? };
-        self.output.extend(&x.out[sent..]);
+        let sent = if self.awaited.is_some() { 0 } else { self.send(exchange.out, traffic)? };
+        self.output.extend(&exchange.out[sent..]);
         Ok(())
     }
 
@@ -214,10 +222,12 @@ impl Connection {
         }
         match self.socket.send(bytes) {
             Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),
-            result => result.inspect(|&sent| {
+            Err(error) => Err(error),
+            Ok(sent) => {
                 traffic.bytes_written.fetch_add(sent as u64, Relaxed);
                 self.card.note_progress();
-            }),
+                Ok(sent)
+            }
         }
     }
 }

@@ -64,9 +64,10 @@ impl Server {
         });
         let watcher = Arc::downgrade(&shared);
         shared.pool.watch_syncs(Box::new(move || {
-            watcher
-                .upgrade()
-                .inspect(|shared| shared.mailboxes.iter().for_each(Mailbox::announce_sync));
+            let Some(shared) = watcher.upgrade() else { return };
+            for mailbox in &shared.mailboxes {
+                mailbox.announce_sync();
+            }
         }));
         let accepting = Poll::new()?;
         let acceptor = Waker::new(accepting.registry(), WAKER)?;
@@ -114,6 +115,8 @@ impl Drop for Server {
         self.shared.stopping.store(true, SeqCst);
         self.shared.wake_workers();
         let _ = self.acceptor.wake();
-        self.threads.drain(..).for_each(|thread| _ = thread.join());
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
     }
 }

@@ -70,15 +70,16 @@ impl ServerStats<'_> {
 
     fn since_reset(&self) -> Vec<(&'static str, u64)> {
         let (stats, baseline) = (self.store.stats(), self.shared.baseline.lock());
-        let less = |(name, count): (_, u64), applies: bool| {
-            (
-                name,
-                count.saturating_sub(*baseline.counts.get(name).filter(|_| applies).unwrap_or(&0)),
-            )
+        let less_baseline = |(name, count): (_, u64)| {
+            (name, count.saturating_sub(baseline.counts.get(name).copied().unwrap_or(0)))
         };
-        let same_heap = baseline.heap_id == self.store.superblock().id;
-        let of_server = self.server_counters().map(|figure| less(figure, true));
-        of_server.into_iter().chain(stats.named().map(|figure| less(figure, same_heap))).collect()
+        let mut counts = self.server_counters().map(less_baseline).to_vec();
+        if baseline.heap_id == self.store.superblock().id {
+            counts.extend(stats.named().map(less_baseline));
+        } else {
+            counts.extend(stats.named());
+        }
+        counts
     }
 
     fn general(&self) -> Figures {
@@ -162,7 +163,9 @@ impl ServerStats<'_> {
             "items:1:evicted_unfetched" => counts["evicted_unfetched"],
             "items:1:direct_reclaims" => counts["direct_reclaims"],
         ];
-        figures.retain(|_| counts["curr_items"] > 0);
+        if counts["curr_items"] == 0 {
+            figures.clear();
+        }
         figures
     }
 
@@ -185,7 +188,9 @@ impl ServerStats<'_> {
         figures.extend(
             commands.split(' ').map(|name| (format!("1:{name}"), counts[name].to_string())),
         );
-        figures.retain(|_| items > 0);
+        if items == 0 {
+            figures.clear();
+        }
         figures.extend(figures![
             "active_slabs" => u8::from(items > 0),
             "total_malloced" => counts["held_bytes"],

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use kv_protocol::Exchange;
 use kv_store::{Caller, SCRATCH_BYTES};
+use mio::event::Event;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use slab::Slab;
@@ -74,42 +75,17 @@ impl<'a> Worker<'a> {
         let mut idle_checked = Instant::now();
         while !self.shared.stopping.load(SeqCst) {
             let timeout = self.timeout();
-            match self.poll.poll(&mut events, timeout) {
-                Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
-                _ => std::mem::swap(&mut due, &mut self.ready),
-            }
-            for event in &events {
-                if event.token() == WAKER {
-                    self.read_mail();
-                } else if let Some(connection) = self.connections.get_mut(event.token().0) {
-                    connection.peer_has_closed |= event.is_read_closed();
-                    connection.may_have_input |= event.is_readable() || event.is_read_closed();
-                    if matches!(connection.next, Next::Readable | Next::Writable) {
-                        self.give_turn(event.token().0);
-                    }
-                }
-            }
-            while let Some(&Reverse((_, key))) =
-                self.sleeping.peek().filter(|first| first.0.0 <= Instant::now())
+            if let Err(error) = self.poll.poll(&mut events, timeout)
+                && error.kind() != ErrorKind::Interrupted
             {
-                self.sleeping.pop();
-                due.push(key);
+                return Err(error);
             }
-            for key in due.drain(..) {
-                if matches!(
-                    self.connections.get(key).map(|it| it.next),
-                    Some(Next::AtOnce | Next::At(_))
-                ) {
-                    self.give_turn(key);
-                }
+            std::mem::swap(&mut due, &mut self.ready);
+            for event in &events {
+                self.handle(event);
             }
-            // Before the tickets are looked at, so that no round ends unnoticed.
-            self.mailbox.set_awaits_sync(!self.syncing.is_empty());
-            for key in std::mem::take(&mut self.syncing) {
-                if self.connections.get(key).is_some_and(|it| it.next == Next::Synced) {
-                    self.give_turn(key);
-                }
-            }
+            self.serve_due(&mut due);
+            self.serve_synced();
             if self.options.idle_timeout > 0 && idle_checked.elapsed() >= IDLE_CHECK {
                 idle_checked = Instant::now();
                 self.close_idle();
@@ -119,11 +95,53 @@ impl<'a> Worker<'a> {
     }
 
     fn timeout(&self) -> Option<Duration> {
+        if !self.ready.is_empty() {
+            return Some(Duration::ZERO);
+        }
+        if let Some(Reverse((at, _))) = self.sleeping.peek() {
+            return Some(at.saturating_duration_since(Instant::now()));
+        }
         let checks_idle = self.options.idle_timeout > 0 && !self.connections.is_empty();
-        match self.sleeping.peek() {
-            _ if !self.ready.is_empty() => Some(Duration::ZERO),
-            Some(Reverse((at, _))) => Some(at.saturating_duration_since(Instant::now())),
-            None => (checks_idle || !self.syncing.is_empty()).then_some(IDLE_CHECK),
+        if checks_idle || !self.syncing.is_empty() { Some(IDLE_CHECK) } else { None }
+    }
+
+    fn handle(&mut self, event: &Event) {
+        if event.token() == WAKER {
+            self.read_mail();
+            return;
+        }
+        let Some(connection) = self.connections.get_mut(event.token().0) else { return };
+        connection.peer_has_closed |= event.is_read_closed();
+        connection.may_have_input |= event.is_readable() || event.is_read_closed();
+        if matches!(connection.next, Next::Readable | Next::Writable) {
+            self.give_turn(event.token().0);
+        }
+    }
+
+    /// Serves the connections in `due`, and those whose time has come.
+    fn serve_due(&mut self, due: &mut Vec<usize>) {
+        while let Some(&Reverse((at, key))) = self.sleeping.peek()
+            && at <= Instant::now()
+        {
+            self.sleeping.pop();
+            due.push(key);
+        }
+        for key in due.drain(..) {
+            let next = self.connections.get(key).map(|connection| connection.next);
+            if matches!(next, Some(Next::AtOnce | Next::At(_))) {
+                self.give_turn(key);
+            }
+        }
+    }
+
+    /// Serves the connections whose replies wait for the backup.
+    fn serve_synced(&mut self) {
+        // Before the tickets are looked at, so that no round ends unnoticed.
+        self.mailbox.set_awaits_sync(!self.syncing.is_empty());
+        for key in std::mem::take(&mut self.syncing) {
+            if self.connections.get(key).is_some_and(|it| it.next == Next::Synced) {
+                self.give_turn(key);
+            }
         }
     }
 
@@ -156,8 +174,10 @@ impl<'a> Worker<'a> {
     fn give_turn(&mut self, key: usize) {
         let before = self.connections[key].buffered_bytes();
         // A bug that one client trips over must not cost the others their server.
-        let turn = catch_unwind(AssertUnwindSafe(|| self.take_turn(key)));
-        let next = turn.ok().and_then(Result::ok).unwrap_or(Next::Never);
+        let next = match catch_unwind(AssertUnwindSafe(|| self.take_turn(key))) {
+            Ok(Ok(next)) => next,
+            Ok(Err(_)) | Err(_) => Next::Never,
+        };
         let after = self.connections[key].buffered_bytes();
         self.account(before, after);
         self.connections[key].next = next;
