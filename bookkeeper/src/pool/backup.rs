@@ -33,7 +33,11 @@ pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {
     info!("restoring {:?} from the backup", heap.path().with_extension("heap"));
     let (began, mut shown_at) = (Instant::now(), Instant::now());
     let shortage = OnceCell::new();
-    let grow_to = |bytes| _ = heap.grow_to(bytes).map_err(|error| shortage.set(error));
+    let grow_to = |bytes| {
+        if let Err(error) = heap.grow_to(bytes) {
+            let _ = shortage.set(error);
+        }
+    };
     let restored =
         log.restore(&heap.store, &heap.caller(), grow_to, |Progress { read_bytes, all_bytes }| {
             if shown_at.elapsed() > PROGRESS_PERIOD {
@@ -45,7 +49,9 @@ pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {
                 );
             }
         });
-    shortage.get().inspect(|error| warn!("the heap could not grow: {error}"));
+    if let Some(error) = shortage.get() {
+        warn!("the heap could not grow: {error}");
+    }
     if restored? == Restored::InPart {
         warn!("the heap is too small for the whole backup, so some items are left out of both");
     }
@@ -74,11 +80,10 @@ impl Scribe {
         let run = move || {
             let (store, owner) = (&its_heap.store, its_heap.owner());
             let tuning = Tuning::new(store.geometry().total_bytes(), spec.ratio);
-            if let (Some(journal), Ok(follower)) =
-                (store.journal(), Follower::new(log, store, owner, tuning))
-                && follow(follower, journal, &spec, &its_stop, after_round)
-                && store.is_retired()
-            {
+            let Some(journal) = store.journal() else { return };
+            let Ok(follower) = Follower::new(log, store, owner, tuning) else { return };
+            let is_complete = follow(follower, journal, &spec, &its_stop, after_round);
+            if is_complete && store.is_retired() {
                 journal.close();
             }
         };
@@ -126,7 +131,12 @@ fn follow(
 impl Drop for Scribe {
     fn drop(&mut self) {
         self.stop.store(true, SeqCst);
-        self.heap.store.journal().inspect(|journal| journal.wake());
-        self.thread.take().inspect(|thread| thread.thread().unpark()).map(JoinHandle::join);
+        if let Some(journal) = self.heap.store.journal() {
+            journal.wake();
+        }
+        if let Some(thread) = self.thread.take() {
+            thread.thread().unpark();
+            let _ = thread.join();
+        }
     }
 }

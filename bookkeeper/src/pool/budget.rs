@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 #[derive(Default)]
 pub struct Budget {
-    /// Zero until it has spoken.
+    /// Zero until the governor has set it.
     bytes: AtomicUsize,
     is_urgent: AtomicBool,
     steward: Mutex<Option<Thread>>,
@@ -36,6 +36,8 @@ impl Budget {
     }
 
     pub(super) fn wake_steward(&self) {
-        self.steward.lock().iter().for_each(Thread::unpark);
+        if let Some(thread) = &*self.steward.lock() {
+            thread.unpark();
+        }
     }
 }

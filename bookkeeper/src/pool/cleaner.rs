@@ -83,7 +83,9 @@ impl Drop for Cleaner {
     fn drop(&mut self) {
         self.stop.store(true, SeqCst);
         self.heap.store.doorbell().ring_loudly();
-        self.thread.take().map(JoinHandle::join);
+        if let Some(thread) = self.thread.take() {
+            let _ = thread.join();
+        }
     }
 }
 
@@ -121,7 +123,8 @@ impl Rounds<'_> {
             // Under sharp pressure, sparing hot items would take the CPU that the steward needs.
             let sheds =
                 self.budget.is_pressing(self.store.held_bytes()) && self.store.cleaning_lags();
-            let longest = match if sheds { self.writer.shed(true) } else { self.writer.clean() } {
+            let outcome = if sheds { self.writer.shed(true) } else { self.writer.clean() };
+            let longest = match outcome {
                 Ok(Chore::Done { .. }) => continue,
                 Ok(Chore::Idle { .. }) if now > active_at + LULL => {
                     if self.sleep() {
@@ -139,7 +142,9 @@ impl Rounds<'_> {
 
     /// Also writes again what only the bookkeeper knows, in case it was damaged.
     fn sweep(&self) {
-        self.vigil.iter().for_each(Vigil::renew);
+        if let Some(vigil) = &self.vigil {
+            vigil.renew();
+        }
         self.store.configure(self.settings);
         let _ = self.writer.sweep();
         self.meter.read();

@@ -175,12 +175,13 @@ pub fn allocated_bytes(file: &File) -> usize {
 /// allocated is taken to lie in the ranges.
 pub fn allocate(file: &File, path: &Path, ranges: &[Range<usize>]) -> Result<()> {
     let bytes: usize = ranges.iter().map(Range::len).sum();
-    if let missing @ 1.. = bytes.saturating_sub(allocated_bytes(file)) {
-        ensure_room(file, path, missing)?;
-        ranges
-            .iter()
-            .try_for_each(|range| fill(file, range.clone()))
-            .map_err(|error| no_room(path, bytes, &error))?;
+    let missing = bytes.saturating_sub(allocated_bytes(file));
+    if missing == 0 {
+        return Ok(());
+    }
+    ensure_room(file, path, missing)?;
+    for range in ranges {
+        fill(file, range.clone()).map_err(|error| no_room(path, bytes, &error))?;
     }
     Ok(())
 }

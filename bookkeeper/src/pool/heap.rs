@@ -1,3 +1,5 @@
+//! One heap file, mapped: opening it, creating it, and giving it memory or taking that back.
+
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -42,21 +44,32 @@ pub struct Heap {
     path: PathBuf,
 }
 
+/// What was under a heap's name.
+pub(super) enum Found {
+    Nothing,
+    /// Its pages may be from different moments, so it has been removed.
+    Untrusted {
+        heap_bytes: usize,
+    },
+    Trusted(Box<Heap>),
+}
+
 impl Heap {
-    /// A heap that is not to be trusted is removed, and is an `Err` with its size.
-    pub(super) fn open(spec: &PoolSpec) -> Result<Option<Result<Self, usize>>> {
-        let Some((file, superblock)) = file::open_existing(&spec.path)? else { return Ok(None) };
-        let is_tiered = superblock.geometry.shape.slow_bytes > 0;
-        let slow = is_tiered
-            .then(|| SlowFile::find(&spec.path, &superblock, spec.slow_path()))
-            .transpose()?;
+    pub(super) fn open(spec: &PoolSpec) -> Result<Found> {
+        let Some((file, superblock)) = file::open_existing(&spec.path)? else {
+            return Ok(Found::Nothing);
+        };
+        let mut slow = None;
+        if superblock.geometry.shape.slow_bytes > 0 {
+            slow = Some(SlowFile::find(&spec.path, &superblock, spec.slow_path())?);
+        }
         let store = map(&file, slow.as_ref(), &spec.path)?;
         let here = Origin::of(&file).context("cannot read the boot id")?;
         if !store.is_trusted(&here) {
             store.retire();
             std::fs::remove_file(&spec.path)
                 .with_context(|| format!("cannot remove {:?}", spec.path))?;
-            return Ok(Some(Err(superblock.geometry.heap_bytes)));
+            return Ok(Found::Untrusted { heap_bytes: superblock.geometry.heap_bytes });
         }
         ensure_slow_tier_is_current(&store, &spec.path)?;
         if store.has_survived_outage(&here) {
@@ -64,14 +77,15 @@ impl Heap {
         }
         let heap = Self::join(store, file, slow, &spec.path)?;
         heap.match_file_to_segments()?;
-        Ok(Some(Ok(heap)))
+        Ok(Found::Trusted(Box::new(heap)))
     }
 
     /// The heap appears under its name only once `fill` has succeeded.
     pub(super) fn create(
         spec: &PoolSpec,
         geometry: Geometry,
-        (seed, needed_bytes): (u64, usize),
+        seed: u64,
+        needed_bytes: usize,
         fill: impl FnOnce(&Self) -> Result<()>,
     ) -> Result<Self> {
         let (path, superblock) = (&spec.path, Superblock { geometry, seed, id: rand::random() });
@@ -188,7 +202,9 @@ impl Heap {
         let (held, absent): (Vec<_>, Vec<_>) =
             self.store.runs().into_iter().partition(|&(_, is_held)| is_held);
         if file::allocated_bytes(&self.file) != self.store.held_bytes() {
-            absent.into_iter().for_each(|(range, _)| _ = self.release(range));
+            for (range, _) in absent {
+                let _ = self.release(range);
+            }
         }
         self.store.spread_writers(cpus());
         file::allocate(
@@ -199,7 +215,9 @@ impl Heap {
     }
 
     pub(super) fn remove_slow_tier(&self) {
-        self.slow.iter().for_each(|slow| slow.remove(&self.path));
+        if let Some(slow) = &self.slow {
+            slow.remove(&self.path);
+        }
     }
 
     pub fn slow_tier(&self, access: Access) -> Option<&File> {

@@ -31,7 +31,9 @@ impl Helpers {
     }
 
     pub fn wake(&self) {
-        self.threads.iter().for_each(|helper| helper.thread().unpark());
+        for helper in &self.threads {
+            helper.thread().unpark();
+        }
     }
 }
 
@@ -39,7 +41,9 @@ impl Drop for Helpers {
     fn drop(&mut self) {
         self.stop.store(true, SeqCst);
         self.wake();
-        self.threads.drain(..).for_each(|helper| _ = helper.join());
+        for helper in self.threads.drain(..) {
+            let _ = helper.join();
+        }
     }
 }
 
@@ -47,7 +51,9 @@ fn help(heap: &Heap, vitals: &Vitals, stop: &AtomicBool) {
     let (mut scratch, meter) = (vec![0; SCRATCH_BYTES], Meter::new(vitals));
     let writer = heap.store.writer(&heap.caller(), &mut scratch);
     while !stop.load(SeqCst) {
-        if !(heap.store.cleaning_lags() && matches!(writer.clean(), Ok(Chore::Done { .. }))) {
+        let has_cleaned =
+            heap.store.cleaning_lags() && matches!(writer.clean(), Ok(Chore::Done { .. }));
+        if !has_cleaned {
             meter.read();
             thread::park();
         }

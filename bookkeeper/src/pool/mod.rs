@@ -1,4 +1,4 @@
-//! A pool: a name under which there is always one heap, and the threads that look after it.
+//! A pool: a name under which there is always one heap, and the threads that maintain it.
 
 mod backup;
 mod backup_trial;
@@ -54,13 +54,20 @@ pub struct Pool {
     sync_watcher: Arc<Mutex<Option<Watcher>>>,
 }
 
-/// The cleaner stops first, since it may be waiting for the backup.
+/// A pool's settings and its threads. The cleaner stops first, since it may be waiting for the backup.
 struct Care {
     spec: PoolSpec,
     is_closed: bool,
     steward: Option<Steward>,
     cleaner: Option<Cleaner>,
     scribe: Option<Scribe>,
+}
+
+impl Care {
+    fn stop_memory_threads(&mut self) {
+        self.steward = None;
+        self.cleaner = None;
+    }
 }
 
 impl Pool {
@@ -115,22 +122,32 @@ impl Pool {
         if stays && spec == care.spec && care.scribe.is_some() == spec.backup.is_some() {
             return Ok(());
         }
-        (care.steward, care.cleaner) = (None, None);
-        let result = if stays {
+        care.stop_memory_threads();
+        let mut changed = Ok(());
+        if stays {
             heap.store.configure(spec.settings);
-            Ok(())
         } else {
-            let resized = resize::resize(&heap, &spec, geometry, || care.scribe = None);
-            resized.map(|resized| *self.newest.lock() = Arc::new(resized))
-        };
+            match resize::resize(&heap, &spec, geometry, || care.scribe = None) {
+                Ok(resized) => *self.newest.lock() = Arc::new(resized),
+                Err(error) => changed = Err(error),
+            }
+        }
         if !stays || spec.backup != care.spec.backup {
             care.scribe = None;
         }
-        let result = result.map(|()| care.spec = spec);
-        // The heap is looked after even if its backup cannot be opened.
-        let log = if care.scribe.is_none() { open_log(&care.spec) } else { Ok(None) };
-        let (log, opened) = log.map_or_else(|error| (None, Err(error)), |log| (log, Ok(())));
-        self.start_threads(&mut care, log).and(result).and(opened)
+        if changed.is_ok() {
+            care.spec = spec;
+        }
+        // The heap gets its threads back even after a failure, or if its backup cannot be opened.
+        let mut log = None;
+        if care.scribe.is_none() {
+            match open_log(&care.spec) {
+                Ok(opened) => log = opened,
+                Err(error) => changed = changed.and(Err(error)),
+            }
+        }
+        self.start_threads(&mut care, log)?;
+        changed
     }
 
     /// Whether the cleaner has been round since `rounds` was last updated, or has had no reason to.
@@ -160,7 +177,7 @@ impl Pool {
         if !heap.store.is_retired() || care.is_closed {
             return Ok(());
         }
-        (care.steward, care.cleaner) = (None, None);
+        care.stop_memory_threads();
         if care.scribe.is_some() {
             let _ = heap.store.drain(resize::DRAIN_PATIENCE);
         }
@@ -184,7 +201,11 @@ impl Pool {
         care.steward = Steward::start(self.newest(), &care.spec, &self.budget)?;
         if let Some((log, backup)) = log.zip(care.spec.backup.as_ref()) {
             let watcher = self.sync_watcher.clone();
-            let after_round = move || watcher.lock().iter().for_each(|watcher| watcher());
+            let after_round = move || {
+                if let Some(watcher) = &*watcher.lock() {
+                    watcher();
+                }
+            };
             care.scribe = Some(Scribe::start(self.newest(), log, backup, after_round)?);
         }
         Ok(())
@@ -192,7 +213,9 @@ impl Pool {
 
     fn stop(&self) {
         let mut care = self.care.lock();
-        (care.is_closed, care.steward, care.cleaner, care.scribe) = (true, None, None, None);
+        care.is_closed = true;
+        care.stop_memory_threads();
+        care.scribe = None;
     }
 
     /// Its clients get errors from now on.

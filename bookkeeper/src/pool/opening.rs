@@ -1,10 +1,10 @@
-//! Coming by a heap: the one that is there, a copy of it, a restored one, or an empty one.
+//! Getting a pool its heap: the one that is there, a copy of it, a restored one, or an empty one.
 
 use anyhow::{Context, Result};
 use kv_backup::Log;
 use tracing::{info, warn};
 
-use super::heap::Heap;
+use super::heap::{Found, Heap};
 use super::spec::PoolSpec;
 use super::tier::SlowFile;
 use super::{backup, resize};
@@ -14,42 +14,18 @@ pub(super) const CANNOT_CHANGE: &str =
     "cannot change the heap; start with its earlier -m, --backup and --slow-tier, or delete it";
 
 pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<Heap> {
-    let (seed, logged_bytes) = log.as_ref().and_then(|log| log.heap()).unzip();
-    let (old, present_bytes) = match Heap::open(spec)? {
-        Some(Ok(old)) => {
-            let bytes = old.store.geometry().heap_bytes;
-            (Some(old), Some(bytes))
-        }
-        Some(Err(bytes)) => {
-            let outcome = if seed.is_some() { "using the backup" } else { "starting empty" };
+    let heap = match Heap::open(spec)? {
+        Found::Trusted(old) => keep(*old, spec, log.as_deref())?,
+        Found::Untrusted { heap_bytes } => {
+            let has_backup = log.as_ref().is_some_and(|log| log.heap().is_some());
+            let outcome = if has_backup { "using the backup" } else { "starting empty" };
             warn!(
                 "{:?} is from another boot or a copy, and was not shut down cleanly: {outcome}",
                 spec.path
             );
-            (None, Some(bytes))
+            create(spec, Some(heap_bytes), log)?
         }
-        None => (None, logged_bytes),
-    };
-    let geometry = spec.geometry(present_bytes)?;
-    match (&old, &log) {
-        (Some(old), Some(log)) => log.check_owner(&old.store)?,
-        (Some(_), None) => {}
-        (None, _) => SlowFile::remove_leftovers(&spec.path, spec.slow_path()),
-    }
-    let heap = match (old, seed.zip(log)) {
-        (Some(old), _) if old.suits(spec, &geometry) => {
-            let bytes = spec.first_bytes(&geometry, 0);
-            old.grow_to(bytes).with_context(|| {
-                let (path, size) = (&spec.path, size::show(bytes));
-                format!("{path:?} cannot grow to {size}; lower -m, or use --elastic")
-            })?;
-            old.adopt(spec.settings).map(|()| old)?
-        }
-        (Some(old), _) => resize::resize(&old, spec, geometry, || ()).context(CANNOT_CHANGE)?,
-        (None, Some((seed, log))) => {
-            Heap::create(spec, geometry, (seed, 0), |heap| backup::restore(log, heap))?
-        }
-        (None, None) => Heap::create(spec, geometry, (rand::random(), 0), |_| Ok(()))?,
+        Found::Nothing => create(spec, None, log)?,
     };
     info!(
         "{:?} has {} and holds {} items",
@@ -61,4 +37,34 @@ pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<H
         info!("it is on persistent memory, so every write survives a power cut");
     }
     Ok(heap)
+}
+
+/// Uses the old heap if it suits the settings, and otherwise copies its items to a new one.
+fn keep(old: Heap, spec: &PoolSpec, log: Option<&Log>) -> Result<Heap> {
+    let geometry = spec.geometry(Some(old.store.geometry().heap_bytes))?;
+    if let Some(log) = log {
+        log.check_owner(&old.store)?;
+    }
+    if !old.suits(spec, &geometry) {
+        return resize::resize(&old, spec, geometry, || ()).context(CANNOT_CHANGE);
+    }
+    let bytes = spec.first_bytes(&geometry, 0);
+    old.grow_to(bytes).with_context(|| {
+        format!("{:?} cannot grow to {}; lower -m, or use --elastic", spec.path, size::show(bytes))
+    })?;
+    old.adopt(spec.settings)?;
+    Ok(old)
+}
+
+/// Restores the backup if there is one. `last_bytes` is the size of a heap that was just removed.
+fn create(spec: &PoolSpec, last_bytes: Option<usize>, log: Option<&mut Log>) -> Result<Heap> {
+    let (seed, logged_bytes) = log.as_ref().and_then(|log| log.heap()).unzip();
+    let geometry = spec.geometry(last_bytes.or(logged_bytes))?;
+    SlowFile::remove_leftovers(&spec.path, spec.slow_path());
+    match (seed, log) {
+        (Some(seed), Some(log)) => {
+            Heap::create(spec, geometry, seed, 0, |heap| backup::restore(log, heap))
+        }
+        _ => Heap::create(spec, geometry, rand::random(), 0, |_| Ok(())),
+    }
 }

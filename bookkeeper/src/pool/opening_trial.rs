@@ -1,4 +1,4 @@
-//! Finding out whether `opening.rs` could come by a heap, without changing any file.
+//! Finding out whether `opening.rs` could get a pool its heap, without changing any file.
 
 use anyhow::{Context, Result, ensure};
 use kv_backup::Log;

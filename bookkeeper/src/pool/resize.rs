@@ -23,7 +23,7 @@ pub fn resize(
     let (from, to) = (describe(was), describe(will_be));
     let needed = needed_bytes(&old.store, &geometry)?;
     info!("moving the items from a heap of {from} to one of {to}");
-    let resized = Heap::create(spec, geometry, (old.store.superblock().seed, needed), |new| {
+    let resized = Heap::create(spec, geometry, old.store.superblock().seed, needed, |new| {
         old.store.retire();
         old.store
             .drain(DRAIN_PATIENCE)
@@ -41,7 +41,8 @@ pub fn resize(
         return resized.with_context(|| format!("the heap keeps its size of {from}"));
     };
     old.remove_slow_tier();
-    if let evicted @ 1.. = new.store.total(Counter::Evictions) {
+    let evicted = new.store.total(Counter::Evictions);
+    if evicted > 0 {
         warn!("{evicted} items did not fit, and were evicted");
     }
     if was.journaled && !will_be.journaled {

@@ -1,3 +1,5 @@
+//! What a pool is to be like, as its settings describe it.
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};

@@ -1,5 +1,6 @@
 //! The thread that keeps a heap within its budget, and its items in the right tier.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -50,10 +51,12 @@ impl Steward {
                 Sizer { heap: &heap, budget, sharing, min_bytes, tidied_at, has_warned: false };
             let _ = started.send(());
             while !its_stop.load(SeqCst) {
-                match sizer.step(&writer) {
-                    PAUSE if helm.as_mut().is_some_and(|helm| helm.step(&writer)) => {}
-                    pause => thread::park_timeout(pause),
+                let pause = sizer.step(&writer);
+                // Items move between tiers only while the heap's size needs no work.
+                if pause == PAUSE && helm.as_mut().is_some_and(|helm| helm.step(&writer)) {
+                    continue;
                 }
+                thread::park_timeout(pause);
             }
         };
         let thread = thread::Builder::new()
@@ -69,7 +72,10 @@ impl Steward {
 impl Drop for Steward {
     fn drop(&mut self) {
         self.stop.store(true, SeqCst);
-        self.thread.take().inspect(|thread| thread.thread().unpark()).map(JoinHandle::join);
+        if let Some(thread) = self.thread.take() {
+            thread.thread().unpark();
+            let _ = thread.join();
+        }
     }
 }
 
@@ -95,42 +101,48 @@ impl Sizer<'_> {
         }
     }
 
-    /// Returns how long to wait before the next.
+    /// Returns how long to wait before the next step.
     fn step(&mut self, writer: &Writer<'_>) -> Duration {
+        match self.move_towards_goal(writer) {
+            Ok(pause) => pause,
+            Err(error) => {
+                if !self.has_warned {
+                    self.has_warned = true;
+                    warn!("{:?} cannot follow its budget: {error}", self.heap.path());
+                }
+                self.tidy()
+            }
+        }
+    }
+
+    fn move_towards_goal(&mut self, writer: &Writer<'_>) -> io::Result<Duration> {
         let store = &self.heap.store;
         let (held, segment) = (store.held_bytes(), store.geometry().segment_bytes());
         let mut goal = self.goal(held);
         if goal > held && self.sharing != Sharing::Alone {
-            goal = goal.min(held.saturating_add(
-                self.heap.free_disk_bytes().saturating_sub(FILE_SYSTEM_MARGIN_BYTES),
-            ));
+            let room = self.heap.free_disk_bytes().saturating_sub(FILE_SYSTEM_MARGIN_BYTES);
+            goal = goal.min(held.saturating_add(room));
         }
-        let result = if held + segment <= goal {
-            self.heap.grow_to(goal.min(held + GROWTH_STEP_BYTES)).map(|()| {
-                match store.held_bytes() > held {
-                    true => Duration::ZERO,
-                    false => self.tidy(),
-                }
-            })
-        } else if held < goal + segment {
-            Ok(self.tidy())
-        } else if let Some(range) = writer.give_up_segment() {
-            self.heap.release(range).map(|()| Duration::ZERO)
-        } else {
-            Ok(match writer.shed(self.budget.is_pressing(held)) {
-                Ok(Chore::Done { .. }) => Duration::ZERO,
-                Ok(Chore::Blocked { .. }) => BLOCKED_PAUSE,
-                _ => self.tidy(),
-            })
-        };
-        result.unwrap_or_else(|error| {
-            if !std::mem::replace(&mut self.has_warned, true) {
-                warn!("{:?} cannot follow its budget: {error}", self.heap.path());
-            }
-            self.tidy()
+        if held + segment <= goal {
+            self.heap.grow_to(goal.min(held + GROWTH_STEP_BYTES))?;
+            let has_grown = store.held_bytes() > held;
+            return Ok(if has_grown { Duration::ZERO } else { self.tidy() });
+        }
+        if held < goal + segment {
+            return Ok(self.tidy());
+        }
+        if let Some(range) = writer.give_up_segment() {
+            self.heap.release(range)?;
+            return Ok(Duration::ZERO);
+        }
+        Ok(match writer.shed(self.budget.is_pressing(held)) {
+            Ok(Chore::Done { .. }) => Duration::ZERO,
+            Ok(Chore::Blocked { .. }) => BLOCKED_PAUSE,
+            _ => self.tidy(),
         })
     }
 
+    /// Now and then, frees the pages that late readers have left. Returns the usual pause.
     fn tidy(&mut self) -> Duration {
         if self.sharing != Sharing::Alone && self.tidied_at.elapsed() > TIDY_PERIOD {
             self.tidied_at = Instant::now();

@@ -165,9 +165,11 @@ impl SlowFile {
     /// Removes what an earlier heap of this name has left, at `named` or behind the link.
     pub fn remove_leftovers(heap: &Path, named: Option<PathBuf>) {
         for path in named.into_iter().chain(fs::read_link(beside(heap))).chain([beside(heap)]) {
-            Self::open(&path)
-                .filter(|slow| is_from(heap)(&slow.writable))
-                .inspect(|slow| slow.remove(heap));
+            if let Some(slow) = Self::open(&path)
+                && is_from(heap)(&slow.writable)
+            {
+                slow.remove(heap);
+            }
         }
     }
 }

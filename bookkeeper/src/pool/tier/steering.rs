@@ -76,7 +76,9 @@ impl<'a> Helm<'a> {
         // Again, in case it was damaged.
         self.store.place(self.placement);
         for _ in 0..self.owed.min(BUCKETS_PER_STEP) {
-            let _ = self.store.bucket_id(self.next_bucket).map(|bucket| writer.rehome(bucket));
+            if let Some(bucket) = self.store.bucket_id(self.next_bucket) {
+                let _ = writer.rehome(bucket);
+            }
             self.next_bucket = (self.next_bucket + 1) % self.store.geometry().buckets;
             self.owed -= 1;
         }
@@ -108,13 +110,12 @@ impl<'a> Helm<'a> {
             left -= bytes as f64;
             left < 0.0
         });
+        let Some(&(rank, _)) = first_slow else { return };
         let (least, most) = self.steering.bounds;
-        let threshold = first_slow
-            .map(|&(rank, _)| rank.clamp(Placement::rank(least, 0), Placement::rank(most, 0)));
-        if let Some(threshold) =
-            threshold.filter(|&threshold| threshold != self.placement.threshold)
-        {
-            (self.placement.threshold, self.owed) = (threshold, self.store.geometry().buckets);
+        let threshold = rank.clamp(Placement::rank(least, 0), Placement::rank(most, 0));
+        if threshold != self.placement.threshold {
+            self.placement.threshold = threshold;
+            self.owed = self.store.geometry().buckets;
         }
     }
 
