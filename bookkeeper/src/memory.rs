@@ -88,31 +88,7 @@ impl Memory {
     }
 
     fn with_proc(proc: &Path, folder: &Path) -> Self {
-        let (memberships, mounts) = (read(proc, "self/cgroup"), read(proc, "self/mountinfo"));
-        let has_memory = |list: &str| list.split(',').any(|name| name == "memory");
-        let mut cgroups = Vec::new();
-        for (mount, system) in mounts.lines().filter_map(|line| line.split_once(" - ")) {
-            let (mount, system): (Vec<_>, Vec<_>) =
-                (mount.split(' ').collect(), system.split(' ').collect());
-            let (files, is_v1, root, point) = match (&system[..], &mount[..]) {
-                (["cgroup2", ..], [_, _, _, root, point, ..]) => (&V2, false, root, point),
-                (["cgroup", _, list], [_, _, _, root, point, ..]) if has_memory(list) => {
-                    (&V1, true, root, point)
-                }
-                _ => continue,
-            };
-            let ours = memberships.lines().find_map(|line| {
-                let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
-                let is_it = if is_v1 { has_memory(controllers) } else { controllers.is_empty() };
-                Path::new(path).strip_prefix(root).ok().filter(|_| is_it)
-            });
-            cgroups.extend(
-                ours.into_iter()
-                    .flat_map(Path::ancestors)
-                    .map(|path| (Path::new(point).join(path), files)),
-            );
-        }
-        cgroups.retain(|(path, files)| path.join(files.usage).exists());
+        let cgroups = enclosing_cgroups(proc);
         let pressures = cgroups.iter().filter(|(path, files)| limit_of(path, files).is_some());
         let pressure =
             pressures.map(|(path, _)| path.join("memory.pressure")).find(|path| path.exists());
@@ -188,6 +164,43 @@ impl Memory {
         let (then, before) = self.stalled.replace((now, micros))?;
         Some((micros - before) as f64 / (now - then).as_micros() as f64)
     }
+}
+
+/// Our memory cgroup and those around it, as far as they are mounted.
+fn enclosing_cgroups(proc: &Path) -> Vec<(PathBuf, &'static Files)> {
+    let (memberships, mounts) = (read(proc, "self/cgroup"), read(proc, "self/mountinfo"));
+    let mut cgroups = Vec::new();
+    for (mount, system) in mounts.lines().filter_map(|line| line.split_once(" - ")) {
+        let [_, _, _, root, point, ..] = mount.split(' ').collect::<Vec<_>>()[..] else { continue };
+        let (files, is_v1) = match system.split(' ').collect::<Vec<_>>()[..] {
+            ["cgroup2", ..] => (&V2, false),
+            ["cgroup", _, controllers] if has_memory(controllers) => (&V1, true),
+            _ => continue,
+        };
+        let Some(ours) = own_cgroup(&memberships, root, is_v1) else { continue };
+        for path in ours.ancestors().map(|path| Path::new(point).join(path)) {
+            if path.join(files.usage).exists() {
+                cgroups.push((path, files));
+            }
+        }
+    }
+    cgroups
+}
+
+/// Our cgroup's path below `root`, from the lines of `/proc/self/cgroup`.
+fn own_cgroup<'a>(memberships: &'a str, root: &str, is_v1: bool) -> Option<&'a Path> {
+    for line in memberships.lines() {
+        let [_, controllers, path] = line.splitn(3, ':').collect::<Vec<_>>()[..] else { continue };
+        let is_for_memory = if is_v1 { has_memory(controllers) } else { controllers.is_empty() };
+        if is_for_memory && let Ok(below_root) = Path::new(path).strip_prefix(root) {
+            return Some(below_root);
+        }
+    }
+    None
+}
+
+fn has_memory(controllers: &str) -> bool {
+    controllers.split(',').any(|name| name == "memory")
 }
 
 fn limit_of(cgroup: &Path, files: &Files) -> Option<i64> {

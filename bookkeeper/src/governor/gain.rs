@@ -42,11 +42,10 @@ fn blend(old: f64, new: f64) -> f64 {
 impl Estimate {
     pub fn update(&mut self, store: &Store, period: Duration) {
         let (heap, now) = (store.superblock().id, WATCHED.map(|counter| store.total(counter)));
-        let Some((_, before)) =
-            self.counts.replace((heap, now)).filter(|&(earlier, _)| earlier == heap)
-        else {
+        let Some((earlier_heap, before)) = self.counts.replace((heap, now)) else { return };
+        if earlier_heap != heap {
             return;
-        };
+        }
         let [near, evictions, stored, reports, reported_nanos, timed, timed_nanos] =
             std::array::from_fn(|index| now[index].wrapping_sub(before[index]) as f64);
         self.trusts_reports_for =

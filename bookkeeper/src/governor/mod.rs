@@ -60,14 +60,18 @@ impl Governor {
         let run = move || {
             loop {
                 let ceiling = *its_ceiling.lock();
-                rounds.tick(ceiling).map_or_else(thread::park, thread::park_timeout);
+                match rounds.tick(ceiling) {
+                    Some(pause) => thread::park_timeout(pause),
+                    None => thread::park(),
+                }
             }
         };
         let thread = thread::Builder::new().name("governor".into()).spawn(run)?.thread().clone();
         Ok(Self { ceiling, thread })
     }
 
-    /// Call after any change of the pools or their settings. `None` stands for the default heap's size.
+    /// Call after any change of the pools or their settings. `None`
+    /// stands for the default heap's size.
     pub fn reconsider(&self, ceiling: Option<usize>) {
         *self.ceiling.lock() = ceiling.map_or(Ceiling::DefaultHeap, Ceiling::Bytes);
         self.thread.unpark();
@@ -78,14 +82,17 @@ impl Rounds {
     /// Returns when to look again, unless there is nothing to share.
     fn tick(&mut self, ceiling: Ceiling) -> Option<Duration> {
         let members = self.pools.all();
-        let sharing = Some(members.first()?.spec.read().sharing)
-            .filter(|&sharing| sharing != Sharing::Alone)?;
+        let sharing = members.first()?.spec.read().sharing;
+        if sharing == Sharing::Alone {
+            return None;
+        }
         let ceiling = match ceiling {
             Ceiling::Unknown => return None,
             Ceiling::DefaultHeap => self.pools.default_heap_bytes()?,
             Ceiling::Bytes(bytes) => bytes,
         };
-        let period = Some(self.climbed_at.elapsed()).filter(|&period| period >= CLIMB_PERIOD);
+        let elapsed = self.climbed_at.elapsed();
+        let period = if elapsed >= CLIMB_PERIOD { Some(elapsed) } else { None };
         self.accounts.retain(|name, _| members.iter().any(|member| member.name == *name));
         let mut claims: Vec<_> = members
             .iter()
@@ -131,7 +138,9 @@ impl Rounds {
             )
         };
         let (share, estimate) = self.accounts.entry(member.name.clone()).or_insert_with(start);
-        period.inspect(|&period| estimate.update(&heap.store, period));
+        if let Some(period) = period {
+            estimate.update(&heap.store, period);
+        }
         let least = geometry.least_held_bytes().max(spec.min_bytes).min(geometry.heap_bytes);
         Claim {
             share: *share,

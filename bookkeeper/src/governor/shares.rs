@@ -23,7 +23,9 @@ pub struct Claim {
 
 /// Makes the shares add up to the total, as far as their bounds allow.
 pub fn fit(claims: &mut [Claim], total: usize) {
-    claims.iter_mut().for_each(|claim| claim.share = claim.share.max(claim.needed).min(claim.most));
+    for claim in claims.iter_mut() {
+        claim.share = claim.share.max(claim.needed).min(claim.most);
+    }
     let sum = |claims: &[Claim]| claims.iter().map(|claim| claim.share).sum::<usize>();
     let floors: [fn(&Claim) -> usize; 3] =
         [|claim| claim.wanted.max(claim.needed), |claim| claim.needed, |claim| claim.least];
@@ -31,7 +33,10 @@ pub fn fit(claims: &mut [Claim], total: usize) {
         let spare: usize =
             claims.iter().map(|claim| claim.share.saturating_sub(floor(claim))).sum();
         let excess = sum(claims).saturating_sub(total).min(spare);
-        for claim in claims.iter_mut().filter(|_| excess > 0) {
+        if excess == 0 {
+            continue;
+        }
+        for claim in claims.iter_mut() {
             let part = claim.share.saturating_sub(floor(claim)) as u128 * excess as u128;
             claim.share -= part.div_ceil(spare as u128) as usize;
         }
@@ -39,7 +44,9 @@ pub fn fit(claims: &mut [Claim], total: usize) {
     for _ in 0..claims.len() {
         let takers = claims.iter().filter(|claim| claim.share < claim.most).count();
         let each = total.saturating_sub(sum(claims)) / takers.max(1);
-        claims.iter_mut().for_each(|claim| claim.share = claim.most.min(claim.share + each));
+        for claim in claims.iter_mut() {
+            claim.share = claim.most.min(claim.share + each);
+        }
     }
 }
 
