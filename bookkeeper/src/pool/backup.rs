@@ -3,7 +3,7 @@
 use std::cell::OnceCell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Acquire, SeqCst};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -105,9 +105,12 @@ fn follow(
         if was_failing {
             thread::park_timeout(RETRY_PAUSE);
         } else if !follower.has_chores() {
+            // Pairs with the store in `drop`, which then rings the journal's bell. We mark the bell
+            // and then load, so we either see the flag or are woken.
             journal.await_round(|| stop.load(SeqCst));
         }
-        let is_last = stop.load(SeqCst);
+        // Pairs with the store in `drop`, so that the last round sees every write before that.
+        let is_last = stop.load(Acquire);
         journal.configure(spec.syncs_always);
         let result = follower.round();
         after_round();
@@ -130,6 +133,7 @@ fn follow(
 
 impl Drop for Scribe {
     fn drop(&mut self) {
+        // Pairs with both loads in `follow`.
         self.stop.store(true, SeqCst);
         if let Some(journal) = self.heap.store.journal() {
             journal.wake();

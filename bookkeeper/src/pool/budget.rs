@@ -1,11 +1,12 @@
 //! How much memory a pool may hold. The governor sets it, and the pool's threads follow it.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::Thread;
 
 use parking_lot::Mutex;
 
+/// Its readers look again at every step, so a value that is out of date only costs a moment.
 #[derive(Default)]
 pub struct Budget {
     /// Zero until the governor has set it.
@@ -16,14 +17,14 @@ pub struct Budget {
 
 impl Budget {
     pub fn set(&self, bytes: usize, is_urgent: bool) {
-        self.is_urgent.store(is_urgent, SeqCst);
-        if self.bytes.swap(bytes, SeqCst) != bytes {
+        self.is_urgent.store(is_urgent, Relaxed);
+        if self.bytes.swap(bytes, Relaxed) != bytes {
             self.wake_steward();
         }
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.bytes.load(SeqCst)
+        self.bytes.load(Relaxed)
     }
 
     pub(super) fn set_steward(&self, thread: Thread) {
@@ -32,7 +33,7 @@ impl Budget {
 
     /// Whether a heap that holds this much must shrink at any cost.
     pub(super) fn is_pressing(&self, held_bytes: usize) -> bool {
-        self.is_urgent.load(SeqCst) && held_bytes > self.bytes.load(SeqCst)
+        self.is_urgent.load(Relaxed) && held_bytes > self.bytes.load(Relaxed)
     }
 
     pub(super) fn wake_steward(&self) {

@@ -81,6 +81,8 @@ impl Cleaner {
 
 impl Drop for Cleaner {
     fn drop(&mut self) {
+        // Pairs with the load in `sleep`. We store this and then ring, and the cleaner marks the
+        // doorbell and then loads this, so it either sees the flag or is woken.
         self.stop.store(true, SeqCst);
         self.heap.store.doorbell().ring_loudly();
         if let Some(thread) = self.thread.take() {
@@ -105,7 +107,7 @@ impl Rounds<'_> {
     fn run(&self) {
         let (mut pause, mut activity) = (SHORTEST_PAUSE, self.store.activity());
         let (mut active_at, mut next_sweep) = (Instant::now(), Instant::now());
-        while !self.stop.load(SeqCst) {
+        while !self.stop.load(Relaxed) {
             self.vitals.rounds.fetch_add(1, Relaxed);
             let now = Instant::now();
             if activity != self.store.activity() {
@@ -150,7 +152,7 @@ impl Rounds<'_> {
         self.meter.read();
     }
 
-    /// Returns whether a client rang.
+    /// Returns whether a client rang. Its load of `stop` pairs with the store in `Cleaner::drop`.
     fn sleep(&self) -> bool {
         self.sweep();
         self.store.doorbell().sleep(|| match self.writer.clean() {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 
 use kv_store::{Chore, SCRATCH_BYTES};
@@ -39,7 +39,8 @@ impl Helpers {
 
 impl Drop for Helpers {
     fn drop(&mut self) {
-        self.stop.store(true, SeqCst);
+        // `unpark` publishes this to the thread that it wakes.
+        self.stop.store(true, Relaxed);
         self.wake();
         for helper in self.threads.drain(..) {
             let _ = helper.join();
@@ -50,7 +51,7 @@ impl Drop for Helpers {
 fn help(heap: &Heap, vitals: &Vitals, stop: &AtomicBool) {
     let (mut scratch, meter) = (vec![0; SCRATCH_BYTES], Meter::new(vitals));
     let writer = heap.store.writer(&heap.caller(), &mut scratch);
-    while !stop.load(SeqCst) {
+    while !stop.load(Relaxed) {
         let has_cleaned =
             heap.store.cleaning_lags() && matches!(writer.clean(), Ok(Chore::Done { .. }));
         if !has_cleaned {

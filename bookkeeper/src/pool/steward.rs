@@ -3,7 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -50,7 +50,7 @@ impl Steward {
             let mut sizer =
                 Sizer { heap: &heap, budget, sharing, min_bytes, tidied_at, has_warned: false };
             let _ = started.send(());
-            while !its_stop.load(SeqCst) {
+            while !its_stop.load(Relaxed) {
                 let pause = sizer.step(&writer);
                 // Items move between tiers only while the heap's size needs no work.
                 if pause == PAUSE && helm.as_mut().is_some_and(|helm| helm.step(&writer)) {
@@ -71,7 +71,8 @@ impl Steward {
 
 impl Drop for Steward {
     fn drop(&mut self) {
-        self.stop.store(true, SeqCst);
+        // `unpark` publishes this to the thread that it wakes.
+        self.stop.store(true, Relaxed);
         if let Some(thread) = self.thread.take() {
             thread.thread().unpark();
             let _ = thread.join();

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use mio::unix::SourceFd;
@@ -30,7 +30,7 @@ pub(super) fn run(shared: &Shared, mut poll: Poll) -> io::Result<()> {
         warn!("only {most} connections fit the limit on open files; raise it, or lower -c");
     }
     let (mut events, mut timeout) = (Events::with_capacity(8), None);
-    while !shared.stopping.load(SeqCst) {
+    while !shared.stopping.load(Relaxed) {
         match poll.poll(&mut events, timeout.take()) {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
             _ => {}

@@ -42,10 +42,13 @@ impl Mailbox {
 
     /// Says whether the worker wants to be woken after the backup's next round.
     pub fn set_awaits_sync(&self, awaits_sync: bool) {
+        // Pairs with the load in `announce_sync`. The worker stores this and then reads the number
+        // of the last round, and the backup does the reverse, so one of them sees the other.
         self.awaits_sync.store(awaits_sync, SeqCst);
     }
 
     pub fn announce_sync(&self) {
+        // Pairs with the store in `set_awaits_sync`.
         if self.awaits_sync.load(SeqCst) {
             self.wake();
         }

@@ -13,7 +13,7 @@ mod traffic;
 mod worker;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
@@ -112,7 +112,8 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.shared.stopping.store(true, SeqCst);
+        // The flag guards no data, and a thread that these calls wake sees it.
+        self.shared.stopping.store(true, Relaxed);
         self.shared.wake_workers();
         let _ = self.acceptor.wake();
         for thread in self.threads.drain(..) {

@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use kv_protocol::Exchange;
@@ -73,7 +73,7 @@ impl<'a> Worker<'a> {
     pub fn run(mut self) -> io::Result<()> {
         let (mut events, mut due) = (Events::with_capacity(256), Vec::new());
         let mut idle_checked = Instant::now();
-        while !self.shared.stopping.load(SeqCst) {
+        while !self.shared.stopping.load(Relaxed) {
             let timeout = self.timeout();
             if let Err(error) = self.poll.poll(&mut events, timeout)
                 && error.kind() != ErrorKind::Interrupted
