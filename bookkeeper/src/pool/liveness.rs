@@ -1,11 +1,14 @@
 //! Proving that the heap's file system lets processes see which of them live.
 
+use std::fs::File;
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use kv_heap::{AnchorKind, Liveness, Owner, Presence};
+use kv_heap::{AnchorKind, Liveness, Owner, Presence, Probe};
+use nix::fcntl::{OFlag, openat};
+use nix::sys::stat::Mode;
 
 /// The kernel may close a file a moment after its last user has gone.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -26,6 +29,19 @@ pub fn self_test(
         }
     }
     bail!("{cause}; choose a folder on tmpfs, ext4 or XFS with --dir")
+}
+
+/// The same test for a heap that is yet to be made, on a file without a name in `folder`. It passes
+/// where no such file can be had.
+pub fn try_self_test(folder: &File) -> Result<()> {
+    let flags = OFlag::O_TMPFILE | OFlag::O_RDWR | OFlag::O_CLOEXEC;
+    let Ok(file) = openat(folder, ".", flags, Mode::S_IRUSR | Mode::S_IWUSR) else { return Ok(()) };
+    let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+    let open = || Ok(File::options().read(true).write(true).open(&path)?.into());
+    if open().is_ok() {
+        self_test(open, &Probe::new(&file)?)?;
+    }
+    Ok(())
 }
 
 fn live_and_die(

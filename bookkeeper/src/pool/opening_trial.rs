@@ -9,7 +9,7 @@ use super::heap::{self, item_bytes};
 use super::opening::CANNOT_CHANGE;
 use super::spec::PoolSpec;
 use super::tier::SlowFile;
-use super::{file, resize};
+use super::{file, liveness, resize};
 use crate::dry_run::{DryRun, nearest_folder};
 use crate::limits::Limit;
 use crate::size;
@@ -111,6 +111,10 @@ fn try_create(
     if let Some(slow) = &spec.slow {
         SlowFile::try_create(&spec.path, slow, dry_run)?;
     }
-    let memory = file::memory_behind(&nearest_folder(&spec.path)?, &spec.path);
+    let folder = nearest_folder(&spec.path)?;
+    liveness::try_self_test(&folder).with_context(|| {
+        format!("cannot keep a heap in {:?}", spec.path.parent().unwrap_or(&spec.path))
+    })?;
+    let memory = file::memory_behind(&folder, &spec.path);
     spec.ensure_memory_can_hold(geometry, memory.as_ref())
 }

@@ -224,6 +224,19 @@ fn it_checks_as_the_user_who_will_run_it() {
 }
 
 #[test]
+fn a_file_system_that_cannot_show_who_lives() {
+    needs_root!();
+    let daemon = Daemon::on_overlay("--check");
+    Process::run(&mut daemon.command()).success();
+    // There it takes AIO, which a sandbox may forbid.
+    let mut sandboxed = daemon.command_for(program("kv-worker"));
+    let bookkeeper = program("kv-bookkeeper");
+    let script = format!("host forbid aio refuse\nhost exec {} --check\n", bookkeeper.display());
+    let output = Process::run_with(&mut sandboxed, script.as_bytes());
+    assert_mentions(output.failure(1), &["overlayfs", "AIO", "--dir"]);
+}
+
+#[test]
 fn room_is_added_up_and_the_service_is_found() {
     needs_root!();
     let setup = Setup::new("memory-limit = 40; port = P1");

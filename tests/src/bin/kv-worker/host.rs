@@ -54,7 +54,9 @@ pub fn obey(words: &[&str]) -> Reply {
             mount(Some("tmpfs"), folder, Some("tmpfs"), MsFlags::empty(), None::<&str>)?
         }
         ["forbid", group, action] => forbid(calls_named(group), action_named(action)),
-        ["exec", program] => return Err(Command::new(program).exec().into()),
+        ["exec", program, ref arguments @ ..] => {
+            return Err(Command::new(program).args(arguments).exec().into());
+        }
         ["pid"] => return Ok(std::process::id().to_string()),
         // A child that has written, and lives until our input ends.
         ["spawn-child", key] => {
