@@ -69,7 +69,7 @@ fn send(name: &OsStr, state: NotifyState<'_>) -> io::Result<()> {
     Ok(())
 }
 
-/// Reports to the watchdog, if there is one, for as long as every cleaner is well.
+/// Reports to the watchdog, if there is one, for as long as no cleaner is stuck.
 pub fn feed_watchdog(pools: Arc<Pools>) -> Result<()> {
     let Some(timeout) = sd_notify::watchdog_enabled().filter(|timeout| !timeout.is_zero()) else {
         return Ok(());
@@ -79,7 +79,7 @@ pub fn feed_watchdog(pools: Arc<Pools>) -> Result<()> {
         loop {
             let members = pools.all();
             if members.iter().all(|member| {
-                member.pool.cleaner_is_well(rounds.entry(member.name.clone()).or_default())
+                member.pool.cleaner_keeps_going(rounds.entry(member.name.clone()).or_default())
             }) {
                 notify(NotifyState::Watchdog);
             }

@@ -125,7 +125,7 @@ impl Options {
             min_bytes: self.share.min_memory,
             weight: self.share.weight,
             slow: self.tier.slow()?,
-            steering: self.tier.steering()?,
+            placement: self.tier.placement()?,
             write_backs: self.tier.write_backs,
             settings: Settings {
                 max_value_bytes: self.max_item_size,

@@ -7,7 +7,7 @@ use clap::{Args, value_parser};
 
 use super::parse::heap_size;
 use crate::paths::absolute;
-use crate::pool::{Nodes, Policy, SlowPlace, SlowSpec, Steering, node_list};
+use crate::pool::{Nodes, PlacementPolicy, PlacementSpec, SlowPlace, SlowSpec, node_list};
 use crate::size::{self, MIB};
 
 #[derive(Clone, Debug, Args)]
@@ -26,7 +26,7 @@ pub struct TierOptions {
 
     /// Which items go where: hotness, fast, slow, threshold:SIZE or ratio:FAST:SLOW
     #[arg(long, value_name = "POLICY", default_value = "hotness", value_parser = policy)]
-    placement: Policy,
+    placement: PlacementPolicy,
 
     /// Keep the index in the slow tier
     #[arg(long)]
@@ -58,7 +58,7 @@ impl TierOptions {
         let Some(place) = self.slow_tier.clone() else {
             ensure!(
                 self.slow_tier_size.is_none()
-                    && self.placement == Policy::Hotness
+                    && self.placement == PlacementPolicy::Hotness
                     && !self.slow_index,
                 "--slow-tier-size, --placement and --slow-index need --slow-tier"
             );
@@ -68,10 +68,10 @@ impl TierOptions {
         Ok(Some(SlowSpec { place, bytes, spills: self.slow_tier_spill }))
     }
 
-    pub fn steering(&self) -> Result<Steering> {
+    pub fn placement(&self) -> Result<PlacementSpec> {
         let (least, most) = (self.threshold_min, self.threshold_max);
         ensure!(least <= most, "--threshold-min is above --threshold-max");
-        Ok(Steering {
+        Ok(PlacementSpec {
             policy: self.placement,
             slow_index: self.slow_index,
             initial: self.threshold_initial.clamp(least, most),
@@ -100,16 +100,16 @@ fn place(text: &str) -> Result<SlowPlace, &'static str> {
     }
 }
 
-fn policy(text: &str) -> Result<Policy, String> {
+fn policy(text: &str) -> Result<PlacementPolicy, String> {
     let part = |text: &str| {
         text.parse::<u16>().ok().filter(|&part| part > 0).ok_or("write parts from 1 to 65535")
     };
     Ok(match text.split(':').collect::<Vec<_>>()[..] {
-        ["hotness"] => Policy::Hotness,
-        ["fast"] => Policy::Threshold(2048 * MIB),
-        ["slow"] => Policy::Threshold(0),
-        ["threshold", size] => Policy::Threshold(bytes(size)?),
-        ["ratio", fast, slow] => Policy::Ratio(part(fast)?, part(slow)?),
+        ["hotness"] => PlacementPolicy::Hotness,
+        ["fast"] => PlacementPolicy::Threshold(2048 * MIB),
+        ["slow"] => PlacementPolicy::Threshold(0),
+        ["threshold", size] => PlacementPolicy::Threshold(bytes(size)?),
+        ["ratio", fast, slow] => PlacementPolicy::Ratio(part(fast)?, part(slow)?),
         _ => return Err("write hotness, fast, slow, threshold:SIZE or ratio:FAST:SLOW".into()),
     })
 }

@@ -60,13 +60,13 @@ pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {
 }
 
 /// Does a last round, and stops, when dropped.
-pub(super) struct Scribe {
+pub(super) struct BackupWriter {
     heap: Arc<Heap>,
     stop: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Scribe {
+impl BackupWriter {
     pub fn start(
         heap: Arc<Heap>,
         log: Log,
@@ -131,7 +131,7 @@ fn follow(
     }
 }
 
-impl Drop for Scribe {
+impl Drop for BackupWriter {
     fn drop(&mut self) {
         // Pairs with both loads in `follow`.
         self.stop.store(true, SeqCst);

@@ -12,14 +12,14 @@ pub struct Budget {
     /// Zero until the governor has set it.
     bytes: AtomicUsize,
     is_urgent: AtomicBool,
-    steward: Mutex<Option<Thread>>,
+    memory_manager: Mutex<Option<Thread>>,
 }
 
 impl Budget {
     pub fn set(&self, bytes: usize, is_urgent: bool) {
         self.is_urgent.store(is_urgent, Relaxed);
         if self.bytes.swap(bytes, Relaxed) != bytes {
-            self.wake_steward();
+            self.wake_memory_manager();
         }
     }
 
@@ -27,8 +27,8 @@ impl Budget {
         self.bytes.load(Relaxed)
     }
 
-    pub(super) fn set_steward(&self, thread: Thread) {
-        *self.steward.lock() = Some(thread);
+    pub(super) fn set_memory_manager(&self, thread: Thread) {
+        *self.memory_manager.lock() = Some(thread);
     }
 
     /// Whether a heap that holds this much must shrink at any cost.
@@ -36,8 +36,8 @@ impl Budget {
         self.is_urgent.load(Relaxed) && held_bytes > self.bytes.load(Relaxed)
     }
 
-    pub(super) fn wake_steward(&self) {
-        if let Some(thread) = &*self.steward.lock() {
+    pub(super) fn wake_memory_manager(&self) {
+        if let Some(thread) = &*self.memory_manager.lock() {
             thread.unpark();
         }
     }

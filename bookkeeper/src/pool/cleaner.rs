@@ -14,7 +14,7 @@ use kv_store::{Chore, SCRATCH_BYTES, Settings, Store, Writer};
 use tracing::warn;
 
 use super::budget::Budget;
-use super::cleaner_stats::{Meter, Vitals};
+use super::cleaner_stats::{CleanerStats, CpuMeter};
 use super::heap::Heap;
 use super::helpers::Helpers;
 use super::huge_pages;
@@ -24,7 +24,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_micros(200);
 const LONGEST_PAUSE: Duration = Duration::from_millis(8);
 const BLOCKED_PAUSE: Duration = Duration::from_millis(100);
 /// How long clients must pause before the cleaner sleeps, and how often it sweeps until then.
-const LULL: Duration = Duration::from_secs(1);
+const QUIET_PERIOD: Duration = Duration::from_secs(1);
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
 /// Stops when dropped.
@@ -38,7 +38,7 @@ impl Cleaner {
     pub fn start(
         heap: Arc<Heap>,
         spec: &PoolSpec,
-        vitals: Arc<Vitals>,
+        stats: Arc<CleanerStats>,
         budget: Arc<Budget>,
     ) -> Result<Self> {
         let PoolSpec { settings, cleaners: threads, .. } = *spec;
@@ -55,15 +55,15 @@ impl Cleaner {
                     .ok();
                 let _ = started.send(());
                 let (store, mut scratch) = (&heap.store, vec![0; SCRATCH_BYTES]);
-                Rounds {
+                CleanerLoop {
                     store,
                     writer: store.writer(&heap.caller(), &mut scratch),
                     vigil,
                     settings,
                     stop: &stop,
-                    meter: Meter::new(&vitals),
-                    helpers: Helpers::start(threads - 1, &heap, &vitals),
-                    vitals: &vitals,
+                    meter: CpuMeter::new(&stats),
+                    helpers: Helpers::start(threads - 1, &heap, &stats),
+                    stats: &stats,
                     budget: &budget,
                 }
                 .run();
@@ -91,50 +91,50 @@ impl Drop for Cleaner {
     }
 }
 
-struct Rounds<'a> {
+struct CleanerLoop<'a> {
     store: &'a Store,
     writer: Writer<'a>,
     vigil: Option<Vigil<'a>>,
     settings: Settings,
     stop: &'a AtomicBool,
-    vitals: &'a Vitals,
+    stats: &'a CleanerStats,
     budget: &'a Budget,
-    meter: Meter<'a>,
+    meter: CpuMeter<'a>,
     helpers: Helpers,
 }
 
-impl Rounds<'_> {
+impl CleanerLoop<'_> {
     fn run(&self) {
         let (mut pause, mut activity) = (SHORTEST_PAUSE, self.store.activity());
         let (mut active_at, mut next_sweep) = (Instant::now(), Instant::now());
         while !self.stop.load(Relaxed) {
-            self.vitals.rounds.fetch_add(1, Relaxed);
+            self.stats.rounds.fetch_add(1, Relaxed);
             let now = Instant::now();
             if activity != self.store.activity() {
                 (activity, active_at, pause) = (self.store.activity(), now, SHORTEST_PAUSE);
-                self.budget.wake_steward();
+                self.budget.wake_memory_manager();
             }
             if now >= next_sweep {
                 self.sweep();
                 // A huge heap takes long to sweep, and cleaning comes first.
-                next_sweep = now + LULL.max(now.elapsed() * 50);
+                next_sweep = now + QUIET_PERIOD.max(now.elapsed() * 50);
             }
             if self.store.cleaning_lags() {
                 self.helpers.wake();
             }
-            // Under sharp pressure, sparing hot items would take the CPU that the steward needs.
+            // Under sharp pressure, sparing hot items would take the CPU that the memory manager needs.
             let sheds =
                 self.budget.is_pressing(self.store.held_bytes()) && self.store.cleaning_lags();
             let outcome = if sheds { self.writer.shed(true) } else { self.writer.clean() };
             let longest = match outcome {
                 Ok(Chore::Done { .. }) => continue,
-                Ok(Chore::Idle { .. }) if now > active_at + LULL => {
+                Ok(Chore::Idle { .. }) if now > active_at + QUIET_PERIOD => {
                     if self.sleep() {
                         active_at = Instant::now();
                     }
                     continue;
                 }
-                _ if now > active_at + LULL => BLOCKED_PAUSE,
+                _ if now > active_at + QUIET_PERIOD => BLOCKED_PAUSE,
                 _ => LONGEST_PAUSE,
             };
             thread::sleep(pause);
@@ -149,7 +149,7 @@ impl Rounds<'_> {
         }
         self.store.configure(self.settings);
         let _ = self.writer.sweep();
-        self.meter.read();
+        self.meter.update();
     }
 
     /// Returns whether a client rang. Its load of `stop` pairs with the store in `Cleaner::drop`.

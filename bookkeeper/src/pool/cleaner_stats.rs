@@ -8,26 +8,26 @@ use std::time::Duration;
 use nix::time::ClockId;
 
 #[derive(Default)]
-pub struct Vitals {
+pub struct CleanerStats {
     pub rounds: AtomicU64,
     pub cpu_nanos: AtomicU64,
 }
 
-/// Adds one thread's CPU time to the vitals.
-pub struct Meter<'a> {
-    vitals: &'a Vitals,
+/// Adds one thread's CPU time to the pool's total.
+pub struct CpuMeter<'a> {
+    stats: &'a CleanerStats,
     counted: Cell<Duration>,
 }
 
-impl<'a> Meter<'a> {
-    pub fn new(vitals: &'a Vitals) -> Self {
-        Self { vitals, counted: Cell::default() }
+impl<'a> CpuMeter<'a> {
+    pub fn new(stats: &'a CleanerStats) -> Self {
+        Self { stats, counted: Cell::default() }
     }
 
-    pub fn read(&self) {
+    pub fn update(&self) {
         if let Ok(used) = ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from) {
             let since = used.saturating_sub(self.counted.replace(used));
-            self.vitals.cpu_nanos.fetch_add(since.as_nanos() as u64, Relaxed);
+            self.stats.cpu_nanos.fetch_add(since.as_nanos() as u64, Relaxed);
         }
     }
 }

@@ -95,7 +95,7 @@ impl Heap {
         let (unpublished_slow, slow) = slow.transpose()?.unzip();
         let store = map(&file, slow.as_ref(), path)?;
         store.format(held_bytes);
-        store.place(spec.steering.first_placement());
+        store.place(spec.placement.first_placement());
         let heap = Self::join(store, file, slow, unpublished.path())?;
         spec.ensure_memory_can_hold(&geometry, heap.memory.as_ref())?;
         heap.adopt(spec.settings)?;

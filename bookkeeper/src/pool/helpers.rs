@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 
 use kv_store::{Chore, SCRATCH_BYTES};
 
-use super::cleaner_stats::{Meter, Vitals};
+use super::cleaner_stats::{CleanerStats, CpuMeter};
 use super::heap::Heap;
 
 /// They stop when this is dropped.
@@ -18,13 +18,13 @@ pub struct Helpers {
 
 impl Helpers {
     /// The cache works with fewer, so a thread that cannot be started is left out.
-    pub fn start(count: usize, heap: &Arc<Heap>, vitals: &Arc<Vitals>) -> Self {
+    pub fn start(count: usize, heap: &Arc<Heap>, stats: &Arc<CleanerStats>) -> Self {
         let stop = Arc::new(AtomicBool::new(false));
         let spawn = |_| {
-            let (heap, vitals, stop) = (heap.clone(), vitals.clone(), stop.clone());
+            let (heap, stats, stop) = (heap.clone(), stats.clone(), stop.clone());
             thread::Builder::new()
                 .name("helper".into())
-                .spawn(move || help(&heap, &vitals, &stop))
+                .spawn(move || help(&heap, &stats, &stop))
                 .ok()
         };
         Self { threads: (0..count).filter_map(spawn).collect(), stop }
@@ -48,14 +48,14 @@ impl Drop for Helpers {
     }
 }
 
-fn help(heap: &Heap, vitals: &Vitals, stop: &AtomicBool) {
-    let (mut scratch, meter) = (vec![0; SCRATCH_BYTES], Meter::new(vitals));
+fn help(heap: &Heap, stats: &CleanerStats, stop: &AtomicBool) {
+    let (mut scratch, meter) = (vec![0; SCRATCH_BYTES], CpuMeter::new(stats));
     let writer = heap.store.writer(&heap.caller(), &mut scratch);
     while !stop.load(Relaxed) {
         let has_cleaned =
             heap.store.cleaning_lags() && matches!(writer.clean(), Ok(Chore::Done { .. }));
         if !has_cleaned {
-            meter.read();
+            meter.update();
             thread::park();
         }
     }

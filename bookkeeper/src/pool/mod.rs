@@ -10,11 +10,11 @@ mod heap;
 mod helpers;
 mod huge_pages;
 mod liveness;
+mod memory_manager;
 mod opening;
 mod opening_trial;
 mod resize;
 mod spec;
-mod steward;
 mod tier;
 
 use std::path::Path;
@@ -31,13 +31,13 @@ pub use budget::Budget;
 pub use heap::Heap;
 pub use opening_trial::try_start;
 pub use spec::{BackupSpec, PoolSpec, Sharing};
-pub use tier::{Nodes, Policy, SlowPlace, SlowSpec, Steering, node_list};
+pub use tier::{Nodes, PlacementPolicy, PlacementSpec, SlowPlace, SlowSpec, node_list};
 
-use backup::{Scribe, open_log};
+use backup::{BackupWriter, open_log};
 use cleaner::Cleaner;
-use cleaner_stats::Vitals;
+use cleaner_stats::CleanerStats;
+use memory_manager::MemoryManager;
 use opening::open_or_create;
-use steward::Steward;
 use tier::SlowFile;
 
 /// How long a shutdown waits for calls that are under way.
@@ -49,46 +49,52 @@ pub struct Pool {
     pub budget: Arc<Budget>,
     newest: Mutex<Arc<Heap>>,
     /// Held for as long as the heap is being replaced.
-    care: Mutex<Care>,
-    vitals: Arc<Vitals>,
+    state: Mutex<State>,
+    cleaner_stats: Arc<CleanerStats>,
     sync_watcher: Arc<Mutex<Option<Watcher>>>,
 }
 
 /// A pool's settings and its threads. The cleaner stops first, since it may be waiting for the backup.
-struct Care {
+struct State {
     spec: PoolSpec,
     is_closed: bool,
-    steward: Option<Steward>,
+    memory_manager: Option<MemoryManager>,
     cleaner: Option<Cleaner>,
-    scribe: Option<Scribe>,
+    backup_writer: Option<BackupWriter>,
 }
 
-impl Care {
+impl State {
     fn stop_memory_threads(&mut self) {
-        self.steward = None;
+        self.memory_manager = None;
         self.cleaner = None;
     }
 }
 
 impl Pool {
     pub fn start(spec: PoolSpec) -> Result<Self> {
-        let care = Care { spec, is_closed: false, steward: None, cleaner: None, scribe: None };
-        let mut log = open_log(&care.spec)?;
-        let heap = Arc::new(open_or_create(&care.spec, log.as_mut())?);
+        let state = State {
+            spec,
+            is_closed: false,
+            memory_manager: None,
+            cleaner: None,
+            backup_writer: None,
+        };
+        let mut log = open_log(&state.spec)?;
+        let heap = Arc::new(open_or_create(&state.spec, log.as_mut())?);
         let pool = Self {
             budget: Arc::default(),
             newest: heap.into(),
-            care: care.into(),
-            vitals: Arc::default(),
+            state: state.into(),
+            cleaner_stats: Arc::default(),
             sync_watcher: Arc::default(),
         };
-        pool.start_threads(&mut pool.care.lock(), log)?;
+        pool.start_threads(&mut pool.state.lock(), log)?;
         Ok(pool)
     }
 
     /// Waits for a replacement that is under way.
     pub fn heap(&self) -> Arc<Heap> {
-        let _care = self.care.lock();
+        let _state = self.state.lock();
         self.newest()
     }
 
@@ -105,7 +111,7 @@ impl Pool {
     /// For memcached's `cache_memlimit`.
     pub fn set_size(&self, heap_bytes: usize) -> Result<()> {
         ensure!(
-            self.care.lock().spec.sharing == Sharing::Alone,
+            self.state.lock().spec.sharing == Sharing::Alone,
             "this pool shares its memory; use kvctl config set"
         );
         self.reconfigure(|spec| spec.heap_bytes = Some(heap_bytes))
@@ -113,109 +119,110 @@ impl Pool {
 
     /// Another size means moving the items to a new heap, and writes wait meanwhile.
     pub fn reconfigure(&self, change: impl FnOnce(&mut PoolSpec)) -> Result<()> {
-        let (mut care, heap) = (self.care.lock(), self.newest());
-        ensure!(!care.is_closed, "the pool has been closed");
-        let mut spec = care.spec.clone();
+        let (mut state, heap) = (self.state.lock(), self.newest());
+        ensure!(!state.is_closed, "the pool has been closed");
+        let mut spec = state.spec.clone();
         change(&mut spec);
         let geometry = spec.geometry(Some(heap.store.geometry().heap_bytes))?;
         let stays = heap.suits(&spec, &geometry);
-        if stays && spec == care.spec && care.scribe.is_some() == spec.backup.is_some() {
+        if stays && spec == state.spec && state.backup_writer.is_some() == spec.backup.is_some() {
             return Ok(());
         }
-        care.stop_memory_threads();
+        state.stop_memory_threads();
         let mut changed = Ok(());
         if stays {
             heap.store.configure(spec.settings);
         } else {
-            match resize::resize(&heap, &spec, geometry, || care.scribe = None) {
+            match resize::resize(&heap, &spec, geometry, || state.backup_writer = None) {
                 Ok(resized) => *self.newest.lock() = Arc::new(resized),
                 Err(error) => changed = Err(error),
             }
         }
-        if !stays || spec.backup != care.spec.backup {
-            care.scribe = None;
+        if !stays || spec.backup != state.spec.backup {
+            state.backup_writer = None;
         }
         if changed.is_ok() {
-            care.spec = spec;
+            state.spec = spec;
         }
         // The heap gets its threads back even after a failure, or if its backup cannot be opened.
         let mut log = None;
-        if care.scribe.is_none() {
-            match open_log(&care.spec) {
+        if state.backup_writer.is_none() {
+            match open_log(&state.spec) {
                 Ok(opened) => log = opened,
                 Err(error) => changed = changed.and(Err(error)),
             }
         }
-        self.start_threads(&mut care, log)?;
+        self.start_threads(&mut state, log)?;
         changed
     }
 
-    /// Whether the cleaner has been round since `rounds` was last updated, or has had no reason to.
-    pub fn cleaner_is_well(&self, rounds: &mut u64) -> bool {
-        let now = self.vitals.rounds.load(Relaxed);
+    /// Whether the cleaner has begun a round since `rounds` was last updated, or has had no reason to.
+    pub fn cleaner_keeps_going(&self, rounds: &mut u64) -> bool {
+        let now = self.cleaner_stats.rounds.load(Relaxed);
         std::mem::replace(rounds, now) != now
-            || self.care.is_locked()
+            || self.state.is_locked()
             || self.newest().store.doorbell().is_quiet()
     }
 
     pub fn cleaner_time(&self) -> Duration {
-        Duration::from_nanos(self.vitals.cpu_nanos.load(Relaxed))
+        Duration::from_nanos(self.cleaner_stats.cpu_nanos.load(Relaxed))
     }
 
     /// Stops all use of a heap whose file was deleted or replaced, and says whether it was.
     pub fn retire_if_displaced(&self) -> bool {
-        let (care, heap) = (self.care.lock(), self.newest());
-        if !heap.is_in_place() && !care.is_closed {
-            warn!("{:?} was deleted or replaced", care.spec.path);
+        let (state, heap) = (self.state.lock(), self.newest());
+        if !heap.is_in_place() && !state.is_closed {
+            warn!("{:?} was deleted or replaced", state.spec.path);
             heap.store.retire();
         }
         heap.store.is_retired()
     }
 
     pub fn replace_if_retired(&self) -> Result<()> {
-        let (mut care, heap) = (self.care.lock(), self.newest());
-        if !heap.store.is_retired() || care.is_closed {
+        let (mut state, heap) = (self.state.lock(), self.newest());
+        if !heap.store.is_retired() || state.is_closed {
             return Ok(());
         }
-        care.stop_memory_threads();
-        if care.scribe.is_some() {
+        state.stop_memory_threads();
+        if state.backup_writer.is_some() {
             let _ = heap.store.drain(resize::DRAIN_PATIENCE);
         }
-        care.scribe = None;
+        state.backup_writer = None;
         let spec =
-            PoolSpec { heap_bytes: Some(heap.store.geometry().heap_bytes), ..care.spec.clone() };
-        let mut log = open_log(&care.spec)?;
+            PoolSpec { heap_bytes: Some(heap.store.geometry().heap_bytes), ..state.spec.clone() };
+        let mut log = open_log(&state.spec)?;
         let new = Arc::new(open_or_create(&spec, log.as_mut())?);
         *self.newest.lock() = new;
-        self.start_threads(&mut care, log)
+        self.start_threads(&mut state, log)
     }
 
-    fn start_threads(&self, care: &mut Care, log: Option<Log>) -> Result<()> {
+    fn start_threads(&self, state: &mut State, log: Option<Log>) -> Result<()> {
         self.newest().store.show_budget(self.newest().store.held_bytes(), 0);
-        care.cleaner = Some(Cleaner::start(
+        state.cleaner = Some(Cleaner::start(
             self.newest(),
-            &care.spec,
-            self.vitals.clone(),
+            &state.spec,
+            self.cleaner_stats.clone(),
             self.budget.clone(),
         )?);
-        care.steward = Steward::start(self.newest(), &care.spec, &self.budget)?;
-        if let Some((log, backup)) = log.zip(care.spec.backup.as_ref()) {
+        state.memory_manager = MemoryManager::start(self.newest(), &state.spec, &self.budget)?;
+        if let Some((log, backup)) = log.zip(state.spec.backup.as_ref()) {
             let watcher = self.sync_watcher.clone();
             let after_round = move || {
                 if let Some(watcher) = &*watcher.lock() {
                     watcher();
                 }
             };
-            care.scribe = Some(Scribe::start(self.newest(), log, backup, after_round)?);
+            state.backup_writer =
+                Some(BackupWriter::start(self.newest(), log, backup, after_round)?);
         }
         Ok(())
     }
 
     fn stop(&self) {
-        let mut care = self.care.lock();
-        care.is_closed = true;
-        care.stop_memory_threads();
-        care.scribe = None;
+        let mut state = self.state.lock();
+        state.is_closed = true;
+        state.stop_memory_threads();
+        state.backup_writer = None;
     }
 
     /// Its clients get errors from now on.

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use kv_store::{Geometry, Settings, Shape};
 
 use super::file;
-use super::tier::{SlowSpec, Steering};
+use super::tier::{PlacementSpec, SlowSpec};
 use crate::memory::Memory;
 use crate::size::{self, MIB};
 
@@ -44,7 +44,7 @@ pub struct PoolSpec {
     pub cleaners: usize,
     pub backup: Option<BackupSpec>,
     pub slow: Option<SlowSpec>,
-    pub steering: Steering,
+    pub placement: PlacementSpec,
     pub write_backs: bool,
 }
 

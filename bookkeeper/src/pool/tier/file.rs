@@ -30,7 +30,7 @@ fn unpublished(path: &Path) -> PathBuf {
     name.into()
 }
 
-fn home_of(heap: &Path) -> u64 {
+fn hash_of_path(heap: &Path) -> u64 {
     SipHasher13::new().hash(heap.as_os_str().as_bytes())
 }
 
@@ -45,7 +45,7 @@ fn nodes_of(spec: &SlowSpec) -> u64 {
 }
 
 fn is_from(heap: &Path) -> impl Fn(&File) -> bool {
-    move |file| SlowLabel::read(file).is_some_and(|label| label.home == home_of(heap))
+    move |file| SlowLabel::read(file).is_some_and(|label| label.home == hash_of_path(heap))
 }
 
 /// A link beside the heap may always be replaced.
@@ -122,7 +122,7 @@ impl SlowFile {
         let path = spec.path(heap);
         ensure_names_are_free(heap, &path)?;
         let (pending, file) = Unpublished::create(unpublished(&path), is_from(heap))?;
-        SlowLabel::new(superblock, home_of(heap), nodes_of(spec)).write(&file)?;
+        SlowLabel::new(superblock, hash_of_path(heap), nodes_of(spec)).write(&file)?;
         let prepare = || {
             file::set_len(&file, &path, spec.bytes)?;
             if let SlowPlace::Nodes(nodes) = &spec.place {

@@ -2,11 +2,11 @@
 
 mod file;
 mod numa;
+mod placement;
 mod spec;
-mod steering;
 
 pub(super) use file::SlowFile;
 pub use numa::{Nodes, node_list};
+pub(super) use placement::TierMover;
+pub use placement::{PlacementPolicy, PlacementSpec};
 pub use spec::{SlowPlace, SlowSpec};
-pub(super) use steering::Helm;
-pub use steering::{Policy, Steering};

@@ -14,12 +14,12 @@ use tracing::warn;
 use super::budget::Budget;
 use super::heap::Heap;
 use super::spec::{PoolSpec, Sharing};
-use super::tier::Helm;
+use super::tier::TierMover;
 use crate::size::MIB;
 
 const PAUSE: Duration = Duration::from_millis(50);
 const BLOCKED_PAUSE: Duration = Duration::from_millis(1);
-const TIDY_PERIOD: Duration = Duration::from_secs(1);
+const STRAY_PAGES_PERIOD: Duration = Duration::from_secs(1);
 /// The budget is read again after each step.
 const GROWTH_STEP_BYTES: usize = 4 * MIB;
 
@@ -27,49 +27,55 @@ const GROWTH_STEP_BYTES: usize = 4 * MIB;
 const FILE_SYSTEM_MARGIN_BYTES: usize = 4 * MIB;
 
 /// Stops when dropped.
-pub(super) struct Steward {
+pub(super) struct MemoryManager {
     stop: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Steward {
+impl MemoryManager {
     /// `None` if the heap has no need of one.
     pub fn start(heap: Arc<Heap>, spec: &PoolSpec, budget: &Arc<Budget>) -> Result<Option<Self>> {
         if spec.sharing == Sharing::Alone && spec.slow.is_none() && heap.holds_all() {
             return Ok(None);
         }
         let stop = Arc::new(AtomicBool::new(false));
-        let (its_stop, its_budget, sharing, steering) =
-            (stop.clone(), budget.clone(), spec.sharing, spec.steering);
+        let (its_stop, its_budget, sharing, placement) =
+            (stop.clone(), budget.clone(), spec.sharing, spec.placement);
         let (min_bytes, (started, has_started)) = (spec.min_bytes, std::sync::mpsc::channel());
         let run = move || {
             let mut scratch = vec![0; SCRATCH_BYTES];
             let writer = heap.store.writer(&heap.caller(), &mut scratch);
-            let mut helm = heap.store.is_tiered().then(|| Helm::new(&heap.store, steering));
-            let (budget, tidied_at) = (&*its_budget, Instant::now());
-            let mut sizer =
-                Sizer { heap: &heap, budget, sharing, min_bytes, tidied_at, has_warned: false };
+            let mut mover = heap.store.is_tiered().then(|| TierMover::new(&heap.store, placement));
+            let (budget, strays_freed_at) = (&*its_budget, Instant::now());
+            let mut follower = BudgetFollower {
+                heap: &heap,
+                budget,
+                sharing,
+                min_bytes,
+                strays_freed_at,
+                has_warned: false,
+            };
             let _ = started.send(());
             while !its_stop.load(Relaxed) {
-                let pause = sizer.step(&writer);
+                let pause = follower.step(&writer);
                 // Items move between tiers only while the heap's size needs no work.
-                if pause == PAUSE && helm.as_mut().is_some_and(|helm| helm.step(&writer)) {
+                if pause == PAUSE && mover.as_mut().is_some_and(|mover| mover.step(&writer)) {
                     continue;
                 }
                 thread::park_timeout(pause);
             }
         };
         let thread = thread::Builder::new()
-            .name("steward".into())
+            .name("memory".into())
             .spawn(run)
             .context("cannot start a thread")?;
         has_started.recv()?;
-        budget.set_steward(thread.thread().clone());
+        budget.set_memory_manager(thread.thread().clone());
         Ok(Some(Self { stop, thread: Some(thread) }))
     }
 }
 
-impl Drop for Steward {
+impl Drop for MemoryManager {
     fn drop(&mut self) {
         // `unpark` publishes this to the thread that it wakes.
         self.stop.store(true, Relaxed);
@@ -80,16 +86,16 @@ impl Drop for Steward {
     }
 }
 
-struct Sizer<'a> {
+struct BudgetFollower<'a> {
     heap: &'a Heap,
     budget: &'a Budget,
     sharing: Sharing,
     min_bytes: usize,
-    tidied_at: Instant,
+    strays_freed_at: Instant,
     has_warned: bool,
 }
 
-impl Sizer<'_> {
+impl BudgetFollower<'_> {
     fn goal(&self, held: usize) -> usize {
         match (self.sharing, self.budget.bytes()) {
             (Sharing::Alone, _) => self.heap.store.geometry().heap_bytes,
@@ -111,7 +117,7 @@ impl Sizer<'_> {
                     self.has_warned = true;
                     warn!("{:?} cannot follow its budget: {error}", self.heap.path());
                 }
-                self.tidy()
+                self.free_stray_pages()
             }
         }
     }
@@ -127,10 +133,10 @@ impl Sizer<'_> {
         if held + segment <= goal {
             self.heap.grow_to(goal.min(held + GROWTH_STEP_BYTES))?;
             let has_grown = store.held_bytes() > held;
-            return Ok(if has_grown { Duration::ZERO } else { self.tidy() });
+            return Ok(if has_grown { Duration::ZERO } else { self.free_stray_pages() });
         }
         if held < goal + segment {
-            return Ok(self.tidy());
+            return Ok(self.free_stray_pages());
         }
         if let Some(range) = writer.give_up_segment() {
             self.heap.release(range)?;
@@ -139,14 +145,14 @@ impl Sizer<'_> {
         Ok(match writer.shed(self.budget.is_pressing(held)) {
             Ok(Chore::Done { .. }) => Duration::ZERO,
             Ok(Chore::Blocked { .. }) => BLOCKED_PAUSE,
-            _ => self.tidy(),
+            _ => self.free_stray_pages(),
         })
     }
 
     /// Now and then, frees the pages that late readers have left. Returns the usual pause.
-    fn tidy(&mut self) -> Duration {
-        if self.sharing != Sharing::Alone && self.tidied_at.elapsed() > TIDY_PERIOD {
-            self.tidied_at = Instant::now();
+    fn free_stray_pages(&mut self) -> Duration {
+        if self.sharing != Sharing::Alone && self.strays_freed_at.elapsed() > STRAY_PAGES_PERIOD {
+            self.strays_freed_at = Instant::now();
             let _ = self.heap.match_file_to_segments();
         }
         PAUSE

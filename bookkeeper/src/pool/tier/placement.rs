@@ -12,7 +12,7 @@ const ITEMS_PER_SLOW_HIT: u64 = 64;
 const BUCKETS_PER_STEP: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Policy {
+pub enum PlacementPolicy {
     Hotness,
     /// Values of at least this size are slow.
     Threshold(usize),
@@ -20,84 +20,86 @@ pub enum Policy {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Steering {
-    pub policy: Policy,
+pub struct PlacementSpec {
+    pub policy: PlacementPolicy,
     pub slow_index: bool,
     pub initial: usize,
     pub bounds: (usize, usize),
     pub period: Duration,
 }
 
-impl Steering {
+impl PlacementSpec {
     pub fn first_placement(&self) -> Placement {
         let threshold = match self.policy {
-            Policy::Hotness => u64::MAX,
-            Policy::Threshold(bytes) => Placement::rank(bytes, 0),
-            Policy::Ratio(..) => Placement::rank(self.initial, 0),
+            PlacementPolicy::Hotness => u64::MAX,
+            PlacementPolicy::Threshold(bytes) => Placement::rank(bytes, 0),
+            PlacementPolicy::Ratio(..) => Placement::rank(self.initial, 0),
         };
         Placement {
             threshold,
-            by_hotness: self.policy == Policy::Hotness,
+            by_hotness: self.policy == PlacementPolicy::Hotness,
             slow_index: self.slow_index,
         }
     }
 }
 
-pub struct Helm<'a> {
+/// Moves the items that are in the wrong tier, a few buckets at a time.
+pub struct TierMover<'a> {
     store: &'a Store,
-    steering: Steering,
+    spec: PlacementSpec,
     placement: Placement,
     next_bucket: usize,
     /// How many buckets are still to be looked at.
-    owed: usize,
+    buckets_to_scan: usize,
     slow_hits: u64,
     checked_at: Instant,
 }
 
-impl<'a> Helm<'a> {
-    pub fn new(store: &'a Store, steering: Steering) -> Self {
-        let placement = steering.first_placement();
-        let owed = if store.placement() == placement { 0 } else { store.geometry().buckets };
+impl<'a> TierMover<'a> {
+    pub fn new(store: &'a Store, spec: PlacementSpec) -> Self {
+        let placement = spec.first_placement();
+        let buckets_to_scan =
+            if store.placement() == placement { 0 } else { store.geometry().buckets };
         store.place(placement);
         let (slow_hits, checked_at) = (store.total(Counter::SlowHits), Instant::now());
-        Self { store, steering, placement, next_bucket: 0, owed, slow_hits, checked_at }
+        Self { store, spec, placement, next_bucket: 0, buckets_to_scan, slow_hits, checked_at }
     }
 
     /// Returns whether there is more to do at once.
     pub fn step(&mut self, writer: &Writer<'_>) -> bool {
-        match self.steering.policy {
-            Policy::Hotness if self.owed == 0 => self.follow_hits(),
-            Policy::Ratio(fast, slow) if self.checked_at.elapsed() >= self.steering.period => {
-                self.steer(f64::from(fast) / (f64::from(fast) + f64::from(slow)));
+        match self.spec.policy {
+            PlacementPolicy::Hotness if self.buckets_to_scan == 0 => self.scan_after_slow_hits(),
+            PlacementPolicy::Ratio(fast, slow) if self.checked_at.elapsed() >= self.spec.period => {
+                self.adjust_threshold(f64::from(fast) / (f64::from(fast) + f64::from(slow)));
                 self.checked_at = Instant::now();
             }
             _ => {}
         }
         // Again, in case it was damaged.
         self.store.place(self.placement);
-        for _ in 0..self.owed.min(BUCKETS_PER_STEP) {
+        for _ in 0..self.buckets_to_scan.min(BUCKETS_PER_STEP) {
             if let Some(bucket) = self.store.bucket_id(self.next_bucket) {
                 let _ = writer.rehome(bucket);
             }
             self.next_bucket = (self.next_bucket + 1) % self.store.geometry().buckets;
-            self.owed -= 1;
+            self.buckets_to_scan -= 1;
         }
-        self.owed > 0
+        self.buckets_to_scan > 0
     }
 
-    fn follow_hits(&mut self) {
+    fn scan_after_slow_hits(&mut self) {
         let (hits, buckets) =
             (self.store.total(Counter::SlowHits), self.store.geometry().buckets as u64);
         let items_per_bucket = (self.store.total(Counter::Items) / buckets).max(1);
-        let owed =
+        let buckets_to_scan =
             hits.wrapping_sub(self.slow_hits).saturating_mul(ITEMS_PER_SLOW_HIT) / items_per_bucket;
-        if owed > 0 {
-            (self.owed, self.slow_hits) = (owed.min(buckets) as usize, hits);
+        if buckets_to_scan > 0 {
+            (self.buckets_to_scan, self.slow_hits) = (buckets_to_scan.min(buckets) as usize, hits);
         }
     }
 
     /// Sets the threshold to the size below which the goal's share of all bytes lies.
-    fn steer(&mut self, goal: f64) {
+    fn adjust_threshold(&mut self, goal: f64) {
         let [fast, slow] =
             [Tier::Fast, Tier::Slow].map(|tier| self.store.item_bytes_in(tier) as f64);
         if (fast - goal * (fast + slow)).abs() <= TOLERANCE * (fast + slow) {
@@ -111,11 +113,11 @@ impl<'a> Helm<'a> {
             left < 0.0
         });
         let Some(&(rank, _)) = first_slow else { return };
-        let (least, most) = self.steering.bounds;
+        let (least, most) = self.spec.bounds;
         let threshold = rank.clamp(Placement::rank(least, 0), Placement::rank(most, 0));
         if threshold != self.placement.threshold {
             self.placement.threshold = threshold;
-            self.owed = self.store.geometry().buckets;
+            self.buckets_to_scan = self.store.geometry().buckets;
         }
     }
 
