@@ -64,21 +64,21 @@ fn accept_some(shared: &Shared, listener: &Listener, limit: usize) -> io::Result
 
 fn accept(shared: &Shared, listener: &Listener, limit: usize) -> io::Result<()> {
     let (socket, peer) = listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK)?;
-    let roster = &shared.roster;
-    let room = if roster.len() < limit {
+    let connection_list = &shared.connection_list;
+    let room = if connection_list.len() < limit {
         limits::ensure_descriptor_is_spare(&socket)
     } else {
         Err("too many connections".into())
     };
     if let Err(cause) = room {
         debug!("refused {}: {cause}", name_of(&peer));
-        roster.rejected.fetch_add(1, Relaxed);
+        connection_list.rejected.fetch_add(1, Relaxed);
         let _ = socket.send(b"ERROR Too many open connections\r\n");
     } else {
-        let number = roster.accepted.fetch_add(1, Relaxed);
-        let card = roster.enter(number, name_of(&peer), &listener.name);
+        let number = connection_list.accepted.fetch_add(1, Relaxed);
+        let registration = connection_list.register(number, name_of(&peer), &listener.name);
         shared.mailboxes[number as usize % shared.mailboxes.len()]
-            .deliver(Connection::new(socket, card));
+            .deliver(Connection::new(socket, registration));
     }
     Ok(())
 }

@@ -1,5 +1,5 @@
-//! One connection's turn: receive, answer, send. It borrows its worker's buffers, and keeps memory
-//! of its own only for what is left over.
+//! One connection, which is served in batches: receive, answer, send. It borrows its worker's
+//! buffers, and keeps memory of its own only for what is left over.
 
 use std::io::{self, ErrorKind, Read};
 use std::sync::Arc;
@@ -11,20 +11,20 @@ use kv_protocol::{Exchange, Pause, Session};
 use kv_store::SyncTicket;
 use socket2::Socket;
 
-use super::roster::{Card, State};
+use super::connection_list::{Registration, State};
 use super::traffic::Traffic;
 use crate::pool::Heap;
 
-/// A turn ends once this much is to be sent, and the next waits until it has been.
-const TURN_OUTPUT_BYTES: usize = 64 << 10;
-/// Bounds a turn of commands that take many steps and print little.
-const TURN_STEPS: u32 = 2048;
+/// A batch ends once this much is to be sent, and the next waits until it has been.
+const BATCH_OUTPUT_BYTES: usize = 64 << 10;
+/// Bounds a batch of commands that take many steps and print little.
+const BATCH_STEPS: u32 = 2048;
 /// How long a command waits for a lock, and how much of that without sleeping.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 const LOCK_SPIN: Duration = Duration::from_micros(50);
-const LONGEST_NAP: Duration = Duration::from_millis(20);
+const LONGEST_RETRY_PAUSE: Duration = Duration::from_millis(20);
 
-/// When the connection needs its next turn.
+/// When the connection is to be served again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Next {
     Readable,
@@ -64,7 +64,7 @@ impl Backlog {
 
 pub struct Connection {
     pub socket: Socket,
-    pub card: Card,
+    pub registration: Registration,
     pub next: Next,
     /// Events come only on a change, so we remember that there may be more to read.
     pub may_have_input: bool,
@@ -72,7 +72,7 @@ pub struct Connection {
     session: Session,
     input: Backlog,
     output: Backlog,
-    /// Why the last turn ended, unless it was used up.
+    /// Why the last batch ended, unless it was full.
     pause: Option<Pause>,
     blocked_since: Option<Instant>,
     /// What must be on disk before any of the output is sent.
@@ -80,10 +80,10 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(socket: Socket, card: Card) -> Self {
+    pub fn new(socket: Socket, registration: Registration) -> Self {
         Self {
             socket,
-            card,
+            registration,
             next: Next::Readable,
             may_have_input: false,
             peer_has_closed: false,
@@ -100,7 +100,7 @@ impl Connection {
         self.input.bytes.len() + self.output.bytes.len()
     }
 
-    /// The first half of a turn. Returns how much it has put in `room`, or `None` if the turn ends.
+    /// The first half of a batch. Returns how much it has put in `room`, or `None` if the batch ends.
     pub fn receive(&mut self, room: &mut [u8], traffic: &Traffic) -> io::Result<Option<usize>> {
         if self.awaits_disk() {
             return Ok(None);
@@ -126,7 +126,7 @@ impl Connection {
         if received == 0 {
             return Ok(None);
         }
-        self.card.note_progress();
+        self.registration.note_progress();
         Ok(Some(received))
     }
 
@@ -162,9 +162,9 @@ impl Connection {
         }
         let input = if has_backlog { self.input.rest() } else { fresh };
         let mut used = 0;
-        self.card.set_state(State::Working);
+        self.registration.set_state(State::Working);
         let last_pause = self.pause.take();
-        for _ in 0..TURN_STEPS {
+        for _ in 0..BATCH_STEPS {
             exchange.overdue = last_pause == Some(Pause::Locked)
                 && self.blocked_since.is_some_and(|since| since.elapsed() > LOCK_PATIENCE);
             match self.session.step(&input[used..], exchange) {
@@ -172,8 +172,8 @@ impl Connection {
                 Err(pause) => self.pause = Some(pause),
             }
             requests -= u32::from(self.session.is_between_commands());
-            let is_used_up = requests == 0 || exchange.out.len() >= TURN_OUTPUT_BYTES;
-            if self.pause.is_some() || is_used_up {
+            let is_full = requests == 0 || exchange.out.len() >= BATCH_OUTPUT_BYTES;
+            if self.pause.is_some() || is_full {
                 break;
             }
         }
@@ -196,14 +196,15 @@ impl Connection {
         Ok(())
     }
 
-    pub fn plan(&mut self) -> Next {
+    /// Works out when it is to be served again.
+    pub fn schedule(&mut self) -> Next {
         let (state, next) = match self.pause {
             _ if self.awaited.is_some() => (State::Working, Next::Synced),
             _ if !self.output.rest().is_empty() => (State::Sending, Next::Writable),
             Some(Pause::Close) => (State::Idle, Next::Never),
             Some(Pause::Locked | Pause::Moving) => {
                 let waited = self.blocked_since.get_or_insert_with(Instant::now).elapsed();
-                let later = Next::At(Instant::now() + LONGEST_NAP.min(waited / 4));
+                let later = Next::At(Instant::now() + LONGEST_RETRY_PAUSE.min(waited / 4));
                 (State::Working, if waited < LOCK_SPIN { Next::AtOnce } else { later })
             }
             Some(Pause::NeedsInput) if !self.may_have_input => (
@@ -212,7 +213,7 @@ impl Connection {
             ),
             _ => (State::Working, Next::AtOnce),
         };
-        self.card.set_state(state);
+        self.registration.set_state(state);
         next
     }
 
@@ -225,7 +226,7 @@ impl Connection {
             Err(error) => Err(error),
             Ok(sent) => {
                 traffic.bytes_written.fetch_add(sent as u64, Relaxed);
-                self.card.note_progress();
+                self.registration.note_progress();
                 Ok(sent)
             }
         }

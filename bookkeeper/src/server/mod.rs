@@ -2,11 +2,11 @@
 
 mod acceptor;
 mod connection;
+mod connection_list;
 mod host;
 mod listener;
 mod mailbox;
 mod resizer;
-mod roster;
 mod shared;
 mod stats;
 mod traffic;
@@ -51,7 +51,7 @@ impl Server {
         let shared = Arc::new(Shared {
             mailboxes: polls.iter().map(Mailbox::new).collect::<Result<_, _>>()?,
             options: options.clone().into(),
-            roster: Arc::default(),
+            connection_list: Arc::default(),
             recency: Recency::default(),
             buffered_bytes: AtomicUsize::new(0),
             baseline: Mutex::default(),

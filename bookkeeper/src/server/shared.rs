@@ -9,10 +9,10 @@ use kv_protocol::{LONGEST_LINE_BYTES, Recency};
 use kv_store::Store;
 use parking_lot::{Mutex, RwLock};
 
+use super::connection_list::ConnectionList;
 use super::listener::Listener;
 use super::mailbox::Mailbox;
 use super::resizer::Resizer;
-use super::roster::Roster;
 use crate::options::ServerOptions;
 use crate::pool::Pool;
 use crate::size::MIB;
@@ -23,7 +23,7 @@ pub struct Shared {
     pub options: RwLock<ServerOptions>,
     pub listeners: Vec<Listener>,
     pub mailboxes: Vec<Mailbox>,
-    pub roster: Arc<Roster>,
+    pub connection_list: Arc<ConnectionList>,
     pub recency: Recency,
     /// What all connections hold of half-received requests and unsent replies.
     pub buffered_bytes: AtomicUsize,

@@ -58,13 +58,13 @@ impl ServerStats<'_> {
             self.shared.mailboxes.iter().map(|mailbox| field(&mailbox.traffic).load(Relaxed)).sum()
         };
         [
-            ("total_connections", self.shared.roster.accepted.load(Relaxed)),
-            ("rejected_connections", self.shared.roster.rejected.load(Relaxed)),
+            ("total_connections", self.shared.connection_list.accepted.load(Relaxed)),
+            ("rejected_connections", self.shared.connection_list.rejected.load(Relaxed)),
             ("bytes_read", sum(|traffic| &traffic.bytes_read)),
             ("bytes_written", sum(|traffic| &traffic.bytes_written)),
             ("conn_yields", sum(|traffic| &traffic.yields)),
             ("idle_kicks", sum(|traffic| &traffic.idle_kicks)),
-            ("read_buf_oom", sum(|traffic| &traffic.shed)),
+            ("read_buf_oom", sum(|traffic| &traffic.closed_over_limit)),
         ]
     }
 
@@ -97,8 +97,8 @@ impl ServerStats<'_> {
             "rusage_user" => seconds(usage.map(|usage| usage.user_time())),
             "rusage_system" => seconds(usage.map(|usage| usage.system_time())),
             "max_connections" => shared.options.read().conn_limit,
-            "curr_connections" => shared.roster.len(),
-            "connection_structures" => shared.roster.len() + shared.listeners.len(),
+            "curr_connections" => shared.connection_list.len(),
+            "connection_structures" => shared.connection_list.len() + shared.listeners.len(),
             "read_buf_bytes" => shared.buffered_bytes.load(Relaxed),
             "accepting_conns" => 1,
             "listen_disabled_num" => 0,
@@ -204,7 +204,7 @@ impl ServerStats<'_> {
             figures.push((format!("{number}:addr"), listener.name.clone()));
             figures.push((format!("{number}:state"), "conn_listening".into()));
         }
-        self.shared.roster.describe(self.shared.listeners.len() as u64, &mut figures);
+        self.shared.connection_list.describe(self.shared.listeners.len() as u64, &mut figures);
         figures
     }
 }

@@ -10,5 +10,5 @@ pub struct Traffic {
     pub yields: AtomicU64,
     pub idle_kicks: AtomicU64,
     /// Connections closed because buffers were over their limit.
-    pub shed: AtomicU64,
+    pub closed_over_limit: AtomicU64,
 }

@@ -1,4 +1,4 @@
-//! A thread that gives its connections turns. It never waits for any one of them, or for a lock.
+//! A thread that serves its connections in batches. It never waits for one of them, or for a lock.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -114,7 +114,7 @@ impl<'a> Worker<'a> {
         connection.peer_has_closed |= event.is_read_closed();
         connection.may_have_input |= event.is_readable() || event.is_read_closed();
         if matches!(connection.next, Next::Readable | Next::Writable) {
-            self.give_turn(event.token().0);
+            self.serve(event.token().0);
         }
     }
 
@@ -129,7 +129,7 @@ impl<'a> Worker<'a> {
         for key in due.drain(..) {
             let next = self.connections.get(key).map(|connection| connection.next);
             if matches!(next, Some(Next::AtOnce | Next::At(_))) {
-                self.give_turn(key);
+                self.serve(key);
             }
         }
     }
@@ -140,7 +140,7 @@ impl<'a> Worker<'a> {
         self.mailbox.set_awaits_sync(!self.syncing.is_empty());
         for key in std::mem::take(&mut self.syncing) {
             if self.connections.get(key).is_some_and(|it| it.next == Next::Synced) {
-                self.give_turn(key);
+                self.serve(key);
             }
         }
     }
@@ -148,7 +148,7 @@ impl<'a> Worker<'a> {
     fn read_mail(&mut self) {
         self.options.clone_from(&self.shared.options.read());
         self.follow_heap();
-        self.shed();
+        self.close_over_limit();
         for connection in self.mailbox.take_arrivals() {
             let (entry, source) = (self.connections.vacant_entry(), connection.socket.as_raw_fd());
             let registry = self.poll.registry();
@@ -171,10 +171,10 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn give_turn(&mut self, key: usize) {
+    fn serve(&mut self, key: usize) {
         let before = self.connections[key].buffered_bytes();
         // A bug that one client trips over must not cost the others their server.
-        let next = match catch_unwind(AssertUnwindSafe(|| self.take_turn(key))) {
+        let next = match catch_unwind(AssertUnwindSafe(|| self.serve_batch(key))) {
             Ok(Ok(next)) => next,
             Ok(Err(_)) | Err(_) => Next::Never,
         };
@@ -188,7 +188,7 @@ impl<'a> Worker<'a> {
             Next::Synced => self.syncing.push(key),
             Next::Never => self.close(key),
         }
-        if after > before && self.shed() {
+        if after > before && self.close_over_limit() {
             self.shared.wake_workers();
         }
         self.out.clear();
@@ -199,7 +199,7 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn take_turn(&mut self, key: usize) -> io::Result<Next> {
+    fn serve_batch(&mut self, key: usize) -> io::Result<Next> {
         let (shared, traffic) = (self.shared, &self.mailbox.traffic);
         if let Some(fresh) = self.connections[key].receive(&mut self.received, traffic)? {
             // After receiving, so that no request sees an older heap than was there when it was sent.
@@ -225,7 +225,7 @@ impl<'a> Worker<'a> {
             )?;
         }
         let connection = &mut self.connections[key];
-        let next = connection.plan();
+        let next = connection.schedule();
         // A unix socket would report itself writable after every reply.
         if (next == Next::Writable) != (connection.next == Next::Writable) {
             let interest =
@@ -250,19 +250,20 @@ impl<'a> Worker<'a> {
 
     /// While buffers are over their limit and we have more than our share, closes the connection
     /// that has held the most for the longest. Returns whether others must do so too.
-    fn shed(&mut self) -> bool {
+    fn close_over_limit(&mut self) -> bool {
         let limit = self.shared.buffer_limit(&self.options, &self.heap.store);
         while self.shared.buffered_bytes.load(Relaxed) > limit {
             if self.buffered_bytes <= limit / self.shared.mailboxes.len() {
                 return true;
             }
-            let weight = |it: &Connection| it.buffered_bytes() as u64 * (it.card.idle_millis() + 1);
+            let weight =
+                |it: &Connection| it.buffered_bytes() as u64 * (it.registration.idle_millis() + 1);
             let Some((key, worst)) = self.connections.iter().max_by_key(|(_, it)| weight(it))
             else {
                 break;
             };
-            debug!("closing {}: buffers are over --read-buf-mem-limit", worst.card.peer());
-            self.mailbox.traffic.shed.fetch_add(1, Relaxed);
+            debug!("closing {}: buffers are over --read-buf-mem-limit", worst.registration.peer());
+            self.mailbox.traffic.closed_over_limit.fetch_add(1, Relaxed);
             self.close(key);
         }
         false
@@ -270,7 +271,8 @@ impl<'a> Worker<'a> {
 
     fn close_idle(&mut self) {
         let limit = u64::from(self.options.idle_timeout) * 1000;
-        let is_idle = |it: &Connection| it.next == Next::Readable && it.card.idle_millis() > limit;
+        let is_idle =
+            |it: &Connection| it.next == Next::Readable && it.registration.idle_millis() > limit;
         let idle = self.connections.iter().filter(|(_, it)| is_idle(it)).map(|(key, _)| key);
         for key in idle.collect::<Vec<_>>() {
             self.mailbox.traffic.idle_kicks.fetch_add(1, Relaxed);

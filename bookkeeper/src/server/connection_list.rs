@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tracing::debug;
 
 #[derive(Default)]
-pub struct Roster {
+pub struct ConnectionList {
     open: Mutex<BTreeMap<u64, Arc<Entry>>>,
     pub accepted: AtomicU64,
     pub rejected: AtomicU64,
@@ -36,23 +36,23 @@ pub enum State {
 const STATE_NAMES: [&str; 4] = ["conn_new_cmd", "conn_nread", "conn_parse_cmd", "conn_mwrite"];
 
 /// Lists a connection until dropped.
-pub struct Card {
-    roster: Arc<Roster>,
+pub struct Registration {
+    connection_list: Arc<ConnectionList>,
     number: u64,
     entry: Arc<Entry>,
 }
 
-impl Roster {
+impl ConnectionList {
     pub fn len(&self) -> usize {
         self.open.lock().len()
     }
 
-    pub fn enter(self: &Arc<Self>, number: u64, peer: String, listener: &str) -> Card {
+    pub fn register(self: &Arc<Self>, number: u64, peer: String, listener: &str) -> Registration {
         debug!("connection {number} from {peer}");
         let (active_at, state) = (coarse_millis().into(), (State::Idle as u8).into());
         let entry = Arc::new(Entry { peer, listener: listener.into(), active_at, state });
         self.open.lock().insert(number, entry.clone());
-        Card { roster: self.clone(), number, entry }
+        Registration { connection_list: self.clone(), number, entry }
     }
 
     /// Numbers start at `first`, after the listeners'.
@@ -76,7 +76,7 @@ impl Entry {
     }
 }
 
-impl Card {
+impl Registration {
     pub fn peer(&self) -> &str {
         &self.entry.peer
     }
@@ -94,9 +94,9 @@ impl Card {
     }
 }
 
-impl Drop for Card {
+impl Drop for Registration {
     fn drop(&mut self) {
         debug!("connection {} closed", self.number);
-        self.roster.open.lock().remove(&self.number);
+        self.connection_list.open.lock().remove(&self.number);
     }
 }
