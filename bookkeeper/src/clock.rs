@@ -20,9 +20,12 @@ pub fn watch(pools: Arc<Pools>) -> Result<()> {
         loop {
             // Setting it reports a step that came since the last wait, and succeeds all the same.
             let _ = timer.set(never, flags);
-            pools.all().iter().for_each(|member| member.pool.newest().follow_clock(false));
+            for running in pools.all() {
+                running.pool.newest().follow_clock(false);
+            }
             if let Err(error) = timer.wait() {
-                return warn!("cannot watch the clock: {error}");
+                warn!("cannot watch the clock: {error}");
+                return;
             }
         }
     };

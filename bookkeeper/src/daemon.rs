@@ -16,14 +16,14 @@ use tracing::{info, warn};
 
 use crate::config::{Configuration, Sources, records};
 use crate::control::Control;
-use crate::home::Home;
+use crate::locked_folder::LockedFolder;
 use crate::options::{Options, ProtectionPolicy};
 use crate::pool::Pool;
 use crate::pools::Pools;
 use crate::process::{self, Background, PidFile};
 use crate::server::Listener;
 use crate::supervisor::Supervisor;
-use crate::{check, limits, metrics, systemd};
+use crate::{check, clock, limits, metrics, systemd};
 use sd_notify::NotifyState;
 
 /// How often the folder is looked at if the kernel cannot watch it for us.
@@ -42,10 +42,11 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     let mut listeners = Listener::tcp(&options.server)?;
     let for_metrics = options.metrics.map(metrics::listen).transpose()?;
     if let Some(user) = options.process.new_user() {
-        Home::create(&folder, Some(user))?;
+        LockedFolder::create(&folder, Some(user))?;
         process::become_user(user)?;
     }
-    let mut home = Home::occupy(&folder, systemd::take_control_socket(&mut inherited, &folder))?;
+    let mut locked =
+        LockedFolder::take(&folder, systemd::take_control_socket(&mut inherited, &folder))?;
     for socket in inherited {
         listeners.push(Listener::inherited(socket)?);
     }
@@ -57,11 +58,11 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
 
     records::read_all(&folder, &mut configuration)?;
     check::settings(&configuration, &folder, None)?;
-    let plan = configuration.plan(DEFAULT_POOL, &folder, None)?;
-    let pool = Pool::start(plan.spec.clone())?;
-    let secret = home.secret(rand::random())?;
+    let pool_config = configuration.pool_config(DEFAULT_POOL, &folder, None)?;
+    let pool = Pool::start(pool_config.spec.clone())?;
+    let secret = locked.secret(rand::random())?;
     let pools = Arc::new(Pools::default());
-    pools.add(plan, pool, listeners)?;
+    pools.add(pool_config, pool, listeners)?;
     check::settings(&configuration, &folder, pools.default_heap_bytes())?;
     let supervisor =
         Arc::new(Supervisor::start(pools.clone(), folder.clone(), sources, configuration)?);
@@ -69,7 +70,7 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     if let Some(listener) = for_metrics {
         metrics::serve(listener, pools.clone())?;
     }
-    crate::clock::watch(pools.clone())?;
+    clock::watch(pools.clone())?;
     systemd::feed_watchdog(pools.clone())?;
     report_protection(options.access.protection);
     info!("ready in {:?}", folder.path());
@@ -78,33 +79,34 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
         background.ready(options.verbose > 0)?;
     }
 
-    let mut result = attend(&signals, &mut home, watch, secret, &supervisor, &control);
+    let mut result =
+        serve_until_stopped(&signals, &mut locked, watch, secret, &supervisor, &control);
     info!("shutting down");
     systemd::notify(NotifyState::Stopping);
-    for member in pools.all() {
-        member.stop_server();
+    for running in pools.all() {
+        running.stop_server();
     }
     control.close();
-    for member in pools.all() {
+    for running in pools.all() {
         // Every pool is closed, even after an error.
-        result = result.and(member.pool.close());
+        result = result.and(running.pool.close());
     }
     result
 }
 
 /// Returns when we are told to stop.
-fn attend(
+fn serve_until_stopped(
     signals: &SignalFd,
-    home: &mut Home,
+    locked: &mut LockedFolder,
     mut watch: Option<Inotify>,
     secret: [u8; 16],
     supervisor: &Supervisor,
     control: &Arc<Control>,
 ) -> Result<()> {
     loop {
-        match wait(signals, home, watch.as_ref())? {
+        match wait(signals, locked, watch.as_ref())? {
             None => {}
-            Some(libc::SIGHUP) => match supervisor.obey(DEFAULT_POOL, &ConfigRequest::Reload) {
+            Some(libc::SIGHUP) => match supervisor.handle(DEFAULT_POOL, &ConfigRequest::Reload) {
                 Ok(_) => info!("reloaded"),
                 Err(error) => warn!("nothing was reloaded: {}", limits::explain(&error)),
             },
@@ -114,23 +116,23 @@ fn attend(
             watch.as_ref().is_none_or(|watch| watch.read_events().is_ok());
         if folder_may_have_changed {
             retire_displaced_heaps(&supervisor.pools);
-            if !home.is_in_place() {
+            if !locked.is_in_place() {
                 warn!("the folder was removed or replaced");
-                *home = Home::occupy(&home.folder, None)?;
-                watch = watch_folder(&home.folder);
+                *locked = LockedFolder::take(&locked.folder, None)?;
+                watch = watch_folder(&locked.folder);
             }
-            home.restore_socket()?;
-            home.secret(secret)?;
+            locked.restore_socket()?;
+            locked.secret(secret)?;
             replace_retired_heaps(&supervisor.pools)?;
         }
-        control.accept_all(&home.listener);
+        control.accept_all(&locked.listener);
     }
 }
 
 fn retire_displaced_heaps(pools: &Pools) {
     let mut any_is_retired = false;
-    for member in pools.all() {
-        any_is_retired |= member.pool.retire_if_displaced();
+    for running in pools.all() {
+        any_is_retired |= running.pool.retire_if_displaced();
     }
     if any_is_retired {
         std::thread::sleep(SETTLE);
@@ -139,17 +141,17 @@ fn retire_displaced_heaps(pools: &Pools) {
 
 /// Fails only if the default pool cannot get a new heap.
 fn replace_retired_heaps(pools: &Pools) -> Result<()> {
-    for member in pools.all() {
-        if let Err(error) = member.pool.replace_if_retired() {
-            if member.name == DEFAULT_POOL {
+    for running in pools.all() {
+        if let Err(error) = running.pool.replace_if_retired() {
+            if running.name == DEFAULT_POOL {
                 return Err(error);
             }
-            warn!("pool {} is out of use until the next reload: {error:#}", member.name);
-            if let Some(pool) = pools.withdraw(&member.name) {
+            warn!("pool {} is out of use until the next reload: {error:#}", running.name);
+            if let Some(pool) = pools.remove(&running.name) {
                 pool.retire();
             }
         }
-        if let Some(server) = &*member.server.lock() {
+        if let Some(server) = &*running.server.lock() {
             server.notify();
         }
     }
@@ -172,9 +174,9 @@ fn watch_folder(folder: &Folder) -> Option<Inotify> {
 }
 
 /// Returns the signal, if one came.
-fn wait(signals: &SignalFd, home: &Home, watch: Option<&Inotify>) -> Result<Option<i32>> {
+fn wait(signals: &SignalFd, locked: &LockedFolder, watch: Option<&Inotify>) -> Result<Option<i32>> {
     let readable = |source| PollFd::new(source, PollFlags::POLLIN);
-    let mut sources = vec![readable(signals.as_fd()), readable(home.listener.as_fd())];
+    let mut sources = vec![readable(signals.as_fd()), readable(locked.listener.as_fd())];
     let mut timeout = PollTimeout::from(FALLBACK_POLL_MILLIS);
     if let Some(watch) = watch {
         sources.push(readable(watch.as_fd()));

@@ -33,14 +33,14 @@ impl Supervisor {
         let supervisor =
             Self { pools, folder, governor, sources, configuration: configuration.into() };
         supervisor.apply(&supervisor.configuration.lock())?;
-        for notice in supervisor.strays() {
+        for notice in supervisor.notices_of_unused_heaps() {
             warn!("{notice}");
         }
         Ok(supervisor)
     }
 
     /// Returns what to tell the user. After an error, nothing has changed.
-    pub fn obey(&self, pool: &str, request: &ConfigRequest) -> Result<String> {
+    pub fn handle(&self, pool: &str, request: &ConfigRequest) -> Result<String> {
         let mut current = self.configuration.lock();
         if let Some(bytes) = self.pools.default_heap_bytes() {
             current.note_default_heap(bytes);
@@ -83,7 +83,7 @@ impl Supervisor {
         let deferred =
             deferred.iter().map(|name| format!("{name} will change at the next restart"));
         let mut text = String::new();
-        for notice in deferred.chain(self.strays()) {
+        for notice in deferred.chain(self.notices_of_unused_heaps()) {
             warn!("{notice}");
             text += &format!("{notice}\n");
         }
@@ -124,13 +124,13 @@ impl Supervisor {
         if configuration.remove_pool(pool) {
             records::remove(&self.folder, pool);
         }
-        let withdrawn = self.pools.withdraw(pool);
-        if let Some(withdrawn) = &withdrawn {
-            withdrawn.retire();
+        let removed = self.pools.remove(pool);
+        if let Some(removed) = &removed {
+            removed.retire();
         }
         let had_heap = Pool::delete_files(&self.folder.heap(pool))?;
         ensure!(
-            had_heap || withdrawn.is_some(),
+            had_heap || removed.is_some(),
             "there is no pool {pool}; kvctl pool list shows them"
         );
         info!("pool {pool} is removed");
@@ -138,21 +138,22 @@ impl Supervisor {
     }
 
     fn apply(&self, configuration: &Configuration) -> Result<()> {
-        for member in self.pools.all() {
+        for running in self.pools.all() {
             let is_wanted =
-                member.name == DEFAULT_POOL || configuration.has_named_pool(&member.name);
-            if !is_wanted && let Some(pool) = self.pools.withdraw(&member.name) {
+                running.name == DEFAULT_POOL || configuration.has_named_pool(&running.name);
+            if !is_wanted && let Some(pool) = self.pools.remove(&running.name) {
                 pool.close()?;
             }
         }
-        let mut plans = configuration.plans(&self.folder, self.pools.default_heap_bytes())?;
+        let mut pool_configs =
+            configuration.pool_configs(&self.folder, self.pools.default_heap_bytes())?;
         // What can fail comes first, since a cache that has shrunk cannot get its items back.
-        plans.sort_by_key(|plan| {
-            (self.pools.get(&plan.spec.name).is_some(), plan.spec.settings.evict)
+        pool_configs.sort_by_key(|pool_config| {
+            (self.pools.get(&pool_config.spec.name).is_some(), pool_config.spec.settings.evict)
         });
-        for plan in plans {
-            let name = plan.spec.name.clone();
-            in_pool(&self.folder, &name, self.pools.provide(plan))?;
+        for pool_config in pool_configs {
+            let name = pool_config.spec.name.clone();
+            in_pool(&self.folder, &name, self.pools.start_or_update(pool_config))?;
         }
         crate::log::set_verbosity(configuration.top.options()?.verbose.into());
         self.governor.reconsider(configuration.ceiling()?);
@@ -160,7 +161,7 @@ impl Supervisor {
     }
 
     /// Why there is no such pool to attach to.
-    pub fn absence_of(&self, pool: &str) -> Refusal {
+    pub fn refusal_for_missing(&self, pool: &str) -> Refusal {
         if self.folder.pools_with("heap").iter().any(|name| name == pool) {
             return Refusal::Failed(format!(
                 "pool {pool} has items but is not in use; put it in the config file and reload, or \
@@ -170,7 +171,7 @@ impl Supervisor {
         Refusal::NoPool(pool.chars().take(64).collect())
     }
 
-    fn strays(&self) -> impl Iterator<Item = String> {
+    fn notices_of_unused_heaps(&self) -> impl Iterator<Item = String> {
         let names = self
             .folder
             .pools_with("heap")

@@ -77,9 +77,9 @@ pub fn feed_watchdog(pools: Arc<Pools>) -> Result<()> {
     let mut rounds = std::collections::HashMap::new();
     let feed = move || {
         loop {
-            let members = pools.all();
-            if members.iter().all(|member| {
-                member.pool.cleaner_keeps_going(rounds.entry(member.name.clone()).or_default())
+            let running_pools = pools.all();
+            if running_pools.iter().all(|running| {
+                running.pool.cleaner_keeps_going(rounds.entry(running.name.clone()).or_default())
             }) {
                 notify(NotifyState::Watchdog);
             }

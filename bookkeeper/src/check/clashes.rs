@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 use kv_control::Folder;
 use socket2::{Domain, Socket, Type};
 
-use crate::config::{Configuration, Plan, in_pool};
+use crate::config::{Configuration, PoolConfig, in_pool};
 use crate::paths::resolve;
 
 /// Where a TCP socket listens.
@@ -65,16 +65,17 @@ struct Claims {
 }
 
 pub fn ensure_no_clashes(configuration: &Configuration, folder: &Folder) -> Result<()> {
-    let (options, plans) = (configuration.top.options()?, configuration.plans(folder, None)?);
+    let (options, pool_configs) =
+        (configuration.top.options()?, configuration.pool_configs(folder, None)?);
     let mut claims = Claims::default();
     claims.add_path(folder.path(), Kind::Folder, "the bookkeeper, as its --dir")?;
     claims.add_path(&folder.socket(), Kind::File, "the bookkeeper, as its control socket")?;
     claims.add_path(
-        &crate::home::secret_path(folder),
+        &crate::locked_folder::secret_path(folder),
         Kind::File,
         "the bookkeeper, as its secret",
     )?;
-    for Plan { spec, .. } in &plans {
+    for PoolConfig { spec, .. } in &pool_configs {
         claims.add_path(&spec.path, Kind::File, &format!("pool {}, as its heap", spec.name))?;
     }
     if let Some(path) = &options.process.pidfile {
@@ -83,14 +84,14 @@ pub fn ensure_no_clashes(configuration: &Configuration, folder: &Folder) -> Resu
     if let Some(address) = options.metrics {
         claims.add_endpoint(Endpoint::of_metrics(address), "--metrics")?;
     }
-    for plan in &plans {
-        in_pool(folder, &plan.spec.name, claims.add_pool(plan))?;
+    for pool_config in &pool_configs {
+        in_pool(folder, &pool_config.spec.name, claims.add_pool(pool_config))?;
     }
     Ok(())
 }
 
 impl Claims {
-    fn add_pool(&mut self, Plan { spec, server, .. }: &Plan) -> Result<()> {
+    fn add_pool(&mut self, PoolConfig { spec, server, .. }: &PoolConfig) -> Result<()> {
         let pool = format!("pool {}", spec.name);
         for listen in server.addresses()? {
             self.add_endpoint(Endpoint::of_server(listen.address), &pool)?;

@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 use anyhow::{Context, Result};
 use kv_store::{Geometry, Origin};
 
-use crate::config::Plan;
+use crate::config::PoolConfig;
 use crate::limits::{self, Limit, RESERVED_ADDRESS_BYTES, RESERVED_FILES};
 use crate::size::MIB;
 
@@ -31,9 +31,9 @@ pub fn ensure_boot_id() -> Result<()> {
 }
 
 /// The sums leave out what is needed only for a while. A failure there names its limit too.
-pub fn ensure_limits_allow(plans: &[Plan]) -> Result<()> {
+pub fn ensure_limits_allow(pool_configs: &[PoolConfig]) -> Result<()> {
     let (mut files, mut threads, mut heap_bytes) = (FILES_WITHOUT_POOLS, THREADS_WITHOUT_POOLS, 0);
-    for Plan { spec, server, .. } in plans {
+    for PoolConfig { spec, server, .. } in pool_configs {
         heap_bytes += spec.heap_bytes.unwrap_or(Geometry::MIN_HEAP_BYTES);
         files += 2;
         threads += spec.cleaners + 1;

@@ -10,7 +10,7 @@ use tracing::warn;
 use super::clashes::Endpoint;
 use crate::options::Options;
 use crate::paths::resolve;
-use crate::{config, home};
+use crate::{config, locked_folder};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(2);
 const LONGEST_ANSWER_BYTES: usize = 1 << 20;
@@ -37,7 +37,7 @@ impl Running {
     /// Asks the bookkeeper in the folder, if there is one.
     pub fn ask(&mut self, folder: &Folder) {
         // Connecting to the socket of a stopped service would make systemd start it.
-        if !home::is_locked(folder.path()) {
+        if !locked_folder::is_locked(folder.path()) {
             return;
         }
         self.exists = true;

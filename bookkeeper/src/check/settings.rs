@@ -15,5 +15,5 @@ pub fn settings(
 ) -> Result<()> {
     configuration.check_sizes(folder, present_bytes)?;
     ensure_no_clashes(configuration, folder)?;
-    ensure_limits_allow(&configuration.plans(folder, present_bytes)?)
+    ensure_limits_allow(&configuration.pool_configs(folder, present_bytes)?)
 }

@@ -13,9 +13,9 @@ use super::clashes::Endpoint;
 use super::process::ensure_boot_id;
 use super::running::Running;
 use super::settings::settings;
-use crate::config::{Configuration, Plan, in_pool, records};
+use crate::config::{Configuration, PoolConfig, in_pool, records};
 use crate::dry_run::DryRun;
-use crate::home::{self, Home};
+use crate::locked_folder::{self, LockedFolder};
 use crate::options::{Options, ServerOptions};
 use crate::pool;
 use crate::process::{self, PidFile};
@@ -44,20 +44,20 @@ pub fn start(options: &Options, mut configuration: Configuration, has_file: bool
     }
     trial.try_addresses(&options.server)?;
     trial.try_metrics(options)?;
-    Home::try_create(&folder, &mut trial.dry_run)?;
+    LockedFolder::try_create(&folder, &mut trial.dry_run)?;
     become_its_user(options, &folder)?;
-    Home::try_occupy(&folder, &trial.dry_run)?;
+    LockedFolder::try_take(&folder, &trial.dry_run)?;
     trial.try_unix_socket(&options.server)?;
     trial.try_pid_file(options)?;
 
     records::read_all(&folder, &mut configuration)?;
     settings(&configuration, &folder, None)?;
-    let heap_bytes = trial.try_heap(&configuration.plan(DEFAULT_POOL, &folder, None)?)?;
+    let heap_bytes = trial.try_heap(&configuration.pool_config(DEFAULT_POOL, &folder, None)?)?;
     settings(&configuration, &folder, Some(heap_bytes))?;
-    let mut plans = configuration.plans(&folder, Some(heap_bytes))?.split_off(1);
-    plans.sort_by_key(|plan| plan.spec.settings.evict);
-    for plan in &plans {
-        in_pool(&folder, &plan.spec.name, trial.try_pool(plan, |_| true))?;
+    let mut pool_configs = configuration.pool_configs(&folder, Some(heap_bytes))?.split_off(1);
+    pool_configs.sort_by_key(|pool_config| pool_config.spec.settings.evict);
+    for pool_config in &pool_configs {
+        in_pool(&folder, &pool_config.spec.name, trial.try_pool(pool_config, |_| true))?;
     }
     Ok(())
 }
@@ -94,13 +94,13 @@ pub fn change(
     if differs(&["pidfile"]) {
         trial.try_pid_file(&options)?;
     }
-    for plan in &new.plans(folder, present_bytes)? {
-        let name = &plan.spec.name;
+    for pool_config in &new.pool_configs(folder, present_bytes)? {
+        let name = &pool_config.spec.name;
         let is_changed = |names: &[&str]| {
             let was_tried = name == DEFAULT_POOL && names == ADDRESS_SETTINGS;
             !was_tried && new.differs_from(current, name, names)
         };
-        in_pool(folder, name, trial.try_pool(plan, is_changed))?;
+        in_pool(folder, name, trial.try_pool(pool_config, is_changed))?;
     }
     Ok(())
 }
@@ -111,8 +111,8 @@ fn folder_to_check(options: &Options, has_file: bool) -> Folder {
     let is_for_the_service = has_file
         && geteuid().is_root()
         && options.named_folder().is_none()
-        && !home::is_locked(folder.path())
-        && home::is_locked(system.path());
+        && !locked_folder::is_locked(folder.path())
+        && locked_folder::is_locked(system.path());
     if !is_for_the_service {
         return folder;
     }
@@ -127,7 +127,7 @@ fn become_its_user(options: &Options, folder: &Folder) -> Result<()> {
     }
     if geteuid().is_root()
         && options.process.user.is_none()
-        && home::is_locked(folder.path())
+        && locked_folder::is_locked(folder.path())
         && let Ok(heap) = folder.heap(DEFAULT_POOL).symlink_metadata()
         && heap.uid() != 0
     {
@@ -144,21 +144,25 @@ fn is_denial(error: &anyhow::Error) -> bool {
 
 impl Trial {
     /// `is_changed` says whether the parts that depend on some settings need a trial.
-    fn try_pool(&mut self, plan: &Plan, is_changed: impl Fn(&[&str]) -> bool) -> Result<()> {
+    fn try_pool(
+        &mut self,
+        pool_config: &PoolConfig,
+        is_changed: impl Fn(&[&str]) -> bool,
+    ) -> Result<()> {
         if is_changed(ADDRESS_SETTINGS) {
-            self.try_addresses(&plan.server)?;
+            self.try_addresses(&pool_config.server)?;
         }
         if is_changed(&["unix-socket"]) {
-            self.try_unix_socket(&plan.server)?;
+            self.try_unix_socket(&pool_config.server)?;
         }
         if is_changed(HEAP_SETTINGS) {
-            self.try_heap(plan)?;
+            self.try_heap(pool_config)?;
         }
         Ok(())
     }
 
-    fn try_heap(&mut self, plan: &Plan) -> Result<usize> {
-        pool::try_start(&plan.spec, self.running.exists, &mut self.dry_run)
+    fn try_heap(&mut self, pool_config: &PoolConfig) -> Result<usize> {
+        pool::try_start(&pool_config.spec, self.running.exists, &mut self.dry_run)
     }
 
     fn try_addresses(&self, server: &ServerOptions) -> Result<()> {

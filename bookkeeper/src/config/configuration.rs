@@ -23,7 +23,7 @@ pub struct Configuration {
 }
 
 /// All the settings of one pool.
-pub struct Plan {
+pub struct PoolConfig {
     pub spec: PoolSpec,
     pub access: AccessOptions,
     pub server: ServerOptions,
@@ -92,7 +92,12 @@ impl Configuration {
     }
 
     /// `present_bytes` is the size of the default pool's heap, if it is open.
-    pub fn plan(&self, name: &str, folder: &Folder, present_bytes: Option<usize>) -> Result<Plan> {
+    pub fn pool_config(
+        &self,
+        name: &str,
+        folder: &Folder,
+        present_bytes: Option<usize>,
+    ) -> Result<PoolConfig> {
         let top = self.top.options()?;
         ensure!(
             top.share.max_memory.is_none() || top.memory_limit.is_some(),
@@ -122,13 +127,19 @@ impl Configuration {
             spec.heap_bytes <= total || total.is_none(),
             "max-memory is above -m, which all pools share"
         );
-        Ok(Plan { spec, access: options.access, server: options.server })
+        Ok(PoolConfig { spec, access: options.access, server: options.server })
     }
 
     /// Those of all pools, the default one first.
-    pub fn plans(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<Vec<Plan>> {
+    pub fn pool_configs(
+        &self,
+        folder: &Folder,
+        present_bytes: Option<usize>,
+    ) -> Result<Vec<PoolConfig>> {
         let names = [DEFAULT_POOL].into_iter().chain(self.named_pools());
-        names.map(|name| in_pool(folder, name, self.plan(name, folder, present_bytes))).collect()
+        names
+            .map(|name| in_pool(folder, name, self.pool_config(name, folder, present_bytes)))
+            .collect()
     }
 
     /// The options of each pool, the default one first.
@@ -140,7 +151,7 @@ impl Configuration {
     pub fn check_sizes(&self, folder: &Folder, present_bytes: Option<usize>) -> Result<()> {
         ensure!(self.pools.len() < MOST_POOLS, "a bookkeeper has {MOST_POOLS} pools at most");
         let mut least = 0;
-        for Plan { spec, .. } in self.plans(folder, present_bytes)? {
+        for PoolConfig { spec, .. } in self.pool_configs(folder, present_bytes)? {
             let geometry =
                 in_pool(folder, &spec.name, spec.geometry(Some(Geometry::MAX_HEAP_BYTES)))?;
             let is_size_known = spec.heap_bytes.is_some();

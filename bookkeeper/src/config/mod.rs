@@ -11,6 +11,6 @@ mod setting;
 mod sources;
 mod values;
 
-pub use configuration::{Configuration, Plan, check_name, in_pool};
+pub use configuration::{Configuration, PoolConfig, check_name, in_pool};
 pub use file::parse;
 pub use sources::Sources;

@@ -15,7 +15,7 @@ use crate::pool::Heap;
 /// How often the report is read while there is news in it.
 const REPORT_PERIOD: Duration = Duration::from_millis(20);
 const FOR_EVER: Duration = Duration::from_secs(1 << 30);
-const LONGEST_PATIENCE: Duration = Duration::from_secs(60);
+const LONGEST_LOCK_TIMEOUT: Duration = Duration::from_secs(60);
 const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
 pub struct LinkRequest {
@@ -24,7 +24,7 @@ pub struct LinkRequest {
     pub is_legacy: bool,
     /// Says which heap the client has mapped.
     pub heap_id: u64,
-    pub patience: Duration,
+    pub lock_timeout: Duration,
     pub report: OwnedFd,
 }
 
@@ -46,7 +46,7 @@ pub fn serve(
     heap: &Heap,
     request: LinkRequest,
 ) -> Result<(), Refusal> {
-    let LinkRequest { role, name, is_legacy, heap_id, patience, report: report_file } = request;
+    let LinkRequest { role, name, is_legacy, heap_id, lock_timeout, report: report_file } = request;
     let report = Report::open(&report_file)
         .map_err(|_| failed("the link's report is no sealed memory file"))?;
     drop(report_file);
@@ -59,7 +59,7 @@ pub fn serve(
         caller: Caller {
             owner,
             block: store.claim_block(owner),
-            patience: patience.min(LONGEST_PATIENCE),
+            patience: lock_timeout.min(LONGEST_LOCK_TIMEOUT),
         },
         same_heap: heap_id == store.superblock().id,
         cursor: ReportCursor::default(),

@@ -24,7 +24,7 @@ use parking_lot::{Condvar, Mutex};
 use tracing::{debug, warn};
 
 use crate::limits;
-use crate::pools::Member;
+use crate::pools::RunningPool;
 use crate::supervisor::Supervisor;
 use peer::Peer;
 use policy::Policy;
@@ -65,7 +65,7 @@ impl Control {
     /// Takes a bounded number, so that a flood cannot keep the caller from its other duties.
     pub fn accept_all(self: &Arc<Self>, listener: &UnixListener) {
         for _ in 0..64 {
-            match listener.accept().and_then(|(socket, _)| self.welcome(socket)) {
+            match listener.accept().and_then(|(socket, _)| self.start_connection(socket)) {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) => {
@@ -91,8 +91,8 @@ impl Control {
         );
     }
 
-    fn policy(&self, member: &Member) -> Policy {
-        Policy::new(&member.name, member.access.read().clone(), self.secret)
+    fn policy(&self, running: &RunningPool) -> Policy {
+        Policy::new(&running.name, running.access.read().clone(), self.secret)
     }
 
     fn ensure_room_for(&self, socket: &UnixStream) -> Result<(), String> {
@@ -105,7 +105,7 @@ impl Control {
         limits::ensure_address_space_is_spare()
     }
 
-    fn welcome(self: &Arc<Self>, socket: UnixStream) -> io::Result<()> {
+    fn start_connection(self: &Arc<Self>, socket: UnixStream) -> io::Result<()> {
         if let Err(cause) = self.ensure_room_for(&socket) {
             debug!("refused a client: {cause}");
             let refusal = Reply::Refused(failed(cause));
@@ -114,7 +114,7 @@ impl Control {
         }
         let (peer, socket) = (Peer::of(&socket)?, Arc::new(socket));
         let is_stranger =
-            !self.supervisor.pools.all().iter().any(|member| self.policy(member).knows(&peer));
+            !self.supervisor.pools.all().iter().any(|running| self.policy(running).knows(&peer));
         {
             let mut connections = self.connections.lock();
             if is_stranger && connections.strangers >= MAX_STRANGERS {
@@ -148,32 +148,32 @@ impl Connection {
         let mut frame = self.channel().receive().map_err(failed)?;
         match frame.message {
             Some(Request::Attach(greeting)) => {
-                let (member, mut role, ticket) = self.admit(&greeting)?;
+                let (running, mut role, ticket) = self.admit(&greeting)?;
                 if frame.is_legacy {
-                    let heap = member.pool.newest();
+                    let heap = running.pool.newest();
                     heap.follow_clock(true);
                     // It knows no other way to show that it lives, so its locks would be taken.
                     if heap.anchor_kind != AnchorKind::Mapping {
                         role = role.min(Role::Guarded);
                     }
                 }
-                self.attach(&member, role, ticket).map_err(|error| {
+                self.attach(&running, role, ticket).map_err(|error| {
                     failed(format!("cannot open the heap: {}", limits::explain(&error)))
                 })
             }
             Some(Request::Link { greeting, heap_id, patience_micros }) => {
-                let (member, role, _) = self.admit(&greeting)?;
+                let (running, role, _) = self.admit(&greeting)?;
                 let report = frame.files.pop().ok_or_else(|| failed("the link has no report"))?;
-                let patience = Duration::from_micros(patience_micros);
+                let lock_timeout = Duration::from_micros(patience_micros);
                 let request = guarded::LinkRequest {
                     role,
                     name: greeting.name,
                     is_legacy: frame.is_legacy,
                     heap_id,
-                    patience,
+                    lock_timeout,
                     report,
                 };
-                guarded::serve(&self.socket, &self.peer, &{ member }.pool.heap(), request)
+                guarded::serve(&self.socket, &self.peer, &{ running }.pool.heap(), request)
             }
             Some(Request::Config { pool, request }) => self.configure(&pool, &request),
             _ => Err(Refusal::Version(PROTOCOL_VERSION)),
@@ -182,41 +182,42 @@ impl Connection {
 
     fn configure(&self, pool: &str, request: &ConfigRequest) -> Result<(), Refusal> {
         let supervisor = &self.control.supervisor;
-        let member = supervisor.pools.get(pool).or_else(|| supervisor.pools.get(DEFAULT_POOL));
-        let member = member.ok_or_else(|| supervisor.absence_of(pool))?;
-        let policy = self.control.policy(&member);
+        let running = supervisor.pools.get(pool).or_else(|| supervisor.pools.get(DEFAULT_POOL));
+        let running = running.ok_or_else(|| supervisor.refusal_for_missing(pool))?;
+        let policy = self.control.policy(&running);
         if !policy.knows(&self.peer) {
             return Err(policy.refusal(&self.peer));
         }
         if !matches!(request, ConfigRequest::Get(_)) && !policy.is_operator(self.peer.user) {
             return Err(failed("only root and the user that it runs as may change its settings"));
         }
-        let result = supervisor.obey(pool, request).map_err(|error| limits::explain(&error));
+        let result = supervisor.handle(pool, request).map_err(|error| limits::explain(&error));
         let (Ok(text) | Err(text)) = &result;
         let reply = Reply::Config { accepted: result.is_ok() };
         self.channel().send(&reply, [text.as_bytes(), &[]], &[]).map_err(failed)
     }
 
-    fn admit(&mut self, greeting: &Greeting) -> Result<(Arc<Member>, Role, Ticket), Refusal> {
+    fn admit(&mut self, greeting: &Greeting) -> Result<(Arc<RunningPool>, Role, Ticket), Refusal> {
         if greeting.version > PROTOCOL_VERSION {
             return Err(Refusal::Version(PROTOCOL_VERSION));
         }
         let (supervisor, pool) = (&self.control.supervisor, &greeting.pool);
-        let member = supervisor.pools.get(pool).ok_or_else(|| supervisor.absence_of(pool))?;
-        let (role, ticket) = self.control.policy(&member).admit(&self.peer, greeting)?;
+        let running =
+            supervisor.pools.get(pool).ok_or_else(|| supervisor.refusal_for_missing(pool))?;
+        let (role, ticket) = self.control.policy(&running).admit(&self.peer, greeting)?;
         if std::mem::take(&mut self.is_stranger) {
             self.control.connections.lock().strangers -= 1;
         }
-        Ok((member, role, ticket))
+        Ok((running, role, ticket))
     }
 
-    fn attach(&self, member: &Member, role: Role, ticket: Ticket) -> io::Result<()> {
+    fn attach(&self, running: &RunningPool, role: Role, ticket: Ticket) -> io::Result<()> {
         let uses: &[Access] = match role {
             Role::Direct => &[Access::ReadWrite, Access::ReadOnly, Access::ReadWrite],
             Role::Guarded | Role::ReadOnly => &[Access::ReadOnly; 2],
         };
         let open = || -> io::Result<Vec<OwnedFd>> {
-            let (heap, mut files) = (member.pool.heap(), Vec::new());
+            let (heap, mut files) = (running.pool.heap(), Vec::new());
             for &access in uses {
                 files.push(heap.reopen(access)?);
             }

@@ -15,14 +15,14 @@ use parking_lot::Mutex;
 
 use crate::memory::Memory;
 use crate::pool::Sharing;
-use crate::pools::{Member, Pools};
+use crate::pools::{Pools, RunningPool};
 use elastic::Elastic;
 use gain::Estimate;
 use shares::Claim;
 
 const LONGEST_TICK: Duration = Duration::from_millis(50);
 /// How often gains are measured, and memory moves between pools.
-const CLIMB_PERIOD: Duration = Duration::from_millis(250);
+const REBALANCE_PERIOD: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy)]
 enum Ceiling {
@@ -37,30 +37,30 @@ pub struct Governor {
     thread: Thread,
 }
 
-struct Rounds {
+struct GovernorLoop {
     pools: Arc<Pools>,
     folder: PathBuf,
     elastic: Option<(Memory, Elastic)>,
     /// Each pool's share, and what more would gain it.
     accounts: HashMap<String, (usize, Estimate)>,
-    climbed_at: Instant,
+    rebalanced_at: Instant,
 }
 
 impl Governor {
     pub fn start(pools: Arc<Pools>, folder: PathBuf) -> Result<Self> {
         let ceiling = Arc::new(Mutex::new(Ceiling::Unknown));
-        let mut rounds = Rounds {
+        let mut governor_loop = GovernorLoop {
             pools,
             folder,
             elastic: None,
             accounts: HashMap::new(),
-            climbed_at: Instant::now(),
+            rebalanced_at: Instant::now(),
         };
         let its_ceiling = ceiling.clone();
         let run = move || {
             loop {
                 let ceiling = *its_ceiling.lock();
-                match rounds.tick(ceiling) {
+                match governor_loop.tick(ceiling) {
                     Some(pause) => thread::park_timeout(pause),
                     None => thread::park(),
                 }
@@ -78,11 +78,11 @@ impl Governor {
     }
 }
 
-impl Rounds {
+impl GovernorLoop {
     /// Returns when to look again, unless there is nothing to share.
     fn tick(&mut self, ceiling: Ceiling) -> Option<Duration> {
-        let members = self.pools.all();
-        let sharing = members.first()?.spec.read().sharing;
+        let running_pools = self.pools.all();
+        let sharing = running_pools.first()?.spec.read().sharing;
         if sharing == Sharing::Alone {
             return None;
         }
@@ -91,12 +91,12 @@ impl Rounds {
             Ceiling::DefaultHeap => self.pools.default_heap_bytes()?,
             Ceiling::Bytes(bytes) => bytes,
         };
-        let elapsed = self.climbed_at.elapsed();
-        let period = if elapsed >= CLIMB_PERIOD { Some(elapsed) } else { None };
-        self.accounts.retain(|name, _| members.iter().any(|member| member.name == *name));
-        let mut claims: Vec<_> = members
+        let elapsed = self.rebalanced_at.elapsed();
+        let period = if elapsed >= REBALANCE_PERIOD { Some(elapsed) } else { None };
+        self.accounts.retain(|name, _| running_pools.iter().any(|running| running.name == *name));
+        let mut claims: Vec<_> = running_pools
             .iter()
-            .map(|member| self.claim(member, ceiling / members.len(), period))
+            .map(|running| self.claim(running, ceiling / running_pools.len(), period))
             .collect();
         let held: usize = claims.iter().map(|claim| claim.held).sum();
         let (total, is_urgent, pause) = if sharing == Sharing::Elastic {
@@ -111,24 +111,29 @@ impl Rounds {
         };
         shares::fit(&mut claims, total);
         if period.is_some() {
-            self.climbed_at = Instant::now();
-            shares::climb(&mut claims, total);
+            self.rebalanced_at = Instant::now();
+            shares::rebalance(&mut claims, total);
         }
         // One pool grows only as fast as the others shrink.
         let mut room = total.saturating_sub(held);
-        for (member, claim) in members.iter().zip(&claims) {
+        for (running, claim) in running_pools.iter().zip(&claims) {
             let budget = claim.share.min(claim.held + room);
             room -= budget.saturating_sub(claim.held);
-            member.pool.budget.set(budget, is_urgent);
-            member.pool.newest().store.show_budget(claim.share, gain::shown(claim.gain));
-            self.accounts.entry(member.name.clone()).and_modify(|account| account.0 = claim.share);
+            running.pool.budget.set(budget, is_urgent);
+            running.pool.newest().store.show_budget(claim.share, gain::shown(claim.gain));
+            self.accounts.entry(running.name.clone()).and_modify(|account| account.0 = claim.share);
         }
         let is_moving = claims.iter().any(|claim| claim.held > claim.share + (2 << 20));
         Some(if is_moving { pause.min(LONGEST_TICK / 10) } else { pause })
     }
 
-    fn claim(&mut self, member: &Member, first_share: usize, period: Option<Duration>) -> Claim {
-        let (heap, spec) = (member.pool.newest(), member.spec.read());
+    fn claim(
+        &mut self,
+        running: &RunningPool,
+        first_share: usize,
+        period: Option<Duration>,
+    ) -> Claim {
+        let (heap, spec) = (running.pool.newest(), running.spec.read());
         let (geometry, wanted) = (heap.store.geometry(), heap.wanted_bytes());
         // After a restart, the split goes on from where it was.
         let start = || {
@@ -137,7 +142,7 @@ impl Rounds {
                 Estimate::default(),
             )
         };
-        let (share, estimate) = self.accounts.entry(member.name.clone()).or_insert_with(start);
+        let (share, estimate) = self.accounts.entry(running.name.clone()).or_insert_with(start);
         if let Some(period) = period {
             estimate.update(&heap.store, period);
         }

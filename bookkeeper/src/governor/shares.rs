@@ -1,6 +1,6 @@
 //! Splitting the total among the pools.
 
-/// One step of the climb moves this fraction of the total.
+/// One step of rebalancing moves this fraction of the total.
 const STEPS: usize = 48;
 /// Memory moves only to a pool that gains this many times as much.
 const MARGIN: f64 = 1.25;
@@ -51,7 +51,7 @@ pub fn fit(claims: &mut [Claim], total: usize) {
 }
 
 /// Moves some memory to each full pool from the one that would miss it least, if that pays.
-pub fn climb(claims: &mut [Claim], total: usize) {
+pub fn rebalance(claims: &mut [Claim], total: usize) {
     let mut order: Vec<_> = (0..claims.len()).collect();
     order.sort_by(|&a, &b| claims[b].gain.total_cmp(&claims[a].gain));
     for &to in &order {
@@ -112,13 +112,13 @@ mod tests {
     }
 
     #[test]
-    fn the_climb_ends_where_gains_are_about_equal() {
+    fn rebalancing_ends_where_gains_are_about_equal() {
         let mut claims = [CACHE; 3];
         for _ in 0..100 {
             for (claim, cost) in claims.iter_mut().zip([0.0, 1.0, 3.0]) {
                 (claim.held, claim.gain) = (claim.share, cost / claim.share as f64);
             }
-            climb(&mut claims, 4800);
+            rebalance(&mut claims, 4800);
         }
         let [useless, cheap, costly] = claims.map(|claim| claim.share);
         assert!(

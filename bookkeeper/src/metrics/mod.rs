@@ -1,6 +1,6 @@
 //! Prometheus metrics over HTTP.
 
-mod figures;
+mod collector;
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -15,7 +15,7 @@ use tracing::info;
 use crate::pools::Pools;
 
 const MOST_CONNECTIONS: usize = 32;
-const PATIENCE: Duration = Duration::from_secs(5);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
 const LONGEST_REQUEST_BYTES: usize = 16 << 10;
 const OK: &str = "200 OK";
 
@@ -27,7 +27,7 @@ pub fn listen(address: SocketAddr) -> Result<TcpListener> {
 pub fn serve(listener: TcpListener, pools: Arc<Pools>) -> Result<()> {
     info!("serving metrics on http://{}/metrics", listener.local_addr()?);
     let mut registry = Registry::with_prefix("libkv");
-    registry.register_collector(Box::new(figures::Figures(pools)));
+    registry.register_collector(Box::new(collector::PoolMetrics(pools)));
     let registry = Arc::new(registry);
     let accept = move || {
         for socket in listener.incoming() {
@@ -49,7 +49,7 @@ pub fn serve(listener: TcpListener, pools: Arc<Pools>) -> Result<()> {
 fn read_request(socket: &mut TcpStream) -> io::Result<(&'static str, bool)> {
     let (began, mut bytes, mut len) = (Instant::now(), vec![0; LONGEST_REQUEST_BYTES], 0);
     loop {
-        socket.set_read_timeout(Some(PATIENCE.saturating_sub(began.elapsed())))?;
+        socket.set_read_timeout(Some(CLIENT_TIMEOUT.saturating_sub(began.elapsed())))?;
         match socket.read(&mut bytes[len..])? {
             0 => return Err(ErrorKind::UnexpectedEof.into()),
             read => len += read,
@@ -88,6 +88,6 @@ fn answer(mut socket: TcpStream, registry: &Registry) -> io::Result<()> {
     if wants_body {
         reply += &body;
     }
-    socket.set_write_timeout(Some(PATIENCE))?;
+    socket.set_write_timeout(Some(CLIENT_TIMEOUT))?;
     socket.write_all(reply.as_bytes())
 }

@@ -9,7 +9,7 @@ use kv_backup::{Error, Folder, Log};
 
 use super::spec::PoolSpec;
 use crate::dry_run::DryRun;
-use crate::home;
+use crate::locked_folder;
 
 /// Reads the digests, and changes nothing. `None` if the pool has no backup.
 pub fn try_open_log(
@@ -23,7 +23,7 @@ pub fn try_open_log(
         let failed = |cause| Error::Io { path: path.clone(), cause };
         dry_run.create_folder(path).map_err(failed)?;
         dry_run.create_file(&path.join("digest")).map_err(failed)?;
-        if !may_be_locked && home::is_locked(path) {
+        if !may_be_locked && locked_folder::is_locked(path) {
             return Err(Error::InUse(path.clone()).into());
         }
         if path.exists() {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use kv_heap::{Access, AnchorKind, FileId, Owner, Presence, Probe};
 use kv_store::{
-    Caller, ClientInfo, Counter, Geometry, JoinError, Journal, Origin, Protection, Settings, Store,
+    Caller, ClientInfo, Counter, Geometry, JoinError, Origin, Protection, Settings, Store,
     Superblock,
 };
 use nix::unistd::geteuid;
@@ -25,7 +25,7 @@ use super::tier::SlowFile;
 use crate::memory::Memory;
 use crate::size::MIB;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 /// Clients of a heap that nobody watched look for its successor once a tick, which is 10 ms at most.
 const TICK: Duration = Duration::from_millis(11);
 
@@ -152,7 +152,9 @@ impl Heap {
         } else {
             return;
         }
-        self.store.journal().map(Journal::ask_for_round);
+        if let Some(journal) = self.store.journal() {
+            journal.ask_for_round();
+        }
     }
 
     pub(super) fn suits(&self, spec: &PoolSpec, geometry: &Geometry) -> bool {
@@ -249,7 +251,7 @@ impl Heap {
     /// For one of the bookkeeper's own threads.
     pub fn caller(&self) -> Caller {
         let owner = self.presence.owner();
-        Caller { owner, block: self.store.claim_block(owner), patience: PATIENCE }
+        Caller { owner, block: self.store.claim_block(owner), patience: LOCK_TIMEOUT }
     }
 
     /// An identity under which the bookkeeper acts for a client.

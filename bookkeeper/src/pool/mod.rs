@@ -41,7 +41,7 @@ use opening::open_or_create;
 use tier::SlowFile;
 
 /// How long a shutdown waits for calls that are under way.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 type Watcher = Box<dyn Fn() + Send>;
 
@@ -185,7 +185,7 @@ impl Pool {
         }
         state.stop_memory_threads();
         if state.backup_writer.is_some() {
-            let _ = heap.store.drain(resize::DRAIN_PATIENCE);
+            let _ = heap.store.drain(resize::DRAIN_TIMEOUT);
         }
         state.backup_writer = None;
         let spec =
@@ -243,7 +243,7 @@ impl Pool {
 
     pub fn close(&self) -> Result<()> {
         self.stop();
-        let closed = self.newest().store.close(CLOSE_PATIENCE);
+        let closed = self.newest().store.close(CLOSE_TIMEOUT);
         if !closed.context("cannot write the heap to its device")? {
             info!("clients are still writing, so the heap will not be trusted after a reboot");
         }

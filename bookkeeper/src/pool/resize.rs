@@ -10,7 +10,7 @@ use super::heap::{Heap, item_bytes};
 use super::spec::PoolSpec;
 use crate::size;
 
-pub const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
+pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// `drained` is called once the old heap has had its last write.
 pub fn resize(
@@ -26,7 +26,7 @@ pub fn resize(
     let resized = Heap::create(spec, geometry, old.store.superblock().seed, needed, |new| {
         old.store.retire();
         old.store
-            .drain(DRAIN_PATIENCE)
+            .drain(DRAIN_TIMEOUT)
             .map_err(|owner| anyhow!("client {owner} is stopped inside a write"))?;
         drained();
         new.store.clock().set_step(old.store.clock().step());

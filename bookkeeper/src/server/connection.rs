@@ -20,7 +20,7 @@ const BATCH_OUTPUT_BYTES: usize = 64 << 10;
 /// Bounds a batch of commands that take many steps and print little.
 const BATCH_STEPS: u32 = 2048;
 /// How long a command waits for a lock, and how much of that without sleeping.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 const LOCK_SPIN: Duration = Duration::from_micros(50);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_millis(20);
 
@@ -166,7 +166,7 @@ impl Connection {
         let last_pause = self.pause.take();
         for _ in 0..BATCH_STEPS {
             exchange.overdue = last_pause == Some(Pause::Locked)
-                && self.blocked_since.is_some_and(|since| since.elapsed() > LOCK_PATIENCE);
+                && self.blocked_since.is_some_and(|since| since.elapsed() > LOCK_TIMEOUT);
             match self.session.step(&input[used..], exchange) {
                 Ok(consumed) => (used, self.blocked_since) = (used + consumed, None),
                 Err(pause) => self.pause = Some(pause),

@@ -66,21 +66,21 @@ const GAUGES: &[(&str, f64, &str, &str)] = &[
     ("backup_errno", 1.0, "backup_errno", "Why the backup cannot be written, or 0"),
 ];
 
-pub struct Figures(pub Arc<Pools>);
+pub struct PoolMetrics(pub Arc<Pools>);
 
-impl fmt::Debug for Figures {
+impl fmt::Debug for PoolMetrics {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Figures")
+        f.write_str("PoolMetrics")
     }
 }
 
-impl Collector for Figures {
+impl Collector for PoolMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         type NoExemplar = [(&'static str, &'static str); 0];
-        let members = self.0.all();
-        let pools: Vec<_> = members
+        let running_pools = self.0.all();
+        let pools: Vec<_> = running_pools
             .iter()
-            .map(|member| ([("pool", &*member.name)], member.pool.newest().store.stats()))
+            .map(|running| ([("pool", &*running.name)], running.pool.newest().store.stats()))
             .collect();
         for &(counter, name, help) in COUNTERS {
             let mut metric = encoder.encode_descriptor(name, help, None, MetricType::Counter)?;
@@ -93,8 +93,8 @@ impl Collector for Figures {
         let help = "CPU time of the bookkeeper's cleaning";
         let mut metric =
             encoder.encode_descriptor("cleaner_cpu_seconds", help, None, MetricType::Counter)?;
-        for (member, (label, _)) in members.iter().zip(&pools) {
-            let seconds = member.pool.cleaner_time().as_secs_f64();
+        for (running, (label, _)) in running_pools.iter().zip(&pools) {
+            let seconds = running.pool.cleaner_time().as_secs_f64();
             metric.encode_family(label)?.encode_counter::<NoExemplar, _, u64>(&seconds, None)?;
         }
         for &(statistic, divisor, name, help) in GAUGES {
@@ -124,9 +124,14 @@ impl Collector for Figures {
         }
         let help = "Attached processes, or threads in guarded mode";
         let mut metric = encoder.encode_descriptor("clients", help, None, MetricType::Gauge)?;
-        for (member, ([label], _)) in members.iter().zip(&pools) {
-            let modes: Vec<_> =
-                member.pool.newest().store.clients().map(|(_, client)| client.protection).collect();
+        for (running, ([label], _)) in running_pools.iter().zip(&pools) {
+            let modes: Vec<_> = running
+                .pool
+                .newest()
+                .store
+                .clients()
+                .map(|(_, client)| client.protection)
+                .collect();
             for mode in [Protection::Gated, Protection::Ungated, Protection::Guarded] {
                 let count = modes.iter().filter(|&&seen| seen == mode).count() as i64;
                 metric

@@ -18,10 +18,10 @@ use crate::dry_run::DryRun;
 use crate::user_namespace::is_own_file;
 
 /// A killed bookkeeper keeps its lock until the kernel has taken its memory apart.
-const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+const LOCK_TIMEOUT: Duration = Duration::from_millis(500);
 const SECRET_MAGIC: &[u8; 16] = b"libkv secret 1\n\0";
 
-pub struct Home {
+pub struct LockedFolder {
     pub folder: Folder,
     pub listener: UnixListener,
     socket: FileId,
@@ -30,7 +30,7 @@ pub struct Home {
     lock: File,
 }
 
-impl Home {
+impl LockedFolder {
     /// Creates the folder if there is none.
     pub fn create(folder: &Folder, owner: Option<&User>) -> Result<()> {
         let path = folder.path();
@@ -51,7 +51,7 @@ impl Home {
         create().with_context(|| cannot_create(path))
     }
 
-    /// Fails as [`Home::create`] would.
+    /// Fails as [`LockedFolder::create`] would.
     pub fn try_create(folder: &Folder, dry_run: &mut DryRun) -> Result<()> {
         let path = folder.path();
         if path.exists() {
@@ -60,8 +60,8 @@ impl Home {
         dry_run.create_folder(path).with_context(|| cannot_create(path))
     }
 
-    /// Fails as [`Home::occupy`] and [`Home::secret`] would, once the folder is created and free.
-    pub fn try_occupy(folder: &Folder, dry_run: &DryRun) -> Result<()> {
+    /// Fails as [`LockedFolder::take`] and [`LockedFolder::secret`] would, once the folder is created and free.
+    pub fn try_take(folder: &Folder, dry_run: &DryRun) -> Result<()> {
         ensure_usable(folder)?;
         if folder.path().exists() {
             open(folder.path())?;
@@ -75,7 +75,7 @@ impl Home {
         Ok(())
     }
 
-    pub fn occupy(folder: &Folder, inherited: Option<UnixListener>) -> Result<Self> {
+    pub fn take(folder: &Folder, inherited: Option<UnixListener>) -> Result<Self> {
         let path = folder.path();
         ensure_usable(folder)?;
         Self::create(folder, None)?;
@@ -120,7 +120,7 @@ impl Home {
     }
 }
 
-impl Drop for Home {
+impl Drop for LockedFolder {
     fn drop(&mut self) {
         if self.has_socket() && !self.is_inherited {
             let _ = fs::remove_file(self.folder.socket());
@@ -185,7 +185,7 @@ fn lock(path: &Path) -> Result<File> {
     let began = Instant::now();
     loop {
         match folder.try_lock() {
-            Err(TryLockError::WouldBlock) if began.elapsed() < LOCK_PATIENCE => {
+            Err(TryLockError::WouldBlock) if began.elapsed() < LOCK_TIMEOUT => {
                 std::thread::sleep(Duration::from_millis(1));
             }
             Err(TryLockError::WouldBlock) => {
