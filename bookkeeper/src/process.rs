@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, PipeWriter, Read, Write};
+use std::mem::ManuallyDrop;
 use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -92,7 +93,10 @@ pub fn take_ids(uid: Uid, gid: Gid) -> nix::Result<()> {
 }
 
 /// The child's end of `-d`. The parent ends when the child is ready, or with its failure.
-pub struct Background(PipeWriter);
+///
+/// After a failure the pipe stays open until we exit, so that our error is out before the parent
+/// ends.
+pub struct Background(ManuallyDrop<PipeWriter>);
 
 impl Background {
     /// Must come before any thread starts.
@@ -105,10 +109,10 @@ impl Background {
             std::process::exit(if is_ready { 0 } else { 1 });
         }
         unistd::setsid()?;
-        Ok(Self(writer))
+        Ok(Self(ManuallyDrop::new(writer)))
     }
 
-    pub fn ready(mut self, keeps_log: bool) -> Result<()> {
+    pub fn ready(self, keeps_log: bool) -> Result<()> {
         let nothing = File::options().read(true).write(true).open("/dev/null")?;
         unistd::dup2_stdin(&nothing).and_then(|()| unistd::dup2_stdout(&nothing))?;
         if !keeps_log {
@@ -116,7 +120,7 @@ impl Background {
         }
         unistd::chdir("/")?;
         // The parent may have been killed, which is no reason to stop.
-        let _ = self.0.write_all(&[0]);
+        let _ = ManuallyDrop::into_inner(self.0).write_all(&[0]);
         Ok(())
     }
 }
