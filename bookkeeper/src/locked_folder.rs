@@ -60,7 +60,8 @@ impl LockedFolder {
         dry_run.create_folder(path).with_context(|| cannot_create(path))
     }
 
-    /// Fails as [`LockedFolder::take`] and [`LockedFolder::secret`] would, once the folder is created and free.
+    /// Fails as [`LockedFolder::take`] and [`LockedFolder::secret`] would, once the folder is
+    /// created and free.
     pub fn try_take(folder: &Folder, dry_run: &DryRun) -> Result<()> {
         ensure_usable(folder)?;
         if folder.path().exists() {

@@ -111,7 +111,7 @@ impl Policy {
 
     fn ticket(&self, uid: u32, gid: u32) -> Ticket {
         let mut identity = [uid, gid].map(u32::to_le_bytes).concat();
-        // Release 0.1 signed the overflow id for unmapped users too, so those tickets must be void.
+        // libkv 0.1 signed the overflow id for unmapped users too, so those tickets must be void.
         if self.overflow_uid == Some(uid) || self.overflow_gid == Some(gid) {
             identity.extend(b"proven");
         }

@@ -54,7 +54,8 @@ pub struct Pool {
     sync_watcher: Arc<Mutex<Option<Watcher>>>,
 }
 
-/// A pool's settings and its threads. The cleaner stops first, since it may be waiting for the backup.
+/// A pool's settings and its threads. The cleaner stops first, since it may be waiting for the
+/// backup.
 struct State {
     spec: PoolSpec,
     is_closed: bool,
@@ -156,7 +157,8 @@ impl Pool {
         changed
     }
 
-    /// Whether the cleaner has begun a round since `rounds` was last updated, or has had no reason to.
+    /// Whether the cleaner has begun a round since `rounds` was last updated, or has had no reason
+    /// to.
     pub fn cleaner_keeps_going(&self, rounds: &mut u64) -> bool {
         let now = self.cleaner_stats.rounds.load(Relaxed);
         std::mem::replace(rounds, now) != now

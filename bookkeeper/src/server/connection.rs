@@ -100,7 +100,8 @@ impl Connection {
         self.input.bytes.len() + self.output.bytes.len()
     }
 
-    /// The first half of a batch. Returns how much it has put in `room`, or `None` if the batch ends.
+    /// The first half of a batch. Returns how much it has put in `room`, or `None` if the batch
+    /// ends.
     pub fn receive(&mut self, room: &mut [u8], traffic: &Traffic) -> io::Result<Option<usize>> {
         if self.awaits_disk() {
             return Ok(None);

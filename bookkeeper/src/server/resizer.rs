@@ -1,4 +1,4 @@
-//! `cache_memlimit`. A resize takes long, so it gets a thread, and the connection polls for its end.
+//! `cache_memlimit`. A resize takes long, so it gets a thread, which the connection polls.
 
 use std::sync::Arc;
 use std::task::Poll;
