@@ -26,9 +26,22 @@ pub struct Run {
     command: Vec<OsString>,
 }
 
+/// Without /proc, we look for our own name as the shell did.
+fn own_path() -> Option<PathBuf> {
+    if let Ok(path) = std::env::current_exe() {
+        return Some(path);
+    }
+    let name = std::env::args_os().next()?;
+    if name.as_bytes().contains(&b'/') {
+        return Path::new(&name).canonicalize().ok();
+    }
+    std::env::split_paths(&var_os("PATH")?)
+        .find_map(|folder| folder.join(&name).canonicalize().ok())
+}
+
 /// Where it is in a build folder, and once installed.
 fn drop_in_folder() -> Result<PathBuf> {
-    let program = std::env::current_exe()?;
+    let program = own_path().context("cannot tell where kvctl is; start it by its full path")?;
     let mut folders =
         ["compat", "../lib/libkv/compat"].into_iter().map(|place| program.with_file_name(place));
     let found = folders.find(|folder| folder.join("libmemcached.so.11").exists());
