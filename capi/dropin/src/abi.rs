@@ -97,13 +97,14 @@ pub struct Memcached {
     _ketama: [u64; 4],
     _virtual_bucket: Context,
     _calloc: Context,
-    pub free: unsafe extern "C" fn(*const Memcached, *mut c_void, Context),
-    pub malloc: unsafe extern "C" fn(*const Memcached, usize, Context) -> *mut c_void,
+    pub free: unsafe extern "C-unwind" fn(*const Memcached, *mut c_void, Context),
+    pub malloc: unsafe extern "C-unwind" fn(*const Memcached, usize, Context) -> *mut c_void,
     _realloc: Context,
     pub allocator_context: Context,
     _on_clone_and_cleanup: [Context; 2],
-    pub on_miss: Option<unsafe extern "C" fn(*const Memcached, Text, usize, *mut Fetched) -> Code>,
-    pub on_delete: Option<unsafe extern "C" fn(*const Memcached, Text, usize) -> Code>,
+    pub on_miss:
+        Option<unsafe extern "C-unwind" fn(*const Memcached, Text, usize, *mut Fetched) -> Code>,
+    pub on_delete: Option<unsafe extern "C-unwind" fn(*const Memcached, Text, usize) -> Code>,
     _callbacks: Context,
     _sasl: Context,
     _owns_sasl: bool,
@@ -152,8 +153,8 @@ pub struct ErrorEntry {
     pub message: [u8; 2048],
 }
 
-pub type Visit = unsafe extern "C" fn(*const Memcached, *mut Fetched, Context) -> Code;
+pub type Visit = unsafe extern "C-unwind" fn(*const Memcached, *mut Fetched, Context) -> Code;
 pub type VisitStat =
-    unsafe extern "C" fn(*const Instance, Text, usize, Text, usize, Context) -> Code;
+    unsafe extern "C-unwind" fn(*const Instance, Text, usize, Text, usize, Context) -> Code;
 
 const _: () = assert!(size_of::<Memcached>() == 696 && size_of::<Fetched>() == 352);

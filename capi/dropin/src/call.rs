@@ -3,9 +3,11 @@
 use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use kv_heap::NoCancel;
 use libkv_client::{Client, Error, MAX_KEY_BYTES};
 
 use crate::abi::{self, Bytes, Code, Instance, Memcached, flag};
+use crate::cancel::act_if_cancelled;
 use crate::handle::{Handle, field};
 use crate::probe::keep;
 use crate::route::{Way, way_to};
@@ -71,19 +73,34 @@ pub unsafe fn take(
     key: Bytes,
     work: impl FnOnce(&Client, &[u8]) -> Code,
 ) -> Option<Code> {
-    guard(handle, || {
-        let prefix = handle.prefix();
-        // SAFETY: the caller's promise.
-        let (group, key) = unsafe { (group.get()?, ordinary_key(handle, key, prefix)?) };
-        let client = match way(handle, handle.server_for(group)?) {
-            Way::Heap(local) => local.client,
-            Way::Socket => return None,
-            Way::Barred(reason) => return Some(refuse(handle, reason)),
-        };
-        handle.begin_call();
-        let mut room = MaybeUninit::<[u8; MAX_KEY_BYTES]>::uninit();
-        Some(work(client, if prefix.is_empty() { key } else { join(prefix, key, &mut room) }))
-    })
+    // SAFETY: the caller's promise.
+    unsafe { take_after(|| {}, handle, group, key, work) }
+}
+
+/// As [`take`]. `prepare` runs before `work`, and may wait for other servers.
+#[inline(always)]
+pub unsafe fn take_after(
+    prepare: impl FnOnce(),
+    handle: Handle,
+    group: Bytes,
+    key: Bytes,
+    work: impl FnOnce(&Client, &[u8]) -> Code,
+) -> Option<Code> {
+    act_if_cancelled();
+    let prefix = handle.prefix();
+    // SAFETY: the caller's promise.
+    let (group, key) = unsafe { (group.get()?, ordinary_key(handle, key, prefix)?) };
+    let client = match way(handle, handle.server_for(group)?) {
+        Way::Heap(local) => local.client,
+        Way::Socket => return None,
+        Way::Barred(reason) => return Some(refuse(handle, reason)),
+    };
+    handle.begin_call();
+    prepare();
+    let mut room = MaybeUninit::<[u8; MAX_KEY_BYTES]>::uninit();
+    Some(guard(handle, || {
+        work(client, if prefix.is_empty() { key } else { join(prefix, key, &mut room) })
+    }))
 }
 
 fn join<'a>(prefix: &[u8], key: &[u8], room: &'a mut MaybeUninit<[u8; MAX_KEY_BYTES]>) -> &'a [u8] {
@@ -93,10 +110,13 @@ fn join<'a>(prefix: &[u8], key: &[u8], room: &'a mut MaybeUninit<[u8; MAX_KEY_BY
     joined
 }
 
+/// Turns a panic into an error. `work` must reach no cancellation point: see [`crate::cancel`].
 #[inline(always)]
-pub fn guard(handle: Handle, work: impl FnOnce() -> Option<Code>) -> Option<Code> {
+pub fn guard(handle: Handle, work: impl FnOnce() -> Code) -> Code {
+    // The program's own allocator may have one.
+    let _no_cancel = (!system::is_usual_allocator(handle)).then(NoCancel::begin);
     catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Some(handle.fail(abi::FAILURE, Error::Internal)))
+        .unwrap_or_else(|_| handle.fail(abi::FAILURE, Error::Internal))
 }
 
 #[cold]

@@ -6,9 +6,10 @@ use std::ptr::null_mut;
 
 use libkv_client::Client;
 use libkv_client::internal::read_allocating;
+use scopeguard::defer;
 
 use crate::abi::{self, BUFFERED, Bytes, Code, Memcached, NOTFOUND, SUCCESS, Text, tell};
-use crate::call::{eligible, report, take};
+use crate::call::{eligible, report, take_after};
 use crate::handle::{Handle, field};
 use crate::store::memcached_set;
 use crate::symbols::real;
@@ -59,7 +60,6 @@ pub fn needs_decrypting(handle: Handle, len: usize) -> bool {
 
 #[inline(always)]
 fn read(handle: Handle, client: &Client, key: &[u8]) -> Result<Copy, Code> {
-    handle.begin_read();
     // SAFETY: both are the handle's allocator, and the block holds `len` bytes.
     unsafe {
         let release = |block| handle.release(block);
@@ -92,10 +92,11 @@ unsafe fn read_through(handle: Handle, key: Bytes) -> Option<(Code, Copy)> {
     // SAFETY: the result is made before it is used, and freed after.
     unsafe {
         let result = real::memcached_result_create(handle.raw(), room.as_mut_ptr());
+        defer!(real::memcached_result_free(result));
         let wish = on_miss(handle.raw(), key.0, key.1, result);
         let (value, flags) = ((*result).value, (*result).flags);
         let len = (*result).value_end.addr() - value.addr();
-        let stored = matches!(wish, SUCCESS | BUFFERED)
+        matches!(wish, SUCCESS | BUFFERED)
             .then(|| memcached_set(handle.raw(), key.0, key.1, value.cast(), len, 0, flags))
             .filter(|&code| matches!(code, SUCCESS | BUFFERED))
             .map(|code| {
@@ -103,14 +104,12 @@ unsafe fn read_through(handle: Handle, key: Bytes) -> Option<(Code, Copy)> {
                     code.max(wish),
                     Copy { value: real::memcached_result_take_value(result), len, flags },
                 )
-            });
-        real::memcached_result_free(result);
-        stored
+            })
     }
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_get(
+pub unsafe extern "C-unwind" fn memcached_get(
     raw: *mut Memcached,
     key: Text,
     key_len: usize,
@@ -123,7 +122,7 @@ pub unsafe extern "C" fn memcached_get(
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_get_by_key(
+pub unsafe extern "C-unwind" fn memcached_get_by_key(
     raw: *mut Memcached,
     group: Text,
     group_len: usize,
@@ -145,14 +144,15 @@ pub unsafe extern "C" fn memcached_get_by_key(
         let work = |client: &Client, key: &[u8]| {
             read(handle, client, key).map(|read| copy = read).err().unwrap_or(SUCCESS)
         };
-        let mut result = take(handle, router, name, work).unwrap_or_else(|| {
+        let direct = take_after(|| handle.begin_read(), handle, router, name, work);
+        let mut result = direct.unwrap_or_else(|| {
             // The value that a miss makes may belong on a local server, so that is left to us.
             let (on_miss, mut code, Copy { value, len, flags }) =
                 ((*raw).on_miss.take(), SUCCESS, &mut copy);
+            defer!((*raw).on_miss = on_miss);
             *value = real::memcached_get_by_key(
                 raw, group, group_len, key, key_len, len, flags, &mut code,
             );
-            (*raw).on_miss = on_miss;
             code
         });
         if result == NOTFOUND

@@ -189,9 +189,17 @@ impl Handle {
                 real::hashkit_string_c_str(string),
                 real::hashkit_string_length(string),
             );
-            let copy = bytes.get().map(<[u8]>::to_vec);
+            let copy = bytes.get().and_then(try_to_vec);
             real::hashkit_string_free(string);
             copy
         }
     }
+}
+
+/// As `to_vec`, which would end the program if memory ran out.
+fn try_to_vec(bytes: &[u8]) -> Option<Vec<u8>> {
+    let mut copy = Vec::new();
+    copy.try_reserve_exact(bytes.len()).ok()?;
+    copy.extend_from_slice(bytes);
+    Some(copy)
 }

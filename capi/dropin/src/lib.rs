@@ -12,8 +12,10 @@
 
 mod abi;
 mod call;
+mod cancel;
 mod get;
 mod handle;
+mod kept;
 mod lifecycle;
 mod mget;
 mod probe;
@@ -25,3 +27,6 @@ mod store;
 mod symbols;
 mod system;
 mod update;
+
+#[global_allocator]
+static ALLOCATOR: libkv_client::internal::Allocator = libkv_client::internal::Allocator;

@@ -2,29 +2,32 @@
 
 use std::ffi::c_int;
 
+use scopeguard::defer;
+
 use crate::abi::{self, Code, Memcached, SOME_ERRORS, SUCCESS, Text, behavior, flag};
 use crate::call::{eligible, guard, refuse, report, way};
+use crate::cancel::act_if_cancelled;
 use crate::handle::{Handle, field};
 use crate::route::{Way, note_new_handle};
 use crate::settings::{self, Direct};
 use crate::symbols::real;
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_create(raw: *mut Memcached) -> *mut Memcached {
+pub unsafe extern "C-unwind" fn memcached_create(raw: *mut Memcached) -> *mut Memcached {
     note_new_handle();
     // SAFETY: the caller's promise.
     unsafe { real::memcached_create(raw) }
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached(options: Text, len: usize) -> *mut Memcached {
+pub unsafe extern "C-unwind" fn memcached(options: Text, len: usize) -> *mut Memcached {
     note_new_handle();
     // SAFETY: the caller's promise.
     unsafe { real::memcached(options, len) }
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_clone(
+pub unsafe extern "C-unwind" fn memcached_clone(
     raw: *mut Memcached,
     source: *const Memcached,
 ) -> *mut Memcached {
@@ -35,7 +38,7 @@ pub unsafe extern "C" fn memcached_clone(
 
 /// Results that were not fetched go with the connections.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_quit(raw: *mut Memcached) {
+pub unsafe extern "C-unwind" fn memcached_quit(raw: *mut Memcached) {
     // SAFETY: the caller's promise.
     unsafe {
         eligible(raw).into_iter().for_each(crate::queue::discard);
@@ -44,7 +47,7 @@ pub unsafe extern "C" fn memcached_quit(raw: *mut Memcached) {
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_behavior_set(
+pub unsafe extern "C-unwind" fn memcached_behavior_set(
     raw: *mut Memcached,
     which: c_int,
     value: u64,
@@ -68,15 +71,19 @@ pub unsafe extern "C" fn memcached_behavior_set(
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_flush(raw: *mut Memcached, expiration: libc::time_t) -> Code {
+pub unsafe extern "C-unwind" fn memcached_flush(
+    raw: *mut Memcached,
+    expiration: libc::time_t,
+) -> Code {
     // SAFETY: the caller's promise.
     unsafe {
-        let direct = eligible(raw).and_then(|handle| guard(handle, || flush(handle, expiration)));
+        let direct = eligible(raw).and_then(|handle| flush(handle, expiration));
         direct.unwrap_or_else(|| real::memcached_flush(raw, expiration))
     }
 }
 
 fn flush(handle: Handle, expiration: libc::time_t) -> Option<Code> {
+    act_if_cancelled();
     let (mut clients, mut others) = (Vec::new(), Vec::new());
     for server in handle.servers() {
         match way(handle, server) {
@@ -91,11 +98,10 @@ fn flush(handle: Handle, expiration: libc::time_t) -> Option<Code> {
         .into_iter()
         .filter(|&server| flush_one(handle, server, expiration) != SUCCESS)
         .count();
-    for error in
-        clients.iter().filter_map(|client| client.flush_at(handle.expiry(expiration)).err())
-    {
-        report(handle, error);
-        failures += 1;
+    for client in clients {
+        let flush = || client.flush_at(handle.expiry(expiration));
+        let code = guard(handle, || flush().err().map_or(SUCCESS, |error| report(handle, error)));
+        failures += usize::from(code != SUCCESS);
     }
     Some(if failures == 0 { SUCCESS } else { SOME_ERRORS })
 }
@@ -110,8 +116,7 @@ fn flush_one(handle: Handle, server: *const abi::Instance, expiration: libc::tim
     unsafe {
         ((*raw).servers, (*raw).server_count) = (server, 1);
         (*raw).flags[0] &= !(flag::AUTO_EJECT as u8);
-        let code = real::memcached_flush(raw, expiration);
-        ((*raw).servers, (*raw).server_count, (*raw).flags) = whole;
-        code
+        defer!(((*raw).servers, (*raw).server_count, (*raw).flags) = whole);
+        real::memcached_flush(raw, expiration)
     }
 }

@@ -5,11 +5,13 @@ use std::mem::MaybeUninit;
 use std::ptr::{null, null_mut};
 
 use libkv_client::Client;
+use scopeguard::defer;
 
 use crate::abi::{
     self, Bytes, Code, Context, Fetched, Memcached, SOME_ERRORS, SUCCESS, Text, Visit, flag, tell,
 };
 use crate::call::{eligible, guard, ordinary_key, refuse, report, way};
+use crate::cancel::act_if_cancelled;
 use crate::get::{Copy, UNDECRYPTABLE, needs_decrypting};
 use crate::handle::Handle;
 use crate::queue::{self, Entry, Queue};
@@ -23,6 +25,7 @@ unsafe fn mget(
     (keys, lens, count): (*const Text, *const usize, usize),
     send: impl FnOnce(&[Text], &[usize]) -> Code,
 ) -> Option<Code> {
+    act_if_cancelled();
     if keys.is_null() || lens.is_null() {
         return None;
     }
@@ -36,15 +39,20 @@ unsafe fn mget(
             unsafe { ordinary_key(handle, Bytes(*keys.add(index), *lens.add(index)), prefix) }?;
         let server = handle.server_for(group.unwrap_or(key))?;
         let known = last.filter(|&(same, _)| same == server);
-        match last.insert(known.unwrap_or_else(|| (server, way(handle, server)))).1 {
+        let is_noted = match last.insert(known.unwrap_or_else(|| (server, way(handle, server)))).1 {
             Way::Heap(heap) => {
                 match local.iter_mut().find(|(client, _)| std::ptr::eq(*client, heap.client)) {
-                    Some((_, keys)) => keys.push(key),
-                    None => local.push((heap.client, vec![key])),
+                    Some((_, keys)) => try_push(keys, key),
+                    None => try_push(&mut local, (heap.client, vec![key])),
                 }
             }
-            Way::Socket => others.extend([(key.as_ptr().cast::<c_char>(), key.len())]),
+            Way::Socket => {
+                try_push(&mut others.0, key.as_ptr().cast()) && try_push(&mut others.1, key.len())
+            }
             Way::Barred(reason) => return Some(refuse(handle, reason)),
+        };
+        if !is_noted {
+            return Some(abi::MEMORY_ALLOCATION_FAILURE);
         }
     }
     local.first()?;
@@ -56,13 +64,16 @@ unsafe fn mget(
         // In the text protocol, the library is content with reaching any server.
         code = SOME_ERRORS;
     }
-    let mut queue = Queue::new(handle.is_binary() || handle.has(flag::SUPPORT_CAS));
-    for (client, keys) in local {
-        if let Err(error) = read(client, prefix, &keys, &mut queue) {
-            return Some(report(handle, error));
+    let queued = guard(handle, || {
+        let mut queue = Queue::new(handle.is_binary() || handle.has(flag::SUPPORT_CAS));
+        for (client, keys) in local {
+            if let Err(error) = read(client, prefix, &keys, &mut queue) {
+                return report(handle, error);
+            }
         }
-    }
-    Some(Some(queue.hand_to(handle)).filter(|&queued| queued != SUCCESS).unwrap_or(code))
+        queue.hand_to(handle)
+    });
+    Some(if queued == SUCCESS { code } else { queued })
 }
 
 fn read(
@@ -71,15 +82,27 @@ fn read(
     keys: &[&[u8]],
     queue: &mut Queue,
 ) -> libkv_client::Result<()> {
-    let found = |index: usize, value: &[u8], meta| queue.push(keys[index], value, meta);
+    let mut scratch = Vec::new();
     if prefix.is_empty() {
-        return client.get_each(keys, &mut Vec::new(), found);
+        return client
+            .get_each(keys, &mut scratch, |at, value, meta| queue.push(keys[at], value, meta));
     }
-    client.get_each(
-        &keys.iter().map(|key| [prefix, key].concat()).collect::<Vec<_>>(),
-        &mut Vec::new(),
-        found,
-    )
+    // A few at a time, so that the copies take little memory.
+    for keys in keys.chunks(64) {
+        let whole: Vec<_> = keys.iter().map(|key| [prefix, key].concat()).collect();
+        client
+            .get_each(&whole, &mut scratch, |at, value, meta| queue.push(keys[at], value, meta))?;
+    }
+    Ok(())
+}
+
+/// As `Vec::push`, which would end the program if memory ran out.
+fn try_push<T>(list: &mut Vec<T>, item: T) -> bool {
+    let has_room = list.try_reserve(1).is_ok();
+    if has_room {
+        list.push(item);
+    }
+    has_room
 }
 
 /// Gives `consume` the next local item as the program is to see it. `None` if there is none.
@@ -119,7 +142,7 @@ unsafe fn fill(result: *mut Fetched, entry: &Entry<'_>) -> Result<(), Code> {
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_mget(
+pub unsafe extern "C-unwind" fn memcached_mget(
     raw: *mut Memcached,
     keys: *const Text,
     lens: *const usize,
@@ -130,7 +153,7 @@ pub unsafe extern "C" fn memcached_mget(
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_mget_by_key(
+pub unsafe extern "C-unwind" fn memcached_mget_by_key(
     raw: *mut Memcached,
     group: Text,
     group_len: usize,
@@ -148,7 +171,7 @@ pub unsafe extern "C" fn memcached_mget_by_key(
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_mget_execute(
+pub unsafe extern "C-unwind" fn memcached_mget_execute(
     raw: *mut Memcached,
     keys: *const Text,
     lens: *const usize,
@@ -175,7 +198,7 @@ pub unsafe extern "C" fn memcached_mget_execute(
 
 /// The callbacks are only for items that arrive while keys are being sent. The rest must be fetched.
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_mget_execute_by_key(
+pub unsafe extern "C-unwind" fn memcached_mget_execute_by_key(
     raw: *mut Memcached,
     group: Text,
     group_len: usize,
@@ -218,13 +241,12 @@ unsafe fn split(
 ) -> Code {
     let send_some = |keys: &[Text], lens: &[usize]| send(keys.as_ptr(), lens.as_ptr(), keys.len());
     // SAFETY: the caller's promise.
-    let direct =
-        handle.and_then(|handle| guard(handle, || unsafe { mget(handle, group, keys, send_some) }));
+    let direct = handle.and_then(|handle| unsafe { mget(handle, group, keys, send_some) });
     direct.unwrap_or_else(|| send(keys.0, keys.1, keys.2))
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_fetch(
+pub unsafe extern "C-unwind" fn memcached_fetch(
     raw: *mut Memcached,
     key: *mut c_char,
     key_len: *mut usize,
@@ -253,7 +275,7 @@ pub unsafe extern "C" fn memcached_fetch(
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_fetch_result(
+pub unsafe extern "C-unwind" fn memcached_fetch_result(
     raw: *mut Memcached,
     given: *mut Fetched,
     code: *mut Code,
@@ -287,7 +309,7 @@ pub unsafe extern "C" fn memcached_fetch_result(
 }
 
 #[unsafe(no_mangle)]
-pub unsafe extern "C" fn memcached_fetch_execute(
+pub unsafe extern "C-unwind" fn memcached_fetch_execute(
     raw: *mut Memcached,
     visits: *const Visit,
     context: Context,
@@ -298,6 +320,7 @@ pub unsafe extern "C" fn memcached_fetch_execute(
         let (mut room, mut failed) = (MaybeUninit::uninit(), false);
         if let Some(handle) = eligible(raw) {
             let result = real::memcached_result_create(raw, room.as_mut_ptr());
+            defer!(real::memcached_result_free(result));
             while let Some(filled) = next(handle, |entry| fill(result, &entry)) {
                 (*handle.own_result()).count += 1;
                 let mut codes =
@@ -307,7 +330,6 @@ pub unsafe extern "C" fn memcached_fetch_execute(
                     .map(|code| handle.fail(code, "a fetched item was not accepted"))
                     .is_some();
             }
-            real::memcached_result_free(result);
         }
         let code = real::memcached_fetch_execute(raw, visits, context, count);
         if failed { SOME_ERRORS } else { code }

@@ -4,22 +4,23 @@
 //! program's would be. It names its tenure, a random number that only its heap has too.
 
 use std::collections::HashMap;
-use std::ffi::{CStr, OsStr};
+use std::ffi::CStr;
 use std::io::Read;
 use std::net::{Shutdown, TcpStream, ToSocketAddrs, UdpSocket};
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::ptr::null_mut;
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
 use libkv_client::internal::tenure;
 use libkv_client::{Client, Options};
+use rustix::io::Errno;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use crate::abi::{Bytes, Code, Context, Instance, SUCCESS, TIMEOUT, Text, behavior};
+use crate::kept::Kept;
 use crate::symbols::real;
 
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -65,8 +66,10 @@ fn probe_once(name: &CStr, port: u16, binary: bool) -> Finding {
     match heap_with(wanted, pool, facts.get("dir").map(Path::new)) {
         Ok(client) => {
             let may_flush = facts.get("flush_enabled").is_some_and(|answer| answer == "yes");
-            // A few bytes for each restart of the bookkeeper.
-            Finding::Ours(Box::leak(Box::new(Local { client, tenure: wanted, may_flush })))
+            // One for each start of a bookkeeper.
+            static LOCALS: Kept<Local> = Kept::new();
+            let is_same = |known: &Local| (known.tenure, known.may_flush) == (wanted, may_flush);
+            Finding::Ours(LOCALS.keep(Local { client, tenure: wanted, may_flush }, is_same))
         }
         Err(reason) => Finding::Barred(keep(reason)),
     }
@@ -81,7 +84,7 @@ fn is_on_this_host(name: &CStr, port: u16) -> bool {
 }
 
 fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, Finding> {
-    unsafe extern "C" fn note(
+    unsafe extern "C-unwind" fn note(
         _: *const Instance,
         name: Text,
         name_len: usize,
@@ -122,22 +125,36 @@ fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, 
     match codes {
         _ if !facts.is_empty() => Ok(facts),
         (TIMEOUT, _) | (_, TIMEOUT) => Err(Finding::Silent),
-        _ => Err(connect(name, port).map_or(Finding::Absent, |socket| {
-            if is_full(socket) { Finding::Silent } else { Finding::Stranger }
-        })),
+        _ => {
+            let socket =
+                if port == 0 { connect_to_path(name) } else { connect_to_port(name, port) };
+            Err(if is_full(socket?) { Finding::Silent } else { Finding::Stranger })
+        }
     }
 }
 
+/// A blocking call would wait for ever at a stopped server whose queue is full.
+fn connect_to_path(path: &CStr) -> Result<UnixStream, Finding> {
+    let connect = || {
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let socket =
+            rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+        rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
+        rustix::io::ioctl_fionbio(&socket, false)?;
+        Ok(socket.into())
+    };
+    connect().map_err(|error: Errno| match error {
+        Errno::AGAIN => Finding::Silent,
+        _ => Finding::Absent,
+    })
+}
+
 /// The calls that we make are the same for both kinds of socket.
-fn connect(name: &CStr, port: u16) -> Option<UnixStream> {
-    if port == 0 {
-        return UnixStream::connect(OsStr::from_bytes(name.to_bytes())).ok();
-    }
-    let mut addresses =
-        (name.to_string_lossy().trim_matches(['[', ']']), port).to_socket_addrs().ok()?;
-    let socket =
-        addresses.find_map(|address| TcpStream::connect_timeout(&address, PATIENCE).ok())?;
-    Some(OwnedFd::from(socket).into())
+fn connect_to_port(name: &CStr, port: u16) -> Result<UnixStream, Finding> {
+    let addresses = (name.to_string_lossy().trim_matches(['[', ']']), port).to_socket_addrs();
+    let connect = |address| TcpStream::connect_timeout(&address, PATIENCE).ok();
+    let socket = addresses.into_iter().flatten().find_map(connect).ok_or(Finding::Absent)?;
+    Ok(OwnedFd::from(socket).into())
 }
 
 /// A server at its limit of connections says so, and nothing about itself. Any other hangs up.
@@ -150,9 +167,9 @@ fn is_full(mut socket: UnixStream) -> bool {
 
 /// Attachments last as long as the process, so that a new handle costs nothing.
 fn heap_with(wanted: u64, pool: &str, named: Option<&Path>) -> Result<&'static Client, String> {
-    static ATTACHED: ArcSwapOption<Vec<&Client>> = ArcSwapOption::const_empty();
-    let attached = ATTACHED.load_full().unwrap_or_default();
-    if let Some(client) = attached.iter().find(|client| tenure(client) == Some(wanted)) {
+    static ATTACHED: Kept<Client> = Kept::new();
+    let is_wanted = |client: &Client| tenure(client) == Some(wanted);
+    if let Some(client) = ATTACHED.find(is_wanted) {
         return Ok(client);
     }
     // Anyone can listen on a port, and the owner of a heap can crash its clients.
@@ -168,13 +185,7 @@ fn heap_with(wanted: u64, pool: &str, named: Option<&Path>) -> Result<&'static C
                 format!("its heap is not the one in {:?}; set KV_DIR to its folder", client.dir())
             }
             Ok(client) if client.is_read_only() => "this user may only read its heap".into(),
-            Ok(client) => {
-                let client = &*Box::leak(Box::new(client));
-                ATTACHED.rcu(|all| {
-                    Some([all.as_deref().map_or(&[][..], |all| all), &[client]].concat().into())
-                });
-                return Ok(client);
-            }
+            Ok(client) => return Ok(ATTACHED.keep(client, is_wanted)),
             Err(error) => error.to_string(),
         };
     }
@@ -183,11 +194,6 @@ fn heap_with(wanted: u64, pool: &str, named: Option<&Path>) -> Result<&'static C
 
 /// There are only a few different reasons, however often we try.
 pub fn keep(reason: String) -> &'static String {
-    static KEPT: ArcSwapOption<Vec<&String>> = ArcSwapOption::const_empty();
-    let kept = KEPT.load_full().unwrap_or_default();
-    kept.iter().copied().find(|known| **known == reason).unwrap_or_else(|| {
-        let reason = &*Box::leak(Box::new(reason));
-        KEPT.store(Some([&kept[..], &[reason]].concat().into()));
-        reason
-    })
+    static REASONS: Kept<String> = Kept::new();
+    REASONS.keep(reason.clone(), |known| *known == reason)
 }

@@ -5,7 +5,7 @@
 
 use libkv_client::Meta;
 
-use crate::abi::{Bytes, Code};
+use crate::abi::{Bytes, Code, MEMORY_ALLOCATION_FAILURE};
 use crate::handle::Handle;
 use crate::symbols::real;
 
@@ -15,6 +15,7 @@ const MARK: i64 = i64::from_le_bytes(*b"kv queue");
 pub struct Queue {
     bytes: Vec<u8>,
     with_cas: bool,
+    is_out_of_memory: bool,
 }
 
 pub struct Entry<'a> {
@@ -26,19 +27,25 @@ pub struct Entry<'a> {
 
 impl Queue {
     pub fn new(with_cas: bool) -> Self {
-        Self { bytes: Vec::new(), with_cas }
+        Self { bytes: Vec::new(), with_cas, is_out_of_memory: false }
     }
 
     pub fn push(&mut self, key: &[u8], value: &[u8], meta: Meta) {
         let cas = if self.with_cas { meta.cas } else { 0 };
         let header =
             [key.len() as u64, value.len() as u64, meta.flags.into(), cas].map(u64::to_ne_bytes);
-        [header.as_flattened(), key, value]
-            .into_iter()
-            .for_each(|part| self.bytes.extend_from_slice(part));
+        let parts = [header.as_flattened(), key, value];
+        let len = parts.iter().map(|part| part.len()).sum();
+        self.is_out_of_memory = self.is_out_of_memory || self.bytes.try_reserve(len).is_err();
+        if !self.is_out_of_memory {
+            parts.into_iter().for_each(|part| self.bytes.extend_from_slice(part));
+        }
     }
 
     pub fn hand_to(self, handle: Handle) -> Code {
+        if self.is_out_of_memory {
+            return MEMORY_ALLOCATION_FAILURE;
+        }
         let result = handle.own_result();
         // SAFETY: the result is the live handle's.
         unsafe {

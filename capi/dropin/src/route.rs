@@ -1,17 +1,19 @@
 //! Which way each server is reached, and for how long that is believed.
 //!
-//! Each thread has its own routes, since it may have its own network namespace. No lock is taken,
-//! because a forked child could inherit it.
+//! Each thread has its own routes, since it may have its own network namespace. No lock is waited
+//! for, because a forked child could inherit it.
 
 use std::cell::RefCell;
-use std::ffi::{CStr, CString, OsStr};
+use std::ffi::{CStr, CString, OsStr, c_void};
+use std::mem::ManuallyDrop;
 use std::os::unix::ffi::OsStrExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Mutex, OnceLock};
 
-use arc_swap::ArcSwapOption;
-use kv_heap::FileId;
 use kv_heap::host::coarse_millis;
+use kv_heap::{FileId, NoCancel};
 use libkv_client::internal::tenure;
 
 use crate::abi::{Instance, flag};
@@ -29,9 +31,16 @@ const LATER_MILLIS: u64 = 60_000;
 static HANDLES_MADE: AtomicU64 = AtomicU64::new(0);
 
 /// What any thread last found out, so that others need not ask the server.
-static KNOWN: ArcSwapOption<Vec<Route>> = ArcSwapOption::const_empty();
+static KNOWN: Mutex<Vec<Route>> = Mutex::new(Vec::new());
 
-thread_local!(static ROUTES: RefCell<Vec<Route>> = const { RefCell::new(Vec::new()) });
+thread_local! {
+    /// It has no destructor, so that it can be used to the very end of its thread.
+    static ROUTES: RefCell<ManuallyDrop<Vec<Route>>> =
+        const { RefCell::new(ManuallyDrop::new(Vec::new())) };
+}
+
+/// Its destructor frees a thread's routes, and runs again if another destructor has made new ones.
+static EXIT_KEY: OnceLock<libc::pthread_key_t> = OnceLock::new();
 
 /// Each variant holds one pointer at most, so that it is returned in registers.
 #[derive(Clone, Copy)]
@@ -54,6 +63,18 @@ struct Route {
     handles_made: u64,
 }
 
+/// Call while we are loaded, before any thread can ask.
+pub fn prepare() {
+    extern "C" fn forget_routes(_: *mut c_void) {
+        ROUTES.with(|routes| routes.try_borrow_mut().map(|mut all| **all = Vec::new()).ok());
+    }
+    let mut key = 0;
+    // SAFETY: the pointer is valid, and we are never unloaded.
+    if unsafe { libc::pthread_key_create(&mut key, Some(forget_routes)) } == 0 {
+        EXIT_KEY.get_or_init(|| key);
+    }
+}
+
 pub fn note_new_handle() {
     HANDLES_MADE.fetch_add(1, Relaxed);
 }
@@ -65,7 +86,7 @@ pub fn way_to(handle: Handle, server: *const Instance) -> Way {
         unsafe { (real::memcached_server_name(server), real::memcached_server_port(server)) };
     // SAFETY: the name is a C string. A path means a unix socket, whatever port came with it.
     let port = if unsafe { name.read() } == b'/'.cast_signed() { 0 } else { port };
-    let find = |routes: &RefCell<Vec<Route>>| {
+    let find = |routes: &RefCell<ManuallyDrop<Vec<Route>>>| {
         let mut routes = routes.try_borrow_mut().ok()?;
         // SAFETY: both are C strings.
         let has_name = |route: &Route| unsafe { libc::strcmp(route.name.as_ptr(), name) } == 0;
@@ -87,12 +108,16 @@ pub fn way_to(handle: Handle, server: *const Instance) -> Way {
             _ => Way::Socket,
         })
     };
-    ROUTES.try_with(find).ok().flatten().unwrap_or(Way::Socket)
+    ROUTES.with(find).unwrap_or(Way::Socket)
 }
 
 impl Route {
     #[cold]
     fn new(name: &CStr, port: u16) -> Self {
+        if let Some(&key) = EXIT_KEY.get() {
+            // SAFETY: the key exists. Its value only has to differ from null.
+            unsafe { libc::pthread_setspecific(key, std::ptr::dangling()) };
+        }
         Self {
             name: name.into(),
             port,
@@ -121,7 +146,13 @@ impl Route {
             {
                 self.until = now + SOON_MILLIS;
             }
-            _ => self.ask(handle),
+            _ => {
+                // A cancellation waits for the answer, whose wait is short.
+                let _no_cancel = NoCancel::begin();
+                if catch_unwind(AssertUnwindSafe(|| self.ask(handle))).is_err() {
+                    self.until = now + LATER_MILLIS;
+                }
+            }
         }
     }
 
@@ -130,9 +161,8 @@ impl Route {
         let place = FileId::at(OsStr::from_bytes(path).as_ref()).ok();
         // A socket's file is gone while its bookkeeper restarts.
         if place != self.place && place.is_some() || self.until == 0 {
-            let known = KNOWN.load_full().unwrap_or_default();
-            let known = known
-                .iter()
+            let all = KNOWN.try_lock();
+            let known = (all.iter().flat_map(|all| all.iter()))
                 .find(|known| known.is_for(self) && known.place == place && place.is_some());
             let (finding, until) =
                 known.map_or((Finding::Absent, 0), |known| (known.finding.clone(), known.until));
@@ -170,17 +200,17 @@ impl Route {
         if changed || !was_asked {
             self.explain();
         }
-        KNOWN.rcu(|known| {
-            let others =
-                known.iter().flat_map(|known| known.iter()).filter(|known| !known.is_for(self));
-            Some(others.chain([&*self]).cloned().collect::<Vec<_>>().into())
-        });
+        if let Ok(mut known) = KNOWN.try_lock() {
+            known.retain(|known| !known.is_for(self));
+            known.push(self.clone());
+        }
     }
 
     fn explain(&self) {
         let choice = match self.finding {
             Finding::Ours(Local { client, .. }) => {
-                format!("direct, {}, in {:?}", client.protection(), client.dir())
+                let why = client.why_ungated().map(|why| format!(" ({why})")).unwrap_or_default();
+                format!("direct, {}{why}, in {:?}", client.protection(), client.dir())
             }
             Finding::Barred(reason) => format!("not direct: {reason}"),
             Finding::Stranger => "socket: it is not a bookkeeper".into(),

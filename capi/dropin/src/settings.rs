@@ -2,7 +2,10 @@
 
 use std::fmt::Arguments;
 use std::io::Write;
+use std::ptr::null_mut;
 use std::sync::OnceLock;
+
+use kv_heap::NoCancel;
 
 /// From the least to the most insistent.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -49,6 +52,25 @@ pub fn explain(message: Arguments<'_>) {
 pub fn complain(message: Arguments<'_>) {
     let mut line = Vec::new();
     let _ = writeln!(line, "libkv: {message}");
-    // SAFETY: the bytes are valid. Rust's own stderr has a lock, which a child could inherit held.
-    unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };
+    let _no_cancel = NoCancel::begin();
+    // SAFETY: all pointers are valid, and zeros are a valid set of signals.
+    unsafe {
+        // A closed pipe or a full file raises a signal that would end the program.
+        let signals = [libc::SIGPIPE, libc::SIGXFSZ];
+        let [mut ours, mut old_mask, mut pending] = [std::mem::zeroed(); 3];
+        signals.into_iter().for_each(|signal| _ = libc::sigaddset(&mut ours, signal));
+        libc::pthread_sigmask(libc::SIG_BLOCK, &ours, &mut old_mask);
+        libc::sigpending(&mut pending);
+        // Rust's own stderr has a lock, which a child could inherit held.
+        if libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) < 0 {
+            // A signal that was pending before is the program's own.
+            for signal in signals {
+                if libc::sigismember(&pending, signal) == 1 {
+                    libc::sigdelset(&mut ours, signal);
+                }
+            }
+            libc::sigtimedwait(&ours, null_mut(), &libc::timespec { tv_sec: 0, tv_nsec: 0 });
+        }
+        libc::pthread_sigmask(libc::SIG_SETMASK, &old_mask, null_mut());
+    }
 }

@@ -67,7 +67,7 @@ unsafe fn store(
 macro_rules! exports {
     ($($name:ident $by_key:ident ($($cas:ident)?) $verb:expr;)*) => {$(
         #[unsafe(no_mangle)]
-        pub unsafe extern "C" fn $name(
+        pub unsafe extern "C-unwind" fn $name(
             raw: *mut Memcached, key: Text, key_len: usize, value: Text, value_len: usize,
             expiration: time_t, flags: u32, $($cas: u64)?
         ) -> Code {
@@ -76,7 +76,7 @@ macro_rules! exports {
         }
 
         #[unsafe(no_mangle)]
-        pub unsafe extern "C" fn $by_key(
+        pub unsafe extern "C-unwind" fn $by_key(
             raw: *mut Memcached, group: Text, group_len: usize, key: Text, key_len: usize,
             value: Text, value_len: usize, expiration: time_t, flags: u32, $($cas: u64)?
         ) -> Code {

@@ -12,7 +12,7 @@ use crate::abi::{
 };
 
 /// Stands in for every function if there is no system library. No handle can be made then.
-extern "C" fn nothing() -> usize {
+extern "C-unwind" fn nothing() -> usize {
     0
 }
 
@@ -64,7 +64,7 @@ macro_rules! call {
     (@one $name:ident ($($argument:ident: $type:ty),*) $result:ty) => {
         #[inline]
         pub unsafe fn $name($($argument: $type),*) -> $result {
-            type Function = unsafe extern "C" fn($($type),*) -> $result;
+            type Function = unsafe extern "C-unwind" fn($($type),*) -> $result;
             // SAFETY: the signature is the header's, and the rest is the caller's promise.
             unsafe { std::mem::transmute::<*mut c_void, Function>(called::$name.load(Relaxed))($($argument),*) }
         }
@@ -99,10 +99,10 @@ pub fn has_cipher() -> bool {
 
 /// Makes every data call fail that we would pass on. It needs no knowledge of the handle.
 pub fn refuse_data_calls() {
-    extern "C" fn refuse() -> Code {
+    extern "C-unwind" fn refuse() -> Code {
         CONNECTION_FAILURE
     }
-    unsafe extern "C" fn refuse_get(
+    unsafe extern "C-unwind" fn refuse_get(
         _handle: Handle,
         _group: Text,
         _group_len: usize,

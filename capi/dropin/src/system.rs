@@ -7,7 +7,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicPtr};
 
 use crate::abi::{NO_SERVERS, behavior, flag};
-use crate::handle::Handle;
+use crate::handle::{Handle, field};
+use crate::route;
 use crate::settings::{self, Direct, complain};
 use crate::symbols::{self, real};
 
@@ -18,6 +19,7 @@ const FOLDERS: [&str; 4] =
 pub const MARKER: &CStr = c"libkv_dropin";
 
 static LIBRARY: AtomicPtr<c_void> = AtomicPtr::new(null_mut());
+static USUAL_MALLOC: AtomicPtr<c_void> = AtomicPtr::new(null_mut());
 static UNDERSTOOD: AtomicBool = AtomicBool::new(false);
 
 #[used]
@@ -30,6 +32,12 @@ pub fn is_understood() -> bool {
     UNDERSTOOD.load(Relaxed)
 }
 
+/// Whether the program has left the handle's allocator alone.
+#[inline]
+pub fn is_usual_allocator(handle: Handle) -> bool {
+    field!(handle, malloc) as *mut c_void == USUAL_MALLOC.load(Relaxed)
+}
+
 /// The handle for `dlsym`, unless the library is missing.
 pub fn library() -> Option<*mut c_void> {
     Some(LIBRARY.load(Relaxed)).filter(|library| !library.is_null())
@@ -37,6 +45,7 @@ pub fn library() -> Option<*mut c_void> {
 
 extern "C" fn load() {
     settings::read();
+    route::prepare();
     let usual = FOLDERS.map(|folder| format!("{folder}/libmemcached.so.11").into());
     let paths = std::env::var_os("KV_LIBMEMCACHED").map_or(usual.into(), |path| vec![path]);
     let mut paths = paths.into_iter().filter_map(|path| CString::new(path.into_vec()).ok());
@@ -101,6 +110,7 @@ unsafe fn has_expected_layout() -> bool {
                 == entry.addr() + std::mem::offset_of!(crate::abi::ErrorEntry, message)
             && ((*entry).root, (*entry).query_id, (*entry).next, (*entry).code)
                 == (raw, (*raw).query_id, null_mut(), NO_SERVERS);
+        USUAL_MALLOC.store((*raw).malloc as *mut c_void, Relaxed);
         real::memcached_free(raw);
         as_expected
     }

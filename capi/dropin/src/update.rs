@@ -78,13 +78,13 @@ macro_rules! exports {
     ($($name:ident $by_key:ident ($($argument:ident: $type:ty $(as $wide:ty)?),*)
         |$handle:ident, $group:ident, $key:ident| $direct:expr;)*) => {$(
         #[unsafe(no_mangle)]
-        pub unsafe extern "C" fn $name(raw: *mut Memcached, key: Text, key_len: usize, $($argument: $type),*) -> Code {
+        pub unsafe extern "C-unwind" fn $name(raw: *mut Memcached, key: Text, key_len: usize, $($argument: $type),*) -> Code {
             // SAFETY: the caller's promise.
             unsafe { $by_key(raw, key, key_len, key, key_len, $($argument $(as $wide)?),*) }
         }
 
         #[unsafe(no_mangle)]
-        pub unsafe extern "C" fn $by_key(
+        pub unsafe extern "C-unwind" fn $by_key(
             raw: *mut Memcached, group: Text, group_len: usize, key: Text, key_len: usize,
             $($argument: exports!(@last $type $(, $wide)?)),*
         ) -> Code {

@@ -4,6 +4,7 @@ mod api;
 mod archive;
 mod bindings;
 mod differential;
+mod drop_in_hosts;
 mod hosts;
 mod other_copies;
 mod routing;

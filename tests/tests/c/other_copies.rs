@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use kv_tests::c::{ROOT, compile, drop_in_folder};
 use kv_tests::{Daemon, Output, Process, assert_mentions};
@@ -135,4 +135,13 @@ fn an_unknown_version_is_reported_and_never_used_under_require() {
     }
     assert_mentions(explained(&daemon), &["does not know", "data calls fail"]);
     assert_eq!(daemon.attach().get("key").unwrap().unwrap().value, b"value");
+}
+
+#[test]
+fn a_report_that_cannot_be_written_raises_no_signal() {
+    let (daemon, (reader, closed_pipe)) = (Daemon::new(""), std::io::pipe().unwrap());
+    drop(reader);
+    let mut command = kvctl_run(&daemon, "");
+    command.args(["env", "-u", "LD_LIBRARY_PATH", "memcerror", "0"]).stdout(Stdio::null());
+    assert!(Process::spawn(command.stderr(closed_pipe)).wait().success());
 }

@@ -212,3 +212,18 @@ fn a_named_pools_listener_leads_to_its_heap() {
     shell.order("set second 2");
     assert!(web.contains("second").unwrap() && !default.contains("second").unwrap());
 }
+
+#[test]
+fn a_stopped_server_with_a_full_queue_is_not_waited_for() {
+    let real = Memcached::start("-b 1");
+    real.process.stop();
+    let (daemon, socket) = (Daemon::new(""), real.socket());
+    let fill = "import socket, sys
+for _ in range(9):
+    client = socket.socket(socket.AF_UNIX); client.setblocking(False); client.connect_ex(sys.argv[1])";
+    Process::run(Command::new("/usr/bin/python3").args(["-c", fill]).arg(&socket)).success();
+    let mut shell = shell(&daemon, &[]);
+    shell.order(&format!("server {}", socket.display()));
+    assert_ne!(shell.ask("set key value"), "ok");
+    assert_mentions(explained(&daemon), &["it does not answer"]);
+}
