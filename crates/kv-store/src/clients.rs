@@ -180,9 +180,8 @@ impl Store {
     /// What is held at about this moment, by the living and the dead.
     pub fn holdings(&self) -> impl Iterator<Item = (Owner, Holding)> {
         let held = |lock: &Lock, what| Some((lock.holder()?, what));
-        let buckets = self
-            .bucket_ids()
-            .filter_map(move |id| held(&self.bucket(id).lock, Holding::Bucket(id)));
+        let buckets =
+            self.bucket_ids().filter_map(move |id| held(self.index.lock(id), Holding::Bucket(id)));
         let lanes = self.lanes.iter().enumerate();
         let seats = self.seats.iter().enumerate();
         let segments = self.segment_ids().filter_map(|id| match self.segment(id).state() {

@@ -212,7 +212,7 @@ impl Store {
             }
             Ok(())
         };
-        self.buckets.iter().try_for_each(|bucket| wait_for(&bucket.lock))?;
+        self.bucket_ids().try_for_each(|id| wait_for(self.index.lock(id)))?;
         self.seats.iter().try_for_each(|seat| wait_for(&seat.lock))
     }
 

@@ -56,9 +56,10 @@ impl Store {
     #[cold]
     pub(crate) fn persist_bucket(&self, bucket: BucketId) {
         if self.medium.is_some() {
-            self.table(bucket)
+            self.index
+                .table(bucket)
                 .inspect(|table| self.persist_range(table.offset..table.offset + table.bytes()));
-            self.persist(&self.directory[bucket.index()]);
+            self.persist(self.index.directory_word(bucket));
         }
     }
 
@@ -73,14 +74,14 @@ impl Store {
     /// Call before freeing a segment, to which the medium must have no references left.
     pub(crate) fn persist_changes_under_way(&self) {
         if self.medium.is_some() {
-            let held = self.bucket_ids().filter(|&id| self.bucket(id).lock.holder().is_some());
+            let held = self.bucket_ids().filter(|&id| self.index.lock(id).holder().is_some());
             self.hazards().chain(held).for_each(|bucket| self.persist_bucket(bucket));
         }
     }
 
     fn hazards(&self) -> impl Iterator<Item = BucketId> {
         let numbers = self.seats.iter().filter_map(|seat| seat.hazard.load(SeqCst).checked_sub(1));
-        numbers.map(|number| self.bucket_of(number))
+        numbers.map(|number| self.index.bucket_of(number))
     }
 
     /// Everything but the log.

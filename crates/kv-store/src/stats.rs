@@ -86,8 +86,7 @@ impl Store {
         for gauge in [Counter::Items, Counter::Bytes] {
             counts[gauge as usize] = (counts[gauge as usize] as i64).max(0) as u64;
         }
-        let index_lines: usize =
-            self.bucket_ids().filter_map(|id| self.table(id)).map(|table| table.len()).sum();
+        let index_lines: usize = self.index.tables().map(|table| table.len()).sum();
         Stats {
             counts,
             settings: self.settings(),

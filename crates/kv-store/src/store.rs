@@ -7,23 +7,20 @@ use kv_heap::{Access, Liveness, Mapping, Medium, View, WriteBack};
 use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline, rapidhash_v3_nano_inline};
 
 use crate::format::{
-    Bucket, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment, TIMED_MISSES,
-    TurnSet,
+    ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment, TIMED_MISSES, TurnSet,
 };
+use crate::index::{BucketId, Index};
 use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Item, Journal, Superblock};
 
 /// One process's view of a heap.
 pub struct Store {
     pub(crate) heap: Mapping,
     pub(crate) header: View<Header>,
-    pub(crate) directory: View<[AtomicU64]>,
+    pub(crate) index: Index,
     pub(crate) secrets: RapidSecrets,
     pub(crate) geometry: Geometry,
     pub(crate) superblock: Superblock,
     pub(crate) clock: Clock,
-    pub(crate) buckets: View<[Bucket]>,
-    /// A hint: how many live slots each bucket has.
-    pub(crate) populations: View<[AtomicU32]>,
     pub(crate) lanes: View<[Lane]>,
     pub(crate) seats: View<[Seat]>,
     pub(crate) segments: View<[Segment]>,
@@ -67,9 +64,7 @@ impl Store {
             seats: View::array(&heap, at.seats, SEATS),
             clients: View::array(&heap, at.clients, geometry.max_clients),
             counter_blocks: View::array(&heap, at.counter_blocks, geometry.counter_blocks),
-            directory: View::array(&heap, at.directory, geometry.buckets),
-            buckets: View::array(&heap, at.buckets, geometry.buckets),
-            populations: View::array(&heap, at.populations, geometry.buckets),
+            index: Index::map(&heap, &geometry),
             segments: View::array(&heap, at.segments, geometry.end_segment),
             dead_bytes: View::array(&heap, at.dead_bytes, geometry.end_segment),
             free_map: View::array(&heap, at.free_map, geometry.end_segment.div_ceil(64)),
@@ -109,6 +104,14 @@ impl Store {
     /// Tells which owners live.
     pub fn liveness(&self) -> &dyn Liveness {
         &*self.liveness
+    }
+
+    pub fn bucket_ids(&self) -> impl ExactSizeIterator<Item = BucketId> + use<> {
+        self.index.bucket_ids()
+    }
+
+    pub fn bucket_id(&self, number: usize) -> Option<BucketId> {
+        (number < self.geometry.buckets).then(|| self.index.bucket_of(number as u64))
     }
 
     pub fn superblock(&self) -> &Superblock {

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::verify::EXHAUSTED_CAS;
 use super::{Problem, Report};
 use crate::format::MAX_RECORD_BYTES;
-use crate::index::{Place, Slot, settled};
+use crate::index::{Place, Slot};
 use crate::log::{Extent, State, Stream};
+use crate::lookup::settled;
 use crate::{BucketId, Counter, Error, SegmentId, Writer};
 
 /// One repair can uncover another, as when a lost chunk dooms its head.
@@ -66,15 +67,15 @@ impl Writer<'_> {
     fn repair_bucket(&self, id: BucketId, drop_all: bool, scratch: &mut [u8]) -> Result<(), Error> {
         let store = self.store;
         let _guard = self.lock_bucket(id)?;
-        let last_cas = &store.bucket(id).last_cas;
-        let places = || store.table(id).into_iter().flat_map(|table| table.live());
+        let last_cas = store.index.last_cas(id);
+        let places = || store.index.entries(id);
         let records = places().filter_map(|place| {
             store.load(place.slot.offset(), scratch).map(|parsed| parsed.record.cas)
         });
         let tokens = records.chain([last_cas.load(SeqCst)]).filter(|&cas| cas < EXHAUSTED_CAS);
         last_cas.store(tokens.max().unwrap_or(0), SeqCst);
         // A hidden entry is dropped, not uncovered: its key may have been written or deleted since.
-        if let Some(table) = store.table(id) {
+        if let Some(table) = store.index.table(id) {
             for word in table.live().map(|place| place.word) {
                 let bad = settled(|| {
                     let (snapshot, place) = (store.header.epoch.snapshot(), Place::load(word));
@@ -96,7 +97,7 @@ impl Writer<'_> {
             self.packs_tightly.set(before);
             self.tally.add(Counter::Repairs, refitted?.is_ok().into());
         }
-        store.set_population(id, places().count());
+        store.index.set_population(id, places().count());
         self.remove_orphans(id)
     }
 }

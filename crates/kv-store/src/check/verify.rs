@@ -9,8 +9,9 @@ use super::{Problem, Report};
 use crate::clean::Parsed;
 use crate::error::Raced;
 use crate::format::MAX_RECORD_BYTES;
-use crate::index::{Found, Kind, Place, Table, settled};
+use crate::index::{Kind, Place, Table};
 use crate::log::{Form, State, Stream};
+use crate::lookup::{Found, settled};
 use crate::{BucketId, Error, SegmentId, Store};
 
 /// No heap lives long enough to issue such a token, and flushing needs room above it.
@@ -83,7 +84,7 @@ impl Store {
         if let Some(fault) = self.bucket_fault(id) {
             report.add(Problem::Bucket { id, fault });
         }
-        let Some(table) = self.table(id) else { return Ok(report) };
+        let Some(table) = self.index.table(id) else { return Ok(report) };
         for place in table.live() {
             match self.entry_fault(table, place, snapshot, scratch)? {
                 Ok(bytes) => {
@@ -98,12 +99,12 @@ impl Store {
 
     /// Confirms its own reads: a fault counts only if the table was not replaced meanwhile.
     pub(super) fn bucket_fault(&self, id: BucketId) -> Option<&'static str> {
-        if self.bucket(id).last_cas.load(SeqCst) >= EXHAUSTED_CAS {
+        if self.index.last_cas(id).load(SeqCst) >= EXHAUSTED_CAS {
             return Some("its cas tokens are used up");
         }
         let snapshot = self.header.epoch.snapshot();
-        let Some(table) = self.table(id) else {
-            return self.has_wild_descriptor(id).then_some("its table lies outside the log");
+        let Some(table) = self.index.table(id) else {
+            return self.index.has_wild_descriptor(id).then_some("its table lies outside the log");
         };
         let fault = if !self.is_filled(table.offset..table.offset + table.bytes(), true) {
             "its table lies outside the index's segments"
@@ -112,7 +113,8 @@ impl Store {
         } else {
             return None;
         };
-        (self.is_current(table) && self.confirm(snapshot, table.offset).is_ok()).then_some(fault)
+        (self.index.is_current(table) && self.confirm(snapshot, table.offset).is_ok())
+            .then_some(fault)
     }
 
     /// The size of the entry's record, or what is wrong with it.
@@ -131,7 +133,10 @@ impl Store {
         };
         if verdict.is_err() {
             let now = Place::load(place.word).slot;
-            if !self.is_current(table) || !now.is_live() || now.offset() != place.slot.offset() {
+            if !self.index.is_current(table)
+                || !now.is_live()
+                || now.offset() != place.slot.offset()
+            {
                 return Err(Raced);
             }
             // A stamp in the future is reported with its segment, and must not stall the check.
@@ -150,26 +155,30 @@ impl Store {
         snapshot: Snapshot,
     ) -> Result<Option<&'static str>, Raced> {
         let (record, key) = (parsed.record, parsed.key());
-        Ok(if parsed.probe.bucket != table.bucket || parsed.probe.pattern != place.slot.pattern() {
-            Some("refers to another key's record")
-        } else if !self.is_filled(record.offset..record.offset + record.size(), false) {
-            Some("refers to free space")
-        } else if record.cas > self.bucket(table.bucket).last_cas.load(Acquire)
-            || record.cas >= EXHAUSTED_CAS
-        {
-            Some("has a cas token that was never issued")
-        } else if self
-            .search(key, parsed.probe)?
-            .is_none_or(|first| !std::ptr::eq(first.place.word, place.word))
-        {
-            Some("is hidden from lookups")
-        } else if record.form() == Form::Head
-            && !self.has_all_chunks(&Found { place, record, snapshot }, parsed.key_hash)?
-        {
-            Some("has lost part of its value")
-        } else {
-            None
-        })
+        Ok(
+            if parsed.address.bucket != table.bucket
+                || parsed.address.pattern != place.slot.pattern()
+            {
+                Some("refers to another key's record")
+            } else if !self.is_filled(record.offset..record.offset + record.size(), false) {
+                Some("refers to free space")
+            } else if record.cas > self.index.last_cas(table.bucket).load(Acquire)
+                || record.cas >= EXHAUSTED_CAS
+            {
+                Some("has a cas token that was never issued")
+            } else if self
+                .search(key, parsed.address)?
+                .is_none_or(|first| !std::ptr::eq(first.place.word, place.word))
+            {
+                Some("is hidden from lookups")
+            } else if record.form() == Form::Head
+                && !self.has_all_chunks(&Found { place, record, snapshot }, parsed.key_hash)?
+            {
+                Some("has lost part of its value")
+            } else {
+                None
+            },
+        )
     }
 
     fn has_all_chunks(&self, head: &Found<'_>, key_hash: u64) -> Result<bool, Raced> {
@@ -184,10 +193,6 @@ impl Store {
             }
         }
         Ok(manifest.intact)
-    }
-
-    fn is_current(&self, table: Table<'_>) -> bool {
-        self.table(table.bucket).is_some_and(|now| now.offset == table.offset)
     }
 
     /// A damaged extent is reported with its segment, and casts no doubt on what is in there.

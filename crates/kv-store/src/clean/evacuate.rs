@@ -8,8 +8,9 @@ use super::Parsed;
 use super::pass::{Blocked, Pass};
 use super::survey::Plan;
 use crate::crash::{self, Point};
-use crate::index::{BucketId, Found, Place, Slot, settled};
+use crate::index::{BucketId, Place, Slot};
 use crate::log::{Extent, Form, Record, Stream};
+use crate::lookup::{Found, settled};
 use crate::ops::{ChunkName, Manifest};
 use crate::{Counter, Error, Tier};
 
@@ -37,7 +38,7 @@ impl<'p> Pass<'_, 'p> {
         let (records, seat, victim) = (start..start + extent.fill, self.seat, self.victim.id);
         if self.plan != Plan::Scan {
             store.skim(records.clone(), &mut scratch, |parsed| {
-                let _hazard = store.announce(seat, parsed.probe.bucket);
+                let _hazard = store.announce(seat, parsed.address.bucket);
                 self.visit(parsed)
             })?;
             // Damage could have hidden a live record from the skim, but then its bytes are missing here.
@@ -46,7 +47,7 @@ impl<'p> Pass<'_, 'p> {
             }
         }
         let damage = store.walk(records, &mut scratch, |parsed| {
-            let _hazard = store.announce(seat, parsed.probe.bucket);
+            let _hazard = store.announce(seat, parsed.address.bucket);
             self.visit(parsed)
         })?;
         Ok(damage.is_none())
@@ -54,8 +55,8 @@ impl<'p> Pass<'_, 'p> {
 
     /// Needs a hazard on the record's bucket.
     pub fn visit(&mut self, parsed: &Parsed<'_>) -> Result<(), Blocked> {
-        let (store, bucket) = (self.writer.store, parsed.probe.bucket);
-        let Some(place) = settled(|| store.locate(parsed.probe, parsed.record.offset))? else {
+        let (store, bucket) = (self.writer.store, parsed.address.bucket);
+        let Some(place) = settled(|| store.locate(parsed.address, parsed.record.offset))? else {
             return Ok(());
         };
         let holder = match parsed.chunk_name() {
@@ -111,12 +112,12 @@ impl<'p> Pass<'_, 'p> {
     fn finish_dropping(&mut self, parsed: &Parsed<'_>) -> Result<(), Blocked> {
         let store = self.writer.store;
         let Some(name) = parsed.chunk_name() else { return Ok(()) };
-        match settled(|| store.locate(parsed.probe, parsed.record.offset))? {
+        match settled(|| store.locate(parsed.address, parsed.record.offset))? {
             Some(place) if settled(|| store.head_of(&name))?.is_some() => {
                 self.keep(parsed, place, |slot| slot)
             }
             Some(_) => {
-                store.persist_bucket(parsed.probe.bucket);
+                store.persist_bucket(parsed.address.bucket);
                 self.writer.remove_chunk(&name);
                 Ok(())
             }
@@ -151,7 +152,7 @@ impl<'p> Pass<'_, 'p> {
         if let Some(head) = head()? {
             return Ok(head);
         }
-        match store.bucket(bucket).lock.holder() {
+        match store.index.lock(bucket).holder() {
             Some(owner) if !store.liveness.is_dead(owner) => Ok(Kinship::Pending),
             // Its writer has finished, but perhaps only just now.
             _ => head().map(|head| head.unwrap_or(Kinship::Orphan)),

@@ -91,7 +91,7 @@ impl<'a> Writer<'a> {
             victim,
             extent: store.extent(id),
             plan,
-            ghost_clock: store.ghost_clock(),
+            ghost_clock: store.index.ghosts().clock(),
             ghosts_made: 0,
             staying: Calendar::new(store.now()),
             moved_bytes: 0,
@@ -133,10 +133,9 @@ impl<'p> Pass<'_, 'p> {
         store.add_dead(store.start_of(victim.id), self.moved_out_bytes);
         writer.tally.add(Counter::BytesMoved, moved_bytes as i64);
         if self.ghosts_made > 0 {
-            store.header.ghost_clock.fetch_add(self.ghosts_made, Relaxed);
             // As in S3-FIFO, there are about as many ghosts as the main queue has items.
             let items = (store.total(Counter::Items) as i64).max(0) as u64;
-            store.header.ghost_window.store(items - items / 10, Relaxed);
+            store.index.ghosts().advance(self.ghosts_made, items - items / 10);
         }
         if completed && staying.bytes() == 0 {
             writer.tally.count(Counter::SegmentsCleaned);

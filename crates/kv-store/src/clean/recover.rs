@@ -19,7 +19,7 @@ impl Writer<'_> {
             }
         }
         for id in
-            store.bucket_ids().filter(|&id| store.bucket(id).lock.holder().is_some_and(is_dead))
+            store.bucket_ids().filter(|&id| store.index.lock(id).holder().is_some_and(is_dead))
         {
             self.try_bucket(id);
         }
@@ -48,8 +48,9 @@ impl Writer<'_> {
     pub(super) fn recover_seat(&self, seat: &Seat) {
         self.tally.count(Counter::Repairs);
         let store = self.store;
-        let bucket = seat.hazard.load(SeqCst).checked_sub(1).map(|number| store.bucket_of(number));
-        if let Some(table) = bucket.and_then(|bucket| store.table(bucket)) {
+        let bucket =
+            seat.hazard.load(SeqCst).checked_sub(1).map(|number| store.index.bucket_of(number));
+        if let Some(table) = bucket.and_then(|bucket| store.index.table(bucket)) {
             for place in table.live().filter(|place| place.slot.kind() == Kind::Chunk) {
                 store.segment(store.segment_of(place.slot.offset())).mark_due();
             }

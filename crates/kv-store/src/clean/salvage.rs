@@ -30,11 +30,9 @@ impl Pass<'_, '_> {
         let _hazard = store.announce(self.seat, bucket);
         let victim = self.victim.id;
         let in_victim = |place: &Place<'_>| store.segment_of(place.slot.offset()) == victim;
-        for place in
-            store.table(bucket).into_iter().flat_map(|table| table.live()).filter(in_victim)
-        {
+        for place in store.index.entries(bucket).filter(in_victim) {
             let record = store.load(place.slot.offset(), scratch);
-            if let Some(parsed) = record.filter(|parsed| parsed.probe.bucket == bucket) {
+            if let Some(parsed) = record.filter(|parsed| parsed.address.bucket == bucket) {
                 match self.visit(&parsed) {
                     Err(Blocked::NoSpare) if store.evicts() => {}
                     other => other?,
@@ -95,7 +93,7 @@ impl Store {
                 .peekable();
             damaged.peek()?;
             let mut is_used = [false; WINDOW];
-            for table in self.bucket_ids().filter_map(|bucket| self.table(bucket)) {
+            for table in self.index.tables() {
                 for offset in table.live().map(|place| place.slot.offset()).chain([table.offset]) {
                     let number = offset >> self.geometry.segment_shift;
                     if let Some(is_used) = is_used.get_mut(number.wrapping_sub(first)) {

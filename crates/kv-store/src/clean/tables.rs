@@ -36,11 +36,11 @@ impl Pass<'_, '_> {
         let (writer, store) = (self.writer, self.writer.store);
         let _guard = writer.try_bucket(bucket).ok_or(Blocked::Held)?;
         let Some(table) =
-            store.table(bucket).filter(|t| store.segment_of(t.offset) == self.victim.id)
+            store.index.table(bucket).filter(|t| store.segment_of(t.offset) == self.victim.id)
         else {
             return Ok(());
         };
-        let lines = store.geometry.lines_after_move(table.len(), table.count_live());
+        let lines = store.index.sizing().lines_after_move(table.len(), table.count_live());
         let lane = self.room_for(self.tier, Stream::Index, lines * LINE_BYTES)?;
         writer.rebuild(bucket, lines, lane).map_err(|_| Blocked::Held)?;
         self.moved_bytes += lines * LINE_BYTES;
@@ -51,7 +51,7 @@ impl Pass<'_, '_> {
 impl<'a> Writer<'a> {
     /// A cleaner never waits for a bucket, since it may hold one already.
     pub(crate) fn try_bucket(&self, bucket: BucketId) -> Option<Guard<'a>> {
-        let lock = &self.store.bucket(bucket).lock;
+        let lock = self.store.index.lock(bucket);
         let spin = |_| {
             std::hint::spin_loop();
             lock.holder().is_none().then(|| lock.try_lock(self.owner)).flatten()
@@ -72,7 +72,7 @@ impl Store {
         let dice = self.hash(&self.header.opened.load(Relaxed).to_le_bytes());
         // A larger directory takes longer to read, so it is read less often.
         if (dice >> 32).is_multiple_of(self.geometry.buckets.div_ceil(1024) as u64)
-            && let Some(table) = self.table(self.bucket_of(dice))
+            && let Some(table) = self.index.table(self.index.bucket_of(dice))
         {
             let id = self.segment_of(table.offset);
             self.note_needed(id, || {
@@ -86,7 +86,7 @@ impl Store {
         let opened = self.header.opened.load(Relaxed);
         let fills: Vec<_> = self.segment_ids().map(|id| self.extent(id)).collect();
         let mut needed = vec![0; self.segments.len()];
-        for table in self.bucket_ids().filter_map(|bucket| self.table(bucket)) {
+        for table in self.index.tables() {
             needed[self.segment_of(table.offset).index()] += self.bytes_after_move(table);
         }
         for (id, extent) in self.segment_ids().zip(fills) {
@@ -106,11 +106,12 @@ impl Store {
     }
 
     fn tables_in(&self, id: SegmentId) -> impl Iterator<Item = Table<'_>> {
-        let tables = self.bucket_ids().filter_map(|bucket| self.table(bucket));
+        let tables = self.index.tables();
         tables.filter(move |table| self.segment_of(table.offset) == id)
     }
 
     fn bytes_after_move(&self, table: Table<'_>) -> usize {
-        self.geometry.lines_after_move(table.len(), self.population(table.bucket)) * LINE_BYTES
+        self.index.sizing().lines_after_move(table.len(), self.index.population(table.bucket))
+            * LINE_BYTES
     }
 }

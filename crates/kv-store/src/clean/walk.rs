@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::Store;
 use crate::format::LINE_BYTES;
-use crate::index::Probe;
+use crate::index::Address;
 use crate::log::{Form, Record};
 use crate::ops::ChunkName;
 
@@ -19,7 +19,7 @@ pub(crate) struct Parsed<'b> {
     pub record: Record,
     pub bytes: &'b [u8],
     pub key_hash: u64,
-    pub probe: Probe,
+    pub address: Address,
 }
 
 impl Parsed<'_> {
@@ -48,7 +48,7 @@ impl Store {
             let mut rest = &scratch[..len];
             for place in &mut batch {
                 let Some(parsed) = self.parse(range.start, rest) else { break };
-                self.prefetch_line(parsed.probe);
+                self.index.prefetch(parsed.address);
                 range.start += parsed.bytes.len();
                 rest = &rest[parsed.bytes.len()..];
                 *place = Some(parsed);
@@ -83,12 +83,12 @@ impl Store {
                 range.start += record.size();
                 let key = &mut scratch[..record.key_len()];
                 self.heap.read(record.key_offset(), key);
-                *place = self.identify(&record, key).map(|(_, probe)| (record, probe));
-                place.inspect(|&(_, probe)| self.prefetch_line(probe));
+                *place = self.identify(&record, key).map(|(_, address)| (record, address));
+                place.inspect(|&(_, address)| self.index.prefetch(address));
             }
             for place in &mut batch {
-                place.take_if(|(record, probe)| {
-                    matches!(self.locate(*probe, record.offset), Ok(None))
+                place.take_if(|(record, address)| {
+                    matches!(self.locate(*address, record.offset), Ok(None))
                 });
             }
             let mut live = batch.iter().flatten().map(|(record, _)| record).peekable();
@@ -106,13 +106,13 @@ impl Store {
 
     /// The key's hash, and its place in the index.
     #[inline(always)]
-    fn identify(&self, record: &Record, key: &[u8]) -> Option<(u64, Probe)> {
+    fn identify(&self, record: &Record, key: &[u8]) -> Option<(u64, Address)> {
         if record.form() == Form::Chunk {
             let name = ChunkName::parse(key)?;
             let key = self.chunk_key(&name);
-            return Some((key.hash, key.probe));
+            return Some((key.hash, key.address));
         }
-        self.key(key).map(|key| (key.hash, key.probe)).ok()
+        self.key(key).map(|key| (key.hash, key.address)).ok()
     }
 
     /// Copies and verifies the record at `offset`.
@@ -126,8 +126,8 @@ impl Store {
     fn parse<'b>(&self, offset: usize, bytes: &'b [u8]) -> Option<Parsed<'b>> {
         let record = Record::parse(offset, bytes)?;
         let (key, value) = record.split(bytes);
-        let (key_hash, probe) = self.identify(&record, key)?;
-        let parsed = Parsed { record, bytes: &bytes[..record.size()], key_hash, probe };
+        let (key_hash, address) = self.identify(&record, key)?;
+        let parsed = Parsed { record, bytes: &bytes[..record.size()], key_hash, address };
         self.is_intact(record, key_hash, value).then_some(parsed)
     }
 }

@@ -1,110 +1,191 @@
 //! The index: a fixed directory of buckets, each with a lock and a table that resizes on its own.
 //!
+//! It maps a hash to the offsets of records, and knows nothing of what those hold.
+//!
 //! - Only the holder of a bucket's lock fills a slot or replaces the table.
-//! - A cleaner takes no bucket lock to move or remove an entry. It announces a hazard, which keeps
-//!   the table in place, and swaps the slot.
 //! - An entry never changes its slot within a table, and a replaced table never changes again.
 
-mod grow;
-mod hazard;
-mod lookup;
-mod rebuild;
+mod bucket_id;
+mod ghosts;
 mod sizing;
 mod slot;
 mod table;
 
-use std::fmt;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
-pub(crate) use lookup::{Found, Key, Probe, settled};
+use kv_heap::{Lock, Mapping, View};
+
+pub use bucket_id::BucketId;
+pub(crate) use ghosts::Ghosts;
+pub(crate) use sizing::Sizing;
 pub(crate) use slot::{Kind, Pattern, Place, Slot};
-pub(crate) use table::{Table, Vacancy};
+pub(crate) use table::{Descriptor, Table, Vacancy};
 
-use crate::Store;
-use crate::crash::{self, Point};
-use crate::error::MAX_ATTEMPTS;
-use crate::format::Bucket;
-use table::Descriptor;
+use crate::format::{Bucket, Geometry, LINE_BYTES};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BucketId(u32);
-
-impl BucketId {
-    #[inline]
-    pub(crate) fn index(self) -> usize {
-        self.0 as usize
-    }
+/// Where in the index an entry belongs.
+#[derive(Clone, Copy)]
+pub(crate) struct Address {
+    pub bucket: BucketId,
+    pub pattern: Pattern,
 }
 
-impl fmt::Display for BucketId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
-    }
+pub(crate) struct Index {
+    heap: Mapping,
+    directory: View<[AtomicU64]>,
+    buckets: View<[Bucket]>,
+    /// A hint: how many live slots each bucket has.
+    populations: View<[AtomicU32]>,
+    /// Tables lie in the log.
+    log_start: usize,
+    sizing: Sizing,
+    ghosts: Ghosts,
 }
 
-impl Store {
+impl Index {
+    pub fn map(heap: &Mapping, geometry: &Geometry) -> Self {
+        let (at, count) = (geometry.offsets, geometry.buckets);
+        Self {
+            heap: heap.clone(),
+            directory: View::array(heap, at.directory, count),
+            buckets: View::array(heap, at.buckets, count),
+            populations: View::array(heap, at.populations, count),
+            log_start: at.log,
+            sizing: Sizing::of(geometry),
+            ghosts: Ghosts::map(heap),
+        }
+    }
+
     pub fn bucket_ids(&self) -> impl ExactSizeIterator<Item = BucketId> + use<> {
-        (0..self.geometry.buckets as u32).map(BucketId)
-    }
-
-    pub fn bucket_id(&self, number: usize) -> Option<BucketId> {
-        (number < self.geometry.buckets).then_some(BucketId(number as u32))
+        (0..self.directory.len()).map(BucketId::new)
     }
 
     #[inline]
-    pub(crate) fn bucket_of(&self, hash: u64) -> BucketId {
-        BucketId((hash as usize & (self.directory.len() - 1)) as u32)
+    pub fn bucket_of(&self, hash: u64) -> BucketId {
+        BucketId::new(hash as usize & (self.directory.len() - 1))
+    }
+
+    /// Of the item whose key has this hash.
+    #[inline]
+    pub fn address_of(&self, hash: u64) -> Address {
+        Address { bucket: self.bucket_of(hash), pattern: Pattern::new(hash, Kind::Item) }
     }
 
     #[inline]
-    pub(crate) fn bucket(&self, id: BucketId) -> &Bucket {
-        &self.buckets[id.index()]
+    pub fn lock(&self, id: BucketId) -> &Lock {
+        &self.buckets[id.index()].lock
+    }
+
+    /// The last cas token issued for any of the bucket's keys.
+    #[inline]
+    pub fn last_cas(&self, id: BucketId) -> &AtomicU64 {
+        &self.buckets[id.index()].last_cas
+    }
+
+    /// Holds a [`Descriptor`].
+    #[inline]
+    pub fn directory_word(&self, id: BucketId) -> &AtomicU64 {
+        &self.directory[id.index()]
+    }
+
+    #[inline(always)]
+    pub fn descriptor(&self, id: BucketId) -> Descriptor {
+        // Pairs with the exchange that installs a table, so its lines are complete.
+        Descriptor(self.directory_word(id).load(Acquire))
     }
 
     /// `None` if the bucket has no table, or its descriptor points outside the log.
     #[inline(always)]
-    pub(crate) fn table(&self, id: BucketId) -> Option<Table<'_>> {
-        Descriptor(self.directory[id.index()].load(Acquire)).table(self, id)
+    pub fn table(&self, id: BucketId) -> Option<Table<'_>> {
+        self.table_at(id, self.descriptor(id))
     }
 
-    pub(crate) fn has_wild_descriptor(&self, id: BucketId) -> bool {
-        let descriptor = Descriptor(self.directory[id.index()].load(Acquire));
-        descriptor.0 & !Descriptor::REBUILDING != 0 && descriptor.table(self, id).is_none()
-    }
-
-    /// Replaces a live slot, following its record through any moves. Needs the bucket's lock.
-    /// False if a cleaner removed the entry first.
     #[inline(always)]
-    pub(crate) fn supersede(
-        &self,
-        mut place: Place<'_>,
-        record_bytes: usize,
-        successor: impl Fn(Slot) -> Slot,
-    ) -> bool {
-        let pattern = place.slot.pattern();
-        for _ in 0..MAX_ATTEMPTS {
-            place = Place::load(place.word);
-            if place.slot.pattern() != pattern {
-                break;
-            }
-            // Before the commit, so that a death can make the count too high but never too low.
-            self.add_dead(place.slot.offset(), record_bytes);
-            crash::at(Point::OldRecordCharged);
-            if self.swap(place, &successor) {
-                return true;
+    pub fn table_at(&self, id: BucketId, descriptor: Descriptor) -> Option<Table<'_>> {
+        let (offset, lines) = (descriptor.offset(), descriptor.lines());
+        let is_in_log = offset >= self.log_start && offset + lines * LINE_BYTES <= self.heap.size();
+        (lines > 0 && is_in_log).then(|| Table::at(&self.heap, id, offset, lines))
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = Table<'_>> {
+        self.bucket_ids().filter_map(|id| self.table(id))
+    }
+
+    /// The bucket's live slots.
+    pub fn entries(&self, id: BucketId) -> impl Iterator<Item = Place<'_>> {
+        self.table(id).into_iter().flat_map(Table::live)
+    }
+
+    /// Whether the table is still its bucket's.
+    pub fn is_current(&self, table: Table<'_>) -> bool {
+        self.table(table.bucket).is_some_and(|now| now.offset == table.offset)
+    }
+
+    pub fn has_wild_descriptor(&self, id: BucketId) -> bool {
+        let descriptor = self.descriptor(id);
+        !descriptor.is_empty() && self.table_at(id, descriptor).is_none()
+    }
+
+    /// Fills log space that the caller has reserved with a table that has `old`'s entries, and
+    /// returns their number. Tags hold all that placement needs, so no record is read.
+    pub fn copy_table(&self, id: BucketId, old: Option<Table<'_>>, to: Descriptor) -> usize {
+        let new = Table::at(&self.heap, id, to.offset(), to.lines());
+        new.clear();
+        let Some(old) = old else { return 0 };
+        let mut population = 0;
+        for place in old.live() {
+            if let Some(vacancy) = new.vacancy(place.slot.pattern(), 0, true) {
+                vacancy.word.store(place.slot.0, Relaxed);
+                population += 1;
             }
         }
-        false
+        for ghost in old.ghosts().filter(|ghost| self.ghosts.is_fresh(ghost.slot)) {
+            if let Some(word) = new.empty_at_home(ghost.slot.pattern()) {
+                word.store(ghost.slot.0, Relaxed);
+            }
+        }
+        population
+    }
+
+    /// Whether the table should grow before it takes one more entry.
+    #[inline(always)]
+    pub fn is_crowded(&self, table: Table<'_>) -> bool {
+        self.sizing.is_crowded(table.len(), self.population(table.bucket) + 1)
     }
 
     #[inline]
-    pub(crate) fn population(&self, id: BucketId) -> usize {
+    pub fn population(&self, id: BucketId) -> usize {
         self.populations[id.index()].load(Relaxed) as usize
     }
 
     /// Not atomic, since it is only a hint: a table is counted before it is resized.
     #[inline]
-    pub(crate) fn set_population(&self, id: BucketId, population: usize) {
+    pub fn set_population(&self, id: BucketId, population: usize) {
         self.populations[id.index()].store(population as u32, Relaxed);
+    }
+
+    #[inline]
+    pub fn sizing(&self) -> &Sizing {
+        &self.sizing
+    }
+
+    #[inline]
+    pub fn ghosts(&self) -> &Ghosts {
+        &self.ghosts
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, address: Address) {
+        if let Some(table) = self.table(address.bucket) {
+            self.heap.prefetch(table.home_offset(address.pattern));
+        }
+    }
+
+    #[inline(always)]
+    pub fn prefetch_for_write(&self, address: Address) {
+        if let Some(table) = self.table(address.bucket) {
+            self.heap.prefetch_for_write(table.home_offset(address.pattern));
+        }
     }
 }

@@ -14,11 +14,10 @@ use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use kv_heap::Line;
+use kv_heap::{Line, Mapping};
 
-use super::slot::{KIND_MASK, LIVE_MASK, PATTERN_MASK, TAG_BITS};
-use super::{BucketId, Kind, Pattern, Place, Slot};
-use crate::Store;
+use super::bucket_id::BucketId;
+use super::slot::{KIND_MASK, Kind, LIVE_MASK, PATTERN_MASK, Pattern, Place, Slot, TAG_BITS};
 use crate::format::LINE_BYTES;
 
 pub(super) const SLOTS_PER_LINE: usize = 7;
@@ -26,7 +25,7 @@ const LINE_MARK: u32 = 0xb5c0_0000;
 
 /// `rebuilding << 63 | lines << 40 | offset / 64`, or zero for no table.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Descriptor(pub u64);
+pub(crate) struct Descriptor(pub u64);
 
 impl Descriptor {
     pub const REBUILDING: u64 = 1 << 63;
@@ -36,16 +35,17 @@ impl Descriptor {
     }
 
     #[inline(always)]
-    pub fn table(self, store: &Store, bucket: BucketId) -> Option<Table<'_>> {
-        let offset = (self.0 & ((1 << 40) - 1)) as usize * LINE_BYTES;
-        let lines = (self.0 >> 40) as u16 as usize;
-        let in_log = offset >= store.geometry.log_start()
-            && offset + lines * LINE_BYTES <= store.heap.size();
-        (lines > 0 && in_log).then(|| Table {
-            lines: store.heap.slice(offset, lines),
-            offset,
-            bucket,
-        })
+    pub fn offset(self) -> usize {
+        (self.0 & ((1 << 40) - 1)) as usize * LINE_BYTES
+    }
+
+    #[inline(always)]
+    pub fn lines(self) -> usize {
+        (self.0 >> 40) as u16 as usize
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 & !Self::REBUILDING == 0
     }
 }
 
@@ -64,14 +64,17 @@ pub(crate) struct Vacancy<'a> {
 }
 
 impl<'a> Table<'a> {
-    /// Makes an empty table in log space that the caller has reserved.
-    pub(super) fn create(store: &'a Store, bucket: BucketId, offset: usize, lines: usize) -> Self {
-        let table = Self { lines: store.heap.slice(offset, lines), offset, bucket };
-        for line in table.lines {
-            line.0[0].store(table.summary(0, 0), Relaxed);
+    #[inline(always)]
+    pub(super) fn at(heap: &'a Mapping, bucket: BucketId, offset: usize, lines: usize) -> Self {
+        Self { lines: heap.slice(offset, lines), offset, bucket }
+    }
+
+    /// For a table that nobody else knows of yet.
+    pub(super) fn clear(self) {
+        for line in self.lines {
+            line.0[0].store(self.summary(0, 0), Relaxed);
             line.0[1..].iter().for_each(|word| word.store(Slot::EMPTY.0, Relaxed));
         }
-        table
     }
 
     #[inline]
@@ -84,18 +87,23 @@ impl<'a> Table<'a> {
     }
 
     #[inline]
-    pub fn home(&self, pattern: Pattern) -> usize {
+    fn home(&self, pattern: Pattern) -> usize {
         (pattern.tag() as usize * self.len()) >> TAG_BITS
     }
 
     #[inline]
-    pub(super) fn home_line(&self, pattern: Pattern) -> &'a Line {
+    pub(super) fn home_offset(&self, pattern: Pattern) -> usize {
+        self.offset + self.home(pattern) * LINE_BYTES
+    }
+
+    #[inline]
+    pub fn home_line(&self, pattern: Pattern) -> &'a Line {
         &self.lines[self.home(pattern)]
     }
 
     /// Offers each slot with this pattern to `accept`, until that returns something.
     #[inline(always)]
-    pub fn probe<T>(
+    pub fn search<T>(
         &self,
         pattern: Pattern,
         mut accept: impl FnMut(Place<'a>) -> Option<T>,
@@ -133,7 +141,7 @@ impl<'a> Table<'a> {
 
     #[inline(never)]
     fn first_anywhere(self, pattern: Pattern) -> Option<Place<'a>> {
-        self.probe(pattern, Some)
+        self.search(pattern, Some)
     }
 
     /// The live slots of every line that bears this bucket's mark.
@@ -157,7 +165,7 @@ impl<'a> Table<'a> {
 
     /// Needs the bucket's lock. `None` if the table is full, or damaged where the entry would go.
     #[inline]
-    pub(super) fn vacancy(
+    pub fn vacancy(
         &self,
         pattern: Pattern,
         ghost_clock: u64,
@@ -222,7 +230,7 @@ impl<'a> Table<'a> {
 
     #[inline]
     fn summary(&self, reach: usize, filter: u64) -> u64 {
-        u64::from(self.bucket.0 ^ LINE_MARK) << 32 | (reach as u64) << 16 | filter
+        u64::from(self.bucket.index() as u32 ^ LINE_MARK) << 32 | (reach as u64) << 16 | filter
     }
 
     #[inline]

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::crash::{self, Point};
 use crate::format::MAX_RECORD_BYTES;
-use crate::index::Key;
+use crate::lookup::Key;
 use crate::{Marks, Store, Tier};
 
 const FIXED_BYTES: usize = 16;

@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::Acquire;
 
 use crate::crash::{self, Point};
 use crate::error::Raced;
-use crate::index::{BucketId, Found, Key, Kind, Pattern, Probe, Slot, settled};
+use crate::index::{Address, BucketId, Kind, Pattern, Slot};
 use crate::log::{Attributes, Form};
+use crate::lookup::{Found, Key, settled};
 use crate::{Error, Store, Writer};
 
 const NAME_BYTES: usize = 24;
@@ -64,8 +65,8 @@ impl Store {
     pub(crate) fn chunk_key<'k>(&self, name: &'k ChunkName) -> Key<'k> {
         let bytes = name.0.as_flattened();
         let hash = self.hash(bytes);
-        let bucket = self.bucket_of(name.word(0));
-        Key { bytes, hash, probe: Probe { bucket, pattern: Pattern::new(hash, Kind::Chunk) } }
+        let bucket = self.index.bucket_of(name.word(0));
+        Key { bytes, hash, address: Address { bucket, pattern: Pattern::new(hash, Kind::Chunk) } }
     }
 
     /// A damaged head lists no chunks.
@@ -119,7 +120,7 @@ impl Store {
 
     pub(crate) fn head_of(&self, name: &ChunkName) -> Result<Option<(Found<'_>, Manifest)>, Raced> {
         let key_hash = name.word(0);
-        let found = self.find_where(self.item_probe(key_hash), |record| {
+        let found = self.find_where(self.index.address_of(key_hash), |record| {
             record.form() == Form::Head
                 && self.heap.read_words(record.value_offset()) == [name.word(1)]
         })?;
@@ -157,7 +158,7 @@ impl Writer<'_> {
             if !store.swap(place, |_| Slot::EMPTY) {
                 return Err(Raced);
             }
-            self.count_removal(key.probe.bucket, place.slot, record.size());
+            self.count_removal(key.address.bucket, place.slot, record.size());
             crash::at(Point::ChunkRemoved);
             Ok(())
         });
@@ -166,7 +167,7 @@ impl Writer<'_> {
     /// Needs the lock itself, since only that rules out a value being written.
     pub(crate) fn remove_orphans(&self, bucket: BucketId) -> Result<(), Error> {
         let store = self.store;
-        let places = store.table(bucket).into_iter().flat_map(|table| table.live());
+        let places = store.index.entries(bucket);
         for place in places.filter(|place| place.slot.kind() == Kind::Chunk) {
             if let Some(name) = settled(|| store.chunk_name(|| Slot(place.word.load(Acquire))))?
                 && settled(|| store.head_of(&name))?.is_none()

@@ -5,8 +5,9 @@ use kv_heap::Guard;
 use super::{Declined, FlushState, Manifest, Outcome};
 use crate::crash::{self, Point};
 use crate::error::{MAX_ATTEMPTS, Raced};
-use crate::index::{BucketId, Found, Key, Slot};
+use crate::index::{BucketId, Slot};
 use crate::log::{Draft, Form, Stream};
+use crate::lookup::{Found, Key};
 use crate::{Counter, Error, Item, Writer};
 
 /// A key's state under its bucket's lock. A cleaner may still move or evict it.
@@ -62,9 +63,9 @@ impl<'a> Writer<'a> {
         mut attempt: impl FnMut(&Entry<'_>) -> Result<T, Abort>,
     ) -> Outcome<T> {
         let store = self.store;
-        store.prefetch_line_for_write(key.probe);
+        store.index.prefetch_for_write(key.address);
         self.admit()?;
-        let _guard = self.lock_bucket(key.probe.bucket)?;
+        let _guard = self.lock_bucket(key.address.bucket)?;
         for _ in 0..MAX_ATTEMPTS {
             let flush = store.settle_flush()?;
             let Ok(found) = store.find(key) else { continue };
@@ -75,7 +76,7 @@ impl<'a> Writer<'a> {
                     && manifest.is_none_or(|manifest| manifest.intact);
                 (entry.item, entry.manifest) = (counts.then_some(item), manifest);
             } else {
-                store.persist_evictions(key.probe.bucket);
+                store.persist_evictions(key.address.bucket);
             }
             match attempt(&entry) {
                 Ok(done) => return Ok(Ok(done)),
@@ -89,7 +90,7 @@ impl<'a> Writer<'a> {
 
     #[inline(always)]
     pub(crate) fn lock_bucket(&self, bucket: BucketId) -> Result<Guard<'a>, Error> {
-        let guard = self.wait_for(&self.store.bucket(bucket).lock)?;
+        let guard = self.wait_for(self.store.index.lock(bucket))?;
         self.store.ensure_writable()?;
         if guard.inherited() {
             self.recover_bucket(bucket);
@@ -100,7 +101,7 @@ impl<'a> Writer<'a> {
 
     #[inline]
     pub(super) fn issue_cas(&self, entry: &Entry<'_>) -> Result<u64, Error> {
-        self.store.issue_cas(entry.key.probe.bucket, entry.flush)
+        self.store.issue_cas(entry.key.address.bucket, entry.flush)
     }
 
     /// Makes the draft the entry's record. Chunks of the old one are left to the caller.
@@ -132,8 +133,8 @@ impl<'a> Writer<'a> {
     /// Adds an entry for a key that has none.
     #[inline(always)]
     pub(super) fn insert(&self, draft: &Draft<'_>) -> Result<(), Error> {
-        let (store, probe) = (self.store, draft.key.probe);
-        let vacancy = self.vacancy(probe)?;
+        let (store, address) = (self.store, draft.key.address);
+        let vacancy = self.vacancy(address)?;
         crash::at(Point::VacancyChosen);
         let mut lane = self.reserve(draft.tier, Stream::Young, draft.size())?;
         let is_chunk = draft.form == Form::Chunk;
@@ -146,7 +147,7 @@ impl<'a> Writer<'a> {
     #[inline(always)]
     pub(super) fn remove(&self, entry: &Entry<'_>) -> Result<(), Abort> {
         let Some(found) = &entry.found else { return Ok(()) };
-        let bucket = entry.key.probe.bucket;
+        let bucket = entry.key.address.bucket;
         let _note = self.note(entry.key.hash, 0)?;
         if !self.store.vacate(bucket, found, self.tally) {
             return Err(Abort::Retry);

@@ -88,7 +88,7 @@ impl Store {
 
     /// Two eras above every token, so that writes already under way stay below it too.
     fn next_floor(&self, flush: FlushState) -> Result<u64, Error> {
-        let tokens = self.buckets.iter().map(|bucket| bucket.last_cas.load(Relaxed));
+        let tokens = self.bucket_ids().map(|id| self.index.last_cas(id).load(Relaxed));
         let highest = FlushState(tokens.fold(flush.floor(), u64::max));
         highest.floor().checked_add(2 << 32).ok_or(Error::Damaged)
     }

@@ -7,8 +7,9 @@ use super::rebuilds::start_timing;
 use super::{Gone, Manifest};
 use crate::crash::{self, Point};
 use crate::error::Raced;
-use crate::index::{Found, Key, Place, settled};
+use crate::index::Place;
 use crate::log::{Attributes, Form, Record};
+use crate::lookup::{Found, Key, settled};
 use crate::{Counter, Error, Item, Store, Tally, Tier};
 
 /// Takes note of reads. A client that cannot write to the heap passes the notes on.
@@ -88,7 +89,7 @@ impl Store {
 
     /// Counts a read towards the hotness of whatever item has this hash.
     pub fn warm(&self, hash: u64) {
-        if let Ok(Some(found)) = self.find_where(self.item_probe(hash), |_| true) {
+        if let Ok(Some(found)) = self.find_where(self.index.address_of(hash), |_| true) {
             warm(found.place);
         }
     }
@@ -191,9 +192,9 @@ impl<'a, O: Observer> Reader<'a, O> {
 
     #[inline]
     pub fn prefetch_hashes(&self, hashes: &[u64]) {
-        let probes = || hashes.iter().map(|&hash| self.store.item_probe(hash));
-        probes().for_each(|probe| self.store.prefetch_line(probe));
-        probes().for_each(|probe| self.store.prefetch_record(probe));
+        let addresses = || hashes.iter().map(|&hash| self.store.index.address_of(hash));
+        addresses().for_each(|address| self.store.index.prefetch(address));
+        addresses().for_each(|address| self.store.prefetch_record(address));
     }
 
     #[inline(always)]

@@ -6,7 +6,8 @@ use kv_heap::Snapshot;
 
 use super::Reader;
 use crate::error::Raced;
-use crate::index::{Found, Kind, Place, Table, settled};
+use crate::index::{Kind, Place, Table};
+use crate::lookup::{Found, settled};
 use crate::{BucketId, Error, Item, MAX_KEY_BYTES, Store};
 
 /// Room for the keys of one bucket. Filling it allocates nothing.
@@ -70,12 +71,14 @@ impl<O> Reader<'_, O> {
 
     /// The same for the keys that have this hash.
     pub fn list_with_hash(&self, hash: u64, list: &mut KeyList) -> Result<bool, Error> {
-        let probe = self.store.item_probe(hash);
+        let address = self.store.index.address_of(hash);
         settled(|| {
-            self.try_list(probe.bucket, list, |table, snapshot, list| {
+            self.try_list(address.bucket, list, |table, snapshot, list| {
                 let mut add = |place| self.add_key(place, snapshot, Some(hash), list);
                 table
-                    .probe(probe.pattern, |place| Some(add(place)).filter(|fits| *fits != Ok(true)))
+                    .search(address.pattern, |place| {
+                        Some(add(place)).filter(|fits| *fits != Ok(true))
+                    })
                     .unwrap_or(Ok(true))
             })
         })
@@ -90,7 +93,7 @@ impl<O> Reader<'_, O> {
         list.bytes.clear();
         list.items.clear();
         let snapshot = self.store.header.epoch.snapshot();
-        let Some(table) = self.store.table(bucket) else { return Ok(true) };
+        let Some(table) = self.store.index.table(bucket) else { return Ok(true) };
         let fits = fill(table, snapshot, list)?;
         self.store.confirm(snapshot, table.offset).map(|()| fits)
     }
@@ -110,7 +113,7 @@ impl<O> Reader<'_, O> {
             let hash = store.hash(key);
             let (item, _) = store.describe(&Found { place, record, snapshot }, hash)?;
             let counts = wanted.is_none_or(|wanted| wanted == hash)
-                && store.item_probe(hash).pattern == place.slot.pattern()
+                && store.index.address_of(hash).pattern == place.slot.pattern()
                 && store.gone(&record, store.flush_state()).is_none();
             fits = !counts || list.push(key, item);
         }

@@ -3,8 +3,8 @@
 use super::Manifest;
 use super::entry::{Abort, Entry};
 use crate::format::MAX_RECORD_BYTES;
-use crate::index::{Key, settled};
 use crate::log::{Attributes, Draft, Form};
+use crate::lookup::{Key, settled};
 use crate::{Error, Store, Writer};
 
 /// New bytes around the entry's old value, or in place of it.
@@ -97,13 +97,13 @@ impl Writer<'_> {
             let (key, words) = (entry.key, manifest.encode());
             let tier = self.store.tier_for(manifest.len, key.hash);
             if found.is_none() {
-                self.store.persist_evictions(key.probe.bucket);
+                self.store.persist_evictions(key.address.bucket);
             }
             let head =
                 Draft { key, form: Form::Head, value: words.as_flattened(), attributes, tier };
             match self.commit(&Entry { found, ..*entry }, &head) {
                 Err(Abort::Retry) if replaces_blindly => {
-                    self.store.persist_evictions(key.probe.bucket);
+                    self.store.persist_evictions(key.address.bucket);
                     Ok(self.insert(&head)?)
                 }
                 other => other,

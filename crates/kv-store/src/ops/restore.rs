@@ -54,7 +54,7 @@ impl Restorer<'_> {
         // At random, or restoring one backup twice would issue the same tokens twice.
         let eras = LOST_ERAS + store.superblock.id % LOST_ERAS;
         let last_cas = self.highest_cas.saturating_add(eras << 32);
-        store.buckets.iter().for_each(|bucket| bucket.last_cas.store(last_cas, Relaxed));
+        store.bucket_ids().for_each(|id| store.index.last_cas(id).store(last_cas, Relaxed));
         store.header.flush.store(self.flush.0, SeqCst);
         store.persist_tables();
     }

@@ -7,8 +7,9 @@ use kv_heap::{Guard, Owner, Snapshot};
 use super::arithmetic::{keep_warm, parse};
 use super::{Direction, FlushState};
 use crate::crash::{self, Point};
-use crate::index::{Found, Key, Place, Slot};
+use crate::index::{Place, Slot};
 use crate::log::{Appender, Attributes, Draft, Form};
+use crate::lookup::{Found, Key};
 use crate::{Caller, Counter, Expiry, Store, Tally};
 
 const MOST_DIGITS: usize = 20;
@@ -25,7 +26,7 @@ impl Store {
     #[inline(always)]
     pub fn shortcut<'a>(&'a self, caller: &Caller, key: &'a [u8]) -> Option<Shortcut<'a>> {
         let key = self.key(key).ok().filter(|_| self.journal.is_none())?;
-        self.prefetch_line_for_write(key.probe);
+        self.index.prefetch_for_write(key.address);
         Some(Shortcut { store: self, owner: caller.owner, tally: self.tally(caller.block), key })
     }
 }
@@ -43,7 +44,7 @@ impl<'a> Shortcut<'a> {
         }
         let (_guard, flush, snapshot) = self.lock()?;
         let place = self.place()?;
-        let cas = store.issue_cas(key.probe.bucket, flush).ok()?;
+        let cas = store.issue_cas(key.address.bucket, flush).ok()?;
         let draft = self.draft(value, Attributes { cas, flags, expires, ..Attributes::default() });
         if let Some(place) = place {
             // The tag is nearly always right, so the old record can arrive while we write the new one.
@@ -52,8 +53,8 @@ impl<'a> Shortcut<'a> {
             let offset = lane.append(&draft);
             self.replace(self.item_at(place, flush, snapshot).as_ref(), offset, draft.size())?;
         } else {
-            store.persist_evictions(key.probe.bucket);
-            let vacancy = store.ready_vacancy(key.probe)?;
+            store.persist_evictions(key.address.bucket);
+            let vacancy = store.ready_vacancy(key.address)?;
             crash::at(Point::VacancyChosen);
             store.occupy(vacancy, &mut self.lane(&draft)?, &draft, self.tally);
         }
@@ -65,22 +66,26 @@ impl<'a> Shortcut<'a> {
     /// Succeeds only if there was an item.
     #[inline(always)]
     pub fn delete(self) -> Option<()> {
-        let (store, probe, (_guard, flush, snapshot)) = (self.store, self.key.probe, self.lock()?);
+        let (store, address, (_guard, flush, snapshot)) =
+            (self.store, self.key.address, self.lock()?);
         let old = self.item_at(self.place()??, flush, snapshot)?;
-        store.vacate(probe.bucket, &old, self.tally).then(|| self.tally.count(Counter::DeleteHits))
+        store
+            .vacate(address.bucket, &old, self.tally)
+            .then(|| self.tally.count(Counter::DeleteHits))
     }
 
     /// Returns the new number.
     #[inline(always)]
     pub fn count(self, direction: Direction, delta: u64) -> Option<u64> {
-        let (store, probe, (_guard, flush, snapshot)) = (self.store, self.key.probe, self.lock()?);
+        let (store, address, (_guard, flush, snapshot)) =
+            (self.store, self.key.address, self.lock()?);
         let old = self.item_at(self.place()??, flush, snapshot)?;
         let (mut room, mut digits) = ([0; MOST_DIGITS], itoa::Buffer::new());
         let text = room.get_mut(..old.record.value_len())?;
         store.copy_value(&old, self.key.hash, text, true).ok().filter(|&is_intact| is_intact)?;
         let number = direction.apply(parse(text)?, delta);
         keep_warm(old.place);
-        let cas = store.issue_cas(probe.bucket, flush).ok()?;
+        let cas = store.issue_cas(address.bucket, flush).ok()?;
         let draft = self
             .draft(digits.format(number).as_bytes(), Attributes { cas, ..old.record.attributes() });
         let mut lane = self.lane(&draft)?;
@@ -92,7 +97,7 @@ impl<'a> Shortcut<'a> {
     #[inline(always)]
     fn lock(&self) -> Option<(Guard<'a>, FlushState, Snapshot)> {
         let store = self.store;
-        let guard = store.bucket(self.key.probe.bucket).lock.try_lock(self.owner)?;
+        let guard = store.index.lock(self.key.address.bucket).try_lock(self.owner)?;
         crash::at(Point::BucketLocked);
         let flush = store.flush_state();
         (store.is_in_use() && flush.pending().is_none())
@@ -103,7 +108,8 @@ impl<'a> Shortcut<'a> {
     /// up to the key's end, which often lies in the next cache line.
     #[inline(always)]
     fn place(&self) -> Option<Option<Place<'a>>> {
-        let place = self.store.table(self.key.probe.bucket)?.first(self.key.probe.pattern);
+        let place =
+            self.store.index.table(self.key.address.bucket)?.first(self.key.address.pattern);
         if let Some(place) = place {
             self.store.heap.prefetch(place.slot.offset());
             self.store.heap.prefetch(place.slot.offset() + 16 + self.key.bytes.len());

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use super::FlushState;
 use super::rebuilds::stop_timing;
 use crate::crash::{self, Point};
-use crate::index::{BucketId, Found, Key, Kind, Slot, Vacancy};
+use crate::index::{BucketId, Kind, Slot, Vacancy};
 use crate::log::{Appender, Draft, Form};
+use crate::lookup::{Found, Key};
 use crate::{Counter, Error, Store, Tally};
 
 /// A token's low bits name its bucket, so that keys rarely share one.
@@ -15,7 +16,7 @@ const CAS_STEP: u64 = 1 << 12;
 impl Store {
     #[inline(always)]
     pub(super) fn issue_cas(&self, bucket: BucketId, flush: FlushState) -> Result<u64, Error> {
-        let last = &self.bucket(bucket).last_cas;
+        let last = self.index.last_cas(bucket);
         let previous = last.load(Relaxed);
         if previous < flush.floor() {
             // Whoever flushed may not have got this far.
@@ -39,17 +40,17 @@ impl Store {
         draft: &Draft<'_>,
         tally: Tally<'_>,
     ) {
-        let (Key { hash, probe, .. }, is_chunk) = (*draft.key, draft.form == Form::Chunk);
-        let returning = vacancy.ghost.is_some_and(|ghost| self.is_fresh_ghost(ghost));
-        let slot = Slot::new(probe.pattern, lane.append(draft)).with_heat(returning.into());
+        let (Key { hash, address, .. }, is_chunk) = (*draft.key, draft.form == Form::Chunk);
+        let returning = vacancy.ghost.is_some_and(|ghost| self.index.ghosts().is_fresh(ghost));
+        let slot = Slot::new(address.pattern, lane.append(draft)).with_heat(returning.into());
         vacancy.word.store(slot.0, Release);
         crash::at(Point::SlotSwapped);
         self.persist(vacancy.word);
         crash::at(if is_chunk { Point::ChunkInserted } else { Point::Committed });
-        self.set_population(probe.bucket, self.population(probe.bucket) + 1);
+        self.index.set_population(address.bucket, self.index.population(address.bucket) + 1);
         tally.add(Counter::Bytes, draft.size() as i64);
         tally.add(Counter::Items, (!is_chunk).into());
-        if vacancy.ghost.is_some_and(|ghost| self.is_near_ghost(ghost)) && !is_chunk {
+        if vacancy.ghost.is_some_and(|ghost| self.index.ghosts().is_near(ghost)) && !is_chunk {
             tally.count(Counter::NearMisses);
         }
         if let Some(stopwatch) = self.stopwatch(hash) {
@@ -66,7 +67,7 @@ impl Store {
         crash::at(Point::Removed);
         self.count_removal(bucket, found.place.slot, found.record.size(), tally);
         // The table may be worth shrinking by now.
-        if self.population(bucket).is_power_of_two() {
+        if self.index.population(bucket).is_power_of_two() {
             self.doorbell().nudge();
         }
         true
@@ -80,7 +81,7 @@ impl Store {
         record_bytes: usize,
         tally: Tally<'_>,
     ) {
-        self.set_population(bucket, self.population(bucket).saturating_sub(1));
+        self.index.set_population(bucket, self.index.population(bucket).saturating_sub(1));
         tally.add(Counter::Bytes, -(record_bytes as i64));
         tally.add(Counter::Items, -i64::from(slot.kind() == Kind::Item));
     }

@@ -5,8 +5,9 @@
 
 use super::Tier;
 use crate::clean::Parsed;
-use crate::index::{BucketId, Found, Kind, Place, settled};
+use crate::index::{BucketId, Kind, Place};
 use crate::log::{Form, Stream};
+use crate::lookup::{Found, settled};
 use crate::{Counter, Error, Writer};
 
 impl Writer<'_> {
@@ -14,7 +15,7 @@ impl Writer<'_> {
     /// as long as that evicts nothing. A bucket that is busy is left as it is.
     pub fn rehome(&self, bucket: BucketId) -> Result<(), Error> {
         let (store, by_hotness) = (self.store, self.store.demotes());
-        let live = || store.table(bucket).into_iter().flat_map(|table| table.live());
+        let live = || store.index.entries(bucket);
         let is_slow = |place: &Place<'_>| store.tier_at(place.slot.offset()) == Tier::Slow;
         // A chunk has no heat of its own, and its head may be in the other tier.
         let has_slow_chunks =
@@ -76,7 +77,7 @@ impl Writer<'_> {
         let place = Some(Place::load(place.word)).filter(|place| place.slot.is_live())?;
         let parsed = store.load(place.slot.offset(), scratch)?;
         store.confirm(snapshot, place.slot.offset()).ok()?;
-        (parsed.probe.pattern == place.slot.pattern())
+        (parsed.address.pattern == place.slot.pattern())
             .then_some((Found { place, record: parsed.record, snapshot }, parsed))
     }
 

@@ -9,10 +9,10 @@ use std::time::Duration;
 use kv_heap::Owner;
 use kv_heap::host::Stopwatch;
 
-use super::{BucketId, Descriptor};
 use crate::Store;
 use crate::crash::{self, Point};
 use crate::format::Seat;
+use crate::index::{BucketId, Descriptor};
 
 /// Far longer than a rebuild takes, unless its process is off the CPU.
 const REBUILD_GRACE: Duration = Duration::from_micros(500);
@@ -32,7 +32,7 @@ impl Store {
     #[inline]
     pub(crate) fn announce<'a>(&self, seat: &'a Seat, bucket: BucketId) -> Hazard<'a> {
         seat.hazard.store(bucket.index() as u64 + 1, SeqCst);
-        if self.directory[bucket.index()].load(SeqCst) & Descriptor::REBUILDING != 0 {
+        if self.index.directory_word(bucket).load(SeqCst) & Descriptor::REBUILDING != 0 {
             self.outlast_rebuild(seat, bucket);
         }
         crash::at(Point::HazardAnnounced);
@@ -41,7 +41,7 @@ impl Store {
 
     #[cold]
     fn outlast_rebuild(&self, seat: &Seat, bucket: BucketId) {
-        let descriptor = &self.directory[bucket.index()];
+        let descriptor = self.index.directory_word(bucket);
         seat.hazard.store(0, SeqCst);
         let began = Stopwatch::start();
         while descriptor.load(SeqCst) & Descriptor::REBUILDING != 0
@@ -55,7 +55,7 @@ impl Store {
 
     /// A rebuild that is under way will fail, since its commit expects the flag.
     pub(crate) fn cancel_rebuild(&self, bucket: BucketId) {
-        self.directory[bucket.index()].fetch_and(!Descriptor::REBUILDING, SeqCst);
+        self.index.directory_word(bucket).fetch_and(!Descriptor::REBUILDING, SeqCst);
     }
 
     /// A living cleaner that is in this bucket and does not leave at once.

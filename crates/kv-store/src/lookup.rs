@@ -2,24 +2,17 @@
 
 use kv_heap::Snapshot;
 
-use super::{BucketId, Kind, Pattern, Place};
 use crate::error::{MAX_ATTEMPTS, Raced};
 use crate::format::LINE_BYTES;
+use crate::index::{Address, Place};
 use crate::log::Record;
 use crate::{Error, MAX_KEY_BYTES, Store};
-
-/// Where in the index to look.
-#[derive(Clone, Copy)]
-pub(crate) struct Probe {
-    pub bucket: BucketId,
-    pub pattern: Pattern,
-}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Key<'k> {
     pub bytes: &'k [u8],
     pub hash: u64,
-    pub probe: Probe,
+    pub address: Address,
 }
 
 #[derive(Clone, Copy)]
@@ -37,12 +30,7 @@ impl Store {
             return Err(Error::KeyLength(bytes.len()));
         }
         let hash = self.hash(bytes);
-        Ok(Key { bytes, hash, probe: self.item_probe(hash) })
-    }
-
-    #[inline]
-    pub(crate) fn item_probe(&self, hash: u64) -> Probe {
-        Probe { bucket: self.bucket_of(hash), pattern: Pattern::new(hash, Kind::Item) }
+        Ok(Key { bytes, hash, address: self.index.address_of(hash) })
     }
 
     /// Fails if the segment around `offset` may have been reused since `snapshot`.
@@ -58,7 +46,7 @@ impl Store {
         let snapshot = self.header.epoch.snapshot();
         match self.glimpse(key, snapshot) {
             Some(found) if self.header.epoch.is_still(snapshot) => Ok(found),
-            _ => self.search(key.bytes, key.probe),
+            _ => self.search(key.bytes, key.address),
         }
     }
 
@@ -66,9 +54,9 @@ impl Store {
     /// confirming to the caller.
     #[inline(always)]
     pub(crate) fn glimpse(&self, key: &Key<'_>, snapshot: Snapshot) -> Option<Option<Found<'_>>> {
-        let Some(place) = self.table(key.probe.bucket).and_then(
+        let Some(place) = self.index.table(key.address.bucket).and_then(
             #[inline(always)]
-            |table| table.first(key.probe.pattern),
+            |table| table.first(key.address.pattern),
         ) else {
             return Some(None);
         };
@@ -78,8 +66,8 @@ impl Store {
     }
 
     #[inline(never)]
-    pub(crate) fn search(&self, key: &[u8], probe: Probe) -> Result<Option<Found<'_>>, Raced> {
-        self.find_where(probe, |record| self.has_key(record, key))
+    pub(crate) fn search(&self, key: &[u8], address: Address) -> Result<Option<Found<'_>>, Raced> {
+        self.find_where(address, |record| self.has_key(record, key))
     }
 
     #[inline(always)]
@@ -89,12 +77,12 @@ impl Store {
 
     pub(crate) fn find_where(
         &self,
-        probe: Probe,
+        address: Address,
         wanted: impl Fn(&Record) -> bool,
     ) -> Result<Option<Found<'_>>, Raced> {
         let snapshot = self.header.epoch.snapshot();
-        let Some(table) = self.table(probe.bucket) else { return Ok(None) };
-        let found = table.probe(probe.pattern, |place| {
+        let Some(table) = self.index.table(address.bucket) else { return Ok(None) };
+        let found = table.search(address.pattern, |place| {
             let record = self.record_at(place.slot.offset()).filter(&wanted);
             // A mismatch needs confirming as much as a match does.
             match self.confirm(snapshot, place.slot.offset()) {
@@ -107,32 +95,22 @@ impl Store {
     }
 
     /// The slot that refers to the record at `offset`. Once there is none, there never is again.
-    pub(crate) fn locate(&self, probe: Probe, offset: usize) -> Result<Option<Place<'_>>, Raced> {
+    pub(crate) fn locate(
+        &self,
+        address: Address,
+        offset: usize,
+    ) -> Result<Option<Place<'_>>, Raced> {
         let snapshot = self.header.epoch.snapshot();
-        let Some(table) = self.table(probe.bucket) else { return Ok(None) };
+        let Some(table) = self.index.table(address.bucket) else { return Ok(None) };
         let place =
-            table.probe(probe.pattern, |place| (place.slot.offset() == offset).then_some(place));
+            table.search(address.pattern, |place| (place.slot.offset() == offset).then_some(place));
         self.confirm(snapshot, table.offset).map(|()| place)
-    }
-
-    #[inline(always)]
-    pub(crate) fn prefetch_line(&self, probe: Probe) {
-        if let Some(table) = self.table(probe.bucket) {
-            self.heap.prefetch(table.offset + table.home(probe.pattern) * LINE_BYTES);
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn prefetch_line_for_write(&self, probe: Probe) {
-        if let Some(table) = self.table(probe.bucket) {
-            self.heap.prefetch_for_write(table.offset + table.home(probe.pattern) * LINE_BYTES);
-        }
     }
 
     /// Best after the line has arrived.
     #[inline]
-    pub(crate) fn prefetch_record(&self, probe: Probe) {
-        let first = self.table(probe.bucket).and_then(|table| table.first(probe.pattern));
+    pub(crate) fn prefetch_record(&self, address: Address) {
+        let first = self.index.table(address.bucket).and_then(|table| table.first(address.pattern));
         if let Some(place) = first {
             self.heap.prefetch(place.slot.offset());
             self.prefetch_past_header(place);
