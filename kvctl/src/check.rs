@@ -84,7 +84,7 @@ fn repair_heap(store: &Store, heap: &mut HeapFile) -> Result<Report> {
         (nix::unistd::geteuid().as_raw(), Greeting::new("", Role::Direct, false).name);
     let info = ClientInfo::new(std::process::id(), uid, Protection::Ungated, name);
     let presence = store.join(&info, heap.presence.take().context("no write access")?)?;
-    let caller = Caller { owner: presence.owner(), block: BlockId::SHARED, patience: PATIENCE };
+    let caller = Caller { owner: presence.owner(), block: BlockId::SHARED, lock_timeout: PATIENCE };
     let was_closed = store.is_closed();
     let progress = ProgressBar::new(2 * store.check_steps() as u64);
     let report = store.writer(&caller, &mut vec![0; SCRATCH_BYTES]).repair(|| progress.inc(1));

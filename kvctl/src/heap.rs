@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use kv_control::{DEFAULT_POOL, Folder, Greeting, Role, request_admission};
-use kv_heap::{Access, Probe};
+use kv_heap::{Access, LivenessCheck};
 use kv_store::{FormatError, Store};
 use nix::fcntl::OFlag;
 
@@ -88,6 +88,11 @@ impl HeapFile {
 
     pub fn map(&self) -> Result<Store, FormatError> {
         let access = if self.presence.is_some() { Access::ReadWrite } else { Access::ReadOnly };
-        Store::map(&self.file, self.slow.as_ref(), access, Arc::new(Probe::new(&self.probe)?))
+        Store::map(
+            &self.file,
+            self.slow.as_ref(),
+            access,
+            Arc::new(LivenessCheck::new(&self.probe)?),
+        )
     }
 }

@@ -102,7 +102,7 @@ fn list(folder: &Folder, json: bool, out: &mut impl Write) -> Result<Verdict> {
     let width = pools.iter().map(|(name, _)| name.len()).max().unwrap_or(0).max(4);
     let rows = pools.iter().map(|(name, stats)| {
         let store = Target { folder: folder.clone(), pool: name.clone() }.read();
-        let is_unkept = store.is_ok_and(|store| !store.keeper().is_kept());
+        let is_unkept = store.is_ok_and(|store| !store.keeper().is_raised());
         (row(name, stats), if is_unkept { "  not in use" } else { "" })
     });
     for ([pool, held, budget, items, hits, gain], remark) in

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use kv_control::{Admission, Folder, Greeting, Role, request_admission};
 use kv_gate::{Gate, Protected};
-use kv_heap::{Access, FileId, ForkMark, ForkWatch, NoKeys, Presence, Probe};
+use kv_heap::{Access, FileId, ForkMark, ForkWatch, LivenessCheck, NoKeys, Presence};
 use kv_store::{ClientInfo, FormatError, Protection, Store};
 
 use crate::{Error, Options, Result};
@@ -29,7 +29,7 @@ pub(crate) struct Heap {
     pub role: Role,
     /// With the ticket that we were given.
     pub greeting: Greeting,
-    probe: Arc<Probe>,
+    liveness: Arc<LivenessCheck>,
     /// Whether the bookkeeper sees our process ids as we do.
     same_pids: bool,
     _protected: Protected,
@@ -46,10 +46,12 @@ impl Origin {
     pub fn attach(&self, greeting: &Greeting) -> Result<Attachment> {
         undisturbed_by_fork(|| {
             let admission = self.admission(greeting)?;
-            let (role, probe) = (admission.role, Arc::new(Probe::new(&admission.probe)?));
+            let (role, liveness) =
+                (admission.role, Arc::new(LivenessCheck::new(&admission.probe)?));
             let access = if role == Role::Direct { Access::ReadWrite } else { Access::ReadOnly };
-            let store = Store::map(&admission.heap, admission.slow.as_ref(), access, probe.clone())
-                .map_err(|error| self.unusable(error))?;
+            let store =
+                Store::map(&admission.heap, admission.slow.as_ref(), access, liveness.clone())
+                    .map_err(|error| self.unusable(error))?;
             let heap = Arc::new(Heap {
                 _protected: self.gate.protect(store.mapping())?,
                 greeting: Greeting { ticket: Some(admission.ticket), ..greeting.clone() },
@@ -57,7 +59,7 @@ impl Origin {
                 gate: self.gate,
                 store,
                 role,
-                probe,
+                liveness,
             });
             self.join(heap, admission.presence, admission.pid)
         })
@@ -86,11 +88,11 @@ impl Origin {
     }
 
     /// Replaces the descriptor through which we ask who is alive, if the program has closed it.
-    pub fn restore_probe(&self, heap: &Heap) -> Result<()> {
-        if heap.probe.is_lost() {
+    pub fn restore_liveness_check(&self, heap: &Heap) -> Result<()> {
+        if heap.liveness.is_lost() {
             let from_bookkeeper =
                 || self.admission(&heap.greeting).map(|admission| admission.probe);
-            heap.probe
+            heap.liveness
                 .restore(&self.open(heap, Access::ReadOnly).map_or_else(from_bookkeeper, Ok)?)?;
         }
         Ok(())
@@ -99,14 +101,14 @@ impl Origin {
     /// Whether the heap's name now means another file, or the file has no name at all.
     pub fn is_replaced(&self, heap: &Heap) -> bool {
         match FileId::at(&self.folder.heap(&heap.greeting.pool)) {
-            Ok(named) => named != heap.probe.file_id(),
-            Err(_) => heap.probe.file_is_deleted() == Some(true),
+            Ok(named) => named != heap.liveness.file_id(),
+            Err(_) => heap.liveness.file_is_deleted() == Some(true),
         }
     }
 
     pub fn is_in_place(&self, heap: &Heap) -> bool {
         FileId::at(&self.folder.heap(&heap.greeting.pool))
-            .is_ok_and(|id| id == heap.probe.file_id())
+            .is_ok_and(|id| id == heap.liveness.file_id())
     }
 
     fn admission(&self, greeting: &Greeting) -> Result<Admission> {
@@ -122,7 +124,7 @@ impl Origin {
 
     fn join(&self, heap: Arc<Heap>, file: Option<OwnedFd>, pid: u32) -> Result<Attachment> {
         let join = |file: OwnedFd| {
-            self.restore_probe(&heap)?;
+            self.restore_liveness_check(&heap)?;
             let protection =
                 if self.gate.has_keys() { Protection::Gated } else { Protection::Ungated };
             let uid = rustix::process::geteuid().as_raw();
@@ -160,7 +162,7 @@ fn undisturbed_by_fork(attach: impl Fn() -> Result<Attachment>) -> Result<Attach
 
 impl Heap {
     fn is_in(&self, file: &OwnedFd) -> bool {
-        FileId::of(file).is_ok_and(|id| id == self.probe.file_id())
+        FileId::of(file).is_ok_and(|id| id == self.liveness.file_id())
     }
 }
 

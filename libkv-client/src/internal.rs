@@ -19,9 +19,9 @@ pub fn why_ungated(client: &Client) -> Option<&'static CStr> {
 }
 
 /// Names one bookkeeper's time with one heap. `None` while no bookkeeper keeps the heap.
-pub fn tenure(client: &Client) -> Option<u64> {
-    struct Tenure;
-    impl Query for Tenure {
+pub fn keeper_id(client: &Client) -> Option<u64> {
+    struct KeeperId;
+    impl Query for KeeperId {
         type Output = Option<u64>;
 
         fn run<O: Observer>(
@@ -29,10 +29,10 @@ pub fn tenure(client: &Client) -> Option<u64> {
             store: &Store,
             _: Reader<'_, O>,
         ) -> Result<Option<u64>, kv_store::Error> {
-            Ok(store.keeper().is_kept().then(|| store.tenure()))
+            Ok(store.keeper().is_raised().then(|| store.keeper_id()))
         }
     }
-    client.query(true, Tenure, Ok).ok().flatten()
+    client.query(true, KeeperId, Ok).ok().flatten()
 }
 
 /// Reads a value into a block from `allocate`, with a zero after it.

@@ -15,7 +15,7 @@ pub(crate) struct Link {
     pub report: Report,
     woke_at: u64,
     /// The bookkeeper that we linked to.
-    pub tenure: u64,
+    pub keeper_id: u64,
 }
 
 pub(crate) enum Broken {
@@ -28,7 +28,7 @@ impl Link {
     /// Waits for no answer, so that a stopped bookkeeper delays no read.
     pub fn open(origin: &Origin, heap: &Heap) -> Result<Self> {
         let open = || {
-            let tenure = heap.gate.pass(|_| heap.store.tenure());
+            let keeper_id = heap.gate.pass(|_| heap.store.keeper_id());
             let (report, report_file) = Report::create()?;
             let socket = connect(&origin.folder, Instant::now())?;
             let request = Request::Link {
@@ -41,7 +41,7 @@ impl Link {
                 [&[], &[]],
                 &[report_file.as_fd()],
             )?;
-            Ok(Self { socket: KeptFd::copy_of(&socket)?, report, woke_at: 0, tenure })
+            Ok(Self { socket: KeptFd::copy_of(&socket)?, report, woke_at: 0, keeper_id })
         };
         open().map_err(|error| Error::attaching(&origin.folder, AttachError::Io(error)))
     }

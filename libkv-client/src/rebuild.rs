@@ -3,19 +3,19 @@
 use std::time::{Duration, Instant};
 
 use kv_control::Call;
-use kv_store::Turn;
+use kv_store::Lease;
 
 use crate::{Client, Error, Expiry, Result, Write};
 
 const SHORTEST_NAP: Duration = Duration::from_micros(50);
 const LONGEST_NAP: Duration = Duration::from_millis(5);
 
-/// Passes the turn on when dropped, in a panic too.
-struct HeldTurn<'a>(&'a Client, &'a [u8]);
+/// Passes the lease on when dropped, in a panic too.
+struct HeldLease<'a>(&'a Client, &'a [u8]);
 
-impl Drop for HeldTurn<'_> {
+impl Drop for HeldLease<'_> {
     fn drop(&mut self) {
-        let _ = self.0.call_on_key(Call::EndTurn, self.1);
+        let _ = self.0.call_on_key(Call::EndLease, self.1);
     }
 }
 
@@ -44,9 +44,9 @@ impl Client {
         compute: impl FnOnce() -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, E> {
         let key = key.as_ref();
-        let _turn = match self.value_or_turn(key)? {
+        let _lease = match self.value_or_lease(key)? {
             Ok(value) => return Ok(value),
-            Err(turn) => turn,
+            Err(lease) => lease,
         };
         let began = Instant::now();
         let value = compute()?;
@@ -55,18 +55,21 @@ impl Client {
         Ok(value)
     }
 
-    fn value_or_turn<'a>(&'a self, key: &'a [u8]) -> Result<Result<Vec<u8>, Option<HeldTurn<'a>>>> {
+    fn value_or_lease<'a>(
+        &'a self,
+        key: &'a [u8],
+    ) -> Result<Result<Vec<u8>, Option<HeldLease<'a>>>> {
         if let Some(item) = self.get(key)? {
             return Ok(Ok(item.value));
         }
         let (began, timeout, mut nap) =
             (Instant::now(), self.options().rebuild_timeout, SHORTEST_NAP);
-        let take = Call::TakeTurn { millis: timeout.as_millis() as u64 };
+        let take = Call::TakeLease { millis: timeout.as_millis() as u64 };
         // A client that cannot write, for whatever reason, can still compute.
         while let Ok(Ok(done)) = self.call_on_key(take, key) {
-            if done.number == Turn::Rebuild as u64 {
-                return Ok(Err(Some(HeldTurn(self, key))));
-            } else if done.number == Turn::ReadAgain as u64 {
+            if done.number == Lease::Rebuild as u64 {
+                return Ok(Err(Some(HeldLease(self, key))));
+            } else if done.number == Lease::ReadAgain as u64 {
                 // It may have gone again, or be damaged, and then waiting would not help.
                 return Ok(self.get(key)?.map(|item| item.value).ok_or(None));
             } else if began.elapsed() > 2 * timeout {

@@ -82,7 +82,10 @@ impl Session {
             #[inline(always)]
             |_| {
                 is_watched(store).then_some(())?;
-                query.try_run(store, store.reader(store.tally(caller.block)).verifying(verify))
+                query.try_run(
+                    store,
+                    store.reader(store.thread_counters(caller.block)).verifying(verify),
+                )
             },
         )
     }
@@ -94,7 +97,7 @@ impl Session {
         let output = heap.gate.pass(
             #[inline(always)]
             |_| {
-                (is_watched(store) && store.tenure() == link.tenure).then_some(())?;
+                (is_watched(store) && store.keeper_id() == link.keeper_id).then_some(())?;
                 query.try_run(store, store.reader(&link.report).verifying(verify))
             },
         );
@@ -118,7 +121,7 @@ impl Session {
             (&heap.store, self.caller.map_or(BlockId::SHARED, |caller| caller.block));
         let result = heap.gate.pass(|_| match (heap.role, &self.link) {
             (Role::Direct, _) => {
-                query.run(store, store.reader(store.tally(block)).verifying(verify))
+                query.run(store, store.reader(store.thread_counters(block)).verifying(verify))
             }
             (_, Some(link)) => query.run(store, store.reader(&link.report).verifying(verify)),
             (_, None) => query.run(store, store.reader(()).verifying(verify)),
@@ -147,7 +150,7 @@ impl Session {
                     buffer.bytes(inside)[SCRATCH_BYTES..].split_at_mut(VALUE_AT - SCRATCH_BYTES);
                 let (staged_key, staged_value) =
                     (&mut staged_key[..key.len()], staged_value.get_mut(..value.len())?);
-                heap.store.keeper().is_kept().then_some(())?;
+                heap.store.keeper().is_raised().then_some(())?;
                 copy(staged_key, key);
                 let shortcut = heap.store.shortcut(caller, staged_key)?;
                 copy(staged_value, value);
@@ -240,7 +243,7 @@ impl Session {
                 None => {}
                 Some(Err(kv_store::Error::Retired)) => self.reattach(shared)?,
                 Some(Err(kv_store::Error::Unverifiable(_))) => {
-                    shared.origin.restore_probe(&self.attachment.heap)?
+                    shared.origin.restore_liveness_check(&self.attachment.heap)?
                 }
                 Some(answer) => return answer.map_err(|error| self.explain(error)),
             }
@@ -311,12 +314,12 @@ impl Session {
             self.caller.get_or_insert_with(|| Caller {
                 owner: presence.owner(),
                 block: heap.gate.pass(|_| heap.store.claim_block(presence.owner())),
-                patience: shared.origin.options.lock_timeout,
+                lock_timeout: shared.origin.options.lock_timeout,
             });
         } else if self
             .link
             .as_ref()
-            .is_none_or(|link| link.tenure != heap.gate.pass(|_| heap.store.tenure()))
+            .is_none_or(|link| link.keeper_id != heap.gate.pass(|_| heap.store.keeper_id()))
         {
             self.link = None;
             self.link = Some(Link::open(&shared.origin, heap)?);
@@ -354,5 +357,5 @@ impl Session {
 /// Whether a bookkeeper would have told us if the heap had been replaced, and has not.
 #[inline(always)]
 fn is_watched(store: &Store) -> bool {
-    store.keeper().is_kept() && !store.is_retired()
+    store.keeper().is_raised() && !store.is_retired()
 }

@@ -59,7 +59,7 @@ pub fn serve(
         caller: Caller {
             owner,
             block: store.claim_block(owner),
-            patience: lock_timeout.min(LONGEST_LOCK_TIMEOUT),
+            lock_timeout: lock_timeout.min(LONGEST_LOCK_TIMEOUT),
         },
         same_heap: heap_id == store.superblock().id,
         cursor: ReportCursor::default(),
@@ -134,6 +134,10 @@ impl Link<'_> {
     }
 
     fn drain_report(&mut self) -> bool {
-        self.report.drain(&mut self.cursor, self.store, self.store.tally(self.caller.block))
+        self.report.drain(
+            &mut self.cursor,
+            self.store,
+            self.store.thread_counters(self.caller.block),
+        )
     }
 }

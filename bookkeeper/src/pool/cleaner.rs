@@ -9,8 +9,8 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result};
-use kv_heap::Vigil;
-use kv_store::{Chore, SCRATCH_BYTES, Settings, Store, Writer};
+use kv_heap::RaisedFlag;
+use kv_store::{CleanOutcome, SCRATCH_BYTES, Settings, Store, Writer};
 use tracing::warn;
 
 use super::budget::Budget;
@@ -47,8 +47,8 @@ impl Cleaner {
         let run = {
             let (heap, stop) = (heap.clone(), stop.clone());
             move || {
-                let vigil = heap.store.keeper().keep();
-                let vigil = vigil
+                let alive_flag = heap.store.keeper().raise();
+                let alive_flag = alive_flag
                     .inspect_err(|error| {
                         warn!("no robust futexes, so calls will be slower: {error}")
                     })
@@ -58,7 +58,7 @@ impl Cleaner {
                 CleanerLoop {
                     store,
                     writer: store.writer(&heap.caller(), &mut scratch),
-                    vigil,
+                    alive_flag,
                     settings,
                     stop: &stop,
                     meter: CpuMeter::new(&stats),
@@ -94,7 +94,7 @@ impl Drop for Cleaner {
 struct CleanerLoop<'a> {
     store: &'a Store,
     writer: Writer<'a>,
-    vigil: Option<Vigil<'a>>,
+    alive_flag: Option<RaisedFlag<'a>>,
     settings: Settings,
     stop: &'a AtomicBool,
     stats: &'a CleanerStats,
@@ -127,8 +127,8 @@ impl CleanerLoop<'_> {
                 self.budget.is_pressing(self.store.held_bytes()) && self.store.cleaning_lags();
             let outcome = if sheds { self.writer.shed(true) } else { self.writer.clean() };
             let longest = match outcome {
-                Ok(Chore::Done { .. }) => continue,
-                Ok(Chore::Idle { .. }) if now > active_at + QUIET_PERIOD => {
+                Ok(CleanOutcome::Done { .. }) => continue,
+                Ok(CleanOutcome::Idle { .. }) if now > active_at + QUIET_PERIOD => {
                     if self.sleep() {
                         active_at = Instant::now();
                     }
@@ -144,8 +144,8 @@ impl CleanerLoop<'_> {
 
     /// Also writes again what only the bookkeeper knows, in case it was damaged.
     fn sweep(&self) {
-        if let Some(vigil) = &self.vigil {
-            vigil.renew();
+        if let Some(alive_flag) = &self.alive_flag {
+            alive_flag.renew();
         }
         self.store.configure(self.settings);
         let _ = self.writer.sweep();
@@ -156,7 +156,7 @@ impl CleanerLoop<'_> {
     fn sleep(&self) -> bool {
         self.sweep();
         self.store.doorbell().sleep(|| match self.writer.clean() {
-            Ok(Chore::Idle { until }) if !self.stop.load(SeqCst) => {
+            Ok(CleanOutcome::Idle { until }) if !self.stop.load(SeqCst) => {
                 until.map_or(LONGEST_SLEEP, |second| time_until(self.store.clock().to_wall(second)))
             }
             _ => Duration::ZERO,

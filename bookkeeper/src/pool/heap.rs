@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use kv_heap::{Access, AnchorKind, FileId, Owner, Presence, Probe};
+use kv_heap::{Access, AnchorKind, FileId, LivenessCheck, Owner, Presence};
 use kv_store::{
     Caller, ClientInfo, Counter, Geometry, JoinError, Origin, Protection, Settings, Store,
     Superblock,
@@ -251,7 +251,7 @@ impl Heap {
     /// For one of the bookkeeper's own threads.
     pub fn caller(&self) -> Caller {
         let owner = self.presence.owner();
-        Caller { owner, block: self.store.claim_block(owner), patience: LOCK_TIMEOUT }
+        Caller { owner, block: self.store.claim_block(owner), lock_timeout: LOCK_TIMEOUT }
     }
 
     /// An identity under which the bookkeeper acts for a client.
@@ -301,7 +301,7 @@ pub(super) fn ensure_slow_tier_is_current(store: &Store, path: &Path) -> Result<
 
 pub(super) fn map(file: &File, slow: Option<&SlowFile>, path: &Path) -> Result<Store> {
     // The description holds no lock, so it can tell who else does.
-    let probe = Probe::new(&file.try_clone()?.into())?;
+    let probe = LivenessCheck::new(&file.try_clone()?.into())?;
     Store::map(file, slow.map(|slow| &slow.writable), Access::ReadWrite, Arc::new(probe))
         .with_context(|| format!("cannot map {path:?}"))
 }

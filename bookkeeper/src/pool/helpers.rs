@@ -5,7 +5,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 
-use kv_store::{Chore, SCRATCH_BYTES};
+use kv_store::{CleanOutcome, SCRATCH_BYTES};
 
 use super::cleaner_stats::{CleanerStats, CpuMeter};
 use super::heap::Heap;
@@ -53,7 +53,7 @@ fn help(heap: &Heap, stats: &CleanerStats, stop: &AtomicBool) {
     let writer = heap.store.writer(&heap.caller(), &mut scratch);
     while !stop.load(Relaxed) {
         let has_cleaned =
-            heap.store.cleaning_lags() && matches!(writer.clean(), Ok(Chore::Done { .. }));
+            heap.store.cleaning_lags() && matches!(writer.clean(), Ok(CleanOutcome::Done { .. }));
         if !has_cleaned {
             meter.update();
             thread::park();

@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
-use kv_heap::{AnchorKind, Liveness, Owner, Presence, Probe};
+use kv_heap::{AnchorKind, Liveness, LivenessCheck, Owner, Presence};
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 
@@ -39,7 +39,7 @@ pub fn try_self_test(folder: &File) -> Result<()> {
     let path = format!("/proc/self/fd/{}", file.as_raw_fd());
     let open = || Ok(File::options().read(true).write(true).open(&path)?.into());
     if open().is_ok() {
-        self_test(open, &Probe::new(&file)?)?;
+        self_test(open, &LivenessCheck::new(&file)?)?;
     }
     Ok(())
 }

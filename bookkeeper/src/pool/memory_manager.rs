@@ -8,7 +8,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use kv_store::{Chore, SCRATCH_BYTES, Writer};
+use kv_store::{CleanOutcome, SCRATCH_BYTES, Writer};
 use tracing::warn;
 
 use super::budget::Budget;
@@ -143,8 +143,8 @@ impl BudgetFollower<'_> {
             return Ok(Duration::ZERO);
         }
         Ok(match writer.shed(self.budget.is_pressing(held)) {
-            Ok(Chore::Done { .. }) => Duration::ZERO,
-            Ok(Chore::Blocked { .. }) => BLOCKED_PAUSE,
+            Ok(CleanOutcome::Done { .. }) => Duration::ZERO,
+            Ok(CleanOutcome::Blocked { .. }) => BLOCKED_PAUSE,
             _ => self.free_stray_pages(),
         })
     }

@@ -38,7 +38,7 @@ impl ServerStats<'_> {
             StatsGroup::Sizes => figures!["sizes_status" => "disabled",],
             StatsGroup::Connections => self.connections(),
             StatsGroup::Libkv => figures![
-                "tenure" => self.store.tenure(),
+                "tenure" => self.store.keeper_id(),
                 "dir" => self.shared.pool.newest().folder().display().to_string().replace(char::is_control, "?"),
                 "pool" => self.shared.pool_name,
                 "flush_enabled" => yes_or_no(!self.shared.options.read().disable_flush_all),

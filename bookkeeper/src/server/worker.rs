@@ -206,7 +206,7 @@ impl<'a> Worker<'a> {
             self.follow_heap();
             let store = &self.heap.store;
             let mut exchange = Exchange {
-                writer: &store.writer(&self.caller, &mut self.scratch).impatient(),
+                writer: &store.writer(&self.caller, &mut self.scratch).without_waiting(),
                 host: &Host { shared, store },
                 rules: self.options.rules(),
                 recency: &shared.recency,

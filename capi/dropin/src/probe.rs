@@ -1,7 +1,7 @@
 //! Finding out whether a server is a bookkeeper whose heap we can have.
 //!
 //! Addresses prove nothing, so we ask the server itself, over a connection made just as the
-//! program's would be. It names its tenure, a random number that only its heap has too.
+//! program's would be. It names its keeper id, a random number that only its heap has too.
 
 use std::collections::HashMap;
 use std::ffi::CStr;
@@ -14,7 +14,7 @@ use std::path::Path;
 use std::ptr::null_mut;
 use std::time::Duration;
 
-use libkv_client::internal::tenure;
+use libkv_client::internal::keeper_id;
 use libkv_client::{Client, Options};
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
@@ -38,7 +38,7 @@ pub enum Finding {
 
 pub struct Local {
     pub client: &'static Client,
-    pub tenure: u64,
+    pub keeper_id: u64,
     pub may_flush: bool,
 }
 
@@ -68,8 +68,8 @@ fn probe_once(name: &CStr, port: u16, binary: bool) -> Finding {
             let may_flush = facts.get("flush_enabled").is_some_and(|answer| answer == "yes");
             // One for each start of a bookkeeper.
             static LOCALS: Kept<Local> = Kept::new();
-            let is_same = |known: &Local| (known.tenure, known.may_flush) == (wanted, may_flush);
-            Finding::Ours(LOCALS.keep(Local { client, tenure: wanted, may_flush }, is_same))
+            let is_same = |known: &Local| (known.keeper_id, known.may_flush) == (wanted, may_flush);
+            Finding::Ours(LOCALS.keep(Local { client, keeper_id: wanted, may_flush }, is_same))
         }
         Err(reason) => Finding::Barred(keep(reason)),
     }
@@ -168,7 +168,7 @@ fn is_full(mut socket: UnixStream) -> bool {
 /// Attachments last as long as the process, so that a new handle costs nothing.
 fn heap_with(wanted: u64, pool: &str, named: Option<&Path>) -> Result<&'static Client, String> {
     static ATTACHED: Kept<Client> = Kept::new();
-    let is_wanted = |client: &Client| tenure(client) == Some(wanted);
+    let is_wanted = |client: &Client| keeper_id(client) == Some(wanted);
     if let Some(client) = ATTACHED.find(is_wanted) {
         return Ok(client);
     }
@@ -181,7 +181,7 @@ fn heap_with(wanted: u64, pool: &str, named: Option<&Path>) -> Result<&'static C
         .chain(named.filter(trusted).map(|dir| Options::new().dir(dir)))
     {
         reason = match options.pool(pool).attach() {
-            Ok(client) if tenure(&client) != Some(wanted) => {
+            Ok(client) if keeper_id(&client) != Some(wanted) => {
                 format!("its heap is not the one in {:?}; set KV_DIR to its folder", client.dir())
             }
             Ok(client) if client.is_read_only() => "this user may only read its heap".into(),

@@ -14,7 +14,7 @@ use std::sync::{Mutex, OnceLock};
 
 use kv_heap::host::coarse_millis;
 use kv_heap::{FileId, NoCancel};
-use libkv_client::internal::tenure;
+use libkv_client::internal::keeper_id;
 
 use crate::abi::{Instance, flag};
 use crate::handle::Handle;
@@ -136,7 +136,7 @@ impl Route {
             self.follow_place();
         }
         match self.finding {
-            Finding::Ours(local) if tenure(local.client) == Some(local.tenure) => {
+            Finding::Ours(local) if keeper_id(local.client) == Some(local.keeper_id) => {
                 self.until = now + 1
             }
             _ if now < self.until => {}

@@ -18,11 +18,11 @@ pub enum Call {
     GetAndTouch(Expiry),
     Flush(Expiry),
     Sync,
-    /// The answer's number is a [`Turn`](kv_store::Turn).
-    TakeTurn {
+    /// The answer's number is a [`Lease`](kv_store::Lease).
+    TakeLease {
         millis: u64,
     },
-    EndTurn,
+    EndLease,
     ReportCost {
         nanos: u64,
     },
@@ -65,11 +65,11 @@ impl Call {
             Self::Touch(expiry) => if_found(writer.touch(key, expiry)?),
             Self::GetAndTouch(expiry) => if_found(writer.get_and_touch(key, expiry, out)?),
             Self::Flush(when) => writer.flush(when).map(|()| Ok(Done::default()))?,
-            Self::TakeTurn { millis } => {
-                let turn = writer.take_turn(key, Duration::from_millis(millis))?;
-                Ok(Done { number: turn as u64, ..Done::default() })
+            Self::TakeLease { millis } => {
+                let lease = writer.take_lease(key, Duration::from_millis(millis))?;
+                Ok(Done { number: lease as u64, ..Done::default() })
             }
-            Self::EndTurn => writer.end_turn(key).map(|()| Ok(Done::default()))?,
+            Self::EndLease => writer.end_lease(key).map(|()| Ok(Done::default()))?,
             Self::ReportCost { nanos } => {
                 writer.report_cost(nanos);
                 Ok(Done::default())

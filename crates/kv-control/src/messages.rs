@@ -131,8 +131,8 @@ mod tests {
         assert_eq!(request(Call::Flush(Expiry::Never)), "0206000708");
         let later = [
             Call::Sync,
-            Call::TakeTurn { millis: 1 },
-            Call::EndTurn,
+            Call::TakeLease { millis: 1 },
+            Call::EndLease,
             Call::ReportCost { nanos: 2 },
         ];
         assert_eq!(later.map(request), ["02070708", "0208010708", "02090708", "020a020708"]);

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use kv_heap::{Access, Mapping, View, shared_struct};
-use kv_store::{Counter, Observer, Sighting, Store, Tally};
+use kv_store::{Counter, Hit, Observer, Store, ThreadCounters};
 use rustix::fs::{self, MemfdFlags, SealFlags};
 use rustix::process::{Resource, getrlimit};
 
@@ -90,11 +90,16 @@ impl Report {
     }
 
     /// For the bookkeeper: applies what is new, and says whether anything was.
-    pub fn drain(&self, cursor: &mut ReportCursor, store: &Store, tally: Tally<'_>) -> bool {
+    pub fn drain(
+        &self,
+        cursor: &mut ReportCursor,
+        store: &Store,
+        counters: ThreadCounters<'_>,
+    ) -> bool {
         let mut news = false;
         for (seen, counter) in cursor.counts.iter_mut().zip(READ_COUNTERS) {
             let count = self.0.counts[counter as usize].load(Relaxed);
-            tally.add(counter, count.saturating_sub(*seen).min(u32::MAX.into()) as i64);
+            counters.add(counter, count.saturating_sub(*seen).min(u32::MAX.into()) as i64);
             news |= std::mem::replace(seen, count) != count;
         }
         let written = self.0.written.load(Acquire);
@@ -114,9 +119,9 @@ impl Observer for &Report {
     }
 
     #[inline]
-    fn saw(&self, sighting: Sighting<'_>) {
+    fn saw(&self, hit: Hit<'_>) {
         let written = self.0.written.load(Relaxed);
-        self.0.ring[written as usize % RING_LEN].store(sighting.hash(), Relaxed);
+        self.0.ring[written as usize % RING_LEN].store(hit.hash(), Relaxed);
         self.0.written.store(written.wrapping_add(1), Release);
     }
 }

@@ -9,8 +9,8 @@
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
 compile_error!("libkv runs on x86-64 Linux only");
 
+mod alive_flag;
 mod anchor;
-mod beacon;
 pub mod c_library;
 mod cancel;
 mod descriptor;
@@ -31,11 +31,11 @@ pub mod seccomp;
 mod sync;
 pub mod syscall;
 mod view;
-mod vigil;
+mod waitable;
 mod write_back;
 
+pub use alive_flag::{AliveFlag, RaisedFlag};
 pub use anchor::AnchorKind;
-pub use beacon::Beacon;
 pub use cancel::NoCancel;
 pub use descriptor::{FileId, KeptFd};
 pub use doorbell::Doorbell;
@@ -47,8 +47,8 @@ pub use mapping::{Access, Mapping};
 pub use no_keys::NoKeys;
 pub use owner::{Life, Liveness, Owner};
 pub use page::keep_mappings_locked;
-pub use presence::{Presence, Probe};
+pub use presence::{LivenessCheck, Presence};
 pub use region::{GRANULE_BYTES, Region};
 pub use view::{Shared, View};
-pub use vigil::{Vigil, VigilWord};
+pub use waitable::Waitable;
 pub use write_back::{Medium, WriteBack};

@@ -14,7 +14,7 @@ const WAITERS: u64 = 1;
 const SPINS: usize = if cfg!(loom) { 0 } else { 64 };
 /// A death wakes nobody, so waiters look for one this often.
 const POLL: Duration = Duration::from_millis(1);
-/// How many times its patience a waiter spends on a lock that keeps changing hands.
+/// How many times its timeout a waiter spends on a lock that keeps changing hands.
 const BUSY_FACTOR: u32 = 10;
 
 #[derive(Default)]
@@ -42,17 +42,17 @@ impl Lock {
         self.replace(0, owner.bits() << 1)
     }
 
-    /// Waits for the lock, for at most `patience` under any one holder.
+    /// Waits for the lock, for at most `timeout` under any one holder.
     #[inline]
     pub fn lock(
         &self,
         owner: Owner,
         liveness: &dyn Liveness,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Guard<'_>, Refusal> {
         match self.try_lock(owner) {
             Some(guard) => Ok(guard),
-            None => self.wait(owner, liveness, patience),
+            None => self.wait(owner, liveness, timeout),
         }
     }
 
@@ -81,7 +81,7 @@ impl Lock {
         &self,
         owner: Owner,
         liveness: &dyn Liveness,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Guard<'_>, Refusal> {
         for () in std::iter::repeat_n((), SPINS) {
             std::hint::spin_loop();
@@ -105,7 +105,7 @@ impl Lock {
             };
             let flagged = seen | WAITERS;
             let progressed = self.0.compare_exchange(seen, flagged, Relaxed, Relaxed).is_err()
-                || (!patience.is_zero() && sync::wait(&self.0, flagged, POLL));
+                || (!timeout.is_zero() && sync::wait(&self.0, flagged, POLL));
             if progressed {
                 last_progress = Stopwatch::start();
             } else {
@@ -118,8 +118,8 @@ impl Lock {
                     },
                 }
             }
-            let out_of_time = last_progress.elapsed() > patience
-                || began.elapsed() > patience.saturating_mul(BUSY_FACTOR);
+            let out_of_time = last_progress.elapsed() > timeout
+                || began.elapsed() > timeout.saturating_mul(BUSY_FACTOR);
             // If we were the ones who did not run, the holder may have left long ago.
             if out_of_time && self.holder() == Some(holder) {
                 return Err(Refusal::HeldBy(holder));

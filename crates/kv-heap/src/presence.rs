@@ -68,12 +68,12 @@ impl Presence {
 }
 
 /// Asks the kernel who is alive. Its descriptor can be replaced if the host program closes it.
-pub struct Probe {
+pub struct LivenessCheck {
     number: AtomicI32,
     id: FileId,
 }
 
-impl Probe {
+impl LivenessCheck {
     /// `file` may be read-only, and must not be the description of a [`Presence`].
     pub fn new(file: &OwnedFd) -> io::Result<Self> {
         let id = FileId::of(file)?;
@@ -106,7 +106,7 @@ impl Probe {
     }
 }
 
-impl Liveness for Probe {
+impl Liveness for LivenessCheck {
     fn life_of(&self, owner: Owner) -> Life {
         let number = self.number.load(SeqCst);
         let Some((file, _)) = identify(number, self.id) else { return Life::Unknown };
@@ -120,7 +120,7 @@ impl Liveness for Probe {
     }
 }
 
-impl Drop for Probe {
+impl Drop for LivenessCheck {
     fn drop(&mut self) {
         close_if_ours(*self.number.get_mut(), self.id);
     }

@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::{Beacon, Doorbell, Epoch, FreedAt, Line, Lock, Mapping, Region, VigilWord};
+use crate::{AliveFlag, Doorbell, Epoch, FreedAt, Line, Lock, Mapping, Region, Waitable};
 
 /// A type that may live in shared memory. Declare structs with [`shared_struct!`](crate::shared_struct).
 ///
@@ -19,7 +19,7 @@ macro_rules! atomics_only {
         unsafe impl Shared for $name {}
     )*};
 }
-atomics_only!(AtomicU32, AtomicU64, Beacon, Doorbell, Epoch, FreedAt, Line, Lock, VigilWord);
+atomics_only!(AtomicU32, AtomicU64, Waitable, Doorbell, Epoch, FreedAt, Line, Lock, AliveFlag);
 
 // SAFETY: an array adds nothing to its elements.
 unsafe impl<T: Shared, const N: usize> Shared for [T; N] {}

@@ -28,7 +28,7 @@ impl Exchange<'_> {
             Err(Error::Retired | Error::BackupBusy) => Err(Pause::Moving),
             Err(Error::LockTimeout(_)) if !self.overdue => Err(Pause::Locked),
             Err(error @ Error::LockTimeout(_)) => {
-                self.writer.tally().count(Counter::LockTimeouts);
+                self.writer.counters().count(Counter::LockTimeouts);
                 Ok(Err(error))
             }
             result => Ok(result),

@@ -66,7 +66,7 @@ impl ClientInfo {
 pub enum Holding {
     Bucket(BucketId),
     Lane(usize),
-    Seat(usize),
+    Cleaner(usize),
     Segment(SegmentId),
 }
 
@@ -75,7 +75,7 @@ impl fmt::Display for Holding {
         match self {
             Self::Bucket(id) => write!(f, "bucket {id}"),
             Self::Lane(number) => write!(f, "lane {number}"),
-            Self::Seat(number) => write!(f, "cleaner seat {number}"),
+            Self::Cleaner(number) => write!(f, "cleaner seat {number}"),
             Self::Segment(id) => write!(f, "segment {id}"),
         }
     }
@@ -183,14 +183,17 @@ impl Store {
         let buckets =
             self.bucket_ids().filter_map(move |id| held(self.index.lock(id), Holding::Bucket(id)));
         let lanes = self.lanes.iter().enumerate();
-        let seats = self.seats.iter().enumerate();
+        let cleaners = self.cleaners.iter().enumerate();
         let segments = self.segment_ids().filter_map(|id| match self.segment(id).state() {
             State::Claimed(owner) => Some((owner, Holding::Segment(id))),
             _ => None,
         });
         buckets
             .chain(lanes.filter_map(move |(number, lane)| held(&lane.lock, Holding::Lane(number))))
-            .chain(seats.filter_map(move |(number, seat)| held(&seat.lock, Holding::Seat(number))))
+            .chain(
+                cleaners
+                    .filter_map(move |(number, seat)| held(&seat.lock, Holding::Cleaner(number))),
+            )
             .chain(segments)
     }
 

@@ -95,8 +95,8 @@ impl Clock {
     /// `booted` is the wall clock's millisecond at which our time since boot would have been zero.
     fn step_if_booted(&self, booted: i64) -> i32 {
         // Pairs with the store in `take_over`. A bookkeeper of the 0.1 release keeps no such state.
-        let tenure = self.header.tenure.load(Acquire);
-        if !self.state.tenures.iter().any(|known| known.load(Relaxed) == tenure) {
+        let keeper_id = self.header.keeper_id.load(Acquire);
+        if !self.state.keeper_ids.iter().any(|known| known.load(Relaxed) == keeper_id) {
             return 0;
         }
         let (published, origin) =
@@ -134,12 +134,12 @@ impl Clock {
     }
 
     /// Call before the header names the new boot.
-    pub(crate) fn take_over(&self, tenure: u64) {
+    pub(crate) fn take_over(&self, keeper_id: u64) {
         self.set_step(self.measure().1);
-        self.state.tenures[0].store(self.header.tenure.load(Relaxed), Relaxed);
-        self.state.tenures[1].store(tenure, Relaxed);
+        self.state.keeper_ids[0].store(self.header.keeper_id.load(Relaxed), Relaxed);
+        self.state.keeper_ids[1].store(keeper_id, Relaxed);
         // Pairs with the load in `step_if_booted`.
-        self.header.tenure.store(tenure, Release);
+        self.header.keeper_id.store(keeper_id, Release);
     }
 }
 

@@ -102,12 +102,12 @@ impl BlockId {
 }
 
 #[derive(Clone, Copy)]
-pub struct Tally<'a> {
+pub struct ThreadCounters<'a> {
     block: &'a CounterBlock,
     exclusive: bool,
 }
 
-impl Tally<'_> {
+impl ThreadCounters<'_> {
     #[inline]
     pub fn count(&self, counter: Counter) {
         self.add(counter, 1);
@@ -160,10 +160,10 @@ impl Store {
     }
 
     #[inline(always)]
-    pub fn tally(&self, block: BlockId) -> Tally<'_> {
+    pub fn thread_counters(&self, block: BlockId) -> ThreadCounters<'_> {
         let exclusive = block != BlockId::SHARED;
         let index = if exclusive { block.0 as usize } else { host::current_cpu() % SHARED_BLOCKS };
-        Tally { block: &self.counter_blocks[index], exclusive }
+        ThreadCounters { block: &self.counter_blocks[index], exclusive }
     }
 
     pub fn total(&self, counter: Counter) -> u64 {

@@ -37,10 +37,10 @@ mod tier;
 mod writer;
 
 pub use check::{Problem, Report};
-pub use clean::Chore;
+pub use clean::CleanOutcome;
 pub use clients::{ClientInfo, Holding, JoinError, Protection};
 pub use clock::Clock;
-pub use counters::{BlockId, Counter, CounterBlock, Tally};
+pub use counters::{BlockId, Counter, CounterBlock, ThreadCounters};
 pub use error::{DiskTrouble, Error};
 pub use format::{FORMAT_VERSION, FormatError, Geometry, Shape, SlowLabel, Superblock};
 pub use index::BucketId;
@@ -49,8 +49,8 @@ pub use journal::{BackupFigures, Journal, Round, SyncTicket};
 pub use lifecycle::{Origin, Settings};
 pub use log::SegmentId;
 pub use ops::{
-    Amendment, Arithmetic, Counted, Declined, Direction, FlushState, KeyList, Mode, Observer,
-    Outcome, Reader, Restorer, Shortcut, Sighting, Turn, Write,
+    Amendment, Arithmetic, Counted, Declined, Direction, FlushState, Hit, KeyList, Lease, Mode,
+    Observer, Outcome, Reader, Restorer, Shortcut, Write,
 };
 pub use overview::SegmentUse;
 pub use stats::Stats;

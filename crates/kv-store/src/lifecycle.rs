@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use kv_heap::host::Stopwatch;
-use kv_heap::{Doorbell, FileId, Lock, Owner, VigilWord, host};
+use kv_heap::{AliveFlag, Doorbell, FileId, Lock, Owner, host};
 
 use crate::format::STAMP_OFFSET;
 use crate::log::{State, YOUNG_LANES};
@@ -171,11 +171,11 @@ impl Store {
     }
 
     /// Writes the heap to its device and marks it clean there. Returns false if a client wrote
-    /// meanwhile, or stayed inside a call for longer than `patience`.
-    pub fn close(&self, patience: Duration) -> io::Result<bool> {
+    /// meanwhile, or stayed inside a call for longer than `lock_timeout`.
+    pub fn close(&self, lock_timeout: Duration) -> io::Result<bool> {
         let state = &self.header.state;
         if state.compare_exchange(IN_USE, CLOSING, SeqCst, SeqCst).is_err()
-            || self.drain(patience).is_err()
+            || self.drain(lock_timeout).is_err()
         {
             return Ok(false);
         }
@@ -201,11 +201,11 @@ impl Store {
     }
 
     /// Waits for the writes that were under way, or returns an owner that did not finish.
-    pub fn drain(&self, patience: Duration) -> Result<(), Owner> {
+    pub fn drain(&self, lock_timeout: Duration) -> Result<(), Owner> {
         let began = Stopwatch::start();
         let wait_for = |lock: &Lock| {
             while let Some(holder) = lock.holder().filter(|&owner| !self.liveness.is_dead(owner)) {
-                if began.elapsed() > patience {
+                if began.elapsed() > lock_timeout {
                     return Err(holder);
                 }
                 host::sleep(Duration::from_micros(100));
@@ -213,19 +213,19 @@ impl Store {
             Ok(())
         };
         self.bucket_ids().try_for_each(|id| wait_for(self.index.lock(id)))?;
-        self.seats.iter().try_for_each(|seat| wait_for(&seat.lock))
+        self.cleaners.iter().try_for_each(|seat| wait_for(&seat.lock))
     }
 
     /// Set while a bookkeeper watches over this heap's file.
     #[inline]
-    pub fn keeper(&self) -> &VigilWord {
+    pub fn keeper(&self) -> &AliveFlag {
         &self.header.keeper
     }
 
     /// A random number, drawn whenever a bookkeeper takes over.
     #[inline]
-    pub fn tenure(&self) -> u64 {
-        self.header.tenure.load(Relaxed)
+    pub fn keeper_id(&self) -> u64 {
+        self.header.keeper_id.load(Relaxed)
     }
 
     /// Rung when there may be work for the bookkeeper.

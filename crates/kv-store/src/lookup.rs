@@ -44,7 +44,7 @@ impl Store {
     #[inline(always)]
     pub(crate) fn find(&self, key: &Key<'_>) -> Result<Option<Found<'_>>, Raced> {
         let snapshot = self.header.epoch.snapshot();
-        match self.glimpse(key, snapshot) {
+        match self.find_first(key, snapshot) {
             Some(found) if self.header.epoch.is_still(snapshot) => Ok(found),
             _ => self.search(key.bytes, key.address),
         }
@@ -53,7 +53,11 @@ impl Store {
     /// A lookup that gives up unless the first slot with the key's tag settles it, and that leaves
     /// confirming to the caller.
     #[inline(always)]
-    pub(crate) fn glimpse(&self, key: &Key<'_>, snapshot: Snapshot) -> Option<Option<Found<'_>>> {
+    pub(crate) fn find_first(
+        &self,
+        key: &Key<'_>,
+        snapshot: Snapshot,
+    ) -> Option<Option<Found<'_>>> {
         let Some(place) = self.index.table(key.address.bucket).and_then(
             #[inline(always)]
             |table| table.first(key.address.pattern),

@@ -80,7 +80,8 @@ impl Store {
     }
 
     fn hazards(&self) -> impl Iterator<Item = BucketId> {
-        let numbers = self.seats.iter().filter_map(|seat| seat.hazard.load(SeqCst).checked_sub(1));
+        let numbers =
+            self.cleaners.iter().filter_map(|seat| seat.hazard.load(SeqCst).checked_sub(1));
         numbers.map(|number| self.index.bucket_of(number))
     }
 

@@ -36,13 +36,18 @@ impl Store {
     }
 
     /// Whether a writer that has `waited` for a full heap to grow should go on waiting.
-    pub(crate) fn may_yet_grow(&self, tier: Tier, waited: Duration, patience: Duration) -> bool {
+    pub(crate) fn may_yet_grow(
+        &self,
+        tier: Tier,
+        waited: Duration,
+        lock_timeout: Duration,
+    ) -> bool {
         let next = self.held_bytes() + self.geometry.segment_bytes();
         let is_granted = next as u64 <= self.header.budget.load(Relaxed);
         tier == Tier::Fast
-            && self.keeper().is_kept()
+            && self.keeper().is_raised()
             && next <= self.geometry.heap_bytes
-            && waited < if is_granted { patience } else { NOTICE.min(patience) }
+            && waited < if is_granted { lock_timeout } else { NOTICE.min(lock_timeout) }
     }
 
     /// The heap file from start to end, in runs that are to have memory or are not.

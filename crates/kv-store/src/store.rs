@@ -7,7 +7,8 @@ use kv_heap::{Access, Liveness, Mapping, Medium, View, WriteBack};
 use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline, rapidhash_v3_nano_inline};
 
 use crate::format::{
-    ClientEntry, HEADER_OFFSET, Header, LANES, Lane, SEATS, Seat, Segment, TIMED_MISSES, TurnSet,
+    CLEANERS, CleanerEntry, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, LeaseSet, Segment,
+    TIMED_MISSES,
 };
 use crate::index::{BucketId, Index};
 use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Item, Journal, Superblock};
@@ -22,7 +23,7 @@ pub struct Store {
     pub(crate) superblock: Superblock,
     pub(crate) clock: Clock,
     pub(crate) lanes: View<[Lane]>,
-    pub(crate) seats: View<[Seat]>,
+    pub(crate) cleaners: View<[CleanerEntry]>,
     pub(crate) segments: View<[Segment]>,
     /// A hint, too high if anything: how many of each segment's bytes nothing refers to.
     pub(crate) dead_bytes: View<[AtomicU32]>,
@@ -30,7 +31,7 @@ pub struct Store {
     pub(crate) free_map: View<[AtomicU64]>,
     pub(crate) clients: View<[ClientEntry]>,
     pub(crate) counter_blocks: View<[CounterBlock]>,
-    pub(crate) turn_sets: View<[TurnSet]>,
+    pub(crate) lease_sets: View<[LeaseSet]>,
     pub(crate) timed_misses: View<[AtomicU64]>,
     pub(crate) journal: Option<Journal>,
     /// Present if the heap is persistent.
@@ -61,14 +62,14 @@ impl Store {
         Ok(Self {
             header: View::one(&heap, HEADER_OFFSET),
             lanes: View::array(&heap, at.lanes, LANES),
-            seats: View::array(&heap, at.seats, SEATS),
+            cleaners: View::array(&heap, at.cleaners, CLEANERS),
             clients: View::array(&heap, at.clients, geometry.max_clients),
             counter_blocks: View::array(&heap, at.counter_blocks, geometry.counter_blocks),
             index: Index::map(&heap, &geometry),
             segments: View::array(&heap, at.segments, geometry.end_segment),
             dead_bytes: View::array(&heap, at.dead_bytes, geometry.end_segment),
             free_map: View::array(&heap, at.free_map, geometry.end_segment.div_ceil(64)),
-            turn_sets: View::array(&heap, at.turn_sets, geometry.turn_sets),
+            lease_sets: View::array(&heap, at.lease_sets, geometry.lease_sets),
             timed_misses: View::array(&heap, at.timed_misses, TIMED_MISSES),
             medium: shape.persistent.then(|| Arc::new(WriteBack::of_this_cpu()) as _),
             journal: Journal::map(&heap, &geometry),

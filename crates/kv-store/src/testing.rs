@@ -9,8 +9,8 @@ use std::time::Duration;
 use kv_heap::{Access, FileId, Life, Liveness, Medium, Owner};
 
 use crate::{
-    BlockId, Caller, Chore, Counter, Geometry, Item, KeyList, Origin, SCRATCH_BYTES, Settings,
-    Shape, SlowLabel, Store, Superblock, Write, Writer,
+    BlockId, Caller, CleanOutcome, Counter, Geometry, Item, KeyList, Origin, SCRATCH_BYTES,
+    Settings, Shape, SlowLabel, Store, Superblock, Write, Writer,
 };
 
 pub const MIB: usize = 1 << 20;
@@ -79,7 +79,7 @@ impl Heap {
     }
 
     pub fn item(&self, key: &[u8]) -> Option<(Item, Vec<u8>)> {
-        let reader = self.store.reader(self.store.tally(BlockId::SHARED));
+        let reader = self.store.reader(self.store.thread_counters(BlockId::SHARED));
         let mut value = Vec::new();
         let item = reader.get_growing(key, &mut value).unwrap()?;
         value.truncate(item.len);
@@ -110,7 +110,8 @@ impl Heap {
     pub fn settle(&self) {
         self.with_writer(LIVING_OWNERS, |writer| {
             writer.sweep().unwrap();
-            let idle = (0..100_000).any(|_| matches!(writer.clean().unwrap(), Chore::Idle { .. }));
+            let idle =
+                (0..100_000).any(|_| matches!(writer.clean().unwrap(), CleanOutcome::Idle { .. }));
             assert!(idle, "cleaning never ends");
         });
     }
@@ -134,7 +135,7 @@ pub fn blank(bytes: usize) -> File {
 
 pub fn caller(owner: u64) -> Caller {
     let owner = Owner::from_bits(owner).unwrap();
-    Caller { owner, block: BlockId::SHARED, patience: Duration::from_secs(20) }
+    Caller { owner, block: BlockId::SHARED, lock_timeout: Duration::from_secs(20) }
 }
 
 #[track_caller]

@@ -4,7 +4,7 @@ use std::time::Duration;
 use kv_heap::{Guard, Life, Lock, Owner, Refusal};
 
 use crate::format::MAX_RECORD_BYTES;
-use crate::{BlockId, Counter, Error, Journal, Reader, Store, Tally};
+use crate::{BlockId, Counter, Error, Journal, Reader, Store, ThreadCounters};
 
 /// How much private memory a [`Writer`] needs. Most calls touch none of it.
 pub const SCRATCH_BYTES: usize = 3 * MAX_RECORD_BYTES;
@@ -15,14 +15,14 @@ pub struct Caller {
     pub owner: Owner,
     pub block: BlockId,
     /// How long to wait for a lock that a living owner holds.
-    pub patience: Duration,
+    pub lock_timeout: Duration,
 }
 
 /// Changes the cache, and cleans it when room is short.
 pub struct Writer<'a> {
     pub(crate) store: &'a Store,
     pub(crate) owner: Owner,
-    pub(crate) patience: Duration,
+    pub(crate) lock_timeout: Duration,
     pub(crate) waits: bool,
     /// Whether it restores or repairs, and so keeps to one lane, and may use all but the last free
     /// segment.
@@ -31,7 +31,7 @@ pub struct Writer<'a> {
     pub(crate) journal: Option<&'a Journal>,
     /// Whether the journal has let a write through.
     pub(crate) admitted: Cell<bool>,
-    pub(crate) tally: Tally<'a>,
+    pub(crate) counters: ThreadCounters<'a>,
     /// Room for an old value, and for the record being made from it.
     pub(crate) assembly: RefCell<&'a mut [u8]>,
     /// Room for the records being cleaned, which can happen in the middle of any write.
@@ -46,12 +46,12 @@ impl Store {
         Writer {
             store: self,
             owner: caller.owner,
-            patience: caller.patience,
+            lock_timeout: caller.lock_timeout,
             waits: true,
             packs_tightly: Cell::new(false),
             journal: self.journal(),
             admitted: Cell::new(false),
-            tally: self.tally(caller.block),
+            counters: self.thread_counters(caller.block),
             assembly: RefCell::new(assembly),
             batch: RefCell::new(batch),
         }
@@ -61,7 +61,7 @@ impl Store {
 impl<'a> Writer<'a> {
     /// Makes a held lock an immediate [`Error::LockTimeout`], which is not counted, and a slow
     /// disk an [`Error::BackupBusy`]. This is for a thread that has other work, and will try again.
-    pub fn impatient(self) -> Self {
+    pub fn without_waiting(self) -> Self {
         Self { waits: false, ..self }
     }
 
@@ -69,21 +69,23 @@ impl<'a> Writer<'a> {
         self.store
     }
 
-    pub fn tally(&self) -> Tally<'a> {
-        self.tally
+    pub fn counters(&self) -> ThreadCounters<'a> {
+        self.counters
     }
 
-    pub fn reader(&self) -> Reader<'a, Tally<'a>> {
-        self.store.reader(self.tally)
+    pub fn reader(&self) -> Reader<'a, ThreadCounters<'a>> {
+        self.store.reader(self.counters)
     }
 
     #[inline(always)]
     pub(crate) fn wait_for(&self, lock: &'a Lock) -> Result<Guard<'a>, Error> {
-        let patience = if self.waits { self.patience } else { Duration::ZERO };
-        lock.lock(self.owner, &*self.store.liveness, patience).map_err(|refusal| match refusal {
-            Refusal::HeldBy(owner) => self.timed_out(owner),
-            Refusal::Unverifiable(owner) => Error::Unverifiable(owner),
-        })
+        let lock_timeout = if self.waits { self.lock_timeout } else { Duration::ZERO };
+        lock.lock(self.owner, &*self.store.liveness, lock_timeout).map_err(
+            |refusal| match refusal {
+                Refusal::HeldBy(owner) => self.timed_out(owner),
+                Refusal::Unverifiable(owner) => Error::Unverifiable(owner),
+            },
+        )
     }
 
     #[cold]
@@ -91,7 +93,7 @@ impl<'a> Writer<'a> {
         if self.store.liveness.life_of(holder) == Life::Unknown {
             return Error::Unverifiable(holder);
         }
-        self.tally.add(Counter::LockTimeouts, self.waits.into());
+        self.counters.add(Counter::LockTimeouts, self.waits.into());
         Error::LockTimeout(holder)
     }
 }

@@ -45,7 +45,7 @@ fn watch(target: &Target, mut store: Store, terminal: &mut DefaultTerminal) -> R
             }
         }
         last = sample;
-        if (store.is_retired() || !store.keeper().is_kept())
+        if (store.is_retired() || !store.keeper().is_raised())
             && let Ok(newer) = target.read()
             && newer.superblock() != store.superblock()
         {

@@ -36,7 +36,7 @@ pub fn draw(
             .areas(frame.area());
     draw_pools(frame, shares, pools, &target.pool);
     let [name, keys] = Layout::horizontal([Fill(1), Length(8)]).areas(title);
-    let warning = if store.keeper().is_kept() { "" } else { "no bookkeeper is running  " };
+    let warning = if store.keeper().is_raised() { "" } else { "no bookkeeper is running  " };
     let path = target.heap().display().to_string().escape_debug().to_string();
     frame
         .render_widget(Line::from(vec!["libkv  ".bold(), warning.red().bold(), path.into()]), name);

@@ -192,7 +192,7 @@ fn a_store_that_was_full_fits_again_though_the_restore_changes_cpus() {
         let (only, heap) = (folder(), journaled_heap(false, 1));
         let (mut follower, mut stored) = (follow(&heap, &[&only]), 0);
         let mut scratch = vec![0; kv_store::SCRATCH_BYTES];
-        let writer = heap.store.writer(&caller(1), &mut scratch).impatient();
+        let writer = heap.store.writer(&caller(1), &mut scratch).without_waiting();
         loop {
             match writer.set(&key(stored), &vec![1; value_bytes], &Write::default()) {
                 Ok(_) => stored += 1,

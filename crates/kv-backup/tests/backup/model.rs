@@ -41,7 +41,7 @@ impl Model {
     /// One random write, unless the journal holds it back.
     pub fn write(&mut self, heap: &Heap, rng: &mut impl Rng) {
         let mut scratch = vec![0; SCRATCH_BYTES];
-        let writer = heap.store.writer(&caller(1), &mut scratch).impatient();
+        let writer = heap.store.writer(&caller(1), &mut scratch).without_waiting();
         // Low numbers change often, so that the others are moved by cleaning.
         let range = rng.random_range(1..=self.histories.len());
         let (number, now) = (rng.random_range(0..range), heap.store.now());

@@ -63,7 +63,7 @@ fn converse<'a>(
     mut pieces: impl Iterator<Item = &'a [u8]>,
 ) -> Vec<u8> {
     let owner = Owner::from_bits(1).unwrap();
-    let caller = Caller { owner, block: BlockId::SHARED, patience: Duration::ZERO };
+    let caller = Caller { owner, block: BlockId::SHARED, lock_timeout: Duration::ZERO };
     let (mut scratch, mut input, mut out) = (vec![0; SCRATCH_BYTES], Vec::new(), Vec::new());
     let writer = &store.writer(&caller, &mut scratch);
     writer.flush(Expiry::Never).unwrap();

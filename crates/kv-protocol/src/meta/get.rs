@@ -1,7 +1,8 @@
 //! `mg` and `me`.
 
 use kv_store::{
-    Amendment, Counter, Declined, Error, Item, Marks, Mode, Observer, Sighting, Store, Tally, Write,
+    Amendment, Counter, Declined, Error, Hit, Item, Marks, Mode, Observer, Store, ThreadCounters,
+    Write,
 };
 
 use super::request::{Request, check_line};
@@ -13,15 +14,15 @@ use crate::{Exchange, Pause};
 /// How often other writers may get in between a read and its amendment.
 const ATTEMPTS: usize = 1000;
 
-/// Warms an item if it has a tally. The command counts itself, once, whatever it takes.
-struct Bump<'a>(Option<Tally<'a>>);
+/// Warms an item if it is given counters. The command counts itself, once, whatever it takes.
+struct Bump<'a>(Option<ThreadCounters<'a>>);
 
 impl Observer for Bump<'_> {
     fn count(&self, _: Counter) {}
 
-    fn saw(&self, sighting: Sighting<'_>) {
-        if let Some(tally) = self.0 {
-            tally.saw(sighting);
+    fn saw(&self, hit: Hit<'_>) {
+        if let Some(counters) = self.0 {
+            counters.saw(hit);
         }
     }
 }
@@ -43,7 +44,7 @@ fn try_get(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
     request.check_opaque()?;
     let hit = fetch(&request, x);
     let hit = x.attempt(hit)??;
-    x.writer.tally().count(match (request.ttl, &hit) {
+    x.writer.counters().count(match (request.ttl, &hit) {
         (None, Some(_)) => Counter::GetHits,
         (None, None) => Counter::GetMisses,
         (Some(_), Some(_)) => Counter::TouchHits,
@@ -62,7 +63,7 @@ fn try_get(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
 
 fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Hit>, Error> {
     let (key, store, writer) = (request.key(), x.store, x.writer);
-    let reader = store.reader(Bump(Some(writer.tally()).filter(|_| !request.has(b'u'))));
+    let reader = store.reader(Bump(Some(writer.counters()).filter(|_| !request.has(b'u'))));
     for _ in 0..ATTEMPTS {
         let read = match request.has(b'v') {
             true => x.read_value(|room| reader.get(key, room))?,

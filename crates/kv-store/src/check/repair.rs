@@ -45,7 +45,7 @@ impl Writer<'_> {
             }
         }
         for (gauge, counted) in [(Counter::Items, report.items), (Counter::Bytes, report.bytes)] {
-            self.tally.add(gauge, counted.wrapping_sub(store.total(gauge)) as i64);
+            self.counters.add(gauge, counted.wrapping_sub(store.total(gauge)) as i64);
         }
         store.persist_tables();
         Ok(report)
@@ -87,7 +87,7 @@ impl Writer<'_> {
                 if let Some(place) = bad.filter(|place| store.swap(*place, |_| Slot::EMPTY)) {
                     store.journal().inspect(|journal| journal.declare_gap());
                     store.segment(store.segment_of(place.slot.offset())).mark_due();
-                    self.tally.count(Counter::Repairs);
+                    self.counters.count(Counter::Repairs);
                 }
             }
         }
@@ -95,7 +95,7 @@ impl Writer<'_> {
             let before = self.packs_tightly.replace(true);
             let refitted = self.refit(id, true);
             self.packs_tightly.set(before);
-            self.tally.add(Counter::Repairs, refitted?.is_ok().into());
+            self.counters.add(Counter::Repairs, refitted?.is_ok().into());
         }
         store.index.set_population(id, places().count());
         self.remove_orphans(id)

@@ -6,7 +6,7 @@
 
 use super::Parsed;
 use super::pass::{Blocked, Pass};
-use super::survey::Plan;
+use super::policy::Plan;
 use crate::crash::{self, Point};
 use crate::index::{BucketId, Place, Slot};
 use crate::log::{Extent, Form, Record, Stream};
@@ -96,7 +96,9 @@ impl<'p> Pass<'_, 'p> {
             return self.keep(parsed, place, |slot| slot.with_heat(cooled(slot)));
         } else if self.demotes {
             let stream = if young { Stream::Probation } else { Stream::Main };
-            self.writer.tally.add(Counter::Demotions, (parsed.record.form() != Form::Chunk).into());
+            self.writer
+                .counters
+                .add(Counter::Demotions, (parsed.record.form() != Form::Chunk).into());
             return self.move_to((Tier::Slow, stream), parsed, place, |slot| slot.with_heat(0));
         } else {
             let _note = self.writer.note(holder.key_hash, 0)?;
@@ -217,8 +219,8 @@ impl<'p> Pass<'_, 'p> {
         crash::at(Point::HeadEvicted);
         writer.store.add_dead(holder.record.offset, size);
         writer.count_removal(bucket, holder.place.slot, size);
-        writer.tally.count(all);
-        writer.tally.add(unfetched, (!holder.place.slot.fetched()).into());
+        writer.counters.count(all);
+        writer.counters.add(unfetched, (!holder.place.slot.fetched()).into());
         self.ghosts_made += u64::from(ghost);
         holder.manifest.inspect(|manifest| writer.remove_chunks(manifest));
     }

@@ -6,14 +6,14 @@
 mod calendar;
 mod evacuate;
 mod pass;
+mod policy;
 mod recover;
 mod room;
 mod round;
 mod salvage;
-mod survey;
 mod tables;
 mod walk;
 
 pub(crate) use room::Effort;
-pub use round::Chore;
+pub use round::CleanOutcome;
 pub(crate) use walk::Parsed;

@@ -5,14 +5,14 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use kv_heap::Guard;
 
 use super::calendar::Calendar;
-use super::survey::Plan;
+use super::policy::Plan;
 use crate::crash::{self, Point};
-use crate::format::Seat;
+use crate::format::CleanerEntry;
 use crate::log::{Appender, Claim, Extent, SegmentId, State, Stream};
 use crate::{Counter, Error, Tier, Writer};
 
 pub(super) struct Seated<'a> {
-    pub seat: &'a Seat,
+    pub seat: &'a CleanerEntry,
     _guard: Guard<'a>,
 }
 
@@ -34,7 +34,7 @@ impl From<Error> for Blocked {
 
 pub(super) struct Pass<'w, 'p> {
     pub writer: &'w Writer<'p>,
-    pub seat: &'p Seat,
+    pub seat: &'p CleanerEntry,
     pub victim: Claim<'p>,
     /// `None` if it is damaged.
     pub extent: Option<Extent>,
@@ -57,12 +57,13 @@ pub(super) struct Pass<'w, 'p> {
 }
 
 impl<'a> Writer<'a> {
-    /// `None` if all seats are taken.
+    /// `None` if all cleaners are taken.
     pub(super) fn take_seat(&self) -> Result<Option<Seated<'a>>, Error> {
-        let (seats, liveness) = (&self.store.seats, &*self.store.liveness);
-        let free = seats.iter().find_map(|seat| Some((seat, seat.lock.try_lock(self.owner)?)));
-        let inherit = |seat: &'a Seat| Some((seat, seat.lock.try_inherit(self.owner, liveness)?));
-        let Some((seat, guard)) = free.or_else(|| seats.iter().find_map(inherit)) else {
+        let (cleaners, liveness) = (&self.store.cleaners, &*self.store.liveness);
+        let free = cleaners.iter().find_map(|seat| Some((seat, seat.lock.try_lock(self.owner)?)));
+        let inherit =
+            |seat: &'a CleanerEntry| Some((seat, seat.lock.try_inherit(self.owner, liveness)?));
+        let Some((seat, guard)) = free.or_else(|| cleaners.iter().find_map(inherit)) else {
             return Ok(None);
         };
         self.store.ensure_writable()?;
@@ -131,14 +132,14 @@ impl<'p> Pass<'_, 'p> {
         let (store, segment) = (writer.store, writer.store.segment(victim.id));
         drop((lanes, spares));
         store.add_dead(store.start_of(victim.id), self.moved_out_bytes);
-        writer.tally.add(Counter::BytesMoved, moved_bytes as i64);
+        writer.counters.add(Counter::BytesMoved, moved_bytes as i64);
         if self.ghosts_made > 0 {
             // As in S3-FIFO, there are about as many ghosts as the main queue has items.
             let items = (store.total(Counter::Items) as i64).max(0) as u64;
             store.index.ghosts().advance(self.ghosts_made, items - items / 10);
         }
         if completed && staying.bytes() == 0 {
-            writer.tally.count(Counter::SegmentsCleaned);
+            writer.counters.count(Counter::SegmentsCleaned);
             victim.free();
         } else if let (true, Some(extent)) = (completed, self.extent) {
             store.raise_dead(victim.id, extent.fill.saturating_sub(staying.bytes()));

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use crate::format::Seat;
+use crate::format::CleanerEntry;
 use crate::index::{BucketId, Kind};
 use crate::log::State;
 use crate::{Counter, Error, Writer};
@@ -13,7 +13,7 @@ impl Writer<'_> {
         let store = self.store;
         let Some(_seated) = self.take_seat()? else { return Ok(()) };
         let is_dead = |holder| store.liveness.is_dead(holder);
-        for seat in store.seats.iter().filter(|seat| seat.lock.holder().is_some_and(is_dead)) {
+        for seat in store.cleaners.iter().filter(|seat| seat.lock.holder().is_some_and(is_dead)) {
             if let Some(_guard) = seat.lock.try_inherit(self.owner, &*store.liveness) {
                 self.recover_seat(seat);
             }
@@ -36,7 +36,7 @@ impl Writer<'_> {
     /// Call after inheriting the bucket's lock.
     #[cold]
     pub(crate) fn recover_bucket(&self, bucket: BucketId) {
-        self.tally.count(Counter::Repairs);
+        self.counters.count(Counter::Repairs);
         self.store.cancel_rebuild(bucket);
         self.store.persist_bucket(bucket);
         // Orphans that escape are found when their segment is cleaned.
@@ -45,8 +45,8 @@ impl Writer<'_> {
 
     /// Call after inheriting the seat. Its holder may have left the chunks of an evicted item.
     #[cold]
-    pub(super) fn recover_seat(&self, seat: &Seat) {
-        self.tally.count(Counter::Repairs);
+    pub(super) fn recover_seat(&self, seat: &CleanerEntry) {
+        self.counters.count(Counter::Repairs);
         let store = self.store;
         let bucket =
             seat.hazard.load(SeqCst).checked_sub(1).map(|number| store.index.bucket_of(number));
@@ -78,7 +78,7 @@ impl Writer<'_> {
                 lost @ (State::Claimed(_) | State::Damaged(_)) => {
                     segment.mark_due();
                     if segment.change_state(lost, State::Sealed) {
-                        self.tally.count(Counter::Repairs);
+                        self.counters.count(Counter::Repairs);
                     }
                 }
             }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use kv_heap::Snapshot;
 use kv_heap::host::{self, Stopwatch};
 
-use super::Chore;
-use super::survey::Need;
+use super::CleanOutcome;
+use super::policy::Need;
 use crate::error::MAX_ATTEMPTS;
 use crate::{Counter, Error, Store, Tier, Writer};
 
@@ -55,27 +55,27 @@ impl Writer<'_> {
         }
         let stalled = effort.stalled_for(store);
         let desperate = effort.futile_bytes > FUTILE_BYTES || stalled > STALL;
-        let may_grow = || self.waits && store.may_yet_grow(tier, stalled, self.patience);
+        let may_grow = || self.waits && store.may_yet_grow(tier, stalled, self.lock_timeout);
         match self.relieve(tier, if desperate { Need::Desperate } else { Need::Now })? {
-            Chore::Done { moved_bytes } => {
-                self.tally.count(Counter::DirectReclaims);
+            CleanOutcome::Done { moved_bytes } => {
+                self.counters.count(Counter::DirectReclaims);
                 if moved_bytes > geometry.capacity() / 8 * 7 {
                     effort.futile_bytes += moved_bytes;
                 }
             }
             // What is missing may be in the hands of the dead.
             _ if !std::mem::replace(&mut effort.recovered, true) => self.recover_segments(),
-            Chore::Idle { .. } if store.free_segments(tier) > store.reserve(tier) => {}
-            Chore::Idle { .. } if !may_grow() => return Err(Error::OutOfMemory),
-            Chore::Blocked { by: None }
+            CleanOutcome::Idle { .. } if store.free_segments(tier) > store.reserve(tier) => {}
+            CleanOutcome::Idle { .. } if !may_grow() => return Err(Error::OutOfMemory),
+            CleanOutcome::Blocked { by: None }
                 if stalled > LAST_HOPE && !store.evicts() && !may_grow() =>
             {
                 return Err(Error::OutOfMemory);
             }
-            Chore::Blocked { by } if stalled > self.patience.max(2 * STALL) => {
+            CleanOutcome::Blocked { by } if stalled > self.lock_timeout.max(2 * STALL) => {
                 return Err(by.map_or(Error::OutOfMemory, |owner| self.timed_out(owner)));
             }
-            Chore::Idle { .. } | Chore::Blocked { .. } => {
+            CleanOutcome::Idle { .. } | CleanOutcome::Blocked { .. } => {
                 effort.progress.1.get_or_insert_with(Stopwatch::start);
                 effort.recovered = !effort.rounds.is_multiple_of(16);
                 host::sleep(PAUSE);

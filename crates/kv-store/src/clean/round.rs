@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use kv_heap::{Owner, host};
 
 use super::pass::{Blocked, Seated};
-use super::survey::{Need, Plan, REST_MILLIS, Task};
+use super::policy::{Need, Plan, REST_MILLIS, Task};
 use crate::log::SegmentId;
 use crate::{Counter, Error, Store, Tier, Writer};
 
@@ -14,7 +14,7 @@ const FAST_BYTES_PER_ITEM: usize = 24;
 
 /// What came of one round of cleaning.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Chore {
+pub enum CleanOutcome {
     /// There may be more to do at once.
     Done { moved_bytes: usize },
     /// Others hold what the work needs.
@@ -23,7 +23,7 @@ pub enum Chore {
     Idle { until: Option<u32> },
 }
 
-impl Chore {
+impl CleanOutcome {
     /// The more pressing of two.
     fn or(self, other: Self) -> Self {
         match (self, other) {
@@ -38,23 +38,23 @@ impl Chore {
 
 impl<'a> Writer<'a> {
     /// One round of background cleaning in each tier.
-    pub fn clean(&self) -> Result<Chore, Error> {
+    pub fn clean(&self) -> Result<CleanOutcome, Error> {
         let store = self.store;
-        store.tiers().iter().try_fold(Chore::Idle { until: None }, |chore, &tier| {
+        store.tiers().iter().try_fold(CleanOutcome::Idle { until: None }, |outcome, &tier| {
             let short = store.free_segments(tier) < store.free_target(tier)
                 || tier == Tier::Slow && store.index_crowds_fast_tier();
-            Ok(chore.or(self.relieve(tier, if short { Need::Soon } else { Need::None })?))
+            Ok(outcome.or(self.relieve(tier, if short { Need::Soon } else { Need::None })?))
         })
     }
 
     /// One round towards a segment that can be given up. If it is urgent, a cache spares nothing in
     /// its coldest segment.
-    pub fn shed(&self, is_urgent: bool) -> Result<Chore, Error> {
+    pub fn shed(&self, is_urgent: bool) -> Result<CleanOutcome, Error> {
         self.relieve(Tier::Fast, if is_urgent { Need::Desperate } else { Need::Now })
     }
 
     /// Room in the fast tier may have to be made in the slow one first.
-    pub(super) fn relieve(&self, tier: Tier, need: Need) -> Result<Chore, Error> {
+    pub(super) fn relieve(&self, tier: Tier, need: Need) -> Result<CleanOutcome, Error> {
         let store = self.store;
         if tier == Tier::Slow || need == Need::None || !store.is_tiered() {
             return self.round(tier, need, false);
@@ -62,29 +62,29 @@ impl<'a> Writer<'a> {
         let demotes = store.demotes() && !(need == Need::Desperate && store.evicts());
         if demotes && store.free_segments(Tier::Slow) <= store.reserve(Tier::Slow) {
             return match self.round(Tier::Slow, need, false)? {
-                done @ Chore::Done { .. } => Ok(done),
-                chore => Ok(chore.or(self.round(tier, need, false)?)),
+                done @ CleanOutcome::Done { .. } => Ok(done),
+                outcome => Ok(outcome.or(self.round(tier, need, false)?)),
             };
         }
         match self.round(tier, need, demotes)? {
-            Chore::Idle { .. } if store.index_crowds_fast_tier() => {
+            CleanOutcome::Idle { .. } if store.index_crowds_fast_tier() => {
                 self.round(Tier::Slow, need, false)
             }
-            chore => Ok(chore),
+            outcome => Ok(outcome),
         }
     }
 
-    fn round(&self, tier: Tier, need: Need, demotes: bool) -> Result<Chore, Error> {
+    fn round(&self, tier: Tier, need: Need, demotes: bool) -> Result<CleanOutcome, Error> {
         let store = self.store;
         let Some(seated) = self.take_seat()? else {
-            return Ok(Chore::Blocked { by: store.seats[0].lock.holder() });
+            return Ok(CleanOutcome::Blocked { by: store.cleaners[0].lock.holder() });
         };
         store.settle_flush()?;
         if need > Need::None {
             store.recount_some_tables();
         }
         let survey = store.survey(tier, need, demotes || store.evicts());
-        let blocked = Chore::Blocked { by: survey.claimant };
+        let blocked = CleanOutcome::Blocked { by: survey.claimant };
         Ok(match survey.task {
             Some(Task::Clean(id, plan)) => {
                 self.clean_segment(&seated, id, plan, demotes)?.unwrap_or(blocked)
@@ -93,12 +93,12 @@ impl<'a> Writer<'a> {
                 if !self.try_lane(lane).is_some_and(|lane| lane.seal_early(id)) {
                     store.rest(id);
                 }
-                Chore::Done { moved_bytes: 0 }
+                CleanOutcome::Done { moved_bytes: 0 }
             }
             None if survey.busy => blocked,
             None => {
                 let until = survey.next_due.into_iter().chain(store.flush_state().pending()).min();
-                Chore::Idle { until }
+                CleanOutcome::Idle { until }
             }
         })
     }
@@ -110,19 +110,19 @@ impl<'a> Writer<'a> {
         id: SegmentId,
         plan: Plan,
         demotes: bool,
-    ) -> Result<Option<Chore>, Error> {
+    ) -> Result<Option<CleanOutcome>, Error> {
         let demotes = demotes && matches!(plan, Plan::Evict | Plan::Purge);
         if self.store.extent(id).is_none() {
             self.regain_spare(seated, id);
         }
         // Another cleaner was faster, so there is something else to do.
         let Some(mut pass) = self.begin_pass(seated, id, plan, demotes) else {
-            return Ok(Some(Chore::Done { moved_bytes: 0 }));
+            return Ok(Some(CleanOutcome::Done { moved_bytes: 0 }));
         };
         let result = pass.run();
         let moved_bytes = pass.finish(result.is_ok());
         match result {
-            Ok(()) => Ok(Some(Chore::Done { moved_bytes })),
+            Ok(()) => Ok(Some(CleanOutcome::Done { moved_bytes })),
             Err(Blocked::NoSpare) if plan != Plan::Purge => Ok(None),
             Err(Blocked::Held | Blocked::NoSpare) => {
                 self.store.rest(id);

@@ -2,7 +2,7 @@
 
 use super::calendar::Calendar;
 use super::pass::{Blocked, Pass, Seated};
-use super::survey::Plan;
+use super::policy::Plan;
 use crate::index::{BucketId, Place, Slot};
 use crate::log::{SegmentId, State};
 use crate::{Counter, Error, Store, Tier, Writer};
@@ -13,7 +13,7 @@ const WINDOW: usize = 2048;
 impl Pass<'_, '_> {
     pub fn salvage(&mut self) -> Result<(), Blocked> {
         let (writer, store) = (self.writer, self.writer.store);
-        writer.tally.count(Counter::DamageFound);
+        writer.counters.count(Counter::DamageFound);
         if self.plan == Plan::Scan {
             self.plan = Plan::Compact;
         }

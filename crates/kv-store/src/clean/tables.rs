@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use kv_heap::Guard;
 
 use super::pass::{Blocked, Pass};
-use super::survey::Plan;
+use super::policy::Plan;
 use crate::format::LINE_BYTES;
 use crate::index::{BucketId, Table};
 use crate::log::{SegmentId, State, Stream};

@@ -30,7 +30,7 @@ impl<'a> Writer<'a> {
                 return Ok(vacancy);
             }
             let Err(Interrupted { by }) = grown? else { return Err(Error::OutOfMemory) };
-            if began.elapsed() > self.patience {
+            if began.elapsed() > self.lock_timeout {
                 return Err(by.map_or(Error::Contended, |owner| self.timed_out(owner)));
             }
             host::sleep(RETRY_PAUSE);

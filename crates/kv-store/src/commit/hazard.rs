@@ -11,7 +11,7 @@ use kv_heap::host::Stopwatch;
 
 use crate::Store;
 use crate::crash::{self, Point};
-use crate::format::Seat;
+use crate::format::CleanerEntry;
 use crate::index::{BucketId, Descriptor};
 
 /// Far longer than a rebuild takes, unless its process is off the CPU.
@@ -19,7 +19,7 @@ const REBUILD_GRACE: Duration = Duration::from_micros(500);
 const HAZARD_SPINS: u32 = 200;
 
 /// While this lives, the bucket's table is not replaced.
-pub(crate) struct Hazard<'a>(&'a Seat);
+pub(crate) struct Hazard<'a>(&'a CleanerEntry);
 
 impl Drop for Hazard<'_> {
     #[inline]
@@ -30,7 +30,7 @@ impl Drop for Hazard<'_> {
 
 impl Store {
     #[inline]
-    pub(crate) fn announce<'a>(&self, seat: &'a Seat, bucket: BucketId) -> Hazard<'a> {
+    pub(crate) fn announce<'a>(&self, seat: &'a CleanerEntry, bucket: BucketId) -> Hazard<'a> {
         seat.hazard.store(bucket.index() as u64 + 1, SeqCst);
         if self.index.directory_word(bucket).load(SeqCst) & Descriptor::REBUILDING != 0 {
             self.outlast_rebuild(seat, bucket);
@@ -40,7 +40,7 @@ impl Store {
     }
 
     #[cold]
-    fn outlast_rebuild(&self, seat: &Seat, bucket: BucketId) {
+    fn outlast_rebuild(&self, seat: &CleanerEntry, bucket: BucketId) {
         let descriptor = self.index.directory_word(bucket);
         seat.hazard.store(0, SeqCst);
         let began = Stopwatch::start();
@@ -60,7 +60,7 @@ impl Store {
 
     /// A living cleaner that is in this bucket and does not leave at once.
     pub(super) fn lingering_cleaner(&self, bucket: BucketId) -> Option<Owner> {
-        self.seats.iter().find_map(|seat| {
+        self.cleaners.iter().find_map(|seat| {
             for _ in 0..HAZARD_SPINS {
                 if seat.hazard.load(SeqCst) != bucket.index() as u64 + 1 {
                     return None;

@@ -48,7 +48,7 @@ impl Writer<'_> {
         crash::at(Point::TableSwitched);
         store.persist(descriptor);
         store.index.set_population(bucket, population);
-        self.tally.count(Counter::IndexRebuilds);
+        self.counters.count(Counter::IndexRebuilds);
         Ok(())
     }
 }

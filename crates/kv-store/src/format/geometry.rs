@@ -1,6 +1,8 @@
 use std::ops::Range;
 
-use super::{Bucket, ClientEntry, FormatError, JournalHead, Lane, Pen, Seat, Segment, TurnSet};
+use super::{
+    Bucket, CleanerEntry, ClientEntry, FormatError, JournalHead, Lane, LeaseSet, Ring, Segment,
+};
 use crate::{CounterBlock, Tier};
 
 const KIB: usize = 1 << 10;
@@ -13,8 +15,8 @@ pub(crate) const CLOCK_OFFSET: usize = 512;
 pub(crate) const TIER_LANES: usize = 352;
 pub(crate) const LANES: usize = 2 * TIER_LANES;
 pub(crate) const TIMED_MISSES: usize = 512;
-pub(crate) const SEATS: usize = 32;
-pub(crate) const PENS: usize = 32;
+pub(crate) const CLEANERS: usize = 32;
+pub(crate) const RINGS: usize = 32;
 pub(crate) const MAX_RECORD_BYTES: usize = 64 * KIB;
 pub(super) const SUPERBLOCK_BYTES: usize = 128;
 /// On another page than the first copy.
@@ -42,7 +44,7 @@ pub struct Geometry {
     pub max_clients: usize,
     pub(crate) counter_blocks: usize,
     pub(crate) notes: usize,
-    pub(crate) turn_sets: usize,
+    pub(crate) lease_sets: usize,
     pub(crate) segment_shift: u32,
     /// Segments are numbered from the start of the file, so the first few hold the tables.
     pub(crate) first_segment: usize,
@@ -53,7 +55,7 @@ pub struct Geometry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Offsets {
     pub lanes: usize,
-    pub seats: usize,
+    pub cleaners: usize,
     pub clients: usize,
     pub counter_blocks: usize,
     pub directory: usize,
@@ -62,10 +64,10 @@ pub(crate) struct Offsets {
     pub segments: usize,
     pub dead_bytes: usize,
     pub free_map: usize,
-    pub turn_sets: usize,
+    pub lease_sets: usize,
     pub timed_misses: usize,
     pub journal: usize,
-    pub pens: usize,
+    pub rings: usize,
     pub notes: usize,
     pub log: usize,
 }
@@ -104,7 +106,7 @@ impl Geometry {
         let buckets = (all / (16 * KIB)).min(4096).max(all / (256 * KIB));
         let max_clients = (scale / (64 * KIB)).clamp(4096, 32768);
         let counter_blocks = (scale / (512 * KIB)).clamp(64, 4096);
-        let turn_sets = counter_blocks / 2;
+        let lease_sets = counter_blocks / 2;
         let journals = usize::from(shape.journaled);
         let notes = journals * (scale / (2 * KIB)).clamp(16 * KIB, MIB);
 
@@ -116,7 +118,7 @@ impl Geometry {
         };
         let offsets = Offsets {
             lanes: place(LANES * size_of::<Lane>()),
-            seats: place(SEATS * size_of::<Seat>()),
+            cleaners: place(CLEANERS * size_of::<CleanerEntry>()),
             clients: place(max_clients * size_of::<ClientEntry>()),
             counter_blocks: place(counter_blocks * size_of::<CounterBlock>()),
             directory: place(buckets * 8),
@@ -125,17 +127,17 @@ impl Geometry {
             segments: place(end_segment * size_of::<Segment>()),
             dead_bytes: place(end_segment * 4),
             free_map: place(end_segment.div_ceil(64) * 8),
-            turn_sets: place(turn_sets * size_of::<TurnSet>()),
+            lease_sets: place(lease_sets * size_of::<LeaseSet>()),
             timed_misses: place(TIMED_MISSES * 8),
             journal: place(journals * size_of::<JournalHead>()),
-            pens: place(journals * PENS * size_of::<Pen>()),
+            rings: place(journals * RINGS * size_of::<Ring>()),
             notes: place(notes * 8),
             log: end.next_multiple_of(segment_bytes),
         };
         Ok(Self {
             shape,
             notes,
-            turn_sets,
+            lease_sets,
             heap_bytes,
             buckets,
             max_clients,

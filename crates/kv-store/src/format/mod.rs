@@ -6,12 +6,13 @@ mod slow_label;
 mod superblock;
 
 pub(crate) use geometry::{
-    CLOCK_OFFSET, HEADER_OFFSET, LANES, LINE_BYTES, MAX_RECORD_BYTES, PENS, SEATS, TIER_LANES,
+    CLEANERS, CLOCK_OFFSET, HEADER_OFFSET, LANES, LINE_BYTES, MAX_RECORD_BYTES, RINGS, TIER_LANES,
     TIMED_MISSES,
 };
 pub use geometry::{Geometry, Shape};
 pub(crate) use shared::{
-    Bucket, ClientEntry, ClockState, Header, JournalHead, Lane, Pen, Seat, Segment, TurnSet,
+    Bucket, CleanerEntry, ClientEntry, ClockState, Header, JournalHead, Lane, LeaseSet, Ring,
+    Segment,
 };
 pub(crate) use slow_label::STAMP_OFFSET;
 pub use slow_label::SlowLabel;

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use kv_heap::{Beacon, Doorbell, Epoch, FreedAt, Lock, VigilWord, shared_struct};
+use kv_heap::{AliveFlag, Doorbell, Epoch, FreedAt, Lock, Waitable, shared_struct};
 
 shared_struct! {
     pub(crate) struct Header[256] {
@@ -14,12 +14,12 @@ shared_struct! {
         /// all others from the second `when` on, unless that is zero.
         pub flush: AtomicU64,
         pub max_value_bytes: AtomicU64,
-        pub keeper: VigilWord,
+        pub keeper: AliveFlag,
         /// Zero if eviction is off.
         pub evict: AtomicU32,
         pub doorbell: Doorbell,
         /// Tells the latest bookkeeper from all others, on any heap.
-        pub tenure: AtomicU64,
+        pub keeper_id: AtomicU64,
         /// Whether the heap competes for memory, so that misses are worth timing.
         pub times_misses: AtomicU32,
         pub unused_hot: AtomicU32,
@@ -27,7 +27,7 @@ shared_struct! {
         /// How many segments have ever been opened: the clock that ages them.
         pub opened: AtomicU64,
         pub last_owner: AtomicU64,
-        pub survey_cursor: AtomicU64,
+        pub policy_cursor: AtomicU64,
         /// How many ghosts have ever been made, and for how many more a ghost counts.
         pub ghost_clock: AtomicU64,
         pub ghost_window: AtomicU64,
@@ -73,7 +73,7 @@ shared_struct! {
     /// See [`Clock`](crate::Clock).
     pub(crate) struct ClockState[32] {
         /// The state counts only while the header has one of these.
-        pub tenures: [AtomicU64; 2],
+        pub keeper_ids: [AtomicU64; 2],
         /// The heap's millisecond at which the machine booted, or zero if that is unknown.
         pub origin: AtomicU64,
         /// As the bookkeeper last saw it, with a sign.
@@ -94,7 +94,7 @@ shared_struct! {
 
 shared_struct! {
     /// The right to clean.
-    pub(crate) struct Seat[64] {
+    pub(crate) struct CleanerEntry[64] {
         pub lock: Lock,
         /// One more than the bucket whose slots the cleaner may be changing, or zero.
         pub hazard: AtomicU64,
@@ -161,7 +161,7 @@ shared_struct! {
         /// The numbers of rounds.
         pub wanted: AtomicU64,
         pub begun: AtomicU64,
-        pub done: Beacon,
+        pub done: Waitable,
         pub unused_warm: [AtomicU64; 5],
 
         pub figures: [AtomicU64; 3],
@@ -171,7 +171,7 @@ shared_struct! {
 
 shared_struct! {
     /// The right to add to one ring of the journal. All its figures are totals.
-    pub(crate) struct Pen[64] {
+    pub(crate) struct Ring[64] {
         pub lock: Lock,
         pub noted: AtomicU64,
         pub noted_bytes: AtomicU64,
@@ -183,7 +183,7 @@ shared_struct! {
 
 shared_struct! {
     /// The right to rebuild the value of the key with this hash.
-    pub(crate) struct TurnEntry[24] {
+    pub(crate) struct LeaseEntry[24] {
         pub owner: AtomicU64,
         pub hash: AtomicU64,
         /// Its last millisecond, since 1970.
@@ -192,9 +192,9 @@ shared_struct! {
 }
 
 shared_struct! {
-    pub(crate) struct TurnSet[256] {
+    pub(crate) struct LeaseSet[256] {
         pub lock: Lock,
         pub unused: AtomicU64,
-        pub entries: [TurnEntry; 10],
+        pub entries: [LeaseEntry; 10],
     }
 }

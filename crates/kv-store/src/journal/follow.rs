@@ -7,7 +7,7 @@ use kv_heap::Owner;
 
 use super::{FILLING_GAP, Journal, NO_GAP, WINDOW_MILLIS};
 use crate::Store;
-use crate::format::PENS;
+use crate::format::RINGS;
 
 /// Rounds that nobody waits for start this long after the oldest change.
 const PERIOD_MILLIS: u64 = 250;
@@ -18,8 +18,8 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 pub struct Round {
     number: u64,
     began_at: u64,
-    /// How many notes, and how many bytes, each pen had counted.
-    counts: [(u64, u64); PENS],
+    /// How many notes, and how many bytes, each ring had counted.
+    counts: [(u64, u64); RINGS],
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -72,10 +72,11 @@ impl Journal {
         }
         let began_at = self.clock.millis();
         let counts = std::array::from_fn(|index| {
-            let pen = &self.pens[index];
-            let is_held = pen.lock.holder().is_some() && self.inherit(pen, owner, store).is_none();
-            let (bytes, noted) = (pen.noted_bytes.load(Relaxed), pen.noted.load(Acquire));
-            let released = pen.released.load(Relaxed);
+            let ring = &self.rings[index];
+            let is_held =
+                ring.lock.holder().is_some() && self.inherit(ring, owner, store).is_none();
+            let (bytes, noted) = (ring.noted_bytes.load(Relaxed), ring.noted.load(Acquire));
+            let released = ring.released.load(Relaxed);
             let pending = noted.wrapping_sub(released);
             if pending > self.ring_len() {
                 self.declare_gap();
@@ -93,13 +94,13 @@ impl Journal {
     pub fn end_round(&self, round: &Round, position: u64) {
         let head = &self.head;
         head.position.store(position, SeqCst);
-        for (pen, &(noted, bytes)) in self.pens.iter().zip(&round.counts) {
-            pen.released_bytes.store(bytes, Relaxed);
-            pen.released.store(noted, Release);
+        for (ring, &(noted, bytes)) in self.rings.iter().zip(&round.counts) {
+            ring.released_bytes.store(bytes, Relaxed);
+            ring.released.store(noted, Release);
         }
         let is_empty = || {
             !self.has_gap()
-                && self.pens.iter().all(|pen| pen.lock.holder().is_none() && pen.pending() == 0)
+                && self.rings.iter().all(|ring| ring.lock.holder().is_none() && ring.pending() == 0)
         };
         head.since.store(if is_empty() { 0 } else { round.began_at }, SeqCst);
         // A writer that we missed may have found the clock still running.

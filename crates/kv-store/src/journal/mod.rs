@@ -1,12 +1,12 @@
 //! The journal tells the backup which keys have changed. It holds their hashes and nothing else:
 //! the follower looks up what they are by then, so a key that changes often is written once a round.
 //!
-//! - Whoever changes, removes or evicts an item notes its hash first, and holds a pen meanwhile.
+//! - Whoever changes, removes or evicts an item notes its hash first, and holds a ring meanwhile.
 //! - A round covers every change that was committed before it began.
 //! - Notes are released only once the round is on disk, so a new follower can redo them.
 
 mod follow;
-mod pen;
+mod ring;
 mod wait;
 
 use std::sync::atomic::AtomicU64;
@@ -17,7 +17,7 @@ use kv_heap::{Mapping, View};
 pub use follow::{BackupFigures, Round};
 pub use wait::SyncTicket;
 
-use crate::format::{Geometry, JournalHead, PENS, Pen};
+use crate::format::{Geometry, JournalHead, RINGS, Ring};
 use crate::{Clock, Store};
 
 /// The writes that a power cut can lose span less than a second, with room for the clock's ticks.
@@ -31,8 +31,8 @@ const FILLING_GAP: u64 = u64::from_le_bytes(*b"dumping ");
 
 pub struct Journal {
     head: View<JournalHead>,
-    pens: View<[Pen]>,
-    /// One ring for each pen.
+    rings: View<[Ring]>,
+    /// The places of all rings, end to end.
     notes: View<[AtomicU64]>,
     clock: Clock,
 }
@@ -41,7 +41,7 @@ impl Journal {
     pub(crate) fn map(heap: &Mapping, geometry: &Geometry) -> Option<Self> {
         geometry.shape.journaled.then(|| Self {
             head: View::one(heap, geometry.offsets.journal),
-            pens: View::array(heap, geometry.offsets.pens, PENS),
+            rings: View::array(heap, geometry.offsets.rings, RINGS),
             notes: View::array(heap, geometry.offsets.notes, geometry.notes),
             clock: Clock::map(heap),
         })
@@ -49,12 +49,12 @@ impl Journal {
 
     #[inline]
     fn ring_len(&self) -> u64 {
-        (self.notes.len() / PENS) as u64
+        (self.notes.len() / RINGS) as u64
     }
 
     #[inline]
-    fn place(&self, pen: usize, number: u64) -> &AtomicU64 {
-        &self.notes[pen * self.ring_len() as usize + (number & (self.ring_len() - 1)) as usize]
+    fn place(&self, ring: usize, number: u64) -> &AtomicU64 {
+        &self.notes[ring * self.ring_len() as usize + (number & (self.ring_len() - 1)) as usize]
     }
 
     /// How long ago the oldest change that is not on disk was made.

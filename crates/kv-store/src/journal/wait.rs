@@ -38,11 +38,11 @@ impl Journal {
         Some(self.head.fault.load(Relaxed) as i32).filter(|&code| code != 0).map(DiskTrouble::Os)
     }
 
-    pub fn ticket(&self, patience: Duration) -> SyncTicket {
+    pub fn ticket(&self, lock_timeout: Duration) -> SyncTicket {
         SyncTicket {
             round: self.ask_for_round(),
             drawn: Stopwatch::start(),
-            timeout: patience.max(STALL),
+            timeout: lock_timeout.max(STALL),
         }
     }
 
@@ -61,7 +61,7 @@ impl Writer<'_> {
     /// Waits until all writes that ended before this call are on disk.
     pub fn sync(&self) -> Result<(), Error> {
         let journal = self.journal.ok_or(Error::NoBackup)?;
-        let ticket = journal.ticket(self.patience);
+        let ticket = journal.ticket(self.lock_timeout);
         loop {
             let seen = journal.head.done.get();
             match journal.redeem(ticket) {

@@ -146,7 +146,7 @@ impl<'a> Writer<'a> {
         let is_inherited = guard.inherited();
         let lane = self.store.appender(number, stream, guard);
         if is_inherited {
-            self.tally.count(Counter::Repairs);
+            self.counters.count(Counter::Repairs);
             // Its last record may never have been committed.
             lane.open.inspect(|&id| self.store.segment(id).mark_due());
         }

@@ -109,6 +109,6 @@ impl Writer<'_> {
     }
 
     fn count_touch(&self, hit: bool) {
-        self.tally.count(if hit { Counter::TouchHits } else { Counter::TouchMisses });
+        self.counters.count(if hit { Counter::TouchHits } else { Counter::TouchMisses });
     }
 }

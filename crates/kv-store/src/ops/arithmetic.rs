@@ -79,9 +79,9 @@ impl Writer<'_> {
         )?;
         let (hits, misses) = arithmetic.direction.counters();
         match outcome {
-            Ok(Counted { created: true, .. }) => self.tally.count(Counter::TotalItems),
-            Ok(_) => self.tally.count(hits),
-            Err(Declined::NotFound) => self.tally.count(misses),
+            Ok(Counted { created: true, .. }) => self.counters.count(Counter::TotalItems),
+            Ok(_) => self.counters.count(hits),
+            Err(Declined::NotFound) => self.counters.count(misses),
             Err(_) => {}
         }
         Ok(outcome)

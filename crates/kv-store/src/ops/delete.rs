@@ -16,7 +16,11 @@ impl Writer<'_> {
                 Ok(verdict.map(drop)?)
             },
         )?;
-        self.tally.count(if outcome.is_ok() { Counter::DeleteHits } else { Counter::DeleteMisses });
+        self.counters.count(if outcome.is_ok() {
+            Counter::DeleteHits
+        } else {
+            Counter::DeleteMisses
+        });
         Ok(outcome)
     }
 }

@@ -123,9 +123,9 @@ impl<'a> Writer<'a> {
             return Err(Abort::Retry);
         }
         crash::at(Point::Committed);
-        self.tally.add(Counter::Bytes, size as i64 - old.record.size() as i64);
+        self.counters.add(Counter::Bytes, size as i64 - old.record.size() as i64);
         if entry.item.is_none() {
-            self.tally.count(Counter::Reclaimed);
+            self.counters.count(Counter::Reclaimed);
         }
         Ok(())
     }
@@ -139,7 +139,7 @@ impl<'a> Writer<'a> {
         let mut lane = self.reserve(draft.tier, Stream::Young, draft.size())?;
         let is_chunk = draft.form == Form::Chunk;
         let _note = if is_chunk { None } else { self.note(draft.key.hash, draft.item_bytes())? };
-        store.occupy(vacancy, &mut lane, draft, self.tally);
+        store.occupy(vacancy, &mut lane, draft, self.counters);
         Ok(())
     }
 
@@ -149,7 +149,7 @@ impl<'a> Writer<'a> {
         let Some(found) = &entry.found else { return Ok(()) };
         let bucket = entry.key.address.bucket;
         let _note = self.note(entry.key.hash, 0)?;
-        if !self.store.vacate(bucket, found, self.tally) {
+        if !self.store.vacate(bucket, found, self.counters) {
             return Err(Abort::Retry);
         }
         entry.manifest.inspect(|manifest| self.remove_chunks(manifest));
@@ -173,7 +173,7 @@ impl<'a> Writer<'a> {
 
     #[cold]
     pub(super) fn discard_damaged(&self, entry: &Entry<'_>) -> Abort {
-        self.tally.count(Counter::DamageFound);
+        self.counters.count(Counter::DamageFound);
         // Writing chunks may have replaced the table that the entry was found in.
         if let Ok(found) = self.store.find(entry.key) {
             let _ = self.remove(&Entry { found, ..*entry });
@@ -183,6 +183,6 @@ impl<'a> Writer<'a> {
 
     #[inline]
     pub(crate) fn count_removal(&self, bucket: BucketId, slot: Slot, record_bytes: usize) {
-        self.store.count_removal(bucket, slot, record_bytes, self.tally);
+        self.store.count_removal(bucket, slot, record_bytes, self.counters);
     }
 }

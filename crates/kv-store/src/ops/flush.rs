@@ -125,7 +125,7 @@ impl Writer<'_> {
                     let (now, pending) = (store.flush_state(), word & u64::from(u32::MAX));
                     store.replace_flush(now, store.next_floor(now)? | pending);
                 }
-                self.tally.count(Counter::Flushes);
+                self.counters.count(Counter::Flushes);
                 // No lock is held, so a shutdown may have missed this write.
                 return store.ensure_writable();
             }

@@ -3,45 +3,45 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::rebuilds::start_timing;
+use super::leases::start_timing;
 use super::{Gone, Manifest};
 use crate::crash::{self, Point};
 use crate::error::Raced;
 use crate::index::Place;
 use crate::log::{Attributes, Form, Record};
 use crate::lookup::{Found, Key, settled};
-use crate::{Counter, Error, Item, Store, Tally, Tier};
+use crate::{Counter, Error, Item, Store, ThreadCounters, Tier};
 
 /// Takes note of reads. A client that cannot write to the heap passes the notes on.
 pub trait Observer {
     fn count(&self, counter: Counter);
-    fn saw(&self, sighting: Sighting<'_>);
+    fn saw(&self, hit: Hit<'_>);
 
     /// Only a client that can write to the heap has its misses timed.
     fn time_miss(&self, _stopwatch: &AtomicU64, _hash: u64) {}
 }
 
 /// A read of an item that is not yet as hot as it can be.
-pub struct Sighting<'a> {
+pub struct Hit<'a> {
     hash: u64,
     place: Place<'a>,
 }
 
-impl Sighting<'_> {
+impl Hit<'_> {
     /// For [`Store::warm`].
     pub fn hash(&self) -> u64 {
         self.hash
     }
 }
 
-impl Observer for Tally<'_> {
+impl Observer for ThreadCounters<'_> {
     #[inline]
     fn count(&self, counter: Counter) {
-        Tally::count(self, counter);
+        ThreadCounters::count(self, counter);
     }
 
     #[inline]
-    fn saw(&self, Sighting { place, .. }: Sighting<'_>) {
+    fn saw(&self, Hit { place, .. }: Hit<'_>) {
         warm(place);
     }
 
@@ -54,7 +54,7 @@ impl Observer for Tally<'_> {
 /// Leaves no trace.
 impl Observer for () {
     fn count(&self, _: Counter) {}
-    fn saw(&self, _: Sighting<'_>) {}
+    fn saw(&self, _: Hit<'_>) {}
 }
 
 /// Losing a race loses only a hint.
@@ -158,7 +158,7 @@ impl<'a, O: Observer> Reader<'a, O> {
     pub fn try_get(&self, key: &[u8], out: &mut [u8]) -> Option<Option<Item>> {
         let (store, key) = (self.store, self.store.key(key).ok()?);
         let (epoch, snapshot) = (&store.header.epoch, store.header.epoch.snapshot());
-        let Some(Found { place, record, .. }) = store.glimpse(&key, snapshot)? else {
+        let Some(Found { place, record, .. }) = store.find_first(&key, snapshot)? else {
             return epoch.is_still(snapshot).then(|| self.observe(&key, Fetched::Miss(None)));
         };
         crash::at(Point::ReadFound);
@@ -236,7 +236,7 @@ impl<'a, O: Observer> Reader<'a, O> {
                     self.observer.count(Counter::SlowHits);
                 }
                 if !place.slot.is_hot() {
-                    self.observer.saw(Sighting { hash: key.hash, place });
+                    self.observer.saw(Hit { hash: key.hash, place });
                 }
                 Some(item)
             }

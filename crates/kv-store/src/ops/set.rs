@@ -58,20 +58,20 @@ impl Writer<'_> {
                 outcome => break outcome,
             }
         };
-        self.tally.add(
+        self.counters.add(
             Counter::Sets,
             (!matches!(outcome, Err(Error::LockTimeout(_) | Error::Retired | Error::BackupBusy)))
                 .into(),
         );
         match (&outcome, write.cas) {
-            (Ok(Ok(_)), None) => self.tally.count(Counter::TotalItems),
+            (Ok(Ok(_)), None) => self.counters.count(Counter::TotalItems),
             (Ok(Ok(_)), Some(_)) => {
-                self.tally.count(Counter::TotalItems);
-                self.tally.count(Counter::CasHits);
+                self.counters.count(Counter::TotalItems);
+                self.counters.count(Counter::CasHits);
             }
-            (Ok(Err(Declined::Changed)), _) => self.tally.count(Counter::CasBadval),
-            (Ok(Err(Declined::NotFound)), _) => self.tally.count(Counter::CasMisses),
-            (Err(Error::OutOfMemory), _) => self.tally.count(Counter::NoMemory),
+            (Ok(Err(Declined::Changed)), _) => self.counters.count(Counter::CasBadval),
+            (Ok(Err(Declined::NotFound)), _) => self.counters.count(Counter::CasMisses),
+            (Err(Error::OutOfMemory), _) => self.counters.count(Counter::NoMemory),
             _ => {}
         }
         outcome
@@ -89,7 +89,7 @@ impl Writer<'_> {
     }
 
     fn too_large(&self, len: usize) -> Error {
-        self.tally.count(Counter::TooLarge);
+        self.counters.count(Counter::TooLarge);
         Error::ValueTooLarge { len, limit: self.store.max_value_bytes() }
     }
 

@@ -10,14 +10,14 @@ use crate::crash::{self, Point};
 use crate::index::{Place, Slot};
 use crate::log::{Appender, Attributes, Draft, Form};
 use crate::lookup::{Found, Key};
-use crate::{Caller, Counter, Expiry, Store, Tally};
+use crate::{Caller, Counter, Expiry, Store, ThreadCounters};
 
 const MOST_DIGITS: usize = 20;
 
 pub struct Shortcut<'a> {
     store: &'a Store,
     owner: Owner,
-    tally: Tally<'a>,
+    counters: ThreadCounters<'a>,
     key: Key<'a>,
 }
 
@@ -27,7 +27,12 @@ impl Store {
     pub fn shortcut<'a>(&'a self, caller: &Caller, key: &'a [u8]) -> Option<Shortcut<'a>> {
         let key = self.key(key).ok().filter(|_| self.journal.is_none())?;
         self.index.prefetch_for_write(key.address);
-        Some(Shortcut { store: self, owner: caller.owner, tally: self.tally(caller.block), key })
+        Some(Shortcut {
+            store: self,
+            owner: caller.owner,
+            counters: self.thread_counters(caller.block),
+            key,
+        })
     }
 }
 
@@ -56,10 +61,10 @@ impl<'a> Shortcut<'a> {
             store.persist_evictions(key.address.bucket);
             let vacancy = store.ready_vacancy(key.address)?;
             crash::at(Point::VacancyChosen);
-            store.occupy(vacancy, &mut self.lane(&draft)?, &draft, self.tally);
+            store.occupy(vacancy, &mut self.lane(&draft)?, &draft, self.counters);
         }
-        self.tally.count(Counter::Sets);
-        self.tally.count(Counter::TotalItems);
+        self.counters.count(Counter::Sets);
+        self.counters.count(Counter::TotalItems);
         Some(cas)
     }
 
@@ -70,8 +75,8 @@ impl<'a> Shortcut<'a> {
             (self.store, self.key.address, self.lock()?);
         let old = self.item_at(self.place()??, flush, snapshot)?;
         store
-            .vacate(address.bucket, &old, self.tally)
-            .then(|| self.tally.count(Counter::DeleteHits))
+            .vacate(address.bucket, &old, self.counters)
+            .then(|| self.counters.count(Counter::DeleteHits))
     }
 
     /// Returns the new number.
@@ -90,7 +95,7 @@ impl<'a> Shortcut<'a> {
             .draft(digits.format(number).as_bytes(), Attributes { cas, ..old.record.attributes() });
         let mut lane = self.lane(&draft)?;
         self.replace(Some(&old), lane.append(&draft), draft.size())?;
-        self.tally.count(direction.counters().0);
+        self.counters.count(direction.counters().0);
         Some(number)
     }
 
@@ -155,7 +160,7 @@ impl<'a> Shortcut<'a> {
         match old {
             Some(old) if self.store.supersede(old.place, old.record.size(), successor) => {
                 crash::at(Point::Committed);
-                self.tally.add(Counter::Bytes, size as i64 - old.record.size() as i64);
+                self.counters.add(Counter::Bytes, size as i64 - old.record.size() as i64);
                 Some(())
             }
             _ => {

@@ -3,12 +3,12 @@
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use super::FlushState;
-use super::rebuilds::stop_timing;
+use super::leases::stop_timing;
 use crate::crash::{self, Point};
 use crate::index::{BucketId, Kind, Slot, Vacancy};
 use crate::log::{Appender, Draft, Form};
 use crate::lookup::{Found, Key};
-use crate::{Counter, Error, Store, Tally};
+use crate::{Counter, Error, Store, ThreadCounters};
 
 /// A token's low bits name its bucket, so that keys rarely share one.
 const CAS_STEP: u64 = 1 << 12;
@@ -38,7 +38,7 @@ impl Store {
         vacancy: Vacancy<'_>,
         lane: &mut Appender<'_>,
         draft: &Draft<'_>,
-        tally: Tally<'_>,
+        counters: ThreadCounters<'_>,
     ) {
         let (Key { hash, address, .. }, is_chunk) = (*draft.key, draft.form == Form::Chunk);
         let returning = vacancy.ghost.is_some_and(|ghost| self.index.ghosts().is_fresh(ghost));
@@ -48,24 +48,29 @@ impl Store {
         self.persist(vacancy.word);
         crash::at(if is_chunk { Point::ChunkInserted } else { Point::Committed });
         self.index.set_population(address.bucket, self.index.population(address.bucket) + 1);
-        tally.add(Counter::Bytes, draft.size() as i64);
-        tally.add(Counter::Items, (!is_chunk).into());
+        counters.add(Counter::Bytes, draft.size() as i64);
+        counters.add(Counter::Items, (!is_chunk).into());
         if vacancy.ghost.is_some_and(|ghost| self.index.ghosts().is_near(ghost)) && !is_chunk {
-            tally.count(Counter::NearMisses);
+            counters.count(Counter::NearMisses);
         }
         if let Some(stopwatch) = self.stopwatch(hash) {
-            stop_timing(stopwatch, hash, tally);
+            stop_timing(stopwatch, hash, counters);
         }
     }
 
     /// Empties an entry's slot. False if a cleaner was faster.
     #[inline(always)]
-    pub(super) fn vacate(&self, bucket: BucketId, found: &Found<'_>, tally: Tally<'_>) -> bool {
+    pub(super) fn vacate(
+        &self,
+        bucket: BucketId,
+        found: &Found<'_>,
+        counters: ThreadCounters<'_>,
+    ) -> bool {
         if !self.supersede(found.place, found.record.size(), |_| Slot::EMPTY) {
             return false;
         }
         crash::at(Point::Removed);
-        self.count_removal(bucket, found.place.slot, found.record.size(), tally);
+        self.count_removal(bucket, found.place.slot, found.record.size(), counters);
         // The table may be worth shrinking by now.
         if self.index.population(bucket).is_power_of_two() {
             self.doorbell().nudge();
@@ -79,10 +84,10 @@ impl Store {
         bucket: BucketId,
         slot: Slot,
         record_bytes: usize,
-        tally: Tally<'_>,
+        counters: ThreadCounters<'_>,
     ) {
         self.index.set_population(bucket, self.index.population(bucket).saturating_sub(1));
-        tally.add(Counter::Bytes, -(record_bytes as i64));
-        tally.add(Counter::Items, -i64::from(slot.kind() == Kind::Item));
+        counters.add(Counter::Bytes, -(record_bytes as i64));
+        counters.add(Counter::Items, -i64::from(slot.kind() == Kind::Item));
     }
 }

@@ -99,7 +99,7 @@ impl Writer<'_> {
         if !store.supersede(place, size, |slot| slot.moved_to(offset)) {
             store.add_dead(offset, size);
         } else if parsed.record.form() != Form::Chunk {
-            self.tally.count(if tier == Tier::Fast {
+            self.counters.count(if tier == Tier::Fast {
                 Counter::Promotions
             } else {
                 Counter::Demotions

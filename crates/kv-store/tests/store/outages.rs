@@ -190,7 +190,7 @@ impl Scene {
             (old, new, dice)
         };
         let (name, mut scratch) = (key(number), vec![0; SCRATCH_BYTES]);
-        let writer = self.heap.store.writer(&caller(owner), &mut scratch).impatient();
+        let writer = self.heap.store.writer(&caller(owner), &mut scratch).without_waiting();
         let shortcut =
             || self.heap.store.shortcut(&caller(owner), &name).filter(|_| number.is_multiple_of(2));
         let result = match new {
@@ -240,7 +240,7 @@ impl Scene {
             self.write(2, number);
         } else if !plan.evict
             && self.machine().rng.random_bool(0.03)
-            && self.heap.store.holdings().all(|(_, held)| !matches!(held, Holding::Seat(_)))
+            && self.heap.store.holdings().all(|(_, held)| !matches!(held, Holding::Cleaner(_)))
         {
             self.heap
                 .with_writer(2, |writer| (0..12).for_each(|_| _ = writer.shed(false).unwrap()));

@@ -11,7 +11,7 @@ use crate::syscall::syscall;
 const THREAD_ID_MASK: u32 = 0x3fff_ffff;
 
 #[repr(transparent)]
-pub struct VigilWord(AtomicU32);
+pub struct AliveFlag(AtomicU32);
 
 /// The kernel's `robust_list_head`, followed by its one entry.
 #[repr(C)]
@@ -23,21 +23,21 @@ struct RobustList {
 }
 const HEAD_BYTES: usize = std::mem::offset_of!(RobustList, entry_next);
 
-/// Keeps a [`VigilWord`] set until it is dropped or this thread dies. Meanwhile the thread must
+/// Keeps an [`AliveFlag`] raised until it is dropped or this thread dies. Meanwhile the thread must
 /// not use robust pthread mutexes.
-pub struct Vigil<'a> {
-    word: &'a VigilWord,
+pub struct RaisedFlag<'a> {
+    word: &'a AliveFlag,
     previous: usize,
     _list: Box<RobustList>,
 }
 
-impl VigilWord {
+impl AliveFlag {
     #[inline]
-    pub fn is_kept(&self) -> bool {
+    pub fn is_raised(&self) -> bool {
         self.0.load(Relaxed) & THREAD_ID_MASK != 0
     }
 
-    pub fn keep(&self) -> io::Result<Vigil<'_>> {
+    pub fn raise(&self) -> io::Result<RaisedFlag<'_>> {
         let null = std::ptr::null();
         let mut list =
             Box::new(RobustList { first: null, futex_offset: 0, pending: null, entry_next: null });
@@ -53,13 +53,13 @@ impl VigilWord {
             let list = (&raw const *list).expose_provenance();
             syscall(libc::SYS_set_robust_list, &[list, HEAD_BYTES])?;
         }
-        let vigil = Vigil { word: self, previous, _list: list };
-        vigil.renew();
-        Ok(vigil)
+        let alive_flag = RaisedFlag { word: self, previous, _list: list };
+        alive_flag.renew();
+        Ok(alive_flag)
     }
 }
 
-impl Vigil<'_> {
+impl RaisedFlag<'_> {
     /// Sets the word again, in case it was damaged.
     pub fn renew(&self) {
         // SAFETY: `gettid` has no preconditions.
@@ -67,7 +67,7 @@ impl Vigil<'_> {
     }
 }
 
-impl Drop for Vigil<'_> {
+impl Drop for RaisedFlag<'_> {
     fn drop(&mut self) {
         self.word.0.store(0, SeqCst);
         // SAFETY: raw pointers keep this type on its thread, whose list `previous` was.

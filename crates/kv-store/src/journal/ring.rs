@@ -1,5 +1,5 @@
 //! Noting a change. The hash goes into the ring before the change commits, and is counted after.
-//! So the follower reads one place past the count of a held pen, and an heir counts that place.
+//! So the follower reads one place past the count of a held ring, and an heir counts that place.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -7,26 +7,26 @@ use kv_heap::{Guard, Owner, host};
 
 use super::Journal;
 use crate::crash::{self, Point};
-use crate::format::{PENS, Pen};
+use crate::format::{RINGS, Ring};
 use crate::{Error, Store, Writer};
 
-/// Neighbouring CPUs start this many pens apart, and go on to the next when a ring is full.
+/// Neighbouring CPUs start this many rings apart, and go on to the next when a ring is full.
 const CPU_STRIDE: usize = 11;
 
 /// Hold this while the change commits.
 pub(crate) struct Note<'a> {
-    pen: &'a Pen,
+    ring: &'a Ring,
     _guard: Guard<'a>,
 }
 
 impl Drop for Note<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.pen.count_note();
+        self.ring.count_note();
     }
 }
 
-impl Pen {
+impl Ring {
     #[inline]
     pub(super) fn pending(&self) -> u64 {
         let released = self.released.load(Acquire);
@@ -40,28 +40,28 @@ impl Pen {
 }
 
 impl Journal {
-    /// A value larger than a pen's share gets an empty pen, and only so many pens take one.
+    /// A value larger than a ring's share gets an empty ring, and only so many rings take one.
     #[inline]
     fn has_room(&self, number: usize, bytes: u64) -> bool {
-        let (pen, allowance) = (&self.pens[number], self.head.allowance.load(Relaxed));
+        let (ring, allowance) = (&self.rings[number], self.head.allowance.load(Relaxed));
         let pending_bytes =
-            pen.noted_bytes.load(Relaxed).wrapping_sub(pen.released_bytes.load(Relaxed));
-        pen.pending() < self.ring_len()
+            ring.noted_bytes.load(Relaxed).wrapping_sub(ring.released_bytes.load(Relaxed));
+        ring.pending() < self.ring_len()
             && (bytes == 0
-                || pending_bytes.saturating_add(bytes) <= allowance / PENS as u64
+                || pending_bytes.saturating_add(bytes) <= allowance / RINGS as u64
                 || (pending_bytes == 0 && number as u64 * bytes <= allowance))
     }
 
-    /// Takes a pen that is free, or whose holder is dead.
+    /// Takes a ring that is free, or whose holder is dead.
     pub(super) fn inherit<'a>(
         &self,
-        pen: &'a Pen,
+        ring: &'a Ring,
         owner: Owner,
         store: &Store,
     ) -> Option<Guard<'a>> {
-        let guard = pen.lock.try_inherit(owner, &*store.liveness)?;
-        if guard.inherited() && pen.pending() < self.ring_len() {
-            pen.count_note();
+        let guard = ring.lock.try_inherit(owner, &*store.liveness)?;
+        if guard.inherited() && ring.pending() < self.ring_len() {
+            ring.count_note();
         }
         Some(guard)
     }
@@ -70,24 +70,24 @@ impl Journal {
     fn try_note<'a>(
         &'a self,
         (hash, bytes): (u64, u64),
-        lock: impl Fn(&'a Pen) -> Option<Guard<'a>>,
+        lock: impl Fn(&'a Ring) -> Option<Guard<'a>>,
     ) -> Option<Note<'a>> {
         let first = host::current_cpu() * CPU_STRIDE;
-        let (step, number, guard) = (0..PENS).find_map(|step| {
-            let number = (first + step) % PENS;
+        let (step, number, guard) = (0..RINGS).find_map(|step| {
+            let number = (first + step) % RINGS;
             self.has_room(number, bytes).then_some(())?;
-            let guard = lock(&self.pens[number])?;
+            let guard = lock(&self.rings[number])?;
             self.has_room(number, bytes).then_some((step, number, guard))
         })?;
-        let pen = &self.pens[number];
-        self.place(number, pen.noted.load(Relaxed)).store(hash, Release);
-        pen.noted_bytes.store(pen.noted_bytes.load(Relaxed).wrapping_add(bytes), Relaxed);
+        let ring = &self.rings[number];
+        self.place(number, ring.noted.load(Relaxed)).store(hash, Release);
+        ring.noted_bytes.store(ring.noted_bytes.load(Relaxed).wrapping_add(bytes), Relaxed);
         self.start_clock();
         if step >= CPU_STRIDE {
             self.ask_for_round();
         }
         crash::at(Point::Noted);
-        Some(Note { pen, _guard: guard })
+        Some(Note { ring, _guard: guard })
     }
 }
 
@@ -100,10 +100,10 @@ impl<'a> Writer<'a> {
 
     #[inline(never)]
     fn note_in(&self, journal: &'a Journal, note: (u64, u64)) -> Result<Note<'a>, Error> {
-        match journal.try_note(note, |pen| pen.lock.try_lock(self.owner)) {
+        match journal.try_note(note, |ring| ring.lock.try_lock(self.owner)) {
             Some(note) => Ok(note),
             None => self.await_disk(journal, || {
-                journal.try_note(note, |pen| journal.inherit(pen, self.owner, self.store))
+                journal.try_note(note, |ring| journal.inherit(ring, self.owner, self.store))
             }),
         }
     }

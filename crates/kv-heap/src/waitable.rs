@@ -6,9 +6,9 @@ use crate::futex;
 
 /// A number that any process can wait to see change.
 #[repr(transparent)]
-pub struct Beacon(AtomicU64);
+pub struct Waitable(AtomicU64);
 
-impl Beacon {
+impl Waitable {
     pub fn get(&self) -> u64 {
         self.0.load(SeqCst)
     }

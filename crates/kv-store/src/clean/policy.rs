@@ -74,7 +74,7 @@ impl Store {
         let held = self.held_segments(tier);
         let windows = held.div_ceil(WINDOW).max(1);
         let first = if windows > 1 {
-            self.header.survey_cursor.fetch_add(1, Relaxed) as usize % windows
+            self.header.policy_cursor.fetch_add(1, Relaxed) as usize % windows
         } else {
             0
         };

@@ -1,4 +1,4 @@
-//! Missed values: whose turn it is to rebuild one, and how long that takes.
+//! Missed values: who has the lease to compute one, and how long that takes.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use kv_heap::{Owner, host};
 
-use crate::format::TurnSet;
-use crate::{Counter, Error, Store, Tally, Writer};
+use crate::format::LeaseSet;
+use crate::{Counter, Error, Store, ThreadCounters, Writer};
 
 /// A timed miss is the key's tag, and then the low bits of its microsecond.
 const TIME_MASK: u64 = (1 << 40) - 1;
@@ -18,15 +18,15 @@ const TIMED_SHARE: u64 = 4;
 
 /// What a caller that has missed a key is to do. The numbers are part of the control protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Turn {
+pub enum Lease {
     Rebuild = 0,
     Wait = 1,
     ReadAgain = 2,
 }
 
 impl Store {
-    fn turn_set(&self, hash: u64) -> &TurnSet {
-        &self.turn_sets[hash as usize % self.turn_sets.len()]
+    fn lease_set(&self, hash: u64) -> &LeaseSet {
+        &self.lease_sets[hash as usize % self.lease_sets.len()]
     }
 
     /// The word in which a miss of this key is timed, if it is.
@@ -43,21 +43,21 @@ pub(super) fn start_timing(stopwatch: &AtomicU64, hash: u64) {
 }
 
 #[cold]
-pub(super) fn stop_timing(stopwatch: &AtomicU64, hash: u64, tally: Tally<'_>) {
+pub(super) fn stop_timing(stopwatch: &AtomicU64, hash: u64, counters: ThreadCounters<'_>) {
     let started = stopwatch.load(Relaxed);
     let micros = host::unix_micros().wrapping_sub(started) & TIME_MASK;
     if (started ^ hash) & !TIME_MASK == 0 && micros < LONGEST_GAP_MICROS {
         stopwatch.store(0, Relaxed);
-        tally.count(Counter::TimedMisses);
-        tally.add(Counter::TimedMissNanos, 1000 * micros as i64);
+        counters.count(Counter::TimedMisses);
+        counters.add(Counter::TimedMissNanos, 1000 * micros as i64);
     }
 }
 
 impl Writer<'_> {
-    /// A turn ends with [`Writer::end_turn`], with its owner's death, or after `longest`.
-    pub fn take_turn(&self, key: &[u8], longest: Duration) -> Result<Turn, Error> {
+    /// A lease ends with [`Writer::end_lease`], with its owner's death, or after `longest`.
+    pub fn take_lease(&self, key: &[u8], longest: Duration) -> Result<Lease, Error> {
         let (store, hash) = (self.store, self.store.key(key)?.hash);
-        let (set, now) = (store.turn_set(hash), store.clock.millis());
+        let (set, now) = (store.lease_set(hash), store.clock.millis());
         let holder = |index: usize| {
             let entry = &set.entries[index];
             Owner::from_bits(entry.owner.load(SeqCst)).filter(|_| entry.until.load(Relaxed) >= now)
@@ -69,15 +69,15 @@ impl Writer<'_> {
         };
         // Waiters ask again and again, so they keep off the lock.
         if must_wait() {
-            return Ok(Turn::Wait);
+            return Ok(Lease::Wait);
         }
         let _guard = self.wait_for(&set.lock)?;
         if must_wait() {
-            return Ok(Turn::Wait);
+            return Ok(Lease::Wait);
         } else if store.reader(()).head(key)?.is_some() {
-            return Ok(Turn::ReadAgain);
+            return Ok(Lease::ReadAgain);
         }
-        // In a full set the caller rebuilds without a turn. That costs work, but blocks nobody.
+        // In a full set the caller computes without a lease. That costs work, but blocks nobody.
         let free = places().find(|&index| holder(index).is_none());
         if let Some(index) = free.or_else(|| places().find(|&index| !is_taken(index))) {
             let entry = &set.entries[index];
@@ -86,12 +86,12 @@ impl Writer<'_> {
             entry.until.store(now.saturating_add(longest.as_millis() as u64), Relaxed);
             entry.owner.store(self.owner.bits(), SeqCst);
         }
-        Ok(Turn::Rebuild)
+        Ok(Lease::Rebuild)
     }
 
-    pub fn end_turn(&self, key: &[u8]) -> Result<(), Error> {
+    pub fn end_lease(&self, key: &[u8]) -> Result<(), Error> {
         let hash = self.store.key(key)?.hash;
-        let entries = self.store.turn_set(hash).entries.iter();
+        let entries = self.store.lease_set(hash).entries.iter();
         for entry in entries.filter(|entry| entry.hash.load(Relaxed) == hash) {
             let _ = entry.owner.compare_exchange(self.owner.bits(), 0, SeqCst, Relaxed);
         }
@@ -100,7 +100,7 @@ impl Writer<'_> {
 
     /// Counts what one miss has cost.
     pub fn report_cost(&self, nanos: u64) {
-        self.tally.count(Counter::Rebuilds);
-        self.tally.add(Counter::RebuildNanos, nanos.min(1 << 50) as i64);
+        self.counters.count(Counter::Rebuilds);
+        self.counters.add(Counter::RebuildNanos, nanos.min(1 << 50) as i64);
     }
 }
