@@ -2,7 +2,19 @@
 
 use kv_store::{Counter, Error, Expiry, Item, Outcome, Store, Write, Writer};
 
-use crate::{Host, Pause, Recency, Rules};
+use crate::{Host, Recency, Rules};
+
+/// Why a step did nothing. It has consumed no input.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pause {
+    NeedsInput,
+    /// Somebody holds a lock: try again soon.
+    Locked,
+    /// The heap is being replaced: try again, with the new one if it is ready.
+    Moving,
+    /// Send the output, and hang up.
+    Close,
+}
 
 /// What a session works with during one step.
 pub struct Exchange<'a> {

@@ -2,6 +2,9 @@
 
 use std::task::Poll;
 
+/// The version of memcached that we answer as. Clients choose features by it.
+pub const VERSION: &str = "1.6.18";
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     /// With the meta commands.

@@ -2,23 +2,33 @@
 //!
 //! A [`Session`] turns bytes into calls on the store and replies into bytes. It does no I/O and
 //! waits for no lock, and each step does a bounded amount of work.
+//!
+//! Imports point down this list:
+//!
+//! - `session` chooses the protocol, and resumes a command that takes several steps.
+//! - `text`, `meta` and `binary` carry out the commands. `text` hands the meta commands on.
+//! - `step` is what a command returns. `multi_get` and `dump` are the ones that can be resumed.
+//! - `line`, `errors` and `reply` read and write text.
+//! - `exchange` calls the store, and `host` is the server around it.
 
 #![forbid(unsafe_code)]
 
 mod binary;
+mod dump;
+mod errors;
 mod exchange;
 mod host;
+mod line;
 mod meta;
+mod multi_get;
 mod recency;
 mod reply;
 mod session;
+mod step;
 mod text;
 
-pub use exchange::Exchange;
-pub use host::{Figures, Host, Protocol, Rules, StatsGroup};
+pub use exchange::{Exchange, Pause};
+pub use host::{Figures, Host, Protocol, Rules, StatsGroup, VERSION};
 pub use recency::Recency;
-pub use session::{Pause, Session};
+pub use session::Session;
 pub use text::LONGEST_LINE_BYTES;
-
-/// The version of memcached that we answer as. Clients choose features by it.
-pub const VERSION: &str = "1.6.18";

@@ -1,47 +1,7 @@
 //! One connection's place in its conversation.
 
-use crate::text::{Dump, MultiGet};
-use crate::{Exchange, Protocol, binary, text};
-
-/// Why a step did nothing. It has consumed no input.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pause {
-    NeedsInput,
-    /// Somebody holds a lock: try again soon.
-    Locked,
-    /// The heap is being replaced: try again, with the new one if it is ready.
-    Moving,
-    /// Send the output, and hang up.
-    Close,
-}
-
-/// What is left of a command that takes several steps.
-pub(crate) enum Sequel {
-    /// This many bytes of input are to be dropped.
-    Skip(usize),
-    MultiGet(MultiGet),
-    Dump(Box<Dump>),
-}
-
-/// How much input a step has consumed, and what comes of it.
-pub(crate) struct Step {
-    pub consumed: usize,
-    pub sequel: Option<Sequel>,
-}
-
-impl Step {
-    pub fn done(consumed: usize) -> Self {
-        Self { consumed, sequel: None }
-    }
-
-    pub fn then(consumed: usize, sequel: Sequel) -> Self {
-        Self { consumed, sequel: Some(sequel) }
-    }
-
-    pub fn skipping(consumed: usize, skipped: usize) -> Self {
-        Self { consumed, sequel: (skipped > 0).then_some(Sequel::Skip(skipped)) }
-    }
-}
+use crate::step::{Sequel, Step};
+use crate::{Exchange, Pause, Protocol, binary, text};
 
 #[derive(Default)]
 pub struct Session {
@@ -61,7 +21,10 @@ impl Session {
             Some(Sequel::Skip(left)) => {
                 Step::skipping(input.len().min(*left), left.saturating_sub(input.len()))
             }
-            Some(Sequel::MultiGet(rest)) => rest.next(input, x)?,
+            Some(Sequel::MultiGet(get)) => {
+                let consumed = get.next(input, x)?;
+                Step::within(consumed, *get)
+            }
             Some(Sequel::Dump(dump)) => {
                 if dump.next(x) {
                     return Ok(0);

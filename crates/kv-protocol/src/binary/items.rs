@@ -2,8 +2,8 @@
 
 use kv_store::{Arithmetic, Declined, Direction, Error, Mode, Write};
 
-use super::Request;
 use super::packet::{Response, Status};
+use super::request::Request;
 use crate::{Exchange, Pause};
 
 /// In place of an expiry, this says that a missing counter is not to be created.

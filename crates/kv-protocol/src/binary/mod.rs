@@ -3,26 +3,18 @@
 mod items;
 mod opcode;
 mod packet;
+mod request;
 
-use kv_store::{Error, Expiry, MAX_KEY_BYTES};
+use kv_store::MAX_KEY_BYTES;
 use zerocopy::FromBytes;
 
 pub(crate) use packet::REQUEST;
 
-use crate::session::Step;
+use crate::step::Step;
 use crate::{Exchange, Pause, StatsGroup, VERSION};
 use opcode::Command;
 use packet::{Header, Response, Status};
-
-struct Request<'a> {
-    header: Header,
-    quiet: bool,
-    extras: &'a [u8],
-    key: &'a [u8],
-    value_len: usize,
-    /// The input from the value on, which may not all be there yet.
-    rest: &'a [u8],
-}
+use request::Request;
 
 pub(crate) fn begin(input: &[u8], x: &mut Exchange<'_>) -> Result<Step, Pause> {
     let (header, body) = Header::read_from_prefix(input).map_err(|_| Pause::NeedsInput)?;
@@ -93,36 +85,5 @@ impl Request<'_> {
             }
         }
         self.succeed(0, &[], x);
-    }
-
-    /// Bytes of the extras, or zeros if the request has none.
-    fn extra<const N: usize>(&self, at: usize) -> [u8; N] {
-        self.extras.get(at..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
-    }
-
-    fn expiry_at(&self, at: usize) -> Expiry {
-        Expiry::from_memcached(u32::from_be_bytes(self.extra(at)).into())
-    }
-
-    fn succeed(&self, cas: u64, value: &[u8], x: &mut Exchange<'_>) {
-        if !self.quiet {
-            Response { cas: x.token(cas), value, ..Response::default() }.send(&self.header, x.out);
-        }
-    }
-
-    fn fail(&self, status: Status, x: &mut Exchange<'_>) {
-        Response::failure(status).send(&self.header, x.out);
-    }
-
-    fn report(&self, error: Error, x: &mut Exchange<'_>) {
-        match error {
-            Error::ValueTooLarge { .. } => self.fail(Status::TooLarge, x),
-            Error::OutOfMemory => self.fail(Status::OutOfMemory, x),
-            _ => Response {
-                value: x.explain(error).as_bytes(),
-                ..Response::failure(Status::Temporary)
-            }
-            .send(&self.header, x.out),
-        }
     }
 }

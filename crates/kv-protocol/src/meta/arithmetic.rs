@@ -2,10 +2,11 @@
 
 use kv_store::{Arithmetic, Declined, Direction};
 
+use super::outcome::{Failure, code, conclude};
 use super::request::{BAD_FLAG, Request, check_line};
-use super::{Failure, code, conclude};
+use crate::errors::NOT_NUMERIC;
+use crate::line::Line;
 use crate::reply::Reply;
-use crate::text::{Line, NOT_NUMERIC};
 use crate::{Exchange, Pause};
 
 pub(crate) fn count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {

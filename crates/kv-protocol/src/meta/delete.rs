@@ -2,10 +2,10 @@
 
 use kv_store::{Amendment, Declined, Item, Marks};
 
+use super::outcome::{Failure, code, conclude};
 use super::request::{BAD_FLAG, Request, check_line};
-use super::{Failure, code, conclude};
+use crate::line::Line;
 use crate::reply::Reply;
-use crate::text::Line;
 use crate::{Exchange, Pause};
 
 pub(crate) fn delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {

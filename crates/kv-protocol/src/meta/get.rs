@@ -5,10 +5,12 @@ use kv_store::{
     Write,
 };
 
+use super::outcome::{Failure, conclude};
 use super::request::{Request, check_line};
-use super::{Failure, conclude};
+use crate::dump::describe;
+use crate::errors::BAD_FORMAT;
+use crate::line::Line;
 use crate::reply::Reply;
-use crate::text::{BAD_FORMAT, Line, describe};
 use crate::{Exchange, Pause};
 
 /// How often other writers may get in between a read and its amendment.

@@ -3,64 +3,11 @@
 mod arithmetic;
 mod delete;
 mod get;
+mod outcome;
 mod request;
 mod set;
-
-use kv_store::{Declined, Error};
 
 pub(crate) use arithmetic::count;
 pub(crate) use delete::delete;
 pub(crate) use get::{debug, get};
 pub(crate) use set::set;
-
-use crate::reply::Reply;
-use crate::text::server_error;
-use crate::{Exchange, Pause};
-
-/// Why a command ends without its usual reply.
-enum Failure {
-    Complaint(&'static str),
-    Store(Error),
-    Pause(Pause),
-}
-
-impl From<&'static str> for Failure {
-    fn from(complaint: &'static str) -> Self {
-        Self::Complaint(complaint)
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Store(error)
-    }
-}
-
-impl From<Pause> for Failure {
-    fn from(pause: Pause) -> Self {
-        Self::Pause(pause)
-    }
-}
-
-/// Errors are sent even in quiet mode.
-fn conclude(result: Result<(), Failure>, x: &mut Exchange<'_>) -> Result<(), Pause> {
-    match result {
-        Ok(()) => {}
-        Err(Failure::Complaint(complaint)) => x.out.line(complaint),
-        Err(Failure::Store(error)) => {
-            let complaint = server_error(error, x);
-            x.out.line(complaint);
-        }
-        Err(Failure::Pause(pause)) => return Err(pause),
-    }
-    Ok(())
-}
-
-fn code<T>(outcome: &Result<T, Declined>) -> &'static str {
-    match outcome {
-        Ok(_) => "HD",
-        Err(Declined::NotFound) => "NF",
-        Err(Declined::Changed) => "EX",
-        Err(Declined::NotStored | Declined::NotNumeric) => "NS",
-    }
-}

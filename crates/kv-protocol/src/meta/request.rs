@@ -5,8 +5,9 @@ use base64::engine::general_purpose::{GeneralPurpose, GeneralPurposeConfig};
 use kv_store::{Expiry, MAX_KEY_BYTES};
 
 use crate::Exchange;
+use crate::errors::BAD_FORMAT;
+use crate::line::{Line, expiry, integer};
 use crate::reply::Reply;
-use crate::text::{BAD_FORMAT, Line, expiry, integer};
 
 const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,

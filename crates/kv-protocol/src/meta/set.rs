@@ -2,11 +2,12 @@
 
 use kv_store::{Declined, Error, Mode, Write};
 
+use super::outcome::{Failure, code, conclude};
 use super::request::{Request, check_line};
-use super::{Failure, code, conclude};
+use crate::errors::{BAD_CHUNK, BAD_FORMAT};
+use crate::line::{Line, data_block, data_len};
 use crate::reply::Reply;
-use crate::session::Step;
-use crate::text::{BAD_CHUNK, BAD_FORMAT, Line, data_block, data_len};
+use crate::step::Step;
 use crate::{Exchange, Pause};
 
 pub(crate) fn set(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {

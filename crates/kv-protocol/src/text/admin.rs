@@ -4,9 +4,12 @@ use std::task::Poll;
 
 use kv_store::Expiry;
 
-use super::{BAD_EXPIRY, BAD_FORMAT, Dump, Line, answer, answer_or_fail, expiry, integer};
+use super::answer::{answer, answer_or_fail};
+use crate::dump::Dump;
+use crate::errors::{BAD_EXPIRY, BAD_FORMAT};
+use crate::line::{Line, expiry, integer};
 use crate::reply::Reply;
-use crate::session::{Sequel, Step};
+use crate::step::{Sequel, Step};
 use crate::{Exchange, Pause, StatsGroup, VERSION};
 
 pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {

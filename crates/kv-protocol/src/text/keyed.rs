@@ -2,7 +2,9 @@
 
 use kv_store::{Arithmetic, Declined, Direction};
 
-use super::{BAD_EXPIRY, BAD_FORMAT, Line, NOT_NUMERIC, answer_or_fail, expiry, integer};
+use super::answer::answer_or_fail;
+use crate::errors::{BAD_EXPIRY, BAD_FORMAT, NOT_NUMERIC};
+use crate::line::{Line, expiry, integer};
 use crate::reply::Reply;
 use crate::{Exchange, Pause};
 

@@ -1,30 +1,21 @@
 //! The text protocol: finding a line, and the command that it names.
 
 mod admin;
-mod dump;
+mod answer;
 mod keyed;
-mod line;
 mod retrieval;
 mod storage;
 
-use kv_store::{Direction, Error, Mode};
+use kv_store::{Direction, Mode};
 
-pub(crate) use dump::{Dump, describe};
-pub(crate) use line::{Line, expiry, integer};
-pub(crate) use retrieval::MultiGet;
-pub(crate) use storage::{BAD_CHUNK, data_block, data_len};
-
+use crate::line::Line;
 use crate::reply::Reply;
-use crate::session::Step;
+use crate::step::Step;
 use crate::{Exchange, Pause, meta};
 
 /// For a multi-get: enough for 100,000 keys of the greatest length.
 pub const LONGEST_LINE_BYTES: usize = 25 << 20;
 const LONGEST_OTHER_LINE_BYTES: usize = 16 << 10;
-
-pub(crate) const BAD_FORMAT: &str = "CLIENT_ERROR bad command line format";
-pub(crate) const NOT_NUMERIC: &str = "CLIENT_ERROR cannot increment or decrement non-numeric value";
-const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
 
 pub(crate) fn begin(
     input: &[u8],
@@ -65,22 +56,4 @@ pub(crate) fn begin(
 fn lists_keys(input: &[u8]) -> bool {
     let start = input[..100].trim_ascii_start();
     ["get ", "gets ", "gat ", "gats "].iter().any(|name| start.starts_with(name.as_bytes()))
-}
-
-/// `noreply` silences errors too, as in memcached.
-fn answer(line: &Line<'_>, reply: impl AsRef<[u8]>, x: &mut Exchange<'_>) {
-    if !line.wants_silence() {
-        x.out.line(reply);
-    }
-}
-
-pub(crate) fn server_error(error: Error, x: &Exchange<'_>) -> String {
-    format!("SERVER_ERROR {}", x.explain(error))
-}
-
-fn answer_or_fail(line: &Line<'_>, reply: Result<&str, Error>, x: &mut Exchange<'_>) {
-    match reply {
-        Ok(reply) => answer(line, reply, x),
-        Err(error) => answer(line, server_error(error, x), x),
-    }
 }

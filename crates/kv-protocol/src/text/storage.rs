@@ -2,12 +2,12 @@
 
 use kv_store::{Declined, Error, Mode, Write};
 
-use super::{BAD_FORMAT, Line, answer, answer_or_fail, expiry, integer};
+use super::answer::{answer, answer_or_fail};
+use crate::errors::{BAD_CHUNK, BAD_FORMAT};
+use crate::line::{Line, data_block, data_len, expiry, integer};
 use crate::reply::Reply;
-use crate::session::Step;
+use crate::step::Step;
 use crate::{Exchange, Pause};
-
-pub(crate) const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
 
 pub(super) fn store(line: &Line<'_>, mode: Mode, x: &mut Exchange<'_>) -> Result<Step, Pause> {
     let has_cas = line.words()[0] == b"cas";
@@ -48,13 +48,4 @@ fn parse<'a>(line: &Line<'a>, mode: Mode, has_cas: bool) -> Option<(&'a [u8], us
         ..Write::default()
     };
     Some((line.key()?, data_len(words[4])?, write))
-}
-
-pub(crate) fn data_len(word: &[u8]) -> Option<usize> {
-    integer(word).filter(|&len| len <= i32::MAX as usize - 2)
-}
-
-/// `None` if the block does not end as it should.
-pub(crate) fn data_block<'a>(line: &Line<'a>, len: usize) -> Result<Option<&'a [u8]>, Pause> {
-    Ok(line.rest.get(..len + 2).ok_or(Pause::NeedsInput)?.strip_suffix(b"\r\n"))
 }

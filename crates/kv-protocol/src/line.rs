@@ -2,6 +2,8 @@
 
 use kv_store::{Expiry, MAX_KEY_BYTES};
 
+use crate::Pause;
+
 /// Only a multi-get has more, and it reads them from the text.
 const MAX_WORDS: usize = 23;
 
@@ -50,7 +52,7 @@ impl<'a> Line<'a> {
     }
 }
 
-pub(super) fn words_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(crate) fn words_of(text: &[u8]) -> impl Iterator<Item = &[u8]> {
     text.split(|&byte| byte == b' ').filter(|word| !word.is_empty())
 }
 
@@ -69,4 +71,13 @@ pub(crate) fn integer<T: TryFrom<i128>>(word: &[u8]) -> Option<T> {
 
 pub(crate) fn expiry(word: &[u8]) -> Option<Expiry> {
     integer(word).map(Expiry::from_memcached_text)
+}
+
+pub(crate) fn data_len(word: &[u8]) -> Option<usize> {
+    integer(word).filter(|&len| len <= i32::MAX as usize - 2)
+}
+
+/// `None` if the block does not end as it should.
+pub(crate) fn data_block<'a>(line: &Line<'a>, len: usize) -> Result<Option<&'a [u8]>, Pause> {
+    Ok(line.rest.get(..len + 2).ok_or(Pause::NeedsInput)?.strip_suffix(b"\r\n"))
 }
