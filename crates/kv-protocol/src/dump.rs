@@ -55,7 +55,9 @@ impl Dump {
                 None => metadump_line(key, &item, x),
                 Some(0) => return Ok(false),
                 Some(left) => {
-                    *left -= usize::from(cachedump_line(key, &x.store.dated(item), x.out))
+                    if cachedump_line(key, &x.store.dated(item), x.out) {
+                        *left -= 1;
+                    }
                 }
             }
         }
@@ -65,7 +67,9 @@ impl Dump {
 
 fn metadump_line(key: &[u8], item: &Item, x: &mut Exchange<'_>) {
     x.out.put("key=");
-    percent_encode(key, ESCAPED).for_each(|part| _ = x.out.put(part));
+    for part in percent_encode(key, ESCAPED) {
+        x.out.put(part);
+    }
     let (now, clock) = (x.store.now(), x.store.clock());
     let expires = if item.expires == 0 { -1 } else { clock.to_wall(item.expires).into() };
     describe(key, item, expires, clock.to_wall(now - x.recency.idle_seconds(item.cas, now)), x);
@@ -79,7 +83,8 @@ pub(crate) fn describe(key: &[u8], item: &Item, exp: i64, la: u32, x: &mut Excha
     x.out.put(" fetch=").put(fetched).put(" cls=1 size=").number(item.stored_bytes(key));
 }
 
-/// This format has no escapes, so it leaves out keys that would need them.
+/// This format has no escapes, so it leaves out keys that would need them. Returns whether it
+/// wrote a line.
 fn cachedump_line(key: &[u8], item: &Item, out: &mut Vec<u8>) -> bool {
     let plain = !key.iter().any(|&byte| byte == b' ' || byte.is_ascii_control());
     if plain {

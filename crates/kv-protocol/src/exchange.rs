@@ -16,7 +16,7 @@ pub enum Pause {
     Close,
 }
 
-/// What a session works with during one step.
+/// What a session works with during one step. The commands call it `x`.
 pub struct Exchange<'a> {
     pub store: &'a Store,
     /// It should be [impatient](Writer::impatient).
@@ -35,6 +35,7 @@ pub struct Exchange<'a> {
 pub(crate) type Attempt<T> = Result<Result<T, Error>, Pause>;
 
 impl Exchange<'_> {
+    /// Turns the errors that will pass into pauses.
     pub(crate) fn attempt<T>(&self, result: Result<T, Error>) -> Attempt<T> {
         match result {
             Err(Error::Retired | Error::BackupBusy) => Err(Pause::Moving),
@@ -68,12 +69,18 @@ impl Exchange<'_> {
             Some(expiry) => writer.get_and_touch(key, expiry, room),
             None => reader.try_get(key, room).map_or_else(|| reader.get(key, room), Ok),
         });
-        self.attempt(item.inspect(|item| item.iter().for_each(|item| self.note_use(item))))
+        if let Ok(Some(item)) = &item {
+            self.note_use(item);
+        }
+        self.attempt(item)
     }
 
     pub(crate) fn touch(&self, key: &[u8], expiry: Expiry) -> Attempt<Option<Item>> {
         let item = self.writer.touch(key, expiry);
-        self.attempt(item.inspect(|item| item.iter().for_each(|item| self.note_use(item))))
+        if let Ok(Some(item)) = &item {
+            self.note_use(item);
+        }
+        self.attempt(item)
     }
 
     pub(crate) fn set(
@@ -100,7 +107,8 @@ impl Exchange<'_> {
         if len <= self.store.max_value_bytes() {
             return Ok(None);
         }
-        Ok(self.attempt::<()>(Err(self.writer.refuse_oversized(key, len, write)))?.err())
+        let error = self.writer.refuse_oversized(key, len, write);
+        Ok(self.attempt::<()>(Err(error))?.err())
     }
 
     pub(crate) fn note_use(&self, item: &Item) {

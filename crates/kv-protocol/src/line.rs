@@ -21,6 +21,7 @@ pub(crate) struct Line<'a> {
 impl<'a> Line<'a> {
     /// `end` is where the line feed is.
     pub fn parse(input: &'a [u8], end: usize) -> Self {
+        debug_assert_eq!(input[end], b'\n');
         let text = input[..end].strip_suffix(b"\r").unwrap_or(&input[..end]);
         // memcached reads its lines as C strings.
         let text = &text[..memchr::memchr(0, text).unwrap_or(text.len())];
@@ -44,10 +45,11 @@ impl<'a> Line<'a> {
 
     /// Where in the text one of its words ends.
     pub fn end_of(&self, word: &[u8]) -> usize {
+        debug_assert!(self.text.as_ptr_range().contains(&word.as_ptr()));
         word.as_ptr_range().end.addr() - self.text.as_ptr().addr()
     }
 
-    pub fn wants_silence(&self) -> bool {
+    pub fn has_noreply(&self) -> bool {
         matches!(self.words(), [.., b"noreply"])
     }
 }
@@ -79,5 +81,6 @@ pub(crate) fn data_len(word: &[u8]) -> Option<usize> {
 
 /// `None` if the block does not end as it should.
 pub(crate) fn data_block<'a>(line: &Line<'a>, len: usize) -> Result<Option<&'a [u8]>, Pause> {
-    Ok(line.rest.get(..len + 2).ok_or(Pause::NeedsInput)?.strip_suffix(b"\r\n"))
+    let block = line.rest.get(..len + 2).ok_or(Pause::NeedsInput)?;
+    Ok(block.strip_suffix(b"\r\n"))
 }

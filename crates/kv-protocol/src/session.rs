@@ -1,12 +1,12 @@
 //! One connection's place in its conversation.
 
-use crate::step::{Sequel, Step};
+use crate::step::{Continuation, Step};
 use crate::{Exchange, Pause, Protocol, binary, text};
 
 #[derive(Default)]
 pub struct Session {
     protocol: Option<Protocol>,
-    sequel: Option<Sequel>,
+    continuation: Option<Continuation>,
     /// How much of the input is known to hold no line end.
     scanned: usize,
 }
@@ -15,30 +15,32 @@ impl Session {
     /// Carries out one command, or one part of a long one, and returns how many bytes of `input`
     /// that used. The next call's input must start with the rest.
     pub fn step(&mut self, input: &[u8], x: &mut Exchange<'_>) -> Result<usize, Pause> {
-        let step = match &mut self.sequel {
+        debug_assert!(self.scanned <= input.len(), "input that was not consumed must come again");
+        let step = match &mut self.continuation {
             None => self.begin(input, x)?,
-            Some(Sequel::Skip(_)) if input.is_empty() => return Err(Pause::NeedsInput),
-            Some(Sequel::Skip(left)) => {
+            Some(Continuation::Skip(_)) if input.is_empty() => return Err(Pause::NeedsInput),
+            Some(Continuation::Skip(left)) => {
                 Step::skipping(input.len().min(*left), left.saturating_sub(input.len()))
             }
-            Some(Sequel::MultiGet(get)) => {
+            Some(Continuation::MultiGet(get)) => {
                 let consumed = get.next(input, x)?;
                 Step::within(consumed, *get)
             }
-            Some(Sequel::Dump(dump)) => {
+            Some(Continuation::Dump(dump)) => {
                 if dump.next(x) {
                     return Ok(0);
                 }
                 Step::done(0)
             }
         };
-        (self.sequel, self.scanned) = (step.sequel, 0);
+        debug_assert!(step.consumed <= input.len());
+        (self.continuation, self.scanned) = (step.continuation, 0);
         Ok(step.consumed)
     }
 
     /// Whether the last step ended a command.
     pub fn is_between_commands(&self) -> bool {
-        self.sequel.is_none()
+        self.continuation.is_none()
     }
 
     pub fn speaks_text(&self) -> bool {

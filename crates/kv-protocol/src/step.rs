@@ -4,7 +4,7 @@ use crate::dump::Dump;
 use crate::multi_get::MultiGet;
 
 /// What is left of a command that takes several steps.
-pub(crate) enum Sequel {
+pub(crate) enum Continuation {
     /// This many bytes of input are to be dropped.
     Skip(usize),
     MultiGet(MultiGet),
@@ -14,16 +14,16 @@ pub(crate) enum Sequel {
 /// How much input a step has consumed, and what comes of it.
 pub(crate) struct Step {
     pub consumed: usize,
-    pub sequel: Option<Sequel>,
+    pub continuation: Option<Continuation>,
 }
 
 impl Step {
     pub fn done(consumed: usize) -> Self {
-        Self { consumed, sequel: None }
+        Self { consumed, continuation: None }
     }
 
-    pub fn then(consumed: usize, sequel: Sequel) -> Self {
-        Self { consumed, sequel: Some(sequel) }
+    pub fn then(consumed: usize, continuation: Continuation) -> Self {
+        Self { consumed, continuation: Some(continuation) }
     }
 
     /// The multi-get goes on unless it has used up its line.
@@ -31,11 +31,11 @@ impl Step {
         if get.is_done() {
             Self::done(consumed)
         } else {
-            Self::then(consumed, Sequel::MultiGet(get))
+            Self::then(consumed, Continuation::MultiGet(get))
         }
     }
 
     pub fn skipping(consumed: usize, skipped: usize) -> Self {
-        Self { consumed, sequel: (skipped > 0).then_some(Sequel::Skip(skipped)) }
+        Self { consumed, continuation: (skipped > 0).then_some(Continuation::Skip(skipped)) }
     }
 }

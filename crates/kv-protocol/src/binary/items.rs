@@ -101,6 +101,9 @@ impl Request<'_> {
     }
 
     fn cas(&self, x: &Exchange<'_>) -> Option<u64> {
-        Some(self.header.cas.get()).filter(|&token| token != 0).map(|token| x.token(token))
+        match self.header.cas.get() {
+            0 => None,
+            token => Some(x.token(token)),
+        }
     }
 }

@@ -42,10 +42,10 @@ pub(crate) fn begin(input: &[u8], x: &mut Exchange<'_>) -> Result<Step, Pause> {
         Some(_) => return hang_up(Status::Invalid),
     }
     let before_value = input.len() - rest.len();
-    Ok(match value_len <= rest.len() {
-        true => Step::done(before_value + value_len),
-        false => Step::skipping(before_value, value_len),
-    })
+    if value_len > rest.len() {
+        return Ok(Step::skipping(before_value, value_len));
+    }
+    Ok(Step::done(before_value + value_len))
 }
 
 impl Request<'_> {

@@ -69,6 +69,7 @@ impl Response<'_> {
 
     pub fn send(&self, request: &Header, out: &mut Vec<u8>) {
         let body_len = self.extras.len() + self.key.len() + self.value.len();
+        debug_assert!(self.key.len() <= u16::MAX.into() && self.extras.len() <= u8::MAX.into());
         let header = Header {
             magic: RESPONSE,
             key_len: (self.key.len() as u16).into(),

@@ -2,7 +2,7 @@
 
 use kv_store::{Arithmetic, Declined, Direction};
 
-use super::outcome::{Failure, code, conclude};
+use super::outcome::{Failure, checked, code, conclude};
 use super::request::{BAD_FLAG, Request, check_line};
 use crate::errors::NOT_NUMERIC;
 use crate::line::Line;
@@ -22,17 +22,15 @@ fn try_count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
         _ => return Err("CLIENT_ERROR invalid mode for ma M token".into()),
     };
     request.check_opaque()?;
+    let expiry_if_created = if request.has(b'N') { request.final_expiry(true) } else { None };
     let arithmetic = Arithmetic {
         direction,
         delta: request.delta,
-        initial: request
-            .vivify
-            .and(request.expiry_until(0, true))
-            .map(|expiry| (request.initial, expiry)),
+        initial: expiry_if_created.map(|expiry| (request.initial, expiry)),
         cas: request.cas.filter(|&token| token != 0).map(|token| x.token(token)),
         expiry: request.ttl,
     };
-    let outcome = x.attempt(x.writer.count(request.key(), &arithmetic))??;
+    let outcome = checked(x.writer.count(request.key(), &arithmetic), x)?;
     let counted = match outcome {
         Err(Declined::NotNumeric) => return Err(NOT_NUMERIC.into()),
         Ok(counted) if request.has(b'q') && !counted.created => return Ok(()),
@@ -51,7 +49,9 @@ fn try_count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
         b't' => figures.map(|(_, ttl)| ttl.into()),
         _ => None,
     });
-    shown.map(|counted| x.out.put("\r\n").number(counted.value));
+    if let Some(counted) = shown {
+        x.out.put("\r\n").number(counted.value);
+    }
     x.out.line("");
     Ok(())
 }

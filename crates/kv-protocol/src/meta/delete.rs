@@ -2,7 +2,7 @@
 
 use kv_store::{Amendment, Declined, Item, Marks};
 
-use super::outcome::{Failure, code, conclude};
+use super::outcome::{Failure, checked, code, conclude};
 use super::request::{BAD_FLAG, Request, check_line};
 use crate::line::Line;
 use crate::reply::Reply;
@@ -18,14 +18,17 @@ fn try_delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
     request.check_opaque()?;
     let cas = request.cas.map(|token| x.token(token));
     let invalidate = |item: &Item| {
-        cas.is_none_or(|cas| cas == item.cas).then_some(()).ok_or(Declined::Changed)?;
+        if cas.is_some_and(|cas| cas != item.cas) {
+            return Err(Declined::Changed);
+        }
         let marks = Some(Marks { stale: true, won: false });
         Ok(Amendment { expiry: request.ttl, marks, new_cas: true, warm: false })
     };
-    let outcome = x.attempt(match request.has(b'I') {
-        true => x.writer.amend(request.key(), invalidate).map(|outcome| outcome.map(drop)),
-        false => x.writer.delete(request.key(), cas),
-    })??;
+    let outcome = if request.has(b'I') {
+        checked(x.writer.amend(request.key(), invalidate), x)?.map(drop)
+    } else {
+        checked(x.writer.delete(request.key(), cas), x)?
+    };
     if outcome.is_err() || !request.has(b'q') {
         request.echo(x.out.put(code(&outcome)), |_| None);
         x.out.line("");

@@ -5,7 +5,7 @@ use kv_store::{
     Write,
 };
 
-use super::outcome::{Failure, conclude};
+use super::outcome::{Failure, checked, conclude};
 use super::request::{Request, check_line};
 use crate::dump::describe;
 use crate::errors::BAD_FORMAT;
@@ -44,8 +44,7 @@ fn try_get(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
     check_line(line, "CLIENT_ERROR options flags are too long")?;
     let request = Request::parse(line.words()[1], &line.words()[2..])?;
     request.check_opaque()?;
-    let hit = fetch(&request, x);
-    let hit = x.attempt(hit)??;
+    let hit = checked(fetch(&request, x), x)?;
     x.writer.counters().count(match (request.ttl, &hit) {
         (None, Some(_)) => Counter::GetHits,
         (None, None) => Counter::GetMisses,
@@ -67,9 +66,10 @@ fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Hit>, Err
     let (key, store, writer) = (request.key(), x.store, x.writer);
     let reader = store.reader(Bump(Some(writer.counters()).filter(|_| !request.has(b'u'))));
     for _ in 0..ATTEMPTS {
-        let read = match request.has(b'v') {
-            true => x.read_value(|room| reader.get(key, room))?,
-            false => reader.head(key)?,
+        let read = if request.has(b'v') {
+            x.read_value(|room| reader.get(key, room))?
+        } else {
+            reader.head(key)?
         };
         let outcome = match read {
             None if request.vivify.is_none() => return Ok(None),
@@ -77,21 +77,7 @@ fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Hit>, Err
             Some(item) if request.ttl.is_none() && !wins(request, &item, store) => {
                 Ok(Hit { item, won: false, created: false })
             }
-            Some(read) => {
-                let mut hit = Hit { item: read, won: false, created: false };
-                let amended = writer.amend(key, |item| {
-                    (item.cas == read.cas).then_some(()).ok_or(Declined::Changed)?;
-                    hit.item = Item { fetched: read.fetched, ..*item };
-                    hit.won = wins(request, item, store);
-                    let marks = Marks { won: item.marks.won || hit.won, ..item.marks };
-                    Ok(Amendment {
-                        expiry: request.ttl,
-                        marks: Some(marks),
-                        ..Amendment::default()
-                    })
-                })?;
-                amended.map(|_| hit)
-            }
+            Some(read) => amend(request, &read, x)?,
         };
         if let Ok(hit) = outcome {
             return Ok(Some(hit));
@@ -100,8 +86,28 @@ fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Hit>, Err
     Err(Error::Contended)
 }
 
+/// Applies `T` and hands out the right to refresh the item, unless it has changed since it was read.
+fn amend(
+    request: &Request<'_>,
+    read: &Item,
+    x: &Exchange<'_>,
+) -> Result<Result<Hit, Declined>, Error> {
+    let mut hit = Hit { item: *read, won: false, created: false };
+    let amended = x.writer.amend(request.key(), |item| {
+        if item.cas != read.cas {
+            return Err(Declined::Changed);
+        }
+        hit.item = Item { fetched: read.fetched, ..*item };
+        hit.won = wins(request, item, x.store);
+        let marks = Marks { won: item.marks.won || hit.won, ..item.marks };
+        Ok(Amendment { expiry: request.ttl, marks: Some(marks), ..Amendment::default() })
+    })?;
+    Ok(amended.map(|_| hit))
+}
+
+/// Creates the empty item that `N` asks for on a miss.
 fn vivify(request: &Request<'_>, x: &Exchange<'_>) -> Result<Result<Hit, Declined>, Error> {
-    let expiry = request.expiry_until(0, true);
+    let expiry = request.final_expiry(true);
     let marks = Marks { won: true, stale: false };
     let write =
         Write { mode: Mode::Add, expiry: expiry.unwrap_or_default(), marks, ..Write::default() };
@@ -128,10 +134,11 @@ fn reply(request: &Request<'_>, Hit { item, won, created }: &Hit, x: &mut Exchan
     if !request.has(b'u') {
         x.note_use(item);
     }
-    match request.has(b'v') {
-        true => x.out.put("VA ").number(item.len),
-        false => x.out.put("HD"),
-    };
+    if request.has(b'v') {
+        x.out.put("VA ").number(item.len);
+    } else {
+        x.out.put("HD");
+    }
     request.echo(x.out, |flag| match flag {
         b'c' => Some(cas.into()),
         b'f' => Some(item.flags.into()),
@@ -142,7 +149,9 @@ fn reply(request: &Request<'_>, Hit { item, won, created }: &Hit, x: &mut Exchan
         _ => None,
     });
     for (mark, applies) in [(" Z", item.marks.won), (" X", item.marks.stale), (" W", *won)] {
-        x.out.put(if applies { mark } else { "" });
+        if applies {
+            x.out.put(mark);
+        }
     }
     x.out.line("");
     if request.has(b'v') {

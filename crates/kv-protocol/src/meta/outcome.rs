@@ -8,14 +8,15 @@ use crate::{Exchange, Pause};
 
 /// Why a command ends without its usual reply.
 pub(super) enum Failure {
-    Complaint(&'static str),
+    /// The request is wrong, and this is the line that says so.
+    Client(&'static str),
     Store(Error),
     Pause(Pause),
 }
 
 impl From<&'static str> for Failure {
-    fn from(complaint: &'static str) -> Self {
-        Self::Complaint(complaint)
+    fn from(message: &'static str) -> Self {
+        Self::Client(message)
     }
 }
 
@@ -31,14 +32,19 @@ impl From<Pause> for Failure {
     }
 }
 
+/// What the store said, unless the command has to end or pause.
+pub(super) fn checked<T>(result: Result<T, Error>, x: &Exchange<'_>) -> Result<T, Failure> {
+    x.attempt(result)?.map_err(Failure::Store)
+}
+
 /// Errors are sent even in quiet mode.
 pub(super) fn conclude(result: Result<(), Failure>, x: &mut Exchange<'_>) -> Result<(), Pause> {
     match result {
         Ok(()) => {}
-        Err(Failure::Complaint(complaint)) => x.out.line(complaint),
+        Err(Failure::Client(message)) => x.out.line(message),
         Err(Failure::Store(error)) => {
-            let complaint = server_error(error, x);
-            x.out.line(complaint);
+            let message = server_error(error, x);
+            x.out.line(message);
         }
         Err(Failure::Pause(pause)) => return Err(pause),
     }

@@ -64,7 +64,7 @@ impl<'a> Request<'a> {
             delta: 1,
         };
         // A bad flag is reported at once, and of bad tokens the last.
-        let mut verdict = Ok(());
+        let mut result = Ok(());
         for word in flags {
             let (flag, token) = (word[0], &word[1..]);
             if flag >= 127 || request.has(flag) {
@@ -73,12 +73,12 @@ impl<'a> Request<'a> {
                 return Err("CLIENT_ERROR invalid flag");
             }
             request.present |= 1 << flag;
-            verdict = match (request.take(flag, token), verdict) {
+            result = match (request.take(flag, token), result) {
                 (Err(BAD_FORMAT), earlier @ Err(_)) => earlier,
                 (this, earlier) => this.and(earlier),
             };
         }
-        verdict.map(|()| request)
+        result.map(|()| request)
     }
 
     fn take(&mut self, flag: u8, token: &[u8]) -> Result<(), &'static str> {
@@ -117,6 +117,7 @@ impl<'a> Request<'a> {
     }
 
     pub fn has(&self, flag: u8) -> bool {
+        debug_assert!(flag.is_ascii());
         self.present >> flag & 1 == 1
     }
 
@@ -130,6 +131,12 @@ impl<'a> Request<'a> {
         })
     }
 
+    /// The expiry that all the flags together have set, if any.
+    pub fn final_expiry(&self, created: bool) -> Option<Expiry> {
+        // No flag is a zero byte.
+        self.expiry_until(0, created)
+    }
+
     /// What `t` says of an item that was to expire at this second.
     pub fn shown_ttl(&self, expires: u32, created: bool, x: &Exchange<'_>) -> i64 {
         x.ttl(self.expiry_until(b't', created).map_or(expires, |expiry| x.store.second_of(expiry)))
@@ -139,11 +146,17 @@ impl<'a> Request<'a> {
     pub fn echo(&self, out: &mut Vec<u8>, mut figure: impl FnMut(u8) -> Option<i128>) {
         for word in self.flags {
             match word[0] {
-                b'O' => _ = out.put(" ").put(word),
-                b'k' => {
-                    _ = out.put(" k").put(self.name).put(if self.has(b'b') { " b" } else { "" })
+                b'O' => {
+                    out.put(" ").put(word);
                 }
-                flag => _ = figure(flag).map(|figure| out.put([b' ', flag]).number(figure)),
+                b'k' => {
+                    out.put(" k").put(self.name).put(if self.has(b'b') { " b" } else { "" });
+                }
+                flag => {
+                    if let Some(figure) = figure(flag) {
+                        out.put([b' ', flag]).number(figure);
+                    }
+                }
             }
         }
     }

@@ -11,10 +11,21 @@ use crate::step::Step;
 use crate::{Exchange, Pause};
 
 pub(crate) fn set(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {
-    let len = check_line(line, "CLIENT_ERROR options flags too long")
-        .and_then(|()| line.words().get(2).and_then(|word| data_len(word)).ok_or(BAD_FORMAT));
-    conclude(len.map_err(Failure::from).and_then(|len| try_set(line, len, x)), x)?;
-    Ok(Step::skipping(line.len, len.map_or(0, |len| len + 2)))
+    let len = match announced_len(line) {
+        Ok(len) => len,
+        Err(message) => {
+            x.out.line(message);
+            return Ok(Step::done(line.len));
+        }
+    };
+    conclude(try_set(line, len, x), x)?;
+    // The value is dropped from the input whether it was stored or not.
+    Ok(Step::skipping(line.len, len + 2))
+}
+
+fn announced_len(line: &Line<'_>) -> Result<usize, &'static str> {
+    check_line(line, "CLIENT_ERROR options flags too long")?;
+    line.words().get(2).and_then(|word| data_len(word)).ok_or(BAD_FORMAT)
 }
 
 fn try_set(line: &Line<'_>, len: usize, x: &mut Exchange<'_>) -> Result<(), Failure> {
@@ -25,7 +36,8 @@ fn try_set(line: &Line<'_>, len: usize, x: &mut Exchange<'_>) -> Result<(), Fail
     if let Some(error) = x.refuse_oversized(request.key(), len, &Write::default())? {
         return Err(error.into());
     }
-    let outcome = match x.set(request.key(), data_block(line, len)?.ok_or(BAD_CHUNK)?, &write)? {
+    let value = data_block(line, len)?.ok_or(BAD_CHUNK)?;
+    let outcome = match x.set(request.key(), value, &write)? {
         Err(Error::ValueTooLarge { .. }) => Err(Declined::NotStored),
         outcome => outcome?,
     };

@@ -9,19 +9,22 @@ use crate::dump::Dump;
 use crate::errors::{BAD_EXPIRY, BAD_FORMAT};
 use crate::line::{Line, expiry, integer};
 use crate::reply::Reply;
-use crate::step::{Sequel, Step};
+use crate::step::{Continuation, Step};
 use crate::{Exchange, Pause, StatsGroup, VERSION};
 
 pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {
-    let dump = |dump| Ok(Step::then(line.len, Sequel::Dump(Box::new(dump))));
+    let dump = |dump| Ok(Step::then(line.len, Continuation::Dump(Box::new(dump))));
     match *line.words() {
         [b"version", ..] => x.out.put("VERSION ").line(VERSION),
         [b"quit", ..] => return Err(Pause::Close),
         [b"flush_all", ref rest @ ..] if rest.len() <= 2 => flush(line, x)?,
-        [b"verbosity", level] | [b"verbosity", level, _] => {
-            let level = integer(level).inspect(|&level| x.host.set_verbosity(level));
-            answer(line, level.map_or(BAD_FORMAT, |_| "OK"), x);
-        }
+        [b"verbosity", level] | [b"verbosity", level, _] => match integer(level) {
+            Some(level) => {
+                x.host.set_verbosity(level);
+                answer(line, "OK", x);
+            }
+            None => answer(line, BAD_FORMAT, x),
+        },
         [b"cache_memlimit", mib] | [b"cache_memlimit", mib, _] => {
             answer(line, set_memory_limit(integer(mib), x)?, x);
         }
@@ -60,14 +63,17 @@ pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> 
 
 const BAD_CLASS: &str = "BADCLASS invalid class id";
 
-/// Every item counts as being in slab class 1.
+/// Every item counts as being in slab class 1. `None` if a class is invalid.
 fn has_our_class(classes: &[u8]) -> Option<bool> {
     if matches!(classes, b"all" | b"hash") {
         return Some(true);
     }
-    classes.split(|&byte| byte == b',').try_fold(false, |found, class| {
-        integer(class).filter(|class| (1u32..64).contains(class)).map(|class| found || class == 1)
-    })
+    let mut found = false;
+    for word in classes.split(|&byte| byte == b',') {
+        let class = integer(word).filter(|class| (1u32..64).contains(class))?;
+        found |= class == 1;
+    }
+    Some(found)
 }
 
 /// There are no slabs and no LRU to tune, so these commands have no effect.
@@ -129,15 +135,15 @@ fn stats(arguments: &[&[u8]], x: &mut Exchange<'_>) {
         [b"detail", b"dump", ..] | [b"extstore", ..] => "END",
         [b"detail", ..] => "CLIENT_ERROR usage: stats detail on|off|dump",
         [b"cachedump", ..] => "CLIENT_ERROR bad command line",
-        _ => StatsGroup::named(arguments.first().copied().unwrap_or_default()).map_or(
-            "ERROR",
-            |group| {
+        _ => match StatsGroup::named(arguments.first().copied().unwrap_or_default()) {
+            None => "ERROR",
+            Some(group) => {
                 for (name, value) in x.host.stats(group) {
                     x.out.put("STAT ").put(name).put(" ").line(value);
                 }
                 "END"
-            },
-        ),
+            }
+        },
     };
     x.out.line(last_line);
 }

@@ -9,7 +9,7 @@ use crate::reply::Reply;
 
 /// `noreply` silences errors too, as in memcached.
 pub(super) fn answer(line: &Line<'_>, reply: impl AsRef<[u8]>, x: &mut Exchange<'_>) {
-    if !line.wants_silence() {
+    if !line.has_noreply() {
         x.out.line(reply);
     }
 }

@@ -44,12 +44,16 @@ pub(super) fn touch(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> 
 
 pub(super) fn delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {
     let options = &line.words()[2..];
-    let reply = match (options, line.key()) {
-        ([] | [b"0"] | [b"noreply"] | [b"0", b"noreply"], Some(key)) => x
-            .attempt(x.writer.delete(key, None))?
-            .map(|outcome| outcome.map_or("NOT_FOUND", |()| "DELETED")),
-        ([] | [b"0"] | [b"noreply"] | [b"0", b"noreply"], None) => Ok(BAD_FORMAT),
-        _ => Ok("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]"),
+    let is_valid = matches!(options, [] | [b"0"] | [b"noreply"] | [b"0", b"noreply"]);
+    let reply = match line.key() {
+        _ if !is_valid => {
+            Ok("CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]")
+        }
+        None => Ok(BAD_FORMAT),
+        Some(key) => {
+            let outcome = x.attempt(x.writer.delete(key, None))?;
+            outcome.map(|outcome| if outcome.is_ok() { "DELETED" } else { "NOT_FOUND" })
+        }
     };
     match reply {
         // The key itself may be "noreply".

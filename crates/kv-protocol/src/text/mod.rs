@@ -24,8 +24,9 @@ pub(crate) fn begin(
 ) -> Result<Step, Pause> {
     let end = memchr::memchr(b'\n', &input[*scanned..]).map(|at| *scanned + at);
     *scanned = end.unwrap_or(input.len());
-    if *scanned > LONGEST_OTHER_LINE_BYTES && (*scanned > LONGEST_LINE_BYTES || !lists_keys(input))
-    {
+    let is_too_long = *scanned > LONGEST_LINE_BYTES
+        || (*scanned > LONGEST_OTHER_LINE_BYTES && !is_multi_get(input));
+    if is_too_long {
         return Err(Pause::Close);
     }
     let line = &Line::parse(input, end.ok_or(Pause::NeedsInput)?);
@@ -53,7 +54,8 @@ pub(crate) fn begin(
     Ok(Step::done(line.len))
 }
 
-fn lists_keys(input: &[u8]) -> bool {
+/// The line must be a long one.
+fn is_multi_get(input: &[u8]) -> bool {
     let start = input[..100].trim_ascii_start();
     ["get ", "gets ", "gat ", "gats "].iter().any(|name| start.starts_with(name.as_bytes()))
 }
