@@ -104,7 +104,7 @@ fn follow(
     loop {
         if was_failing {
             thread::park_timeout(RETRY_PAUSE);
-        } else if !follower.has_chores() {
+        } else if !follower.has_pending_work() {
             // Pairs with the store in `drop`, which then rings the journal's bell. We mark the bell
             // and then load, so we either see the flag or are woken.
             journal.await_round(|| stop.load(SeqCst));

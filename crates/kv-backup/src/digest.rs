@@ -10,7 +10,7 @@ const MAGIC: [u8; 8] = *b"libkv\0dg";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub(crate) struct Listed {
+pub(crate) struct Segment {
     pub number: u64,
     /// Keys its checksums, so that no other file, and no value, can pass for part of it.
     pub salt: u64,
@@ -28,7 +28,7 @@ pub(crate) struct Digest {
     /// Of two replicas, the one with the higher generation is the newer.
     pub generation: u64,
     /// The oldest first.
-    pub segments: Vec<Listed>,
+    pub segments: Vec<Segment>,
 }
 
 /// Followed by the pool's name, the list, and a checksum of all that.
@@ -79,7 +79,7 @@ impl Digest {
         }
         let (name, list) =
             rest.split_at_checked(header.name_len as usize).ok_or(Unreadable::Damaged)?;
-        let segments = list.chunks(size_of::<Listed>()).map(Listed::read_from_bytes);
+        let segments = list.chunks(size_of::<Segment>()).map(Segment::read_from_bytes);
         Ok(Self {
             pool: String::from_utf8_lossy(name).into(),
             seed: header.seed,

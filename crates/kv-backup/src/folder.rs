@@ -12,7 +12,7 @@ use crate::Error;
 
 const ENOENT: i32 = 2;
 /// Outlasts a predecessor that is still being torn down.
-const LOCK_PATIENCE: Duration = Duration::from_millis(500);
+const LOCK_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// One replica. Nothing is durable before it is synced, and that goes for names too.
 pub trait Folder: Send {
@@ -75,7 +75,7 @@ fn lock(path: &Path) -> Result<File, Error> {
         match folder.try_lock() {
             Ok(()) => return Ok(folder),
             Err(TryLockError::Error(cause)) => return Err(failed(cause)),
-            Err(_) if began.elapsed() > LOCK_PATIENCE => return Err(Error::InUse(path.into())),
+            Err(_) if began.elapsed() > LOCK_TIMEOUT => return Err(Error::InUse(path.into())),
             Err(_) => std::thread::sleep(Duration::from_millis(1)),
         }
     }
@@ -140,4 +140,13 @@ impl Folder for DiskFolder {
             self.current.take_if(|(name, file)| !FileId::is_named(file, &self.path.join(name)));
         Ok(is_replaced || dropped.is_some())
     }
+}
+
+/// Names the file in the error.
+pub(crate) fn in_replica<T>(
+    replica: &dyn Folder,
+    name: &str,
+    result: io::Result<T>,
+) -> Result<T, Error> {
+    result.map_err(|cause| Error::Io { path: replica.path().join(name), cause })
 }

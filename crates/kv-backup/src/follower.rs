@@ -14,7 +14,7 @@ const FRAME_BYTES: usize = 256 << 10;
 /// How many keys' memory is fetched at once.
 const BATCH: usize = 32;
 /// Looking for lost files takes no more than this fraction of the time.
-const STOCK_SHARE: u32 = 100;
+const FILE_CHECK_SHARE: u32 = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tuning {
@@ -50,6 +50,13 @@ impl Tuning {
     }
 }
 
+/// One pass of cleaning over the whole log.
+#[derive(Default)]
+struct Lap {
+    last_segment: u64,
+    moved_bytes: u64,
+}
+
 pub struct Follower<'a> {
     log: Log,
     store: &'a Store,
@@ -58,11 +65,10 @@ pub struct Follower<'a> {
     tuning: Tuning,
     figures: BackupFigures,
     has_resumed: bool,
-    stock_due: Instant,
+    file_check_due: Instant,
     /// The first segment of a dump that has yet to be completed.
     dump_start: Option<u64>,
-    /// The segment that ends this lap of cleaning, and how much the lap has moved.
-    lap: (u64, u64),
+    lap: Lap,
     logged_clock_step: i32,
     frame: Vec<u8>,
     keys: KeyList,
@@ -77,9 +83,9 @@ impl<'a> Follower<'a> {
         Ok(Self {
             figures: journal.figures(),
             has_resumed: false,
-            stock_due: Instant::now(),
+            file_check_due: Instant::now(),
             dump_start: None,
-            lap: (0, 0),
+            lap: Lap::default(),
             logged_clock_step: 0,
             frame: vec![0; FRAME_HEADER_BYTES],
             keys: KeyList::default(),
@@ -93,9 +99,9 @@ impl<'a> Follower<'a> {
     }
 
     /// Whether the next round should not wait for changes.
-    pub fn has_chores(&self) -> bool {
+    pub fn has_pending_work(&self) -> bool {
         self.log.head_bytes().is_none()
-            || !self.log.to_mend.is_empty()
+            || !self.log.to_repair.is_empty()
             || self.journal.has_gap()
             || self.tuning.is_short(self.log.disk_bytes())
     }
@@ -121,9 +127,10 @@ impl<'a> Follower<'a> {
         let cleaned = self.clean_oldest()?;
         let mut hashes = Vec::new();
         let round = self.journal.begin_round(self.store, self.owner, &mut hashes);
-        let first_kept = match self.journal.has_gap() {
-            true => Some(self.dump()?),
-            false => cleaned.map(|(number, _)| number + 1),
+        let first_kept = if self.journal.has_gap() {
+            Some(self.dump()?)
+        } else {
+            cleaned.map(|(number, _)| number + 1)
         };
         hashes.sort_unstable();
         hashes.dedup();
@@ -141,7 +148,9 @@ impl<'a> Follower<'a> {
         if let Some(first) = first_kept {
             self.log.retain(self.store, |number| number >= first)?;
         }
-        dumped.inspect(|_| self.journal.end_dump());
+        if dumped.is_some() {
+            self.journal.end_dump();
+        }
         let won_bytes = cleaned.map_or(0, |(_, won_bytes)| won_bytes);
         self.journal.allow(self.tuning.allowance(self.log.disk_bytes(), won_bytes));
         self.journal.end_round(&round, self.log.position());
@@ -151,14 +160,14 @@ impl<'a> Follower<'a> {
     /// Makes the log fit to be appended to.
     fn prepare(&mut self) -> Result<(), Error> {
         let began = Instant::now();
-        if began >= self.stock_due || self.log.head_bytes().is_none() {
-            self.has_resumed &= self.log.take_stock()?;
-            self.stock_due = began + began.elapsed() * STOCK_SHARE;
+        if began >= self.file_check_due || self.log.head_bytes().is_none() {
+            self.has_resumed &= self.log.check_files()?;
+            self.file_check_due = began + began.elapsed() * FILE_CHECK_SHARE;
         }
         if !self.has_resumed {
             if let Some(last) = self.log.digest.segments.len().checked_sub(1) {
-                let mended = self.log.mend(last);
-                self.unless_damaged(mended)?;
+                let repaired = self.log.repair(last);
+                self.unless_damaged(repaired)?;
             }
             if self.log.position() < self.journal.position() {
                 self.journal.declare_gap();
@@ -169,18 +178,21 @@ impl<'a> Follower<'a> {
             let unfinished = self.dump_start.unwrap_or(u64::MAX);
             self.log.rotate(self.store, |number| number < unfinished)?;
         }
+        self.repair_one_segment()
+    }
+
+    /// Repairs the first segment that waits for it, or forgets one that needs it no longer.
+    fn repair_one_segment(&mut self) -> Result<(), Error> {
+        let Some(&number) = self.log.to_repair.first() else { return Ok(()) };
         let sealed = &self.log.digest.segments[..self.log.digest.segments.len() - 1];
-        match self
-            .log
-            .to_mend
-            .first()
-            .map(|&number| sealed.iter().position(|it| it.number == number))
-        {
-            Some(Some(index)) if !self.journal.has_gap() => {
-                let mended = self.log.mend(index);
-                self.unless_damaged(mended)?;
+        match sealed.iter().position(|segment| segment.number == number) {
+            Some(index) if !self.journal.has_gap() => {
+                let repaired = self.log.repair(index);
+                self.unless_damaged(repaired)?;
             }
-            _ => _ = self.log.to_mend.pop_first(),
+            _ => {
+                self.log.to_repair.remove(&number);
+            }
         }
         Ok(())
     }
@@ -221,13 +233,12 @@ impl<'a> Follower<'a> {
         live.dedup();
         let moved = self.copy(&live)?;
         self.figures.cleaner_bytes += moved;
-        self.lap = if victim.number >= self.lap.0 {
-            (last.number, moved)
-        } else {
-            (self.lap.0, self.lap.1 + moved)
-        };
+        if victim.number >= self.lap.last_segment {
+            self.lap = Lap { last_segment: last.number, moved_bytes: 0 };
+        }
+        self.lap.moved_bytes += moved;
         // Equal entries of one key all look live, and only a dump gets rid of them.
-        if self.lap.1 > self.tuning.heap_bytes {
+        if self.lap.moved_bytes > self.tuning.heap_bytes {
             self.journal.declare_gap();
         }
         Ok(Some((victim.number, victim.bytes.saturating_sub(moved))))
@@ -239,7 +250,7 @@ impl<'a> Follower<'a> {
         self.journal.begin_dump();
         self.frame.truncate(FRAME_HEADER_BYTES);
         let first = self.log.rotate(self.store, |_| true)?;
-        (self.dump_start, self.lap) = (self.dump_start.or(Some(first)), (0, 0));
+        (self.dump_start, self.lap) = (self.dump_start.or(Some(first)), Lap::default());
         for bucket in self.store.bucket_ids() {
             while !self.store.reader(()).list(bucket, &mut self.keys)? {
                 self.keys.grow();
@@ -275,9 +286,9 @@ impl<'a> Follower<'a> {
         let mut previous = None;
         for (key, _) in self.keys.iter() {
             if let Some(item) = reader.get_growing(key, &mut self.value)? {
-                previous
-                    .replace(self.frame.len())
-                    .inspect(|&at| Entry::tie_to_next(&mut self.frame[at..]));
+                if let Some(at) = previous.replace(self.frame.len()) {
+                    Entry::tie_to_next(&mut self.frame[at..]);
+                }
                 let value = &self.value[..item.len];
                 Entry::Item { key, value, item, is_tied_to_next: false }.encode(&mut self.frame);
             }

@@ -11,10 +11,10 @@ mod entry;
 mod error;
 mod folder;
 mod follower;
+mod growth;
 mod log;
 mod reading;
 mod restore;
-mod room;
 mod segment;
 
 pub use error::Error;

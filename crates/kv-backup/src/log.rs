@@ -7,10 +7,11 @@ use std::path::PathBuf;
 use std::time::SystemTime;
 
 use kv_store::Store;
-use tracing::info;
+use tracing::{info, warn};
 
-use crate::digest::{self, Digest, Listed};
-use crate::reading::newest_digest;
+use crate::digest::{self, Digest, Segment};
+use crate::folder::in_replica;
+use crate::reading::{newest_digest, read_copy};
 use crate::segment::{self, FRAME_HEADER_BYTES, HEADER_BYTES, Moment};
 use crate::{Error, Folder};
 
@@ -25,17 +26,9 @@ pub struct Log {
     pub(crate) knows_end: bool,
     pub(crate) torn_bytes: usize,
     /// Segments that some replica lacks a sound copy of.
-    pub(crate) to_mend: BTreeSet<u64>,
+    pub(crate) to_repair: BTreeSet<u64>,
     /// How much has been written to the last segment, while it may be appended to.
     written: Option<usize>,
-}
-
-pub(crate) fn in_replica<T>(
-    replica: &dyn Folder,
-    name: &str,
-    result: io::Result<T>,
-) -> Result<T, Error> {
-    result.map_err(|cause| Error::Io { path: replica.path().join(name), cause })
 }
 
 /// Every byte is written, since after a failed sync a file can read right and yet not be on disk.
@@ -53,7 +46,7 @@ impl Log {
             digest: digest.unwrap_or_else(|| Digest { pool: pool.into(), ..Digest::default() }),
             knows_end: source.is_none(),
             torn_bytes: 0,
-            to_mend: BTreeSet::new(),
+            to_repair: BTreeSet::new(),
             written: None,
             replicas,
             source,
@@ -65,8 +58,8 @@ impl Log {
         self.source.as_ref().map(|_| (self.digest.seed, self.digest.heap_bytes as usize))
     }
 
-    /// Fails unless the log is new, or this heap is the one that it mirrors or its heir. It renews
-    /// the heap's link to the log, which a kill may have left behind.
+    /// Fails unless the log is new, or this heap is the one that it mirrors or its successor. It
+    /// renews the heap's link to the log, which a kill may have left behind.
     pub fn check_owner(&self, store: &Store) -> Result<(), Error> {
         let is_ours = self.digest.seed == store.superblock().seed
             && [store.superblock().id, store.backup_link()].contains(&self.digest.heap_id);
@@ -106,7 +99,7 @@ impl Log {
 
     /// Queues the segments that are missing or short in some replica. Returns whether every replica
     /// still has our digest and our last segment, and otherwise ends that segment.
-    pub(crate) fn take_stock(&mut self) -> Result<bool, Error> {
+    pub(crate) fn check_files(&mut self) -> Result<bool, Error> {
         let mut is_current = true;
         for replica in &mut self.replicas {
             if replica.follow_names()? {
@@ -114,8 +107,8 @@ impl Log {
             }
             let files = HashMap::<_, _>::from_iter(in_replica(&**replica, "", replica.list())?);
             let is_short =
-                |it: &&Listed| files.get(&it.file_name()).is_none_or(|&len| len < it.bytes);
-            self.to_mend.extend(self.digest.segments.iter().filter(is_short).map(|it| it.number));
+                |it: &&Segment| files.get(&it.file_name()).is_none_or(|&len| len < it.bytes);
+            self.to_repair.extend(self.digest.segments.iter().filter(is_short).map(|it| it.number));
             match replica.read(digest::NAME).ok().and_then(|bytes| Digest::decode(&bytes).ok()) {
                 Some(found) if found.seed != self.digest.seed => {
                     return Err(Error::OtherHeap(replica.path().into()));
@@ -126,20 +119,57 @@ impl Log {
             }
         }
         is_current &=
-            self.digest.segments.last().is_none_or(|it| !self.to_mend.contains(&it.number));
+            self.digest.segments.last().is_none_or(|it| !self.to_repair.contains(&it.number));
         self.written = self.written.filter(|_| is_current);
         Ok(is_current)
     }
 
+    /// The sound bytes of a segment, from any replica that has them. Reading the last segment of a
+    /// log that was just opened finds its end.
+    pub(crate) fn read(&mut self, index: usize) -> Result<Vec<u8>, Error> {
+        let listed = self.digest.segments[index];
+        let is_open = index + 1 == self.digest.segments.len() && !self.knows_end;
+        let mut needed = if is_open { HEADER_BYTES } else { listed.bytes as usize };
+        let (mut best, mut findings, mut longest_file) = (Vec::new(), Vec::new(), 0);
+        for replica in &self.replicas {
+            let (mut file, mut finding) = read_copy(&**replica, &listed);
+            longest_file = longest_file.max(file.len());
+            if is_open {
+                needed = needed.max(listed.once_synced(&file, finding.sound_bytes));
+            } else {
+                finding.sound_bytes = finding.sound_bytes.min(needed);
+            }
+            file.truncate(finding.sound_bytes);
+            if file.len() > best.len() {
+                best = file;
+            }
+            findings.push(finding);
+        }
+        let faults = findings.into_iter().filter(|finding| finding.sound_bytes < needed);
+        let faults: Vec<_> = faults.map(|finding| finding.description).collect();
+        if is_open {
+            (self.digest.segments[index].bytes, self.knows_end) =
+                (needed.max(best.len()) as u64, true);
+            self.torn_bytes = longest_file.saturating_sub(best.len());
+        }
+        if best.len() < needed {
+            return Err(Error::Damaged(faults));
+        }
+        if !faults.is_empty() && self.to_repair.insert(listed.number) {
+            warn!("{}; using another replica's", faults.join("; "));
+        }
+        Ok(best)
+    }
+
     /// Gives every replica a sound, synced copy of the segment.
-    pub(crate) fn mend(&mut self, index: usize) -> Result<(), Error> {
+    pub(crate) fn repair(&mut self, index: usize) -> Result<(), Error> {
         let (bytes, listed) = (self.read(index)?, self.digest.segments[index]);
         let name = listed.file_name();
         self.in_each(&name, |replica| {
             overwrite(replica, &name, &bytes)?;
             replica.sync_names()
         })?;
-        self.to_mend.remove(&listed.number);
+        self.to_repair.remove(&listed.number);
         if let torn @ 1.. = std::mem::take(&mut self.torn_bytes) {
             info!("cut a torn tail of {torn} bytes off {name}");
         }
@@ -160,7 +190,7 @@ impl Log {
         }
         let (number, salt) =
             (last.map_or(1, |last| last.number + 1), RandomState::new().hash_one(()));
-        let new = Listed { number, salt, bytes: HEADER_BYTES as u64 };
+        let new = Segment { number, salt, bytes: HEADER_BYTES as u64 };
         let name = new.file_name();
         self.in_each(&name, |replica| {
             overwrite(replica, &name, &new.header())?;
@@ -188,7 +218,7 @@ impl Log {
         digest.generation = now.max(digest.generation + 1);
         let bytes = digest.encode();
         let kept = BTreeSet::from_iter(digest.segments.iter().map(|segment| segment.number));
-        self.to_mend.retain(|number| kept.contains(number));
+        self.to_repair.retain(|number| kept.contains(number));
         self.in_each(digest::NAME, |replica| {
             overwrite(replica, NEW_DIGEST, &bytes)?;
             replica.rename(NEW_DIGEST, digest::NAME)?;
@@ -205,6 +235,7 @@ impl Log {
 
     /// `frame` is room for the header and then the payload. It is left as room for a header.
     pub(crate) fn append(&mut self, moment: Moment, frame: &mut Vec<u8>) -> Result<(), Error> {
+        debug_assert!(frame.len() >= FRAME_HEADER_BYTES);
         let (last, offset) = self.head();
         last.seal_frame(offset, moment, frame);
         let name = last.file_name();
@@ -219,11 +250,11 @@ impl Log {
         let name = last.file_name();
         self.in_each(&name, |replica| replica.sync(&name))?;
         self.digest.segments.pop();
-        self.digest.segments.push(Listed { bytes: written as u64, ..last });
+        self.digest.segments.push(Segment { bytes: written as u64, ..last });
         Ok(())
     }
 
-    fn head(&self) -> (Listed, usize) {
+    fn head(&self) -> (Segment, usize) {
         self.digest.segments.last().copied().zip(self.written).expect("a segment has been started")
     }
 }

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 
 use tracing::warn;
 
-use crate::digest::{self, Digest, Listed, Unreadable};
-use crate::log::in_replica;
+use crate::digest::{self, Digest, Segment, Unreadable};
+use crate::folder::in_replica;
 use crate::segment::{self, HEADER_BYTES};
-use crate::{Error, Folder, Log};
+use crate::{Error, Folder};
 
 /// The newest digest, with its folder.
 pub(crate) fn newest_digest(
@@ -52,53 +52,20 @@ pub(crate) fn newest_digest(
     if lost.iter().any(|&(_, last_segment)| newest.is_none() || last_segment > covered) {
         return Err(Error::Damaged(lost.into_iter().map(|(fault, _)| fault).collect()));
     }
-    lost.iter().for_each(|(fault, _)| warn!("{fault}; using another replica's"));
+    for (fault, _) in &lost {
+        warn!("{fault}; using another replica's");
+    }
     Ok(newest)
 }
 
-impl Log {
-    /// The sound bytes of a segment, from any replica that has them. Reading the last segment of a
-    /// log that was just opened finds its end.
-    pub(crate) fn read(&mut self, index: usize) -> Result<Vec<u8>, Error> {
-        let listed = self.digest.segments[index];
-        let is_open = index + 1 == self.digest.segments.len() && !self.knows_end;
-        let mut needed = if is_open { HEADER_BYTES } else { listed.bytes as usize };
-        let (mut best, mut findings, mut longest_file) = (Vec::new(), Vec::new(), 0);
-        for replica in &self.replicas {
-            let (mut file, mut finding) = read_copy(&**replica, &listed);
-            longest_file = longest_file.max(file.len());
-            if is_open {
-                needed = needed.max(listed.once_synced(&file, finding.sound_bytes));
-            } else {
-                finding.sound_bytes = finding.sound_bytes.min(needed);
-            }
-            file.truncate(finding.sound_bytes);
-            best = if file.len() > best.len() { file } else { best };
-            findings.push(finding);
-        }
-        let faults = findings.into_iter().filter(|finding| finding.sound_bytes < needed);
-        let faults: Vec<_> = faults.map(|finding| finding.description).collect();
-        if is_open {
-            (self.digest.segments[index].bytes, self.knows_end) =
-                (needed.max(best.len()) as u64, true);
-            self.torn_bytes = longest_file.saturating_sub(best.len());
-        }
-        if best.len() < needed {
-            return Err(Error::Damaged(faults));
-        } else if !faults.is_empty() && self.to_mend.insert(listed.number) {
-            warn!("{}; using another replica's", faults.join("; "));
-        }
-        Ok(best)
-    }
-}
-
-struct Finding {
-    sound_bytes: usize,
+pub(crate) struct Finding {
+    pub sound_bytes: usize,
     /// Of what comes after them.
-    description: String,
+    pub description: String,
 }
 
-fn read_copy(replica: &dyn Folder, listed: &Listed) -> (Vec<u8>, Finding) {
+/// One replica's copy of a segment, and how much of it is sound.
+pub(crate) fn read_copy(replica: &dyn Folder, listed: &Segment) -> (Vec<u8>, Finding) {
     let path = replica.path().join(listed.file_name());
     let (file, sound_bytes, fault) = match replica.read(&listed.file_name()) {
         Err(error) => (Vec::new(), 0, format!("cannot be read: {error}")),

@@ -1,5 +1,5 @@
 //! Rebuilding a heap. The log is read from its end, so only the entries that count are stored. One
-//! thread reads and sifts, while the caller's stores.
+//! thread reads and filters, while the caller's stores.
 
 use std::collections::HashSet;
 use std::sync::mpsc::{self, SyncSender};
@@ -9,7 +9,7 @@ use kv_store::{Caller, Item, Restorer, SCRATCH_BYTES, Settings, Store};
 use rapidhash::fast::SeedableState;
 
 use crate::entry::Entry;
-use crate::room::Room;
+use crate::growth::Growth;
 use crate::segment::Moment;
 use crate::{Error, Log};
 
@@ -29,7 +29,7 @@ pub enum Restored {
 }
 
 /// What counts of one frame.
-struct Sifted {
+struct LiveEntries {
     moment: Moment,
     /// Of all its items, those that do not count included.
     highest_cas: u64,
@@ -47,7 +47,7 @@ struct Replay<'a> {
     may_lose: bool,
     outcome: Restored,
     is_full: bool,
-    room: Room<'a>,
+    growth: Growth<'a>,
 }
 
 impl Log {
@@ -66,20 +66,24 @@ impl Log {
         let writer = store.writer(caller, &mut scratch);
         let replay = thread::scope(|scope| {
             let (sender, receiver) = mpsc::sync_channel(16);
-            let reader = scope.spawn(|| self.sift(store, sender));
+            let reader = scope.spawn(|| self.read_backwards(store, sender));
             let mut frames = receiver.into_iter().peekable();
-            frames.peek().inspect(|last| store.clock().set_step(last.moment.clock_step));
-            let mut replay = frames.peek().map(|&Sifted { moment, .. }| Replay {
+            if let Some(last) = frames.peek() {
+                store.clock().set_step(last.moment.clock_step);
+            }
+            let mut replay = frames.peek().map(|&LiveEntries { moment, .. }| Replay {
                 restorer: writer.into_restorer(moment.flush),
                 may_lose: settings.evict,
                 outcome: Restored::Whole,
                 is_full: false,
-                room: Room::new(store, &grow_to),
+                growth: Growth::new(store, &grow_to),
                 moment,
                 store,
             });
             for frame in frames {
-                replay.iter_mut().try_for_each(|replay| replay.apply(&frame))?;
+                if let Some(replay) = &mut replay {
+                    replay.apply(&frame)?;
+                }
                 report(frame.progress);
             }
             reader.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).map(|()| replay)
@@ -91,14 +95,21 @@ impl Log {
         };
         restorer.finish();
         // With a clock that has gone back, the log has items that we took for expired and it may not.
-        if outcome == Restored::Whole && moment.second <= store.now() {
-            store.journal().inspect(|journal| journal.start_at(self.position()));
+        if outcome == Restored::Whole
+            && moment.second <= store.now()
+            && let Some(journal) = store.journal()
+        {
+            journal.start_at(self.position());
         }
         Ok(outcome)
     }
 
     /// Stops early if nobody listens any more.
-    fn sift(&mut self, store: &Store, sender: SyncSender<Sifted>) -> Result<(), Error> {
+    fn read_backwards(
+        &mut self,
+        store: &Store,
+        sender: SyncSender<LiveEntries>,
+    ) -> Result<(), Error> {
         // The hashes whose last entry has been read.
         let (mut settled, mut read_bytes) = (HashSet::with_hasher(SeedableState::fixed()), 0);
         for index in (0..self.digest.segments.len()).rev() {
@@ -107,15 +118,15 @@ impl Log {
             let progress = Progress { read_bytes, all_bytes: self.disk_bytes() };
             let frames: Vec<_> = self.digest.segments[index].frames(&file, false).collect();
             for frame in frames.iter().rev() {
-                let mut sifted = Sifted {
+                let mut live = LiveEntries {
                     moment: frame.moment,
                     highest_cas: 0,
                     entries: Vec::new(),
                     hashes: Vec::new(),
                     progress,
                 };
-                sifted.fill(frame.payload, store, |hash| settled.insert(hash));
-                if sender.send(sifted).is_err() {
+                live.fill(frame.payload, store, |hash| settled.insert(hash));
+                if sender.send(live).is_err() {
                     return Ok(());
                 }
             }
@@ -124,7 +135,7 @@ impl Log {
     }
 }
 
-impl Sifted {
+impl LiveEntries {
     fn fill(&mut self, payload: &[u8], store: &Store, mut is_last_of: impl FnMut(u64) -> bool) {
         let mut counts = false;
         for entry in Entry::all_in(payload).collect::<Vec<_>>().iter().rev() {
@@ -145,7 +156,7 @@ impl Sifted {
 }
 
 impl Replay<'_> {
-    fn apply(&mut self, frame: &Sifted) -> Result<(), Error> {
+    fn apply(&mut self, frame: &LiveEntries) -> Result<(), Error> {
         self.restorer.pass_over(frame.highest_cas);
         if self.moment.flush.pending().is_some_and(|second| self.had_passed(second)) {
             return Ok(());
@@ -171,9 +182,9 @@ impl Replay<'_> {
         if self.is_full || self.had_passed(item.expires) {
             return Ok(());
         }
-        self.room.expect(key.len() + value.len());
+        self.growth.expect(key.len() + value.len());
         let mut result = self.restorer.put(key, value, item);
-        while result == Err(OutOfMemory) && self.room.grow_past(0) {
+        while result == Err(OutOfMemory) && self.growth.grow_past(0) {
             result = self.restorer.put(key, value, item);
         }
         match result {

@@ -7,7 +7,7 @@ use rapidhash::v3::{RapidSecrets, rapidhash_v3_seeded};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::FORMAT_VERSION;
-use crate::digest::Listed;
+use crate::digest::Segment;
 
 pub(crate) const HEADER_BYTES: usize = 32;
 pub(crate) const FRAME_HEADER_BYTES: usize = size_of::<FrameHeader>();
@@ -57,7 +57,7 @@ pub(crate) fn number_of(file_name: &str) -> Option<u64> {
     file_name.strip_suffix(".seg").filter(|digits| digits.len() == 12)?.parse().ok()
 }
 
-impl Listed {
+impl Segment {
     pub fn file_name(&self) -> String {
         format!("{:012}.seg", self.number)
     }
@@ -72,6 +72,8 @@ impl Listed {
 
     /// Makes a frame of `bytes`, which is room for the header and then the payload.
     pub fn seal_frame(&self, offset: usize, moment: Moment, bytes: &mut Vec<u8>) {
+        debug_assert!(offset.is_multiple_of(8) && offset >= HEADER_BYTES);
+        debug_assert!(self.bytes <= offset as u64, "more is synced than was written");
         if moment.clock_step != 0 {
             let entry = [&[0][..], &moment.clock_step.to_le_bytes(), &STEP_MARK].concat();
             bytes.splice(FRAME_HEADER_BYTES..FRAME_HEADER_BYTES, entry);
@@ -106,7 +108,9 @@ impl Listed {
             let header = self.frame_header(file, offset)?;
             let (start, len) = (offset + FRAME_HEADER_BYTES, header.payload_len as usize);
             let payload = &file.get(start..start + len.next_multiple_of(8))?[..len];
-            (!verify || header.payload_checksum == self.checksum(offset, payload)).then_some(())?;
+            if verify && header.payload_checksum != self.checksum(offset, payload) {
+                return None;
+            }
             offset = start + len.next_multiple_of(8);
             let moment = Moment {
                 flush: FlushState(header.flush),
@@ -119,10 +123,10 @@ impl Listed {
 
     /// How many of the file's first bytes are sound.
     pub fn sound_bytes(&self, file: &[u8]) -> usize {
-        match file.starts_with(&self.header()) {
-            true => self.frames(file, true).last().map_or(HEADER_BYTES, |frame| frame.end),
-            false => 0,
+        if !file.starts_with(&self.header()) {
+            return 0;
         }
+        self.frames(file, true).last().map_or(HEADER_BYTES, |frame| frame.end)
     }
 
     /// How much had been synced, by the word of any frame from `offset` on.

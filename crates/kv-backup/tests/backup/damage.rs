@@ -21,7 +21,7 @@ fn open(folders: &[&TempDir], pool: &str) -> Result<Log, Error> {
 fn follow<'a>(heap: &'a Heap, folders: &[&TempDir]) -> Follower<'a> {
     let (log, tuning) = (open(folders, "pool").unwrap(), Tuning::new(8 * MIB, 3.0));
     let mut follower = Follower::new(log, &heap.store, caller(2).owner, tuning).unwrap();
-    while follower.has_chores() {
+    while follower.has_pending_work() {
         follower.round().unwrap();
     }
     follower
@@ -114,7 +114,7 @@ fn replicas_mend_each_other() {
         log.restore(&heap.store, &caller(1), drop, drop).unwrap();
         let mut follower =
             Follower::new(log, &heap.store, caller(2).owner, Tuning::new(8 * MIB, 3.0)).unwrap();
-        while follower.has_chores() {
+        while follower.has_pending_work() {
             follower.round().unwrap();
         }
         drop(follower);

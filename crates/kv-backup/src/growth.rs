@@ -7,7 +7,7 @@ const RECORD_OVERHEAD_BYTES: usize = 24;
 const INDEX_BYTES_PER_ITEM: usize = 28;
 const LEAST_GROWTH_BYTES: usize = 2 << 20;
 
-pub(crate) struct Room<'a> {
+pub(crate) struct Growth<'a> {
     store: &'a Store,
     grow_to: &'a dyn Fn(usize),
     asked_bytes: usize,
@@ -15,7 +15,7 @@ pub(crate) struct Room<'a> {
     records_bytes: usize,
 }
 
-impl<'a> Room<'a> {
+impl<'a> Growth<'a> {
     pub fn new(store: &'a Store, grow_to: &'a dyn Fn(usize)) -> Self {
         let (asked_bytes, tables_bytes) = (store.held_bytes(), store.geometry().least_held_bytes());
         Self { store, grow_to, asked_bytes, tables_bytes, records_bytes: 0 }
