@@ -71,8 +71,9 @@ impl<'a> Channel<'a> {
         payload: [&[u8]; 2],
         mut files: &[BorrowedFd<'_>],
     ) -> io::Result<()> {
-        let (message, mut short, mut long) =
-            ((message, REVISION), [0; SHORT_MESSAGE_BYTES], Vec::new());
+        debug_assert!(files.len() <= MAX_FILES, "more would be dropped without a word");
+        let message = (message, REVISION);
+        let (mut short, mut long) = ([0; SHORT_MESSAGE_BYTES], Vec::new());
         let message = postcard::to_slice(&message, &mut short)
             .or_else(|_| {
                 long.resize(MAX_MESSAGE_BYTES, 0);

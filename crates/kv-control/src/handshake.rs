@@ -14,6 +14,7 @@ pub struct Admission {
     pub pid: u32,
     pub ticket: Ticket,
     pub heap: File,
+    /// The heap file again, for asking the kernel whether the owner of a lock is alive.
     pub probe: OwnedFd,
     /// Only for [`Role::Direct`].
     pub presence: Option<OwnedFd>,
@@ -35,7 +36,8 @@ impl Greeting {
         let program = std::env::args_os().next().unwrap_or_default();
         let program =
             program.as_encoded_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default();
-        name.iter_mut().zip(program).for_each(|(to, from)| *to = *from);
+        let len = program.len().min(name.len());
+        name[..len].copy_from_slice(&program[..len]);
         Self { version: PROTOCOL_VERSION, pool: pool.into(), role, has_keys, ticket: None, name }
     }
 }

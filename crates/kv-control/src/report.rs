@@ -85,8 +85,9 @@ impl Report {
     }
 
     /// For the bookkeeper, which must look once more a little later, since a client does not fence.
+    /// The flag publishes no other data, so it is relaxed.
     pub fn ask_to_be_woken(&self) {
-        self.0.asleep.store(1, Release);
+        self.0.asleep.store(1, Relaxed);
     }
 
     /// For the bookkeeper: applies what is new, and says whether anything was.
@@ -102,6 +103,8 @@ impl Report {
             counters.add(counter, count.saturating_sub(*seen).min(u32::MAX.into()) as i64);
             news |= std::mem::replace(seen, count) != count;
         }
+        // Pairs with the client's store of `written`, so the ring has the hashes that this counts.
+        // A client that laps us overwrites some, and then other items are warmed instead.
         let written = self.0.written.load(Acquire);
         for number in cursor.written.max(written.saturating_sub(RING_LEN as u64))..written {
             store.warm(self.0.ring[number as usize % RING_LEN].load(Relaxed));
@@ -122,6 +125,7 @@ impl Observer for &Report {
     fn saw(&self, hit: Hit<'_>) {
         let written = self.0.written.load(Relaxed);
         self.0.ring[written as usize % RING_LEN].store(hit.hash(), Relaxed);
+        // Publishes the hash. Pairs with the load in `drain`.
         self.0.written.store(written.wrapping_add(1), Release);
     }
 }

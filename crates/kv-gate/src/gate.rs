@@ -67,6 +67,7 @@ impl Gate {
 
     /// Gives the first `len` bytes of the region this protection and our key, and lists it.
     pub(crate) fn enclose(self, region: &Region, len: usize, protection: i32) -> io::Result<()> {
+        debug_assert!(len <= region.addresses().len());
         let (start, protection) = (region.start().addr(), protection as usize);
         // SAFETY: the region's owner asks for this, and accesses it only inside the gate.
         unsafe {

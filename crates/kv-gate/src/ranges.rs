@@ -21,6 +21,8 @@ static LEAVES: [OnceBox<Leaf>; GRANULES / LEAF_GRANULES] =
 
 /// Relaxed is enough: a thread that has an address inside the range learnt it after this call.
 pub(crate) fn mark(addresses: Range<usize>, protected: bool) {
+    debug_assert!(addresses.start.is_multiple_of(GRANULE_BYTES), "a region has whole granules");
+    debug_assert!(addresses.end.is_multiple_of(GRANULE_BYTES), "a region has whole granules");
     for granule in addresses.start / GRANULE_BYTES..addresses.end / GRANULE_BYTES {
         let leaf = LEAVES[granule / LEAF_GRANULES].get_or_init(new_leaf);
         let (word, bit) = (&leaf[granule % LEAF_GRANULES / 64], 1 << (granule % 64));
