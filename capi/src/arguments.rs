@@ -1,12 +1,14 @@
-//! Checking the caller's pointers.
+//! Checking the caller's pointers, among them its handle.
 
 use std::ffi::{CStr, c_char, c_void};
 use std::ptr::NonNull;
 
 use libkv_client::{Client, Error};
 
-use crate::attach::kv_cache;
 use crate::result::{Failure, KV_INVALID_ARGUMENTS};
+
+/// A handle on the cache.
+pub struct kv_cache(pub(crate) Client);
 
 #[cold]
 pub(crate) fn null(name: &str) -> Failure {
@@ -29,10 +31,10 @@ fn checked<T>(start: *const T, count: usize, name: &str) -> Result<NonNull<T>, F
 #[inline]
 fn reachable<T>(start: *const T, count: usize, name: &str) -> Result<NonNull<T>, Failure> {
     let start = checked(start, count, name)?;
-    match libkv_client::internal::is_protected(start.addr().get(), count * size_of::<T>()) {
-        true => Err(Error::ProtectedPointer.into()),
-        false => Ok(start),
+    if libkv_client::internal::is_protected(start.addr().get(), count * size_of::<T>()) {
+        return Err(Error::ProtectedPointer.into());
     }
+    Ok(start)
 }
 
 #[inline]

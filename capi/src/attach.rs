@@ -4,13 +4,10 @@ use std::ptr::null_mut;
 use std::time::Duration;
 
 use libkv_client::internal::why_ungated;
-use libkv_client::{Client, Gate, Options, Protection};
+use libkv_client::{Gate, Options, Protection};
 
-use crate::arguments::{array, client, output, text};
+use crate::arguments::{array, client, kv_cache, output, text};
 use crate::result::{Failure, KV_INVALID_ARGUMENTS, guard, guard_without_cancel, kv_return_t};
-
-/// A handle on the cache.
-pub struct kv_cache(pub(crate) Client);
 
 /// No protection key is to be had, so a stray write can damage the cache.
 pub const KV_UNGATED: c_int = 0;

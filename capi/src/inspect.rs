@@ -1,7 +1,6 @@
 use std::ffi::{c_char, c_void};
 
-use crate::arguments::{client, null, output, text};
-use crate::attach::kv_cache;
+use crate::arguments::{client, kv_cache, null, output, text};
 use crate::read::{kv_item, kv_item_fn};
 use crate::result::{guard, guard_without_cancel, if_found, kv_return_t};
 

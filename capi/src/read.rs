@@ -3,9 +3,10 @@ use std::ffi::{c_char, c_void};
 use libc::time_t;
 use libkv_client::{Error, Expiry, Meta};
 
-use crate::arguments::{array, bytes, client, null, output, room, target};
-use crate::attach::kv_cache;
-use crate::result::{Failure, guard, guard_without_cancel, if_found, kv_return_t, vector_for};
+use crate::arguments::{array, bytes, client, kv_cache, null, output, room, target};
+use crate::result::{
+    Failure, guard, guard_without_cancel, if_found, kv_return_t, require_found, vector_for,
+};
 
 /// An item's value and details.
 #[repr(C)]
@@ -142,7 +143,7 @@ pub unsafe extern "C" fn kv_exist(
     guard(|| {
         // SAFETY: the caller's promise.
         let (client, key) = unsafe { target(cache, key, key_length) }?;
-        if_found(client.contains(key)?.then_some(()))
+        require_found(client.contains(key)?)
     })
 }
 

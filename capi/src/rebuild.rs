@@ -5,8 +5,7 @@ use std::time::Duration;
 use libc::time_t;
 use libkv_client::Expiry;
 
-use crate::arguments::{array, client, null, output, target};
-use crate::attach::kv_cache;
+use crate::arguments::{array, client, kv_cache, null, output, target};
 use crate::result::{
     Failure, KV_COMPUTE_FAILED, KV_MEMORY_ALLOCATION_FAILURE, guard, guard_without_cancel,
     kv_return_t, vector_for,

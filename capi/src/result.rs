@@ -127,6 +127,11 @@ pub(crate) fn if_found<T>(found: Option<T>) -> Result<T, Failure> {
     found.ok_or_else(|| Failure::plain(KV_NOTFOUND))
 }
 
+#[inline]
+pub(crate) fn require_found(found: bool) -> Result<(), Failure> {
+    if found { Ok(()) } else { Err(Failure::plain(KV_NOTFOUND)) }
+}
+
 #[inline(always)]
 pub(crate) fn guard(work: impl FnOnce() -> Result<(), Failure>) -> kv_return_t {
     let result =

@@ -3,10 +3,9 @@ use std::ffi::{c_char, c_void};
 use libc::time_t;
 use libkv_client::{Client, Expiry, Stored, Write};
 
-use crate::arguments::{bytes, client, output, target};
-use crate::attach::kv_cache;
+use crate::arguments::{bytes, client, kv_cache, output, target};
 use crate::result::{
-    Failure, KV_DATA_EXISTS, KV_NOTFOUND, KV_NOTSTORED, guard, if_found, kv_return_t,
+    Failure, KV_DATA_EXISTS, KV_NOTFOUND, KV_NOTSTORED, guard, if_found, kv_return_t, require_found,
 };
 
 type Key = (*const kv_cache, *const c_char, usize);
@@ -233,9 +232,7 @@ pub unsafe extern "C" fn kv_delete(
     key_length: usize,
 ) -> kv_return_t {
     // SAFETY: the caller's promise.
-    unsafe {
-        on_key((cache, key, key_length), |client, key| if_found(client.delete(key)?.then_some(())))
-    }
+    unsafe { on_key((cache, key, key_length), |client, key| require_found(client.delete(key)?)) }
 }
 
 /// Gives the item a new expiration. KV_NOTFOUND if there is none.
@@ -249,9 +246,7 @@ pub unsafe extern "C" fn kv_touch(
     let expiry = Expiry::from_memcached(expiration);
     // SAFETY: the caller's promise.
     unsafe {
-        on_key((cache, key, key_length), |client, key| {
-            if_found(client.touch(key, expiry)?.then_some(()))
-        })
+        on_key((cache, key, key_length), |client, key| require_found(client.touch(key, expiry)?))
     }
 }
 

@@ -9,7 +9,7 @@ use libkv_client::{Client, Error, MAX_KEY_BYTES};
 use crate::abi::{self, Bytes, Code, Instance, Memcached, flag};
 use crate::cancel::act_if_cancelled;
 use crate::handle::{Handle, field};
-use crate::probe::keep;
+use crate::identify::intern;
 use crate::route::{Way, way_to};
 use crate::settings::{self, Direct};
 use crate::symbols::{self, real};
@@ -31,7 +31,7 @@ pub fn way(handle: Handle, server: *const Instance) -> Way {
     let owed = || unsafe { real::memcached_server_response_count(server) };
     match (way_to(handle, server), why_only_the_socket(handle)) {
         (Way::Heap(_), Some(reason)) if settings::direct() >= Direct::Require => {
-            Way::Barred(keep(reason.into()))
+            Way::Denied(intern(reason.into()))
         }
         (Way::Heap(_), Some(_)) => Way::Socket,
         // Writes that the library has buffered from before would overtake direct ones.
@@ -93,7 +93,7 @@ pub unsafe fn take_after(
     let client = match way(handle, handle.server_for(group)?) {
         Way::Heap(local) => local.client,
         Way::Socket => return None,
-        Way::Barred(reason) => return Some(refuse(handle, reason)),
+        Way::Denied(reason) => return Some(refuse(handle, reason)),
     };
     handle.begin_call();
     prepare();

@@ -88,7 +88,7 @@ fn flush(handle: Handle, expiration: libc::time_t) -> Option<Code> {
     for server in handle.servers() {
         match way(handle, server) {
             Way::Heap(local) if local.may_flush => clients.push(local.client),
-            Way::Barred(reason) => return Some(refuse(handle, reason)),
+            Way::Denied(reason) => return Some(refuse(handle, reason)),
             _ => others.push(server),
         }
     }

@@ -49,7 +49,7 @@ unsafe fn mget(
             Way::Socket => {
                 try_push(&mut others.0, key.as_ptr().cast()) && try_push(&mut others.1, key.len())
             }
-            Way::Barred(reason) => return Some(refuse(handle, reason)),
+            Way::Denied(reason) => return Some(refuse(handle, reason)),
         };
         if !is_noted {
             return Some(abi::MEMORY_ALLOCATION_FAILURE);
@@ -111,15 +111,13 @@ fn next<T>(
     consume: impl FnOnce(Entry<'_>) -> Result<T, Code>,
 ) -> Option<Result<T, Code>> {
     let entry = queue::pop(handle)?;
-    Some(
-        match needs_decrypting(handle, entry.value.len())
-            .then(|| handle.transform(entry.value, false))
-        {
-            None => consume(entry),
-            Some(Some(value)) => consume(Entry { value: &value, ..entry }),
-            Some(None) => Err(handle.fail(abi::FAILURE, UNDECRYPTABLE)),
-        },
-    )
+    if !needs_decrypting(handle, entry.value.len()) {
+        return Some(consume(entry));
+    }
+    Some(match handle.transform(entry.value, false) {
+        Some(value) => consume(Entry { value: &value, ..entry }),
+        None => Err(handle.fail(abi::FAILURE, UNDECRYPTABLE)),
+    })
 }
 
 unsafe fn fill(result: *mut Fetched, entry: &Entry<'_>) -> Result<(), Code> {
@@ -129,7 +127,9 @@ unsafe fn fill(result: *mut Fetched, entry: &Entry<'_>) -> Result<(), Code> {
         // Programs count on a zero after the value, and on a pointer even to an empty one.
         for part in [entry.value, &[0]] {
             let code = real::memcached_result_set_value(result, part.as_ptr().cast(), part.len());
-            (code == SUCCESS).then_some(()).ok_or(abi::MEMORY_ALLOCATION_FAILURE)?;
+            if code != SUCCESS {
+                return Err(abi::MEMORY_ALLOCATION_FAILURE);
+            }
         }
         let result = &mut *result;
         result.value_end = result.value_end.sub(1);

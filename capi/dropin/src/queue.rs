@@ -38,7 +38,9 @@ impl Queue {
         let len = parts.iter().map(|part| part.len()).sum();
         self.is_out_of_memory = self.is_out_of_memory || self.bytes.try_reserve(len).is_err();
         if !self.is_out_of_memory {
-            parts.into_iter().for_each(|part| self.bytes.extend_from_slice(part));
+            for part in parts {
+                self.bytes.extend_from_slice(part);
+            }
         }
     }
 

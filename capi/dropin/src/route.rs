@@ -18,7 +18,7 @@ use libkv_client::internal::keeper_id;
 
 use crate::abi::{Instance, flag};
 use crate::handle::Handle;
-use crate::probe::{Finding, Local, probe};
+use crate::identify::{Identity, Local, identify};
 use crate::settings::{self, Direct, explain};
 use crate::symbols::real;
 
@@ -48,7 +48,7 @@ pub enum Way {
     Heap(&'static Local),
     Socket,
     /// The socket of a bookkeeper, which the user has ruled out.
-    Barred(&'static String),
+    Denied(&'static String),
 }
 
 #[derive(Clone)]
@@ -57,7 +57,7 @@ struct Route {
     port: u16,
     /// What gives the name its meaning: the socket's file, or the network namespace.
     place: Option<FileId>,
-    finding: Finding,
+    identity: Identity,
     /// Until this millisecond, and while no handle is made, nothing is checked.
     until: u64,
     handles_made: u64,
@@ -102,9 +102,11 @@ pub fn way_to(handle: Handle, server: *const Instance) -> Way {
         if coarse_millis() >= route.until || route.handles_made != HANDLES_MADE.load(Relaxed) {
             route.refresh(handle);
         }
-        Some(match route.finding {
-            Finding::Ours(local) => Way::Heap(local),
-            Finding::Barred(reason) if settings::direct() >= Direct::Require => Way::Barred(reason),
+        Some(match route.identity {
+            Identity::Ours(local) => Way::Heap(local),
+            Identity::Denied(reason) if settings::direct() >= Direct::Require => {
+                Way::Denied(reason)
+            }
             _ => Way::Socket,
         })
     };
@@ -122,7 +124,7 @@ impl Route {
             name: name.into(),
             port,
             place: None,
-            finding: Finding::Absent,
+            identity: Identity::Absent,
             until: 0,
             handles_made: 0,
         }
@@ -135,13 +137,13 @@ impl Route {
         if is_new {
             self.follow_place();
         }
-        match self.finding {
-            Finding::Ours(local) if keeper_id(local.client) == Some(local.keeper_id) => {
+        match self.identity {
+            Identity::Ours(local) if keeper_id(local.client) == Some(local.keeper_id) => {
                 self.until = now + 1
             }
             _ if now < self.until => {}
             // Writes that are still on their way over the socket could overtake direct ones.
-            Finding::Absent | Finding::Barred(_) | Finding::Silent | Finding::Stranger
+            Identity::Absent | Identity::Denied(_) | Identity::Silent | Identity::OtherServer
                 if !is_new && !handle.has(flag::REPLY) =>
             {
                 self.until = now + SOON_MILLIS;
@@ -160,16 +162,16 @@ impl Route {
         let path = if self.port == 0 { self.name.to_bytes() } else { b"/proc/thread-self/ns/net" };
         let place = FileId::at(OsStr::from_bytes(path).as_ref()).ok();
         // A socket's file is gone while its bookkeeper restarts.
-        if place != self.place && place.is_some() || self.until == 0 {
+        if (place != self.place && place.is_some()) || self.until == 0 {
             let all = KNOWN.try_lock();
             let known = (all.iter().flat_map(|all| all.iter()))
                 .find(|known| known.is_for(self) && known.place == place && place.is_some());
-            let (finding, until) =
-                known.map_or((Finding::Absent, 0), |known| (known.finding.clone(), known.until));
-            (self.place, self.finding, self.until) = (place, finding, until);
+            let (identity, until) =
+                known.map_or((Identity::Absent, 0), |known| (known.identity.clone(), known.until));
+            (self.place, self.identity, self.until) = (place, identity, until);
         } else if place.is_none() && self.port != 0 {
             // Without /proc, only asking tells.
-            (self.finding, self.until) = (Finding::Absent, 0);
+            (self.identity, self.until) = (Identity::Absent, 0);
         }
     }
 
@@ -178,25 +180,25 @@ impl Route {
     }
 
     fn ask(&mut self, handle: Handle) {
-        let finding = match settings::direct() {
-            Direct::Off => Finding::Remote,
-            _ => probe(&self.name, self.port, handle.is_binary()),
+        let identity = match settings::direct() {
+            Direct::Off => Identity::Remote,
+            _ => identify(&self.name, self.port, handle.is_binary()),
         };
-        let (was_ours, was_asked) = (matches!(self.finding, Finding::Ours(_)), self.until != 0);
-        self.until = coarse_millis().saturating_add(match finding {
-            Finding::Ours(_) => 1,
-            Finding::Absent if was_ours => 1,
-            Finding::Absent | Finding::Barred(_) => SOON_MILLIS,
-            Finding::Silent => 10 * SOON_MILLIS,
-            Finding::Stranger => LATER_MILLIS,
-            Finding::Remote => u64::MAX,
+        let (was_ours, was_asked) = (matches!(self.identity, Identity::Ours(_)), self.until != 0);
+        self.until = coarse_millis().saturating_add(match identity {
+            Identity::Ours(_) => 1,
+            Identity::Absent if was_ours => 1,
+            Identity::Absent | Identity::Denied(_) => SOON_MILLIS,
+            Identity::Silent => 10 * SOON_MILLIS,
+            Identity::OtherServer => LATER_MILLIS,
+            Identity::Remote => u64::MAX,
         });
         // The heap outlives its bookkeeper, and stays ours until another server takes the address.
-        if was_ours && matches!(finding, Finding::Absent | Finding::Silent) {
+        if was_ours && matches!(identity, Identity::Absent | Identity::Silent) {
             return;
         }
-        let changed = std::mem::discriminant(&finding) != std::mem::discriminant(&self.finding);
-        self.finding = finding;
+        let changed = std::mem::discriminant(&identity) != std::mem::discriminant(&self.identity);
+        self.identity = identity;
         if changed || !was_asked {
             self.explain();
         }
@@ -207,19 +209,19 @@ impl Route {
     }
 
     fn explain(&self) {
-        let choice = match self.finding {
-            Finding::Ours(Local { client, .. }) => {
+        let choice = match self.identity {
+            Identity::Ours(Local { client, .. }) => {
                 let why = client.why_ungated().map(|why| format!(" ({why})")).unwrap_or_default();
                 format!("direct, {}{why}, in {:?}", client.protection(), client.dir())
             }
-            Finding::Barred(reason) => format!("not direct: {reason}"),
-            Finding::Stranger => "socket: it is not a bookkeeper".into(),
-            Finding::Remote if settings::direct() == Direct::Off => {
+            Identity::Denied(reason) => format!("not direct: {reason}"),
+            Identity::OtherServer => "socket: it is not a bookkeeper".into(),
+            Identity::Remote if settings::direct() == Direct::Off => {
                 "socket: KV_DIRECT is off".into()
             }
-            Finding::Remote => "socket: it is not on this host".into(),
-            Finding::Absent => "socket: nothing listens there".into(),
-            Finding::Silent => "socket: it does not answer".into(),
+            Identity::Remote => "socket: it is not on this host".into(),
+            Identity::Absent => "socket: nothing listens there".into(),
+            Identity::Silent => "socket: it does not answer".into(),
         };
         let port = if self.port == 0 { String::new() } else { format!(":{}", self.port) };
         explain(format_args!("{}{port}: {choice}", self.name.to_bytes().escape_ascii()));

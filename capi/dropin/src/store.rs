@@ -38,11 +38,14 @@ unsafe fn store(
         Verb::Cas(token) => Write::set().cas(token),
     };
     let work = |client: &libkv_client::Client, key: &[u8]| {
-        let sealed = match handle.is_encrypted().then(|| handle.transform(plain, true)) {
-            Some(None) => return handle.fail(abi::FAILURE, "the value cannot be encrypted"),
-            sealed => sealed.flatten(),
-        };
-        let value = sealed.as_deref().unwrap_or(plain);
+        let mut encrypted = None;
+        if handle.is_encrypted() {
+            encrypted = handle.transform(plain, true);
+            if encrypted.is_none() {
+                return handle.fail(abi::FAILURE, "the value cannot be encrypted");
+            }
+        }
+        let value = encrypted.as_deref().unwrap_or(plain);
         let result = client.store(key, value, how.flags(flags).expiry(handle.expiry(expiration)));
         let (binary, replies) = (handle.is_binary(), handle.has(flag::REPLY));
         match (result, verb) {

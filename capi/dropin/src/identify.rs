@@ -23,16 +23,21 @@ use crate::abi::{Bytes, Code, Context, Instance, SUCCESS, TIMEOUT, Text, behavio
 use crate::kept::Kept;
 use crate::symbols::real;
 
-const PATIENCE: Duration = Duration::from_secs(1);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 
+/// What a server has turned out to be.
 #[derive(Clone)]
-pub enum Finding {
+pub enum Identity {
     Ours(&'static Local),
     /// A bookkeeper, and why we cannot have its heap.
-    Barred(&'static String),
-    Stranger,
+    Denied(&'static String),
+    /// It is not a bookkeeper.
+    OtherServer,
+    /// It is not on this host.
     Remote,
+    /// Nothing listens there.
     Absent,
+    /// It does not answer in time, or is at its limit of connections.
     Silent,
 }
 
@@ -43,24 +48,24 @@ pub struct Local {
 }
 
 /// A server with a unix socket has a path for its name, and port 0.
-pub fn probe(name: &CStr, port: u16, binary: bool) -> Finding {
-    match probe_once(name, port, binary) {
+pub fn identify(name: &CStr, port: u16, binary: bool) -> Identity {
+    match identify_once(name, port, binary) {
         // A bookkeeper may have started, or replaced its heap, between two of our steps.
-        Finding::Stranger | Finding::Barred(_) => probe_once(name, port, binary),
-        finding => finding,
+        Identity::OtherServer | Identity::Denied(_) => identify_once(name, port, binary),
+        identity => identity,
     }
 }
 
-fn probe_once(name: &CStr, port: u16, binary: bool) -> Finding {
+fn identify_once(name: &CStr, port: u16, binary: bool) -> Identity {
     if port != 0 && !is_on_this_host(name, port) {
-        return Finding::Remote;
+        return Identity::Remote;
     }
     let facts = match ask(name, port, binary) {
         Ok(facts) => facts,
-        Err(finding) => return finding,
+        Err(identity) => return identity,
     };
     let Some(wanted) = facts.get("tenure").and_then(|text| text.parse().ok()) else {
-        return Finding::Stranger;
+        return Identity::OtherServer;
     };
     let pool = facts.get("pool").map_or("default", String::as_str);
     match heap_with(wanted, pool, facts.get("dir").map(Path::new)) {
@@ -69,9 +74,9 @@ fn probe_once(name: &CStr, port: u16, binary: bool) -> Finding {
             // One for each start of a bookkeeper.
             static LOCALS: Kept<Local> = Kept::new();
             let is_same = |known: &Local| (known.keeper_id, known.may_flush) == (wanted, may_flush);
-            Finding::Ours(LOCALS.keep(Local { client, keeper_id: wanted, may_flush }, is_same))
+            Identity::Ours(LOCALS.keep(Local { client, keeper_id: wanted, may_flush }, is_same))
         }
-        Err(reason) => Finding::Barred(keep(reason)),
+        Err(reason) => Identity::Denied(intern(reason)),
     }
 }
 
@@ -83,7 +88,7 @@ fn is_on_this_host(name: &CStr, port: u16) -> bool {
     })
 }
 
-fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, Finding> {
+fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, Identity> {
     unsafe extern "C-unwind" fn note(
         _: *const Instance,
         name: Text,
@@ -106,11 +111,15 @@ fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, 
     let codes = unsafe {
         let handle = real::memcached_create(null_mut());
         real::memcached_behavior_set(handle, behavior::BINARY_PROTOCOL, binary.into());
-        real::memcached_behavior_set(handle, behavior::POLL_TIMEOUT, PATIENCE.as_millis() as u64);
+        real::memcached_behavior_set(
+            handle,
+            behavior::POLL_TIMEOUT,
+            ANSWER_TIMEOUT.as_millis() as u64,
+        );
         real::memcached_behavior_set(
             handle,
             behavior::CONNECT_TIMEOUT,
-            PATIENCE.as_millis() as u64,
+            ANSWER_TIMEOUT.as_millis() as u64,
         );
         match port {
             0 => real::memcached_server_add_unix_socket(handle, name.as_ptr()),
@@ -124,17 +133,17 @@ fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, 
     };
     match codes {
         _ if !facts.is_empty() => Ok(facts),
-        (TIMEOUT, _) | (_, TIMEOUT) => Err(Finding::Silent),
+        (TIMEOUT, _) | (_, TIMEOUT) => Err(Identity::Silent),
         _ => {
             let socket =
                 if port == 0 { connect_to_path(name) } else { connect_to_port(name, port) };
-            Err(if is_full(socket?) { Finding::Silent } else { Finding::Stranger })
+            Err(if is_full(socket?) { Identity::Silent } else { Identity::OtherServer })
         }
     }
 }
 
 /// A blocking call would wait for ever at a stopped server whose queue is full.
-fn connect_to_path(path: &CStr) -> Result<UnixStream, Finding> {
+fn connect_to_path(path: &CStr) -> Result<UnixStream, Identity> {
     let connect = || {
         let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
         let socket =
@@ -144,16 +153,16 @@ fn connect_to_path(path: &CStr) -> Result<UnixStream, Finding> {
         Ok(socket.into())
     };
     connect().map_err(|error: Errno| match error {
-        Errno::AGAIN => Finding::Silent,
-        _ => Finding::Absent,
+        Errno::AGAIN => Identity::Silent,
+        _ => Identity::Absent,
     })
 }
 
 /// The calls that we make are the same for both kinds of socket.
-fn connect_to_port(name: &CStr, port: u16) -> Result<UnixStream, Finding> {
+fn connect_to_port(name: &CStr, port: u16) -> Result<UnixStream, Identity> {
     let addresses = (name.to_string_lossy().trim_matches(['[', ']']), port).to_socket_addrs();
-    let connect = |address| TcpStream::connect_timeout(&address, PATIENCE).ok();
-    let socket = addresses.into_iter().flatten().find_map(connect).ok_or(Finding::Absent)?;
+    let connect = |address| TcpStream::connect_timeout(&address, ANSWER_TIMEOUT).ok();
+    let socket = addresses.into_iter().flatten().find_map(connect).ok_or(Identity::Absent)?;
     Ok(OwnedFd::from(socket).into())
 }
 
@@ -161,7 +170,10 @@ fn connect_to_port(name: &CStr, port: u16) -> Result<UnixStream, Finding> {
 fn is_full(mut socket: UnixStream) -> bool {
     const REFUSAL: &[u8] = b"ERROR Too many open connections";
     let (mut reply, _) = ([0; REFUSAL.len()], socket.shutdown(Shutdown::Write));
-    socket.set_read_timeout(Some(PATIENCE)).and_then(|()| socket.read_exact(&mut reply)).is_ok()
+    socket
+        .set_read_timeout(Some(ANSWER_TIMEOUT))
+        .and_then(|()| socket.read_exact(&mut reply))
+        .is_ok()
         && reply == REFUSAL
 }
 
@@ -193,7 +205,7 @@ fn heap_with(wanted: u64, pool: &str, named: Option<&Path>) -> Result<&'static C
 }
 
 /// There are only a few different reasons, however often we try.
-pub fn keep(reason: String) -> &'static String {
+pub fn intern(reason: String) -> &'static String {
     static REASONS: Kept<String> = Kept::new();
     REASONS.keep(reason.clone(), |known| *known == reason)
 }
