@@ -54,9 +54,10 @@ impl Load {
     /// Enough keys to write this percentage of the log. They are drawn before the clock starts.
     fn draw(&mut self, percent: usize) -> Result<Vec<usize>> {
         let count = self.store.log_bytes()? * percent / 100 / record_bytes(self.value_bytes);
-        Ok(match self.is_skewed {
-            true => skewed(self.keys, &mut self.rng).take(count).collect(),
-            false => (0..count).map(|_| self.rng.random_range(0..self.keys)).collect(),
+        Ok(if self.is_skewed {
+            skewed(self.keys, &mut self.rng).take(count).collect()
+        } else {
+            (0..count).map(|_| self.rng.random_range(0..self.keys)).collect()
         })
     }
 

@@ -8,7 +8,7 @@ use crate::cpus::Pinned;
 use crate::peers::{Cache, Memcached};
 use crate::plot::{Chart, Plots};
 use crate::server::{Bookkeeper, heap_size};
-use crate::trace::{Player, Survey, Trace};
+use crate::trace::{Player, Trace, TraceStats};
 
 /// Values are sized for this heap, whichever is measured.
 const REFERENCE_MIB: usize = 64;
@@ -25,10 +25,10 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let survey = options.trace.survey(REFERENCE_MIB)?;
+    let stats = options.trace.scan(REFERENCE_MIB)?;
     println!(
         "{} requests for {} keys. Miss ratios, and the MiB really held.",
-        survey.requests, survey.keys
+        stats.requests, stats.keys
     );
     println!("     -m   libkv   held  memcached   held");
     let mut lines = [Vec::new(), Vec::new()];
@@ -36,8 +36,8 @@ pub fn run(options: &Options) -> Result<()> {
         let bookkeeper = Bookkeeper::start(mib, &[])?;
         let _pinned = Pinned::to_first_cpu()?;
         let mut memcached = Memcached::start(mib)?;
-        let ours = miss_ratio(&options.trace, &survey, &mut bookkeeper.attach()?)?;
-        let theirs = miss_ratio(&options.trace, &survey, &mut memcached)?;
+        let ours = miss_ratio(&options.trace, &stats, &mut bookkeeper.attach()?)?;
+        let theirs = miss_ratio(&options.trace, &stats, &mut memcached)?;
         let held = [bookkeeper.held_mib()?, memcached.held_mib()?];
         println!("{mib:>7}  {ours:.4} {:>6.1}     {theirs:.4} {:>6.1}", held[0], held[1]);
         lines[0].push((held[0], ours));
@@ -55,9 +55,9 @@ pub fn run(options: &Options) -> Result<()> {
     options.plots.write(&format!("misses-{name}"), &chart)
 }
 
-fn miss_ratio(trace: &Trace, survey: &Survey, cache: &mut dyn Cache) -> Result<f64> {
-    let (mut player, progress) = (Player::new(), ProgressBar::new(survey.requests));
-    trace.read(survey.value_bytes, |request| {
+fn miss_ratio(trace: &Trace, stats: &TraceStats, cache: &mut dyn Cache) -> Result<f64> {
+    let (mut player, progress) = (Player::new(), ProgressBar::new(stats.requests));
+    trace.read(stats.value_bytes, |request| {
         progress.inc(1);
         player.play(cache, request)
     })?;

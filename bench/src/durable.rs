@@ -66,9 +66,10 @@ fn cleaning(options: &Options) -> Result<()> {
         let store = Store::with_flags(128, &[&backup_flag(&folder)])?;
         let keys = store.fill(90, 1000)?;
         let mut write = |laps: usize| {
-            let numbers: Vec<_> = match is_skewed {
-                true => skewed(keys, &mut rng).take(laps * keys).collect(),
-                false => (0..laps * keys).map(|_| rng.random_range(0..keys)).collect(),
+            let numbers: Vec<_> = if is_skewed {
+                skewed(keys, &mut rng).take(laps * keys).collect()
+            } else {
+                (0..laps * keys).map(|_| rng.random_range(0..keys)).collect()
             };
             numbers.into_iter().progress().try_for_each(|number| store.set(number, 1000))?;
             store.client.sync()?;

@@ -67,7 +67,7 @@ fn draw_bars(title: &str, bars: &[(String, f64)]) -> Result<String> {
             let color = COLORS[if name.starts_with("libkv") { 0 } else { COLORS.len() - 1 }];
             page.draw(&Rectangle::new([(LEFT, top), (right, top + ROW - 8)], color.filled()))?;
             page.draw_text(name, &font(17), (12, top + 4))?;
-            page.draw_text(&crate::table::number(*value), &font(17), (right + 8, top + 4))?;
+            page.draw_text(&crate::summary::number(*value), &font(17), (right + 8, top + 4))?;
         }
         page.present()?;
     }

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, bail, ensure};
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
 use indicatif::ProgressIterator;
@@ -58,14 +58,14 @@ pub fn run(options: &Options) -> Result<()> {
 
 /// The time includes what the kernel takes to release the victim.
 fn kill_holder(bookkeeper: &mut Bookkeeper, with_bookkeeper: bool) -> Result<Duration> {
-    let (patient, impatient) =
+    let (waiting, never_waiting) =
         (bookkeeper.attach()?, bookkeeper.options().lock_timeout(Duration::ZERO).attach()?);
     let victim = Process::spawn(&mut Process::command_for("recovery-victim", bookkeeper)?)?;
     loop {
         thread::sleep(Duration::from_millis(2));
         kill(victim.pid(), Signal::SIGSTOP)?;
         waitpid(victim.pid(), Some(WaitPidFlag::WUNTRACED))?;
-        match impatient.delete(CONTESTED) {
+        match never_waiting.delete(CONTESTED) {
             Err(Error::LockTimeout(holder)) if holder.pid == Some(victim.0.id()) => break,
             _ => kill(victim.pid(), Signal::SIGCONT)?,
         }
@@ -73,11 +73,12 @@ fn kill_holder(bookkeeper: &mut Bookkeeper, with_bookkeeper: bool) -> Result<Dur
     if !with_bookkeeper {
         bookkeeper.kill();
     }
-    let waiter = thread::spawn(move || patient.set(CONTESTED, "mine").map(|()| Instant::now()));
+    let waiter = thread::spawn(move || waiting.set(CONTESTED, "mine").map(|()| Instant::now()));
     thread::sleep(Duration::from_millis(5));
     let killed_at = Instant::now();
     drop(victim);
-    let done_at = waiter.join().map_err(|_| anyhow!("the waiter panicked"))??;
+    let Ok(result) = waiter.join() else { bail!("the waiter panicked") };
+    let done_at = result?;
     if !with_bookkeeper {
         bookkeeper.revive()?;
     }

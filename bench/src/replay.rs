@@ -30,15 +30,15 @@ pub struct Options {
 }
 
 pub fn run(options: &Options) -> Result<()> {
-    let survey = options.trace.survey(options.memory)?;
+    let stats = options.trace.scan(options.memory)?;
     let bookkeeper = Bookkeeper::start(options.memory, &[])?;
     let client = bookkeeper.attach()?;
     let sizes =
-        survey.value_bytes.map_or("the trace's sizes".into(), |bytes| format!("{bytes} B values"));
+        stats.value_bytes.map_or("the trace's sizes".into(), |bytes| format!("{bytes} B values"));
     println!(
         "{} requests for {} keys, {sizes}, {} MiB heap, {} processes, protection: {}",
-        survey.requests,
-        survey.keys,
+        stats.requests,
+        stats.keys,
         options.memory,
         options.processes,
         client.protection()
@@ -47,13 +47,13 @@ pub fn run(options: &Options) -> Result<()> {
     let mut command = Process::command_for("replay-worker", &bookkeeper)?;
     let spawn = |_| Process::spawn(command.stdin(Stdio::piped()));
     let mut workers = (0..options.processes).map(spawn).collect::<Result<Vec<_>>>()?;
-    let (began, progress) = (Instant::now(), ProgressBar::new(survey.requests));
+    let (began, progress) = (Instant::now(), ProgressBar::new(stats.requests));
     let (mut run, mut dealt, mut gets) = (Vec::new(), 0, 0);
-    options.trace.read(survey.value_bytes, |request| {
+    options.trace.read(stats.value_bytes, |request| {
         run.extend([request.action as u8, request.key.len() as u8]);
         run.extend((request.value_bytes as u32).to_ne_bytes().iter().chain(request.key));
         (dealt, gets) = (dealt + 1, gets + u64::from(request.action == Action::Get));
-        if dealt % RUN_REQUESTS == 0 || dealt == survey.requests {
+        if dealt % RUN_REQUESTS == 0 || dealt == stats.requests {
             let worker = &mut workers[((dealt - 1) / RUN_REQUESTS) as usize % options.processes];
             worker
                 .0

@@ -15,7 +15,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-const START_PATIENCE: Duration = Duration::from_secs(120);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Killed when dropped.
 pub struct Process(pub Child);
@@ -66,7 +66,7 @@ impl Process {
                 Err(_) if self.0.try_wait()?.is_some() => {
                     bail!("{}", std::fs::read_to_string(log)?.trim_end())
                 }
-                Err(_) if began.elapsed() < START_PATIENCE => {
+                Err(_) if began.elapsed() < START_TIMEOUT => {
                     std::thread::sleep(Duration::from_micros(200))
                 }
                 result => return result,

@@ -75,11 +75,10 @@ impl Batch {
         let mut batch = Self::default();
         for (key, is_set) in calls {
             let value = format!("{VALUE_BYTES}\r\n{key:0VALUE_BYTES$}\r\n");
-            let (request, reply) = match is_set {
-                true => (format!("set key:{key} 0 0 {value}"), "STORED\r\n".into()),
-                false => {
-                    (format!("get key:{key}\r\n"), format!("VALUE key:{key} 0 {value}END\r\n"))
-                }
+            let (request, reply) = if is_set {
+                (format!("set key:{key} 0 0 {value}"), "STORED\r\n".into())
+            } else {
+                (format!("get key:{key}\r\n"), format!("VALUE key:{key} 0 {value}END\r\n"))
             };
             batch.requests.extend(request.bytes());
             batch.replies.extend(reply.bytes());

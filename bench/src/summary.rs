@@ -24,3 +24,15 @@ impl std::fmt::Display for Summary {
         f.pad(&format!("{median:.digits$} ({least:.digits$}-{most:.digits$})"))
     }
 }
+
+/// About three digits.
+pub fn number(value: f64) -> String {
+    let digits = if value >= 100.0 || value.fract() == 0.0 {
+        0
+    } else if value >= 10.0 {
+        1
+    } else {
+        2
+    };
+    format!("{value:.digits$}")
+}

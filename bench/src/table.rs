@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde_json::{Map, Value, json};
 
 use crate::plot::Plots;
-use crate::summary::Summary;
+use crate::summary::{Summary, number};
 
 #[derive(Clone, Copy)]
 pub enum Cell {
@@ -16,18 +16,6 @@ pub struct Table {
     title: String,
     columns: Vec<String>,
     rows: Vec<(String, Vec<Cell>)>,
-}
-
-/// About three digits.
-pub fn number(value: f64) -> String {
-    let digits = if value >= 100.0 || value.fract() == 0.0 {
-        0
-    } else if value >= 10.0 {
-        1
-    } else {
-        2
-    };
-    format!("{value:.digits$}")
 }
 
 impl Table {

@@ -46,7 +46,7 @@ pub struct Request<'a> {
 }
 
 /// What a first reading finds.
-pub struct Survey {
+pub struct TraceStats {
     pub requests: u64,
     pub keys: usize,
     /// `None` if the trace has its own sizes.
@@ -54,15 +54,16 @@ pub struct Survey {
 }
 
 impl Trace {
-    pub fn survey(&self, heap_mib: usize) -> Result<Survey> {
+    pub fn scan(&self, heap_mib: usize) -> Result<TraceStats> {
         let (mut requests, mut keys) = (0, HashSet::new());
         let has_sizes = self.read(None, |request| {
             requests += 1;
-            Ok(_ = keys.insert(rapidhash_v3(request.key)))
+            keys.insert(rapidhash_v3(request.key));
+            Ok(())
         })?;
         ensure!(requests > 0, "{:?} has no keys", self.trace);
         let fitting = ((heap_mib << 20) * 10 / keys.len()).min(LARGEST_VALUE_BYTES);
-        Ok(Survey {
+        Ok(TraceStats {
             requests,
             keys: keys.len(),
             value_bytes: (!has_sizes).then(|| self.value_bytes.unwrap_or(fitting)),
@@ -95,13 +96,10 @@ impl Trace {
             if text.is_empty() || (is_csv.is_none() && text.starts_with(b"timestamp,")) {
                 continue;
             }
-            let request = match *is_csv.get_or_insert_with(|| from_csv(text).is_ok()) {
-                true => from_csv(text).with_context(place)?,
-                false => Request {
-                    action: Action::Get,
-                    key: text,
-                    value_bytes: value_bytes.unwrap_or(0),
-                },
+            let request = if *is_csv.get_or_insert_with(|| from_csv(text).is_ok()) {
+                from_csv(text).with_context(place)?
+            } else {
+                Request { action: Action::Get, key: text, value_bytes: value_bytes.unwrap_or(0) }
             };
             ensure!(
                 (1..=MAX_KEY_BYTES).contains(&request.key.len()),

@@ -14,7 +14,7 @@ use kv_store::{
 use crate::Verdict;
 use crate::heap::{HeapFile, Target};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 const PROBLEMS_SHOWN: usize = 20;
 const ADVICE: &str = "the heap is damaged; kvctl check --repair keeps all that is sound";
 
@@ -84,14 +84,15 @@ fn repair_heap(store: &Store, heap: &mut HeapFile) -> Result<Report> {
         (nix::unistd::geteuid().as_raw(), Greeting::new("", Role::Direct, false).name);
     let info = ClientInfo::new(std::process::id(), uid, Protection::Ungated, name);
     let presence = store.join(&info, heap.presence.take().context("no write access")?)?;
-    let caller = Caller { owner: presence.owner(), block: BlockId::SHARED, lock_timeout: PATIENCE };
+    let caller =
+        Caller { owner: presence.owner(), block: BlockId::SHARED, lock_timeout: LOCK_TIMEOUT };
     let was_closed = store.is_closed();
     let progress = ProgressBar::new(2 * store.check_steps() as u64);
     let report = store.writer(&caller, &mut vec![0; SCRATCH_BYTES]).repair(|| progress.inc(1));
     progress.finish_and_clear();
     store.leave(caller.owner);
     if was_closed {
-        store.close(PATIENCE)?;
+        store.close(LOCK_TIMEOUT)?;
     }
     report.context("the repair was cut short")
 }

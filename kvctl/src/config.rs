@@ -11,7 +11,7 @@ use crate::Verdict;
 use crate::heap::Target;
 
 /// A change of size copies the whole heap.
-const PATIENCE: Duration = Duration::from_secs(3600);
+const CHANGE_TIMEOUT: Duration = Duration::from_secs(3600);
 const LONGEST_REPLY_BYTES: usize = 4 << 20;
 
 #[derive(Debug, Subcommand)]
@@ -44,8 +44,8 @@ pub fn ask(
     request: ConfigRequest,
     out: &mut impl Write,
 ) -> Result<Verdict> {
-    let patience =
-        if let ConfigRequest::Get(_) = request { Duration::from_secs(10) } else { PATIENCE };
+    let timeout =
+        if let ConfigRequest::Get(_) = request { Duration::from_secs(10) } else { CHANGE_TIMEOUT };
     let request = Request::Config { pool, request };
     let socket = connect(folder, Instant::now() + Duration::from_secs(5)).with_context(|| {
         format!(
@@ -53,7 +53,7 @@ pub fn ask(
             folder.path()
         )
     })?;
-    let channel = Channel::new(&socket, patience);
+    let channel = Channel::new(&socket, timeout);
     channel
         .send(&request, [&[], &[]], &[])
         .context("cannot send that; put long lists in the config file")?;

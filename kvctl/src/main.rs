@@ -26,7 +26,7 @@ use libkv_client::Options;
 use crate::cli::{Cli, Command};
 use crate::heap::Target;
 
-const SYNC_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+const SYNC_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(30);
 
 /// How a command that ran to its end came out.
 pub enum Verdict {
@@ -66,7 +66,7 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
     match cli.command {
         Command::Item(command) => items::run(&attach()?, command, out),
         Command::Sync => {
-            options().lock_timeout(SYNC_PATIENCE).attach()?.sync()?;
+            options().lock_timeout(SYNC_TIMEOUT).attach()?.sync()?;
             Ok(Verdict::Yes)
         }
         Command::Stats { json } => stats::run(&attach()?, json, out),

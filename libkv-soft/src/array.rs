@@ -58,6 +58,9 @@ impl<T: Serialize + DeserializeOwned + PartialEq> SoftArray<T> {
     }
 
     fn checked(&self, index: usize) -> Result<usize> {
-        (index < self.len).then_some(index).ok_or(Error::OutOfRange { index, len: self.len })
+        if index >= self.len {
+            return Err(Error::OutOfRange { index, len: self.len });
+        }
+        Ok(index)
     }
 }

@@ -112,7 +112,8 @@ impl<A, T: Serialize + DeserializeOwned + PartialEq> Cells<A, T> {
             };
             if found != *current {
                 return Ok(Err(found));
-            } else if self.client.store(key, &bytes, how)?.is_stored() {
+            }
+            if self.client.store(key, &bytes, how)?.is_stored() {
                 return Ok(Ok(()));
             }
         }

@@ -21,7 +21,9 @@ impl<A, T: Serialize + DeserializeOwned + PartialEq> SoftQueue<A, T> {
     /// Adds a value, with the argument from which it can be rebuilt.
     pub fn push(&mut self, argument: A, value: &T) -> Result<()> {
         let entry = self.pool.unique(argument)?;
-        entry.write(value).map(|()| self.entries.push_back(entry))
+        entry.write(value)?;
+        self.entries.push_back(entry);
+        Ok(())
     }
 
     /// Takes the oldest value. After an error, it is still in the queue.

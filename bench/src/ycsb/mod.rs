@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::{ChildStdout, Command, Stdio};
 use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::builder::RangedU64ValueParser;
 use clap::{Args, ValueEnum};
 use indicatif::ProgressIterator;
@@ -77,7 +77,8 @@ impl Team {
 
     fn hear(&mut self, processes: usize) -> Result<f64> {
         let count = |(_, replies): &mut (Process, BufReader<ChildStdout>)| {
-            Ok(replies.lines().next().context("a worker failed")??.parse::<f64>()?)
+            let Some(line) = replies.lines().next() else { bail!("a worker failed") };
+            Ok(line?.parse::<f64>()?)
         };
         self.0[..processes].iter_mut().map(count).sum()
     }

@@ -24,9 +24,10 @@ impl Entry {
 
 /// A key as a meta command has it, and the flag that goes with that.
 pub fn spell(key: &[u8]) -> (String, &'static str) {
-    match key.iter().all(u8::is_ascii_graphic) {
-        true => (String::from_utf8_lossy(key).into(), ""),
-        false => (BASE64_STANDARD.encode(key), " b"),
+    if key.iter().all(u8::is_ascii_graphic) {
+        (String::from_utf8_lossy(key).into(), "")
+    } else {
+        (BASE64_STANDARD.encode(key), " b")
     }
 }
 

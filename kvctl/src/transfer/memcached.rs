@@ -13,10 +13,10 @@ use kv_store::MAX_KEY_BYTES;
 use percent_encoding::percent_decode_str;
 
 use super::format::{read_line, read_value, spell};
-use super::import::Loader;
+use super::loader::Loader;
 use super::{Entry, progress};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 /// Few enough that the requests fit a socket's buffer, so that sending never waits for our reading.
 const BATCH_KEYS: usize = 64;
 
@@ -29,12 +29,12 @@ impl Server {
             UnixStream::connect(name)?
         } else {
             let addresses = name.to_socket_addrs().or_else(|_| (name, 11211).to_socket_addrs())?;
-            let connect = |address| TcpStream::connect_timeout(&address, PATIENCE);
+            let connect = |address| TcpStream::connect_timeout(&address, TIMEOUT);
             let mut attempts = addresses.map(connect).collect::<Vec<_>>().into_iter();
             let first = attempts.next().context("it has no address")?;
             OwnedFd::from(attempts.fold(first, |best, next| best.or(next))?).into()
         };
-        socket.set_read_timeout(Some(PATIENCE)).and(socket.set_write_timeout(Some(PATIENCE)))?;
+        socket.set_read_timeout(Some(TIMEOUT)).and(socket.set_write_timeout(Some(TIMEOUT)))?;
         Ok(Self(BufReader::new(socket)))
     }
 
@@ -53,7 +53,7 @@ impl Server {
         let mut line = loop {
             self.send("lru_crawler metadump hash\r\n")?;
             match self.line()? {
-                busy if busy.starts_with("BUSY") && began.elapsed() < PATIENCE => {
+                busy if busy.starts_with("BUSY") && began.elapsed() < TIMEOUT => {
                     std::thread::sleep(Duration::from_millis(100));
                 }
                 line => break line,

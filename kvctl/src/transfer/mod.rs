@@ -3,6 +3,7 @@
 mod export;
 mod format;
 mod import;
+mod loader;
 mod memcached;
 
 use indicatif::{ProgressBar, ProgressStyle};
