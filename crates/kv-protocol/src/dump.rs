@@ -3,8 +3,8 @@
 use kv_store::{Error, Item, KeyList};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
-use crate::Exchange;
 use crate::errors::server_error;
+use crate::exchange::Exchange;
 use crate::reply::Reply;
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');

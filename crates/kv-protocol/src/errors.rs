@@ -2,7 +2,7 @@
 
 use kv_store::Error;
 
-use crate::Exchange;
+use crate::exchange::Exchange;
 
 pub(crate) const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
 pub(crate) const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";

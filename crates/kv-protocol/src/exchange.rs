@@ -2,7 +2,8 @@
 
 use kv_store::{Counter, Error, Expiry, Item, Outcome, Store, Write, Writer};
 
-use crate::{Host, Recency, Rules};
+use crate::host::{Host, Rules};
+use crate::recency::Recency;
 
 /// Why a step did nothing. It has consumed no input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,7 +2,7 @@
 
 use kv_store::{Expiry, MAX_KEY_BYTES};
 
-use crate::Pause;
+use crate::exchange::Pause;
 
 /// Only a multi-get has more, and it reads them from the text.
 const MAX_WORDS: usize = 23;

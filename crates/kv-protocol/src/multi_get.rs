@@ -3,9 +3,9 @@
 use kv_store::{Expiry, Item};
 
 use crate::errors::server_error;
+use crate::exchange::{Exchange, Pause};
 use crate::line::words_of;
 use crate::reply::Reply;
-use crate::{Exchange, Pause};
 
 #[derive(Clone, Copy)]
 pub(crate) struct MultiGet {

@@ -1,7 +1,9 @@
 //! One connection's place in its conversation.
 
+use crate::exchange::{Exchange, Pause};
+use crate::host::Protocol;
 use crate::step::{Continuation, Step};
-use crate::{Exchange, Pause, Protocol, binary, text};
+use crate::{binary, text};
 
 #[derive(Default)]
 pub struct Session {

@@ -4,7 +4,7 @@ use kv_store::{Arithmetic, Declined, Direction, Error, Mode, Write};
 
 use super::packet::{Response, Status};
 use super::request::Request;
-use crate::{Exchange, Pause};
+use crate::exchange::{Exchange, Pause};
 
 /// In place of an expiry, this says that a missing counter is not to be created.
 const NO_INITIAL: [u8; 4] = [0xff; 4];

@@ -10,8 +10,9 @@ use zerocopy::FromBytes;
 
 pub(crate) use packet::REQUEST;
 
+use crate::exchange::{Exchange, Pause};
+use crate::host::{StatsGroup, VERSION};
 use crate::step::Step;
-use crate::{Exchange, Pause, StatsGroup, VERSION};
 use opcode::Command;
 use packet::{Header, Response, Status};
 use request::Request;

@@ -3,7 +3,7 @@
 use kv_store::{Error, Expiry};
 
 use super::packet::{Header, Response, Status};
-use crate::Exchange;
+use crate::exchange::Exchange;
 
 pub(super) struct Request<'a> {
     pub header: Header,

@@ -5,9 +5,9 @@ use kv_store::{Arithmetic, Declined, Direction};
 use super::outcome::{Failure, checked, code, conclude};
 use super::request::{BAD_FLAG, Request, check_line};
 use crate::errors::NOT_NUMERIC;
+use crate::exchange::{Exchange, Pause};
 use crate::line::Line;
 use crate::reply::Reply;
-use crate::{Exchange, Pause};
 
 pub(crate) fn count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {
     conclude(try_count(line, x), x)

@@ -4,9 +4,9 @@ use kv_store::{Amendment, Declined, Item, Marks};
 
 use super::outcome::{Failure, checked, code, conclude};
 use super::request::{BAD_FLAG, Request, check_line};
+use crate::exchange::{Exchange, Pause};
 use crate::line::Line;
 use crate::reply::Reply;
-use crate::{Exchange, Pause};
 
 pub(crate) fn delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> {
     conclude(try_delete(line, x), x)

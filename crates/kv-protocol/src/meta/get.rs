@@ -9,9 +9,9 @@ use super::outcome::{Failure, checked, conclude};
 use super::request::{Request, check_line};
 use crate::dump::describe;
 use crate::errors::BAD_FORMAT;
+use crate::exchange::{Exchange, Pause};
 use crate::line::Line;
 use crate::reply::Reply;
-use crate::{Exchange, Pause};
 
 /// How often other writers may get in between a read and its amendment.
 const ATTEMPTS: usize = 1000;

@@ -3,8 +3,8 @@
 use kv_store::{Declined, Error};
 
 use crate::errors::server_error;
+use crate::exchange::{Exchange, Pause};
 use crate::reply::Reply;
-use crate::{Exchange, Pause};
 
 /// Why a command ends without its usual reply.
 pub(super) enum Failure {

@@ -4,8 +4,8 @@ use base64::Engine;
 use base64::engine::general_purpose::{GeneralPurpose, GeneralPurposeConfig};
 use kv_store::{Expiry, MAX_KEY_BYTES};
 
-use crate::Exchange;
 use crate::errors::BAD_FORMAT;
+use crate::exchange::Exchange;
 use crate::line::{Line, expiry, integer};
 use crate::reply::Reply;
 

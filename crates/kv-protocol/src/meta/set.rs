@@ -5,10 +5,10 @@ use kv_store::{Declined, Error, Mode, Write};
 use super::outcome::{Failure, code, conclude};
 use super::request::{Request, check_line};
 use crate::errors::{BAD_CHUNK, BAD_FORMAT};
+use crate::exchange::{Exchange, Pause};
 use crate::line::{Line, data_block, data_len};
 use crate::reply::Reply;
 use crate::step::Step;
-use crate::{Exchange, Pause};
 
 pub(crate) fn set(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {
     let len = match announced_len(line) {

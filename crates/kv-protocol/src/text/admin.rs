@@ -7,10 +7,11 @@ use kv_store::Expiry;
 use super::answer::{answer, answer_or_fail};
 use crate::dump::Dump;
 use crate::errors::{BAD_EXPIRY, BAD_FORMAT};
+use crate::exchange::{Exchange, Pause};
+use crate::host::{StatsGroup, VERSION};
 use crate::line::{Line, expiry, integer};
 use crate::reply::Reply;
 use crate::step::{Continuation, Step};
-use crate::{Exchange, Pause, StatsGroup, VERSION};
 
 pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {
     let dump = |dump| Ok(Step::then(line.len, Continuation::Dump(Box::new(dump))));

@@ -2,8 +2,8 @@
 
 use kv_store::Error;
 
-use crate::Exchange;
 use crate::errors::server_error;
+use crate::exchange::Exchange;
 use crate::line::Line;
 use crate::reply::Reply;
 

@@ -4,9 +4,9 @@ use kv_store::{Arithmetic, Declined, Direction};
 
 use super::answer::answer_or_fail;
 use crate::errors::{BAD_EXPIRY, BAD_FORMAT, NOT_NUMERIC};
+use crate::exchange::{Exchange, Pause};
 use crate::line::{Line, expiry, integer};
 use crate::reply::Reply;
-use crate::{Exchange, Pause};
 
 pub(super) fn count(
     line: &Line<'_>,

@@ -8,10 +8,11 @@ mod storage;
 
 use kv_store::{Direction, Mode};
 
+use crate::exchange::{Exchange, Pause};
 use crate::line::Line;
+use crate::meta;
 use crate::reply::Reply;
 use crate::step::Step;
-use crate::{Exchange, Pause, meta};
 
 /// For a multi-get: enough for 100,000 keys of the greatest length.
 pub const LONGEST_LINE_BYTES: usize = 25 << 20;

@@ -3,11 +3,11 @@
 use kv_store::MAX_KEY_BYTES;
 
 use crate::errors::{BAD_EXPIRY, BAD_FORMAT};
+use crate::exchange::{Exchange, Pause};
 use crate::line::{Line, expiry, words_of};
 use crate::multi_get::MultiGet;
 use crate::reply::Reply;
 use crate::step::Step;
-use crate::{Exchange, Pause};
 
 pub(super) fn begin(line: &Line<'_>, touches: bool, x: &mut Exchange<'_>) -> Result<Step, Pause> {
     let words = line.words();

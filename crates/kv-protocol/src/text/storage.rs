@@ -4,10 +4,10 @@ use kv_store::{Declined, Error, Mode, Write};
 
 use super::answer::{answer, answer_or_fail};
 use crate::errors::{BAD_CHUNK, BAD_FORMAT};
+use crate::exchange::{Exchange, Pause};
 use crate::line::{Line, data_block, data_len, expiry, integer};
 use crate::reply::Reply;
 use crate::step::Step;
-use crate::{Exchange, Pause};
 
 pub(super) fn store(line: &Line<'_>, mode: Mode, x: &mut Exchange<'_>) -> Result<Step, Pause> {
     let has_cas = line.words()[0] == b"cas";
