@@ -1,0 +1,5 @@
+mod arithmetic;
+mod delete;
+mod flags;
+mod get;
+mod set;
