@@ -1,6 +1,6 @@
 //! The settings of a running bookkeeper.
 
-use std::io::Write;
+use std::io::{self, ErrorKind, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -47,12 +47,8 @@ pub fn ask(
     let timeout =
         if let ConfigRequest::Get(_) = request { Duration::from_secs(10) } else { CHANGE_TIMEOUT };
     let request = Request::Config { pool, request };
-    let socket = connect(folder, Instant::now() + Duration::from_secs(5)).with_context(|| {
-        format!(
-            "no bookkeeper is running in {:?}; start kv-bookkeeper, or set KV_DIR to its folder",
-            folder.path()
-        )
-    })?;
+    let socket = connect(folder, Instant::now() + Duration::from_secs(5))
+        .map_err(|error| cannot_connect(folder, error))?;
     let channel = Channel::new(&socket, timeout);
     channel
         .send(&request, [&[], &[]], &[])
@@ -68,4 +64,16 @@ pub fn ask(
         _ => bail!("the bookkeeper's reply makes no sense"),
     }
     Ok(Verdict::Yes)
+}
+
+fn cannot_connect(folder: &Folder, error: io::Error) -> anyhow::Error {
+    let dir = folder.path();
+    let context = match error.kind() {
+        // No system call fails with this kind, so the message is our own, and names the cause.
+        ErrorKind::Other => format!("cannot use the cache in {dir:?}"),
+        _ => format!(
+            "no bookkeeper is running in {dir:?}; start kv-bookkeeper, or set KV_DIR to its folder"
+        ),
+    };
+    anyhow::Error::new(error).context(context)
 }

@@ -99,14 +99,23 @@ impl Folder {
         names
     }
 
-    /// Calls `work` with a path to the socket that fits in a socket address.
+    /// Calls `work` with a path to the socket that fits in a socket address. A long path is
+    /// shortened through `/proc`.
     pub fn with_socket_path<T>(&self, work: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
         let path = self.socket();
         if path.as_os_str().len() <= MAX_SOCKET_PATH_BYTES {
             return work(&path);
         }
         let folder = rustix::fs::open(&self.0, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
-        work(format!("/proc/self/fd/{}/{SOCKET_NAME}", folder.as_raw_fd()).as_ref())
+        let alias = PathBuf::from(format!("/proc/self/fd/{}", folder.as_raw_fd()));
+        // Otherwise the socket would seem to be missing, and with it the bookkeeper.
+        if !alias.exists() && path.exists() {
+            return Err(io::Error::other(format!(
+                "the path of its socket is longer than {MAX_SOCKET_PATH_BYTES} bytes, which works \
+                 only with /proc; mount /proc, or set KV_DIR to a shorter path or a symbolic link"
+            )));
+        }
+        work(&alias.join(SOCKET_NAME))
     }
 
     fn of_user(uid: u32) -> Self {

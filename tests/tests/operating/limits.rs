@@ -2,11 +2,16 @@
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::process::Command;
 
-use kv_tests::{Daemon, Process, assert_mentions, needs_root, program, skip, wait_until};
+use kv_tests::{
+    Daemon, Process, assert_mentions, needs_root, program, scratch_dir, skip, wait_until,
+};
 
 const MIB: usize = 1 << 20;
+const WITHOUT_PROC: [&str; 6] =
+    ["unshare", "--mount", "sh", "-c", "mount -t tmpfs none /proc && exec \"$@\"", "sh"];
 
 fn under(prefix: &[&str], daemon: &Daemon) -> Command {
     let mut command = daemon.command_for(prefix[0]);
@@ -86,10 +91,34 @@ fn a_limit_on_address_space() {
 fn without_proc_it_says_so_and_creates_nothing() {
     needs_root!();
     let daemon = Daemon::new("-m8");
-    let hidden =
-        ["unshare", "--mount", "sh", "-c", "mount -t tmpfs none /proc && exec \"$@\"", "sh"];
-    assert_mentions(Process::run(&mut under(&hidden, &daemon)).failure(1), &["needs /proc"]);
+    assert_mentions(Process::run(&mut under(&WITHOUT_PROC, &daemon)).failure(1), &["needs /proc"]);
     assert!(!daemon.dir().exists());
+}
+
+#[test]
+fn a_client_without_proc_says_that_the_socket_path_is_too_long() {
+    needs_root!();
+    let short = scratch_dir();
+    let long = tempfile::Builder::new().prefix(&"d".repeat(120)).tempdir_in(&short).unwrap();
+    let mut daemon = Daemon::inside(long, "-m8");
+    let (dir, link) = (daemon.dir(), short.path().join("link"));
+    let kvctl_without_proc = |dir: &Path, arguments: &str| {
+        let mut command = Command::new(WITHOUT_PROC[0]);
+        command.args(&WITHOUT_PROC[1..]).arg(program("kvctl")).args(arguments.split(' '));
+        Process::run(command.env("KV_DIR", dir))
+    };
+    std::fs::create_dir(&dir).unwrap();
+    assert_mentions(kvctl_without_proc(&dir, "get key").failure(2), &["no bookkeeper is running"]);
+
+    daemon.revive();
+    daemon.kvctl("set key value").success();
+    for arguments in ["get key", "config get"] {
+        let message = kvctl_without_proc(&dir, arguments).failure(2);
+        assert_mentions(&message, &["longer than 107 bytes", "/proc", "symbolic link"]);
+        assert!(!message.contains("no bookkeeper"), "{message}");
+    }
+    std::os::unix::fs::symlink(&dir, &link).unwrap();
+    assert_eq!(kvctl_without_proc(&link, "get key").success(), "value");
 }
 
 #[test]
