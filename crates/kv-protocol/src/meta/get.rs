@@ -30,7 +30,7 @@ impl Observer for Bump<'_> {
 }
 
 /// An item as the command found or made it.
-struct Hit {
+struct Found {
     item: Item,
     won: bool,
     created: bool,
@@ -62,7 +62,7 @@ fn try_get(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
     Ok(())
 }
 
-fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Hit>, Error> {
+fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Found>, Error> {
     let (key, store, writer) = (request.key(), x.store, x.writer);
     let reader = store.reader(Bump(Some(writer.counters()).filter(|_| !request.has(b'u'))));
     for _ in 0..ATTEMPTS {
@@ -75,7 +75,7 @@ fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Hit>, Err
             None if request.vivify.is_none() => return Ok(None),
             None => vivify(request, x)?,
             Some(item) if request.ttl.is_none() && !wins(request, &item, store) => {
-                Ok(Hit { item, won: false, created: false })
+                Ok(Found { item, won: false, created: false })
             }
             Some(read) => amend(request, &read, x)?,
         };
@@ -91,8 +91,8 @@ fn amend(
     request: &Request<'_>,
     read: &Item,
     x: &Exchange<'_>,
-) -> Result<Result<Hit, Declined>, Error> {
-    let mut hit = Hit { item: *read, won: false, created: false };
+) -> Result<Result<Found, Declined>, Error> {
+    let mut hit = Found { item: *read, won: false, created: false };
     let amended = x.writer.amend(request.key(), |item| {
         if item.cas != read.cas {
             return Err(Declined::Changed);
@@ -106,7 +106,7 @@ fn amend(
 }
 
 /// Creates the empty item that `N` asks for on a miss.
-fn vivify(request: &Request<'_>, x: &Exchange<'_>) -> Result<Result<Hit, Declined>, Error> {
+fn vivify(request: &Request<'_>, x: &Exchange<'_>) -> Result<Result<Found, Declined>, Error> {
     let expiry = request.final_expiry(true);
     let marks = Marks { won: true, stale: false };
     let write =
@@ -114,7 +114,7 @@ fn vivify(request: &Request<'_>, x: &Exchange<'_>) -> Result<Result<Hit, Decline
     let stub = x.writer.set(request.key(), &[], &write)?;
     // The reply applies the flags to a blank item, in their order.
     let blank = |item| Item { marks: Marks::default(), expires: 0, ..item };
-    Ok(stub.map(|item| Hit { item: blank(item), won: true, created: true }))
+    Ok(stub.map(|item| Found { item: blank(item), won: true, created: true }))
 }
 
 /// Whether this client is the one to refresh the item. `R` sees what an earlier `T` did.
@@ -127,7 +127,7 @@ fn wins(request: &Request<'_>, item: &Item, store: &Store) -> bool {
     !item.marks.won && (item.marks.stale || request.recache.is_some_and(is_due))
 }
 
-fn reply(request: &Request<'_>, Hit { item, won, created }: &Hit, x: &mut Exchange<'_>) {
+fn reply(request: &Request<'_>, Found { item, won, created }: &Found, x: &mut Exchange<'_>) {
     let (store, cas) = (x.store, x.token(item.cas));
     let idle = request.has(b'l').then(|| x.recency.idle_seconds(item.cas, store.now()));
     let ttl = request.shown_ttl(item.expires, *created, x);
