@@ -20,7 +20,7 @@ pub enum Pause {
 /// What a session works with during one step. The commands call it `x`.
 pub struct Exchange<'a> {
     pub store: &'a Store,
-    /// It should be [impatient](Writer::impatient).
+    /// It should [not wait](Writer::without_waiting).
     pub writer: &'a Writer<'a>,
     pub host: &'a dyn Host,
     pub rules: Rules,

@@ -7,9 +7,7 @@ use std::time::Duration;
 
 use kv_heap::{Access, Life, Liveness, Owner};
 use kv_protocol::{Exchange, Figures, Host, Pause, Protocol, Recency, Rules, Session, StatsGroup};
-use kv_store::{
-    BlockId, Caller, Expiry, Geometry, SCRATCH_BYTES, Settings, Store, Superblock,
-};
+use kv_store::{BlockId, Caller, Expiry, Geometry, SCRATCH_BYTES, Settings, Store, Superblock};
 
 const HEAP_BYTES: usize = 8 << 20;
 

@@ -1,8 +1,7 @@
 //! `mg` and `me`.
 
 use kv_store::{
-    Amendment, Counter, Declined, Error, Hit, Item, Marks, Mode, Observer, Store, ThreadCounters,
-    Write,
+    Amendment, Counter, Declined, Error, Item, Marks, Mode, Observer, Store, ThreadCounters, Write,
 };
 
 use super::outcome::{Failure, checked, conclude};
@@ -22,7 +21,7 @@ struct Bump<'a>(Option<ThreadCounters<'a>>);
 impl Observer for Bump<'_> {
     fn count(&self, _: Counter) {}
 
-    fn saw(&self, hit: Hit<'_>) {
+    fn saw(&self, hit: kv_store::Hit<'_>) {
         if let Some(counters) = self.0 {
             counters.saw(hit);
         }
