@@ -6,7 +6,7 @@ use std::sync::Arc;
 use kv_control::{Call, Done, Folder, Greeting, POOL_NAME_RULE, Role, is_pool_name};
 use kv_gate::{Gate, is_protected};
 use kv_heap::{NoCancel, NoKeys};
-use kv_store::{Declined, Shortcut};
+use kv_store::Declined;
 
 use crate::attachment::{Attachment, Origin};
 use crate::newest::Newest;
@@ -141,7 +141,7 @@ impl Client {
         match self.enter_quickly(
             safe,
             #[inline(always)]
-            |session| session.read_quickly(verify, &mut query),
+            |session| session.try_read(verify, &mut query),
         ) {
             Ok(Some(output)) => finish(output),
             Ok(None) => {
@@ -151,37 +151,53 @@ impl Client {
         }
     }
 
-    /// Tries the usual case of a write. `None` if it has had no effect.
+    /// Every write goes through here. It is inlined, so that each caller gets only its own call's code.
     #[inline(always)]
-    pub(crate) fn shortcut<T>(
-        &self,
-        [key, value]: [&[u8]; 2],
-        work: impl FnOnce(Shortcut<'_>, &[u8]) -> Option<T>,
-    ) -> Result<Option<T>> {
-        let taken = self.enter_quickly(
-            are_safe([key, value]),
-            #[inline(always)]
-            |session| session.take_shortcut(key, value, work),
-        );
-        taken.map_err(|Panicked| Error::Internal)
-    }
-
-    /// Every other write goes through here.
-    #[inline(never)]
-    pub(crate) fn call(
+    pub(crate) fn write<T>(
         &self,
         call: Call,
         [key, value]: [&[u8]; 2],
         out: &mut [u8],
-    ) -> Result<Result<Done, Declined>> {
+        finish: impl Fn(Result<Done, Declined>) -> Result<T>,
+    ) -> Result<T> {
         let safe = are_safe([key, value, out]);
-        match self.enter_quickly(safe, |session| session.write_quickly(&call, key, value, out)) {
-            Ok(Some(Ok(outcome))) => Ok(outcome),
-            Ok(Some(Err(error))) => self.enter(true, move |session, _| Err(session.explain(error))),
-            Ok(None) => self
-                .enter(safe, move |session, shared| session.write(shared, call, key, value, out)),
+        match self.enter_quickly(
+            safe,
+            #[inline(always)]
+            |session| session.try_write(&call, [key, value], out),
+        ) {
+            Ok(Some(Ok(outcome))) => finish(outcome),
+            Ok(Some(Err(error))) => Err(self.explain(error)),
+            Ok(None) => finish(self.write_slowly(safe, call, [key, value], out)?),
             Err(Panicked) => Err(Error::Internal),
         }
+    }
+
+    /// [`Client::write`] for the calls that are too rare to deserve their own copy of it.
+    #[inline(never)]
+    pub(crate) fn call(
+        &self,
+        call: Call,
+        key: &[u8],
+        out: &mut [u8],
+    ) -> Result<Result<Done, Declined>> {
+        self.write(call, [key, &[]], out, Ok)
+    }
+
+    #[cold]
+    fn write_slowly(
+        &self,
+        safe: bool,
+        call: Call,
+        data: [&[u8]; 2],
+        out: &mut [u8],
+    ) -> Result<Result<Done, Declined>> {
+        self.enter(safe, move |session, shared| session.write(shared, call, data, out))
+    }
+
+    #[cold]
+    fn explain(&self, error: kv_store::Error) -> Error {
+        self.enter(true, move |session, _| Ok(session.explain(error))).unwrap_or_else(|other| other)
     }
 
     /// Results stay in registers only if no slow path returns them too, so the two are kept apart.

@@ -23,6 +23,7 @@
 mod allocator;
 mod attachment;
 mod client;
+mod direct;
 mod error;
 mod inspect;
 #[doc(hidden)]

@@ -34,7 +34,7 @@ impl Link {
             let request = Request::Link {
                 greeting: heap.greeting.clone(),
                 heap_id: heap.store.superblock().id,
-                patience_micros: origin.options.lock_timeout.as_micros() as u64,
+                lock_timeout_micros: origin.options.lock_timeout.as_micros() as u64,
             };
             Channel::new(&socket, Duration::ZERO).send(
                 &request,

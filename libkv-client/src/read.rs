@@ -258,7 +258,7 @@ impl Client {
         expiry: Expiry,
         buffer: &mut [u8],
     ) -> Result<Option<Meta>> {
-        let done = self.call(Call::GetAndTouch(expiry), [key.as_ref(), &[]], buffer)?;
+        let done = self.call(Call::GetAndTouch(expiry), key.as_ref(), buffer)?;
         Meta::if_copied(done.ok().map(|done| done.item), buffer.len())
     }
 }

@@ -67,7 +67,7 @@ impl Client {
         let take = Call::TakeLease { millis: timeout.as_millis() as u64 };
         // A client that cannot write, for whatever reason, can still compute.
         while let Ok(Ok(done)) = self.call_on_key(take, key) {
-            if done.number == Lease::Rebuild as u64 {
+            if done.number == Lease::Compute as u64 {
                 return Ok(Err(Some(HeldLease(self, key))));
             } else if done.number == Lease::ReadAgain as u64 {
                 // It may have gone again, or be damaged, and then waiting would not help.

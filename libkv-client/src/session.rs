@@ -1,20 +1,18 @@
-//! One thread's way through the gate.
+//! One thread's way to the heap: direct, through the bookkeeper, or to be found anew.
 //!
-//! The fast paths check that nothing has changed under them: no fork, no new heap, no lost
-//! bookkeeper. Whatever has is put right on a slow path, with the gate shut.
+//! [`Session::try_read`] and [`Session::try_write`] take the route that the thread already has, if
+//! nothing has changed: no fork, no new heap, no lost bookkeeper. Otherwise [`Session::read`] and
+//! [`Session::write`] put that right, with the gate shut. Only [`Session::choose_route`] picks one.
 
 use std::sync::Arc;
 
 use kv_control::{Answer, Call, Done, Role};
-use kv_gate::Buffer;
-use kv_heap::c_library::copy;
 use kv_heap::{Owner, host};
-use kv_store::{
-    BlockId, Caller, Declined, MAX_KEY_BYTES, Observer, Reader, SCRATCH_BYTES, Shortcut, Store,
-};
+use kv_store::{BlockId, Caller, Declined, MAX_KEY_BYTES, Observer, Reader, Store};
 
 use crate::attachment::Attachment;
 use crate::client::Shared;
+use crate::direct::Direct;
 use crate::link::{Broken, Link};
 use crate::{Error, Holder, Result};
 
@@ -22,9 +20,6 @@ use crate::{Error, Holder, Result};
 const RESTARTS: usize = 4;
 /// How long reads go on uncounted, or under a shared counter, before the bookkeeper is tried again.
 const RETRY_MILLIS: u64 = 1000;
-const VALUE_AT: usize = SCRATCH_BYTES + MAX_KEY_BYTES.next_multiple_of(64);
-/// Memory for staging values is kept up to this size.
-const KEPT_BUFFER_BYTES: usize = 2 << 20;
 
 /// A read, which must work with either kind of observer.
 pub(crate) trait Query {
@@ -46,12 +41,17 @@ pub(crate) trait Query {
     }
 }
 
+enum Route {
+    Direct(Direct),
+    /// Reads are direct. Writes, and reports of the reads, go to the bookkeeper.
+    Guarded(Link),
+    /// None has been chosen yet, or the last one is of no more use.
+    Unknown,
+}
+
 pub(crate) struct Session {
     attachment: Arc<Attachment>,
-    /// Present once this thread can write directly.
-    caller: Option<Caller>,
-    buffer: Option<Buffer>,
-    link: Option<Link>,
+    route: Route,
     /// The tick in which the heap's file was last seen to be in place.
     checked_at: u64,
     retry_at: u64,
@@ -59,53 +59,55 @@ pub(crate) struct Session {
 
 impl Session {
     pub fn new(attachment: Arc<Attachment>) -> Self {
-        Self { attachment, caller: None, buffer: None, link: None, checked_at: 0, retry_at: 0 }
+        Self { attachment, route: Route::Unknown, checked_at: 0, retry_at: 0 }
     }
 
     /// For a thread that ends. Its counters pass to the next.
     pub fn end(self) {
-        if let Some(caller) = self.caller.filter(|_| !self.attachment.fork.is_inherited()) {
+        if let Route::Direct(Direct { caller, .. }) = &self.route
+            && !self.attachment.fork.is_inherited()
+        {
             let heap = &self.attachment.heap;
             heap.gate.pass(|_| heap.store.release_block(caller.block, caller.owner));
         }
     }
 
-    /// `None` if it takes more than that: call [`Session::read`].
+    /// `None` if it has had no effect: call [`Session::read`].
     #[inline(always)]
-    pub fn read_quickly<Q: Query>(&mut self, verify: bool, query: &mut Q) -> Option<Q::Output> {
+    pub fn try_read<Q: Query>(&mut self, verify: bool, query: &mut Q) -> Option<Q::Output> {
         let (heap, store) = (&*self.attachment.heap, &self.attachment.heap.store);
         if self.attachment.fork.is_inherited() {
             return None;
         }
-        let Some(caller) = &self.caller else { return self.read_reporting(verify, query) };
-        heap.gate.pass(
-            #[inline(always)]
-            |_| {
-                is_watched(store).then_some(())?;
-                query.try_run(
-                    store,
-                    store.reader(store.thread_counters(caller.block)).verifying(verify),
-                )
-            },
-        )
+        match &self.route {
+            Route::Direct(direct) => heap.gate.pass(
+                #[inline(always)]
+                |_| {
+                    if !is_watched(store) {
+                        return None;
+                    }
+                    let counters = store.thread_counters(direct.caller.block);
+                    query.try_run(store, store.reader(counters).verifying(verify))
+                },
+            ),
+            Route::Guarded(link) => {
+                let output = heap.gate.pass(
+                    #[inline(always)]
+                    |_| {
+                        if !is_watched(store) || store.keeper_id() != link.keeper_id {
+                            return None;
+                        }
+                        query.try_run(store, store.reader(&link.report).verifying(verify))
+                    },
+                );
+                self.keep_reporting();
+                output
+            }
+            Route::Unknown => None,
+        }
     }
 
-    #[inline(always)]
-    fn read_reporting<Q: Query>(&mut self, verify: bool, query: &mut Q) -> Option<Q::Output> {
-        let (heap, store, link) =
-            (&*self.attachment.heap, &self.attachment.heap.store, self.link.as_mut()?);
-        let output = heap.gate.pass(
-            #[inline(always)]
-            |_| {
-                (is_watched(store) && store.keeper_id() == link.keeper_id).then_some(())?;
-                query.try_run(store, store.reader(&link.report).verifying(verify))
-            },
-        );
-        self.link.take_if(|link| !link.keep_reporting());
-        output
-    }
-
-    /// Reading needs no identity and no link, so it goes on without them if it must.
+    /// Reading needs no route, so it goes on without one if it must.
     pub fn read<Q: Query>(&mut self, shared: &Shared, query: &mut Q) -> Result<Q::Output> {
         self.forget_parent();
         // While a heap is copied to one of another size, it still has every item's newest value.
@@ -113,103 +115,44 @@ impl Session {
         if !(heap.gate.pass(|_| heap.store.is_retired()) && shared.origin.is_in_place(heap)) {
             self.follow_heap(shared)?;
         }
-        if host::coarse_millis() >= self.retry_at && self.equip(shared).is_err() {
+        if host::coarse_millis() >= self.retry_at && self.choose_route(shared).is_err() {
             self.retry_at = host::coarse_millis() + RETRY_MILLIS;
         }
         let (heap, verify) = (&*self.attachment.heap, shared.origin.options.verify_reads);
-        let (store, block) =
-            (&heap.store, self.caller.map_or(BlockId::SHARED, |caller| caller.block));
-        let result = heap.gate.pass(|_| match (heap.role, &self.link) {
-            (Role::Direct, _) => {
-                query.run(store, store.reader(store.thread_counters(block)).verifying(verify))
-            }
-            (_, Some(link)) => query.run(store, store.reader(&link.report).verifying(verify)),
-            (_, None) => query.run(store, store.reader(()).verifying(verify)),
+        let store = &heap.store;
+        let result = heap.gate.pass(|_| {
+            let block = match &self.route {
+                Route::Direct(direct) => direct.caller.block,
+                Route::Unknown if heap.role == Role::Direct => BlockId::SHARED,
+                Route::Guarded(link) => {
+                    return query.run(store, store.reader(&link.report).verifying(verify));
+                }
+                Route::Unknown => return query.run(store, store.reader(()).verifying(verify)),
+            };
+            query.run(store, store.reader(store.thread_counters(block)).verifying(verify))
         });
-        self.link.take_if(|link| !link.keep_reporting());
+        self.keep_reporting();
         result.map_err(|error| self.explain(error))
     }
 
-    /// `None` if nothing has been done.
+    /// `None` if it has had no effect: call [`Session::write`].
     #[inline(always)]
-    pub fn take_shortcut<T>(
-        &mut self,
-        key: &[u8],
-        value: &[u8],
-        work: impl FnOnce(Shortcut<'_>, &[u8]) -> Option<T>,
-    ) -> Option<T> {
-        let (heap, caller, buffer) =
-            (&*self.attachment.heap, self.caller.as_ref()?, self.buffer.as_mut()?);
-        if self.attachment.fork.is_inherited() || key.len() > MAX_KEY_BYTES {
+    pub fn try_write(&mut self, call: &Call, data: [&[u8]; 2], out: &mut [u8]) -> Option<Answer> {
+        let Route::Direct(direct) = &mut self.route else { return None };
+        if self.attachment.fork.is_inherited() {
             return None;
         }
-        heap.gate.pass(
-            #[inline(always)]
-            |inside| {
-                let (staged_key, staged_value) =
-                    buffer.bytes(inside)[SCRATCH_BYTES..].split_at_mut(VALUE_AT - SCRATCH_BYTES);
-                let (staged_key, staged_value) =
-                    (&mut staged_key[..key.len()], staged_value.get_mut(..value.len())?);
-                heap.store.keeper().is_raised().then_some(())?;
-                copy(staged_key, key);
-                let shortcut = heap.store.shortcut(caller, staged_key)?;
-                copy(staged_value, value);
-                work(shortcut, staged_value)
-            },
-        )
-    }
-
-    /// `None` if nothing has been done, and it takes more than that: call [`Session::write`].
-    #[inline(always)]
-    pub fn write_quickly(
-        &mut self,
-        call: &Call,
-        key: &[u8],
-        value: &[u8],
-        out: &mut [u8],
-    ) -> Option<Answer> {
-        if self.attachment.fork.is_inherited() || key.len() > MAX_KEY_BYTES {
-            return None;
-        }
-        match self.write_directly(call, key, value, out, is_watched)? {
+        match direct.try_write(&self.attachment.heap, call, data, out, is_watched)? {
             Err(kv_store::Error::Retired | kv_store::Error::Unverifiable(_)) => None,
             answer => Some(answer),
         }
-    }
-
-    /// `None` if this thread is not equipped for it, or `may_proceed` says no.
-    #[inline(always)]
-    fn write_directly(
-        &mut self,
-        call: &Call,
-        key: &[u8],
-        value: &[u8],
-        out: &mut [u8],
-        may_proceed: impl FnOnce(&Store) -> bool,
-    ) -> Option<Answer> {
-        let (heap, caller, buffer) =
-            (&*self.attachment.heap, self.caller.as_ref()?, self.buffer.as_mut()?);
-        heap.gate.pass(
-            #[inline(always)]
-            |inside| {
-                let (scratch, arguments) = buffer.bytes(inside).split_at_mut(SCRATCH_BYTES);
-                let (staged_key, staged_value) = arguments.split_at_mut(VALUE_AT - SCRATCH_BYTES);
-                let (staged_key, staged_value) =
-                    (&mut staged_key[..key.len()], staged_value.get_mut(..value.len())?);
-                may_proceed(&heap.store).then_some(())?;
-                copy(staged_key, key);
-                copy(staged_value, value);
-                Some(call.apply(&heap.store.writer(caller, scratch), staged_key, staged_value, out))
-            },
-        )
     }
 
     pub fn write(
         &mut self,
         shared: &Shared,
         mut call: Call,
-        key: &[u8],
-        mut value: &[u8],
+        [key, mut value]: [&[u8]; 2],
         out: &mut [u8],
     ) -> Result<Result<Done, Declined>> {
         if key.len() > MAX_KEY_BYTES {
@@ -227,19 +170,8 @@ impl Session {
             {
                 (call, value) = (Call::Oversized(write, value.len()), &[]);
             }
-            self.equip(shared)?;
-            let answer = match self.link.take() {
-                Some(link) => match link.call(&shared.origin, call, [key, value], out) {
-                    Ok(answer) => {
-                        self.link = Some(link);
-                        Some(answer)
-                    }
-                    Err(Broken::Unsent) => None,
-                    Err(Broken::Failed(error)) => return Err(error),
-                },
-                None => self.write_staged(&call, key, value, out)?,
-            };
-            match answer {
+            self.choose_route(shared)?;
+            match self.send(shared, call, [key, value], out)? {
                 None => {}
                 Some(Err(kv_store::Error::Retired)) => self.reattach(shared)?,
                 Some(Err(kv_store::Error::Unverifiable(_))) => {
@@ -251,25 +183,68 @@ impl Session {
         Err(Error::Contended)
     }
 
-    fn write_staged(
+    /// Takes the chosen route. `None` if the call did not get through.
+    fn send(
         &mut self,
-        call: &Call,
-        key: &[u8],
-        value: &[u8],
+        shared: &Shared,
+        call: Call,
+        data: [&[u8]; 2],
         out: &mut [u8],
     ) -> Result<Option<Answer>> {
-        let needed = VALUE_AT + value.len();
-        if self.buffer.as_ref().is_none_or(|buffer| buffer.capacity() < needed) {
-            self.buffer = Some(Buffer::new(self.attachment.heap.gate, needed)?);
+        let link = match &mut self.route {
+            Route::Direct(direct) => return direct.write(&self.attachment.heap, &call, data, out),
+            Route::Guarded(link) => link,
+            Route::Unknown => return Ok(None),
+        };
+        let broken = match link.call(&shared.origin, call, data, out) {
+            Ok(answer) => return Ok(Some(answer)),
+            Err(broken) => broken,
+        };
+        self.route = Route::Unknown;
+        match broken {
+            Broken::Unsent => Ok(None),
+            Broken::Failed(error) => Err(error),
         }
-        let answer = self.write_directly(call, key, value, out, |_| true);
-        self.buffer.take_if(|buffer| buffer.capacity() > KEPT_BUFFER_BYTES);
-        Ok(answer)
+    }
+
+    /// Gets this thread a route, unless the one that it has still serves.
+    fn choose_route(&mut self, shared: &Shared) -> Result<()> {
+        if self.attachment.fork.is_inherited() {
+            let ours = |newest: &Attachment| !newest.fork.is_inherited();
+            *self = Self::new(shared.renew(ours, || shared.origin.rejoin(&self.attachment.heap))?);
+        }
+        let (heap, store) = (&*self.attachment.heap, &self.attachment.heap.store);
+        match (&self.route, &self.attachment.presence) {
+            (Route::Direct(_), _) => {}
+            (Route::Guarded(link), _)
+                if link.keeper_id == heap.gate.pass(|_| store.keeper_id()) => {}
+            (_, Some(presence)) => {
+                self.route = Route::Direct(Direct::new(Caller {
+                    owner: presence.owner(),
+                    block: heap.gate.pass(|_| store.claim_block(presence.owner())),
+                    lock_timeout: shared.origin.options.lock_timeout,
+                }));
+            }
+            (_, None) => {
+                self.route = Route::Unknown;
+                self.route = Route::Guarded(Link::open(&shared.origin, heap)?);
+            }
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn keep_reporting(&mut self) {
+        if let Route::Guarded(link) = &mut self.route
+            && !link.keep_reporting()
+        {
+            self.route = Route::Unknown;
+        }
     }
 
     fn forget_parent(&mut self) {
         if self.attachment.fork.is_inherited() {
-            (self.caller, self.link) = (None, None);
+            self.route = Route::Unknown;
         }
     }
 
@@ -299,30 +274,6 @@ impl Session {
             *self = Self::new(
                 shared.renew(|_| false, || shared.origin.attach(&self.attachment.heap.greeting))?,
             );
-        }
-        Ok(())
-    }
-
-    /// Gets what this thread needs for writing and for counting its reads.
-    fn equip(&mut self, shared: &Shared) -> Result<()> {
-        if self.attachment.fork.is_inherited() {
-            let ours = |newest: &Attachment| !newest.fork.is_inherited();
-            *self = Self::new(shared.renew(ours, || shared.origin.rejoin(&self.attachment.heap))?);
-        }
-        let heap = &*self.attachment.heap;
-        if let Some(presence) = &self.attachment.presence {
-            self.caller.get_or_insert_with(|| Caller {
-                owner: presence.owner(),
-                block: heap.gate.pass(|_| heap.store.claim_block(presence.owner())),
-                lock_timeout: shared.origin.options.lock_timeout,
-            });
-        } else if self
-            .link
-            .as_ref()
-            .is_none_or(|link| link.keeper_id != heap.gate.pass(|_| heap.store.keeper_id()))
-        {
-            self.link = None;
-            self.link = Some(Link::open(&shared.origin, heap)?);
         }
         Ok(())
     }

@@ -151,20 +151,13 @@ impl Client {
     }
 
     fn store_bytes(&self, key: &[u8], value: &[u8], how: &Write) -> Result<Stored> {
-        if let kv_store::Write { mode: Mode::Set, cas: None, flags, expiry, .. } = how.0
-            && let Some(cas) = self.shortcut(
-                [key, value],
-                #[inline(always)]
-                |shortcut, value| shortcut.set(value, flags, expiry),
-            )?
-        {
-            return Ok(Stored::Yes(cas));
-        }
-        Ok(match self.call(Call::Set(how.0), [key, value], &mut [])? {
-            Ok(done) => Stored::Yes(done.item.cas),
-            Err(Declined::Changed) => Stored::Changed,
-            Err(Declined::NotFound) => Stored::NotFound,
-            Err(Declined::NotStored | Declined::NotNumeric) => Stored::No,
+        self.write(Call::Set(how.0), [key, value], &mut [], |outcome| {
+            Ok(match outcome {
+                Ok(done) => Stored::Yes(done.item.cas),
+                Err(Declined::Changed) => Stored::Changed,
+                Err(Declined::NotFound) => Stored::NotFound,
+                Err(Declined::NotStored | Declined::NotNumeric) => Stored::No,
+            })
         })
     }
 
@@ -222,18 +215,11 @@ impl Client {
         delta: u64,
         initial: Option<(u64, Expiry)>,
     ) -> Result<Option<u64>> {
-        if let Some(number) = self.shortcut(
-            [key, &[]],
-            #[inline(always)]
-            |shortcut, _| shortcut.count(direction, delta),
-        )? {
-            return Ok(Some(number));
-        }
         let call = Call::Count(Arithmetic { direction, delta, initial, ..Arithmetic::default() });
-        match self.call_on_key(call, key)? {
+        self.write(call, [key, &[]], &mut [], |outcome| match outcome {
             Err(Declined::NotNumeric) => Err(Error::NotNumeric),
             outcome => Ok(outcome.ok().map(|done| done.number)),
-        }
+        })
     }
 
     /// Removes the item. Returns whether there was one.
@@ -243,12 +229,7 @@ impl Client {
     }
 
     fn delete_bytes(&self, key: &[u8]) -> Result<bool> {
-        let deleted = self.shortcut(
-            [key, &[]],
-            #[inline(always)]
-            |shortcut, _| shortcut.delete(),
-        )?;
-        Ok(deleted.is_some() || self.call_on_key(Call::Delete { cas: None }, key)?.is_ok())
+        self.write(Call::Delete { cas: None }, [key, &[]], &mut [], |outcome| Ok(outcome.is_ok()))
     }
 
     /// Gives the item a new expiry. Returns whether there was one.
@@ -277,6 +258,6 @@ impl Client {
     }
 
     pub(crate) fn call_on_key(&self, call: Call, key: &[u8]) -> Result<Result<Done, Declined>> {
-        self.call(call, [key, &[]], &mut [])
+        self.call(call, key, &mut [])
     }
 }

@@ -161,10 +161,10 @@ impl Connection {
                     failed(format!("cannot open the heap: {}", limits::explain(&error)))
                 })
             }
-            Some(Request::Link { greeting, heap_id, patience_micros }) => {
+            Some(Request::Link { greeting, heap_id, lock_timeout_micros }) => {
                 let (running, role, _) = self.admit(&greeting)?;
                 let report = frame.files.pop().ok_or_else(|| failed("the link has no report"))?;
-                let lock_timeout = Duration::from_micros(patience_micros);
+                let lock_timeout = Duration::from_micros(lock_timeout_micros);
                 let request = guarded::LinkRequest {
                     role,
                     name: greeting.name,

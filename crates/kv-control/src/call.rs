@@ -38,6 +38,7 @@ pub struct Done {
 pub type Answer = Outcome<Done>;
 
 impl Call {
+    #[inline(always)]
     pub fn apply(&self, writer: &Writer<'_>, key: &[u8], value: &[u8], out: &mut [u8]) -> Answer {
         let answer = self.apply_in_memory(writer, key, value, out);
         if writer.owes_sync() && matches!(answer, Ok(_) | Err(Error::ValueTooLarge { .. })) {
@@ -46,6 +47,7 @@ impl Call {
         answer
     }
 
+    #[inline(always)]
     fn apply_in_memory(
         &self,
         writer: &Writer<'_>,

@@ -5,7 +5,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-use kv_heap::{AnchorKind, Lock, NoKeys, Owner, Presence};
+use kv_heap::{AnchorKind, NoKeys, Owner, Presence};
 
 use crate::format::ClientEntry;
 use crate::log::State;
@@ -179,22 +179,17 @@ impl Store {
 
     /// What is held at about this moment, by the living and the dead.
     pub fn holdings(&self) -> impl Iterator<Item = (Owner, Holding)> {
-        let held = |lock: &Lock, what| Some((lock.holder()?, what));
-        let buckets =
-            self.bucket_ids().filter_map(move |id| held(self.index.lock(id), Holding::Bucket(id)));
-        let lanes = self.lanes.iter().enumerate();
-        let cleaners = self.cleaners.iter().enumerate();
-        let segments = self.segment_ids().filter_map(|id| match self.segment(id).state() {
+        let buckets = self
+            .bucket_ids()
+            .filter_map(|id| Some((self.index.lock(id).holder()?, Holding::Bucket(id))));
+        let lanes = self.log.lane_holders().map(|(number, owner)| (owner, Holding::Lane(number)));
+        let cleaners = (self.cleaners.locks().enumerate())
+            .filter_map(|(number, lock)| Some((lock.holder()?, Holding::Cleaner(number))));
+        let segments = self.log.segment_ids().filter_map(|id| match self.log.segment(id).state() {
             State::Claimed(owner) => Some((owner, Holding::Segment(id))),
             _ => None,
         });
-        buckets
-            .chain(lanes.filter_map(move |(number, lane)| held(&lane.lock, Holding::Lane(number))))
-            .chain(
-                cleaners
-                    .filter_map(move |(number, seat)| held(&seat.lock, Holding::Cleaner(number))),
-            )
-            .chain(segments)
+        buckets.chain(lanes).chain(cleaners).chain(segments)
     }
 
     fn entry_of(&self, owner: Owner) -> &ClientEntry {

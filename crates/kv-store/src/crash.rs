@@ -37,7 +37,7 @@ points! {
     TableFrozen,
     TableCopied,
     TableSwitched,
-    SeatTaken,
+    CleanerRegistered,
     VictimClaimed,
     HazardAnnounced,
     SurvivorCopied,

@@ -23,8 +23,13 @@ pub struct Item {
 impl Item {
     /// The size of one record with this item in it.
     pub fn stored_bytes(&self, key: &[u8]) -> usize {
+        self.attributes().record_bytes(key.len() + self.len)
+    }
+
+    #[inline]
+    pub(crate) fn attributes(&self) -> Attributes {
         let Self { cas, flags, expires, marks, .. } = *self;
-        Attributes { cas, flags, expires, marks }.record_bytes(key.len() + self.len)
+        Attributes { cas, flags, expires, marks }
     }
 }
 

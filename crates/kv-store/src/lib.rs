@@ -1,6 +1,18 @@
 //! The cache itself: index, log, operations, cleaning and checking, over one mapped heap.
 //!
-//! `docs/design.md` has the layouts and the argument for each crash window. In short:
+//! The modules, from the top down. Each uses only those below it.
+//!
+//! | module | job |
+//! |---|---|
+//! | `admin` | what is done to a whole heap: check, repair, restore, shut down |
+//! | `ops` | get, set, delete and the other operations |
+//! | `clean` | making room: expiring, compacting and evicting |
+//! | `commit` | the one way in which an entry changes, with the journal and write-backs |
+//! | `lookup` | finding and copying items, with no lock |
+//! | `index`, `log` | the slots, and the records that they refer to |
+//! | `format` | where everything is in the file |
+//!
+//! `docs/design.md` says why a death at any step is safe. In short:
 //!
 //! - Every change commits with one aligned 8-byte store, after all that it refers to is complete.
 //! - A [`Reader`] takes no lock. It copies, then confirms that the memory was not reused.
@@ -10,7 +22,7 @@
 
 #![forbid(unsafe_code)]
 
-mod check;
+mod admin;
 mod clean;
 mod clients;
 mod clock;
@@ -18,42 +30,37 @@ mod commit;
 mod counters;
 pub mod crash;
 mod error;
+mod flush;
 mod format;
+mod hash;
 mod index;
 mod item;
-mod journal;
-mod lifecycle;
 mod log;
 mod lookup;
 mod ops;
-mod overview;
-mod persist;
-mod space;
-mod stats;
+mod settings;
+mod state;
 mod store;
 #[cfg(feature = "testing")]
 pub mod testing;
-mod tier;
 mod writer;
 
-pub use check::{Problem, Report};
+pub use admin::{Origin, Problem, Report, Restorer, SegmentUse, Stats};
 pub use clean::CleanOutcome;
 pub use clients::{ClientInfo, Holding, JoinError, Protection};
 pub use clock::Clock;
+pub use commit::{BackupFigures, Caller, Journal, Round, SyncTicket};
 pub use counters::{BlockId, Counter, CounterBlock, ThreadCounters};
 pub use error::{DiskTrouble, Error};
+pub use flush::FlushState;
 pub use format::{FORMAT_VERSION, FormatError, Geometry, Shape, SlowLabel, Superblock};
 pub use index::BucketId;
 pub use item::{Expiry, Item, MAX_KEY_BYTES, Marks};
-pub use journal::{BackupFigures, Journal, Round, SyncTicket};
-pub use lifecycle::{Origin, Settings};
-pub use log::SegmentId;
+pub use log::{Placement, SegmentId, Tier};
 pub use ops::{
-    Amendment, Arithmetic, Counted, Declined, Direction, FlushState, Hit, KeyList, Lease, Mode,
-    Observer, Outcome, Reader, Restorer, Shortcut, Write,
+    Amendment, Arithmetic, Counted, Declined, Direction, Hit, KeyList, Lease, Mode, Observer,
+    Outcome, Reader, Write,
 };
-pub use overview::SegmentUse;
-pub use stats::Stats;
+pub use settings::Settings;
 pub use store::Store;
-pub use tier::{Placement, Tier};
-pub use writer::{Caller, SCRATCH_BYTES, Writer};
+pub use writer::{SCRATCH_BYTES, Writer};

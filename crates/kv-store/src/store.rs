@@ -3,40 +3,33 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use kv_heap::{Access, Liveness, Mapping, Medium, View, WriteBack};
-use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline, rapidhash_v3_nano_inline};
+use kv_heap::{Access, Liveness, Mapping, View};
 
-use crate::format::{
-    CLEANERS, CleanerEntry, ClientEntry, HEADER_OFFSET, Header, LANES, Lane, LeaseSet, Segment,
-    TIMED_MISSES,
-};
+use crate::commit::{Cleaners, Durability};
+use crate::format::{ClientEntry, HEADER_OFFSET, Header, LeaseSet, TIMED_MISSES};
+use crate::hash::Hasher;
 use crate::index::{BucketId, Index};
-use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Item, Journal, Superblock};
+use crate::log::Log;
+use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Item, Superblock};
 
-/// One process's view of a heap.
+/// One process's view of a heap. Calls go through a [`Reader`](crate::Reader) or a
+/// [`Writer`](crate::Writer).
 pub struct Store {
     pub(crate) heap: Mapping,
     pub(crate) header: View<Header>,
     pub(crate) index: Index,
-    pub(crate) secrets: RapidSecrets,
+    pub(crate) log: Log,
+    pub(crate) durability: Durability,
+    pub(crate) cleaners: Cleaners,
     pub(crate) geometry: Geometry,
     pub(crate) superblock: Superblock,
     pub(crate) clock: Clock,
-    pub(crate) lanes: View<[Lane]>,
-    pub(crate) cleaners: View<[CleanerEntry]>,
-    pub(crate) segments: View<[Segment]>,
-    /// A hint, too high if anything: how many of each segment's bytes nothing refers to.
-    pub(crate) dead_bytes: View<[AtomicU32]>,
-    /// A hint: one bit for each free segment.
-    pub(crate) free_map: View<[AtomicU64]>,
     pub(crate) clients: View<[ClientEntry]>,
     pub(crate) counter_blocks: View<[CounterBlock]>,
     pub(crate) lease_sets: View<[LeaseSet]>,
     pub(crate) timed_misses: View<[AtomicU64]>,
-    pub(crate) journal: Option<Journal>,
-    /// Present if the heap is persistent.
-    pub(crate) medium: Option<Arc<dyn Medium>>,
     pub(crate) liveness: Arc<dyn Liveness>,
+    hasher: Hasher,
 }
 
 impl Store {
@@ -59,21 +52,18 @@ impl Store {
             files.push((slow.as_fd(), shape.slow_bytes));
         }
         let heap = Mapping::of_files(&files, access, shape.persistent)?;
+        let hasher = Hasher::new(superblock.seed);
         Ok(Self {
             header: View::one(&heap, HEADER_OFFSET),
-            lanes: View::array(&heap, at.lanes, LANES),
-            cleaners: View::array(&heap, at.cleaners, CLEANERS),
+            index: Index::map(&heap, &geometry),
+            log: Log::map(&heap, &geometry, hasher.clone(), liveness.clone()),
+            durability: Durability::map(&heap, &geometry),
+            cleaners: Cleaners::map(&heap, &geometry),
             clients: View::array(&heap, at.clients, geometry.max_clients),
             counter_blocks: View::array(&heap, at.counter_blocks, geometry.counter_blocks),
-            index: Index::map(&heap, &geometry),
-            segments: View::array(&heap, at.segments, geometry.end_segment),
-            dead_bytes: View::array(&heap, at.dead_bytes, geometry.end_segment),
-            free_map: View::array(&heap, at.free_map, geometry.end_segment.div_ceil(64)),
             lease_sets: View::array(&heap, at.lease_sets, geometry.lease_sets),
             timed_misses: View::array(&heap, at.timed_misses, TIMED_MISSES),
-            medium: shape.persistent.then(|| Arc::new(WriteBack::of_this_cpu()) as _),
-            journal: Journal::map(&heap, &geometry),
-            secrets: RapidSecrets::seed(superblock.seed),
+            hasher,
             clock: Clock::map(&heap),
             geometry,
             superblock,
@@ -136,11 +126,6 @@ impl Store {
 
     #[inline(always)]
     pub fn hash(&self, bytes: &[u8]) -> u64 {
-        // The small variant gives the same result up to this length, and is inlined whole.
-        if bytes.len() <= 48 {
-            rapidhash_v3_nano_inline::<true, false>(bytes, &self.secrets)
-        } else {
-            rapidhash_v3_inline::<true, false, false>(bytes, &self.secrets)
-        }
+        self.hasher.hash(bytes)
     }
 }

@@ -66,7 +66,7 @@ impl Heap {
     }
 
     pub fn with_medium(mut self, medium: Arc<dyn Medium>) -> Self {
-        self.store.medium = Some(medium);
+        self.store.durability.simulate(medium);
         self
     }
 

@@ -13,7 +13,7 @@ const VISITS: [u32; 12] = [1, 2, 3, 4, 5, 6, 7, 9, 12, 17, 25, 40];
 const CLEANER: [Point; 16] = {
     use Point::*;
     [
-        SeatTaken,
+        CleanerRegistered,
         VictimClaimed,
         HazardAnnounced,
         LaneLocked,

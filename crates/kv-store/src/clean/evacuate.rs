@@ -4,224 +4,202 @@
 //! of heat for each further lap. Unlike S3-FIFO, both queues leave ghosts: an item that has proved
 //! itself once and comes back soon need not do so again.
 
-use super::Parsed;
 use super::pass::{Blocked, Pass};
 use super::policy::Plan;
-use crate::crash::{self, Point};
+use crate::commit::{Hazard, SlotAccess};
 use crate::index::{BucketId, Place, Slot};
-use crate::log::{Extent, Form, Record, Stream};
-use crate::lookup::{Found, settled};
-use crate::ops::{ChunkName, Manifest};
+use crate::log::{Destination, Extent, Form, Stream};
+use crate::lookup::{ChunkName, Found, Manifest, Parsed, settled};
 use crate::{Counter, Error, Tier};
 
+/// A live record of the victim.
+struct Visited<'v> {
+    hazard: &'v Hazard<'v, 'v>,
+    parsed: &'v Parsed<'v>,
+    place: Place<'v>,
+}
+
 /// The item whose fate a record shares: itself, or a chunk's head.
-struct Holder<'p> {
-    place: Place<'p>,
-    record: Record,
+struct Parent<'p> {
+    found: Found<'p>,
     key_hash: u64,
     manifest: Option<Manifest>,
 }
 
 enum Kinship<'p> {
-    Head(Holder<'p>),
-    /// Its value may still be being written.
+    Parent(Parent<'p>),
+    /// A chunk whose value may still be being written.
     Pending,
-    Orphan,
+    Orphan(ChunkName),
 }
 
 impl<'p> Pass<'_, 'p> {
     /// False if it stopped at a damaged record.
     pub fn evacuate(&mut self, extent: Extent) -> Result<bool, Blocked> {
-        let (writer, store) = (self.writer, self.writer.store);
-        let start = store.start_of(self.victim.id);
+        let (writer, store) = (self.writer, self.writer.store());
+        let (cleaner, victim) = (self.cleaner, self.victim.id);
+        let records = store.log.start_of(victim)..store.log.start_of(victim) + extent.fill;
         let mut scratch = writer.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
-        let (records, seat, victim) = (start..start + extent.fill, self.seat, self.victim.id);
         if self.plan != Plan::Scan {
             store.skim(records.clone(), &mut scratch, |parsed| {
-                let _hazard = store.announce(seat, parsed.address.bucket);
-                self.visit(parsed)
+                self.visit(&cleaner.enter(parsed.address.bucket), parsed)
             })?;
             // Damage could have hidden a live record from the skim, but then its bytes are missing here.
-            if store.dead_in(victim) + self.moved_out_bytes == extent.fill {
+            if store.log.dead_in(victim) + self.moved_out_bytes == extent.fill {
                 return Ok(true);
             }
         }
         let damage = store.walk(records, &mut scratch, |parsed| {
-            let _hazard = store.announce(seat, parsed.address.bucket);
-            self.visit(parsed)
+            self.visit(&cleaner.enter(parsed.address.bucket), parsed)
         })?;
         Ok(damage.is_none())
     }
 
-    /// Needs a hazard on the record's bucket.
-    pub fn visit(&mut self, parsed: &Parsed<'_>) -> Result<(), Blocked> {
-        let (store, bucket) = (self.writer.store, parsed.address.bucket);
+    /// Keeps, moves or drops one record. The hazard is on its bucket.
+    pub fn visit(&mut self, hazard: &Hazard<'_, '_>, parsed: &Parsed<'_>) -> Result<(), Blocked> {
+        let store = self.writer.store();
         let Some(place) = settled(|| store.locate(parsed.address, parsed.record.offset))? else {
             return Ok(());
         };
-        let holder = match parsed.chunk_name() {
-            None => self.own_holder(parsed, place)?,
-            Some(name) => match self.kinship(&name, bucket)? {
-                Kinship::Head(holder) => holder,
-                Kinship::Pending => {
-                    // It may turn out an orphan, so a scan must come back.
-                    self.staying.add(0, store.now());
-                    return self.keep(parsed, place, |slot| slot);
-                }
-                Kinship::Orphan => {
-                    store.persist_bucket(bucket);
-                    self.writer.remove_chunk(&name);
-                    return Ok(());
-                }
-            },
-        };
-        let young = self.extent.is_some_and(|extent| extent.stream != Stream::Main);
-        let flush = store.flush_state();
-        if store.gone(&holder.record, flush).is_some() {
-            if flush.era() != self.era {
-                store.persist(&store.header.flush);
+        let record = Visited { hazard, parsed, place };
+        match self.kinship(&record)? {
+            Kinship::Parent(parent) => self.decide(&record, &parent),
+            Kinship::Pending => {
+                // It may turn out an orphan, so a scan must come back.
+                self.staying.add(0, store.now());
+                self.keep(&record, Slot::heat)
             }
-            // Outside the victim, a newer value may come to lie at the head's very offset. Dropping
-            // that would be an eviction, so a store leaves the head to its own segment's scan.
-            let home = store.segment_of(holder.record.offset);
-            if home != self.victim.id && !store.evicts() {
-                store.segment(home).mark_due();
-                return self.keep(parsed, place, |slot| slot);
+            Kinship::Orphan(name) => {
+                hazard.remove_orphan(&name);
+                Ok(())
             }
-            self.drop_item(bucket, &holder, false, [Counter::Reclaimed, Counter::ExpiredUnfetched]);
+        }
+    }
+
+    #[inline]
+    fn decide(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<(), Blocked> {
+        let store = self.writer.store();
+        let is_young = self.extent.is_some_and(|extent| extent.stream != Stream::Main);
+        if store.gone(&parent.found.record, self.cleaner.lasting_flush()).is_some() {
+            self.expire(record, parent)
         } else if matches!(self.plan, Plan::Scan | Plan::Compact) {
-            return self.keep(parsed, place, |slot| slot);
-        } else if self.plan == Plan::Evict && holder.place.slot.heat() > 0 {
-            let cooled = |slot: Slot| if young { 0 } else { slot.heat().saturating_sub(1) };
-            return self.keep(parsed, place, |slot| slot.with_heat(cooled(slot)));
+            self.keep(record, Slot::heat)
+        } else if self.plan == Plan::Evict && parent.found.place.slot.heat() > 0 {
+            self.keep(record, |slot| if is_young { 0 } else { slot.heat().saturating_sub(1) })
         } else if self.demotes {
-            let stream = if young { Stream::Probation } else { Stream::Main };
-            self.writer
-                .counters
-                .add(Counter::Demotions, (parsed.record.form() != Form::Chunk).into());
-            return self.move_to((Tier::Slow, stream), parsed, place, |slot| slot.with_heat(0));
+            let stream = if is_young { Stream::Probation } else { Stream::Main };
+            let is_item = record.parsed.record.form() != Form::Chunk;
+            self.writer.counters().add(Counter::Demotions, is_item.into());
+            self.move_to(Destination { tier: Tier::Slow, stream }, record, |_| 0)
         } else {
-            let _note = self.writer.note(holder.key_hash, 0)?;
-            self.drop_item(bucket, &holder, true, [Counter::Evictions, Counter::EvictedUnfetched]);
+            self.evict(record, parent)
         }
-        if parsed.record.form() != Form::Whole {
-            return self.finish_dropping(parsed);
+    }
+
+    fn expire(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<(), Blocked> {
+        let store = self.writer.store();
+        // Outside the victim, a newer value may come to lie at the head's very offset. Dropping
+        // that would be an eviction, so a store leaves the head to its own segment's scan.
+        let home = store.log.segment_of(parent.found.record.offset);
+        if home != self.victim.id && !store.evicts() {
+            store.log.segment(home).mark_due();
+            return self.keep(record, Slot::heat);
         }
-        Ok(())
+        if record.hazard.expire(&parent.found) {
+            self.after_drop(record, parent, [Counter::Reclaimed, Counter::ExpiredUnfetched]);
+        }
+        self.settle_chunk(record)
+    }
+
+    #[inline]
+    fn evict(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<(), Blocked> {
+        let clock = self.ghost_clock.wrapping_add(self.ghosts_made);
+        if record.hazard.evict(&parent.found, parent.key_hash, clock)? {
+            self.ghosts_made += 1;
+            self.after_drop(record, parent, [Counter::Evictions, Counter::EvictedUnfetched]);
+        }
+        self.settle_chunk(record)
+    }
+
+    #[inline]
+    fn after_drop(&self, record: &Visited<'_>, item: &Parent<'_>, [all, unfetched]: [Counter; 2]) {
+        self.writer.counters().count(all);
+        self.writer.counters().add(unfetched, (!item.found.place.slot.fetched()).into());
+        if let Some(manifest) = &item.manifest {
+            record.hazard.remove_chunks(manifest);
+        }
     }
 
     /// A writer may have amended the head just before we dropped it, and so kept the chunks.
-    fn finish_dropping(&mut self, parsed: &Parsed<'_>) -> Result<(), Blocked> {
-        let store = self.writer.store;
+    #[inline]
+    fn settle_chunk(&mut self, record: &Visited<'_>) -> Result<(), Blocked> {
+        let (store, parsed) = (self.writer.store(), record.parsed);
         let Some(name) = parsed.chunk_name() else { return Ok(()) };
-        match settled(|| store.locate(parsed.address, parsed.record.offset))? {
-            Some(place) if settled(|| store.head_of(&name))?.is_some() => {
-                self.keep(parsed, place, |slot| slot)
-            }
-            Some(_) => {
-                store.persist_bucket(parsed.address.bucket);
-                self.writer.remove_chunk(&name);
-                Ok(())
-            }
-            None => Ok(()),
+        let Some(place) = settled(|| store.locate(parsed.address, parsed.record.offset))? else {
+            return Ok(());
+        };
+        if settled(|| store.head_of(&name))?.is_some() {
+            return self.keep(&Visited { place, ..*record }, Slot::heat);
         }
+        record.hazard.remove_orphan(&name);
+        Ok(())
     }
 
     #[inline]
-    fn own_holder(&self, parsed: &Parsed<'_>, place: Place<'p>) -> Result<Holder<'p>, Error> {
-        let (store, record) = (self.writer.store, parsed.record);
-        let read = || {
-            let snapshot = store.header.epoch.snapshot();
-            store.manifest(Found { place, record, snapshot }, parsed.key_hash)
+    fn kinship<'v>(&self, visited: &Visited<'v>) -> Result<Kinship<'v>, Error>
+    where
+        'p: 'v,
+    {
+        let (store, Parsed { record, key_hash, .. }) = (self.writer.store(), *visited.parsed);
+        if let Some(name) = visited.parsed.chunk_name() {
+            return self.kinship_of_chunk(name, visited.parsed.address.bucket);
+        }
+        let found = || Found { place: visited.place, record, snapshot: store.log.snapshot() };
+        let manifest = match record.form() {
+            Form::Head => Some(settled(|| store.manifest(found(), key_hash))?),
+            _ => None,
         };
-        let manifest = (record.form() == Form::Head).then(|| settled(read)).transpose()?;
-        Ok(Holder { place, record, key_hash: parsed.key_hash, manifest })
+        Ok(Kinship::Parent(Parent { found: found(), key_hash, manifest }))
     }
 
-    fn kinship(&self, name: &ChunkName, bucket: BucketId) -> Result<Kinship<'p>, Error> {
-        let store = self.writer.store;
-        let head = || {
-            let head = settled(|| store.head_of(name))?;
-            Ok(head.map(|(Found { place, record, .. }, manifest)| {
-                Kinship::Head(Holder {
-                    place,
-                    record,
-                    key_hash: manifest.key_hash,
-                    manifest: Some(manifest),
-                })
-            }))
-        };
-        if let Some(head) = head()? {
-            return Ok(head);
-        }
-        match store.index.lock(bucket).holder() {
-            Some(owner) if !store.liveness.is_dead(owner) => Ok(Kinship::Pending),
+    fn kinship_of_chunk(&self, name: ChunkName, bucket: BucketId) -> Result<Kinship<'p>, Error> {
+        let store = self.writer.store();
+        let mut head = settled(|| store.head_of(&name))?;
+        if head.is_none() {
+            if store.index.lock(bucket).holder().is_some_and(|owner| !store.liveness.is_dead(owner))
+            {
+                return Ok(Kinship::Pending);
+            }
             // Its writer has finished, but perhaps only just now.
-            _ => head().map(|head| head.unwrap_or(Kinship::Orphan)),
+            head = settled(|| store.head_of(&name))?;
         }
+        let Some((found, manifest)) = head else { return Ok(Kinship::Orphan(name)) };
+        Ok(Kinship::Parent(Parent { found, key_hash: manifest.key_hash, manifest: Some(manifest) }))
     }
 
+    /// `heat` says how much of its heat the record is left with.
     #[inline]
-    fn keep(
-        &mut self,
-        parsed: &Parsed<'_>,
-        place: Place<'_>,
-        cool: impl Fn(Slot) -> Slot,
-    ) -> Result<(), Blocked> {
+    fn keep(&mut self, record: &Visited<'_>, heat: impl Fn(Slot) -> u64) -> Result<(), Blocked> {
         if self.plan == Plan::Scan {
-            self.staying.add(parsed.bytes.len(), parsed.record.expires());
+            self.staying.add(record.parsed.bytes.len(), record.parsed.record.expires());
             return Ok(());
         }
-        self.move_to((self.tier, self.destination()), parsed, place, cool)
+        self.move_to(Destination { tier: self.tier, stream: self.survivors_stream() }, record, heat)
     }
 
     #[inline]
     fn move_to(
         &mut self,
-        (tier, stream): (Tier, Stream),
-        parsed: &Parsed<'_>,
-        place: Place<'_>,
-        cool: impl Fn(Slot) -> Slot,
+        to: Destination,
+        record: &Visited<'_>,
+        heat: impl Fn(Slot) -> u64,
     ) -> Result<(), Blocked> {
-        let (store, size) = (self.writer.store, parsed.bytes.len());
-        let lane = self.room_for(tier, stream, size)?;
-        let offset = lane.offset();
-        store.heap.write(offset, parsed.bytes);
-        lane.advance(size, parsed.record.expires());
-        crash::at(Point::SurvivorCopied);
-        let moved = store.swap(place, |slot| cool(slot).moved_to(offset));
-        crash::at(Point::SurvivorMoved);
-        match moved {
-            true => self.moved_out_bytes += size,
-            false => store.add_dead(offset, size),
+        let size = record.parsed.bytes.len();
+        let lane = self.room_for(to, size)?;
+        if record.hazard.move_record(record.place, record.parsed, lane, heat) {
+            self.moved_out_bytes += size;
         }
         self.moved_bytes += size;
         Ok(())
-    }
-
-    #[inline]
-    fn drop_item(
-        &mut self,
-        bucket: BucketId,
-        holder: &Holder<'_>,
-        ghost: bool,
-        [all, unfetched]: [Counter; 2],
-    ) {
-        let (writer, size) = (self.writer, holder.record.size());
-        let clock = self.ghost_clock.wrapping_add(self.ghosts_made);
-        // Only this very record: without the lock, the slot may hold a newer value by now.
-        if !writer
-            .store
-            .swap(holder.place, |slot| if ghost { slot.into_ghost(clock) } else { Slot::EMPTY })
-        {
-            return;
-        }
-        crash::at(Point::HeadEvicted);
-        writer.store.add_dead(holder.record.offset, size);
-        writer.count_removal(bucket, holder.place.slot, size);
-        writer.counters.count(all);
-        writer.counters.add(unfetched, (!holder.place.slot.fetched()).into());
-        self.ghosts_made += u64::from(ghost);
-        holder.manifest.inspect(|manifest| writer.remove_chunks(manifest));
     }
 }

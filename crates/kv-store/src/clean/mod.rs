@@ -1,19 +1,19 @@
 //! Cleaning: expiring, compacting and evicting, one segment at a time.
 //!
 //! The bookkeeper does it in the background, and a writer that finds no free segment does the
-//! same work itself. A cleaner holds a seat, claims its victim, moves what survives, and frees it.
+//! same work itself. A cleaner chooses a victim (`policy`), claims it (`pass`), moves what survives
+//! (`evacuate`, `tables`), and frees it.
 
 mod calendar;
 mod evacuate;
 mod pass;
 mod policy;
 mod recover;
+mod rehome;
 mod room;
 mod round;
 mod salvage;
 mod tables;
-mod walk;
 
 pub(crate) use room::Effort;
 pub use round::CleanOutcome;
-pub(crate) use walk::Parsed;

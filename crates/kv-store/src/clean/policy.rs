@@ -1,4 +1,4 @@
-//! Choosing what to clean next.
+//! The policy: which segment to clean next, and what to do with its records.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -44,7 +44,7 @@ pub(super) enum Task {
 }
 
 #[derive(Default)]
-pub(super) struct Survey {
+pub(super) struct Choice {
     pub task: Option<Task>,
     /// Whether some segment is resting or claimed, and so may yet give room.
     pub busy: bool,
@@ -70,59 +70,59 @@ impl<T> Best<T> {
 
 impl Store {
     /// `may_evict` says whether live items may leave the tier.
-    pub(super) fn survey(&self, tier: Tier, need: Need, may_evict: bool) -> Survey {
-        let held = self.held_segments(tier);
+    pub(super) fn choose_task(&self, tier: Tier, need: Need, may_evict: bool) -> Choice {
+        let held = self.log.held_segments(tier);
         let windows = held.div_ceil(WINDOW).max(1);
         let first = if windows > 1 {
             self.header.policy_cursor.fetch_add(1, Relaxed) as usize % windows
         } else {
             0
         };
-        let mut survey = Survey::default();
+        let mut choice = Choice::default();
         for window in (first..windows).chain(0..first) {
             // Strided, so that every window is a fair sample of all ages.
             let numbers = self.geometry.segments_of(tier).skip(window).step_by(windows);
-            survey.task = self.choose(
-                numbers.filter_map(|number| self.segment_id(number)),
+            choice.task = self.choose_among(
+                numbers.filter_map(|number| self.log.segment_id(number)),
                 (need, may_evict),
-                &mut survey,
+                &mut choice,
             );
-            if survey.task.is_some() {
+            if choice.task.is_some() {
                 break;
             }
         }
-        survey
+        choice
     }
 
-    fn choose(
+    fn choose_among(
         &self,
         ids: impl Iterator<Item = SegmentId>,
         (need, may_evict): (Need, bool),
-        survey: &mut Survey,
+        choice: &mut Choice,
     ) -> Option<Task> {
         let (now, millis, era) = (self.now(), host::coarse_millis(), self.flush_state().era());
-        let (opened, capacity) = (self.header.opened.load(Relaxed), self.geometry.capacity());
-        let stale_age = (self.held_segments(Tier::Fast) as u64 / 16).max(8);
+        let (opened, capacity) = (self.log.opened(), self.geometry.capacity());
+        let stale_age = (self.log.held_segments(Tier::Fast) as u64 / 16).max(8);
         let outages = self.header.outages.load(Relaxed) as u32;
         let [mut cheapest, mut oldest_small, mut oldest_main] = [(); 3].map(|()| Best(None));
         let (mut small, mut all, mut last_resort) = (0, 0, None);
         for id in ids {
-            let segment = self.segment(id);
+            let segment = self.log.segment(id);
             let lane = match segment.state() {
                 State::Sealed => None,
                 State::Open(lane) => Some(lane),
                 State::Claimed(owner) => {
-                    (survey.busy, survey.claimant) = (true, Some(owner));
+                    (choice.busy, choice.claimant) = (true, Some(owner));
                     continue;
                 }
                 State::Free | State::Absent | State::Damaged(_) => continue,
             };
             if (1..=REST_MILLIS).contains(&segment.rest_until.load(Relaxed).wrapping_sub(millis)) {
-                survey.busy = true;
+                choice.busy = true;
                 continue;
             }
             let scan = lane.map_or(Task::Clean(id, Plan::Scan), |lane| Task::Seal(id, lane));
-            let Some(extent) = self.extent(id) else { return Some(scan) };
+            let Some(extent) = self.log.extent(id) else { return Some(scan) };
             let due = segment.due.load(Relaxed);
             let flushed = segment.era.load(Relaxed) != era && extent.stream != Stream::Index;
             if due <= now || flushed {
@@ -132,13 +132,13 @@ impl Store {
                 }
                 last_resort = Some(scan);
             } else if due != NEVER {
-                survey.next_due = Some(survey.next_due.map_or(due, |next| next.min(due)));
+                choice.next_due = Some(choice.next_due.map_or(due, |next| next.min(due)));
             }
             // A power cut may have lost some of what was known to be dead.
             if lane.is_none() && segment.counted_at.load(Relaxed) != outages {
                 last_resort = Some(scan);
             }
-            let live = self.live_bytes(id, extent);
+            let live = self.log.live_bytes(id, extent);
             let worth_compacting = |gain: usize| gain >= self.least_gain(extent, need, may_evict);
             if let Some(lane) = lane {
                 let idle = opened.wrapping_sub(segment.opened_at.load(Relaxed)) > stale_age;

@@ -2,10 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use kv_heap::{Owner, host};
+use kv_heap::{Lock, Owner, host};
 
-use super::pass::{Blocked, Seated};
+use super::pass::Blocked;
 use super::policy::{Need, Plan, REST_MILLIS, Task};
+use crate::commit::Cleaner;
 use crate::log::SegmentId;
 use crate::{Counter, Error, Store, Tier, Writer};
 
@@ -39,9 +40,9 @@ impl CleanOutcome {
 impl<'a> Writer<'a> {
     /// One round of background cleaning in each tier.
     pub fn clean(&self) -> Result<CleanOutcome, Error> {
-        let store = self.store;
-        store.tiers().iter().try_fold(CleanOutcome::Idle { until: None }, |outcome, &tier| {
-            let short = store.free_segments(tier) < store.free_target(tier)
+        let store = self.store();
+        store.log.tiers().iter().try_fold(CleanOutcome::Idle { until: None }, |outcome, &tier| {
+            let short = store.log.free_segments(tier) < store.log.free_target(tier)
                 || tier == Tier::Slow && store.index_crowds_fast_tier();
             Ok(outcome.or(self.relieve(tier, if short { Need::Soon } else { Need::None })?))
         })
@@ -55,12 +56,13 @@ impl<'a> Writer<'a> {
 
     /// Room in the fast tier may have to be made in the slow one first.
     pub(super) fn relieve(&self, tier: Tier, need: Need) -> Result<CleanOutcome, Error> {
-        let store = self.store;
+        let store = self.store();
         if tier == Tier::Slow || need == Need::None || !store.is_tiered() {
             return self.round(tier, need, false);
         }
-        let demotes = store.demotes() && !(need == Need::Desperate && store.evicts());
-        if demotes && store.free_segments(Tier::Slow) <= store.reserve(Tier::Slow) {
+        let demotes = store.log.demotes() && !(need == Need::Desperate && store.evicts());
+        if demotes && store.log.free_segments(Tier::Slow) <= store.log.reserved_segments(Tier::Slow)
+        {
             return match self.round(Tier::Slow, need, false)? {
                 done @ CleanOutcome::Done { .. } => Ok(done),
                 outcome => Ok(outcome.or(self.round(tier, need, false)?)),
@@ -75,29 +77,29 @@ impl<'a> Writer<'a> {
     }
 
     fn round(&self, tier: Tier, need: Need, demotes: bool) -> Result<CleanOutcome, Error> {
-        let store = self.store;
-        let Some(seated) = self.take_seat()? else {
-            return Ok(CleanOutcome::Blocked { by: store.cleaners[0].lock.holder() });
+        let store = self.store();
+        let Some(cleaner) = self.commit.become_cleaner()? else {
+            return Ok(CleanOutcome::Blocked { by: store.cleaners.locks().find_map(Lock::holder) });
         };
-        store.settle_flush()?;
+        self.commit.settle_flush()?;
         if need > Need::None {
             store.recount_some_tables();
         }
-        let survey = store.survey(tier, need, demotes || store.evicts());
-        let blocked = CleanOutcome::Blocked { by: survey.claimant };
-        Ok(match survey.task {
+        let choice = store.choose_task(tier, need, demotes || store.evicts());
+        let blocked = CleanOutcome::Blocked { by: choice.claimant };
+        Ok(match choice.task {
             Some(Task::Clean(id, plan)) => {
-                self.clean_segment(&seated, id, plan, demotes)?.unwrap_or(blocked)
+                self.clean_segment(&cleaner, id, plan, demotes)?.unwrap_or(blocked)
             }
             Some(Task::Seal(id, lane)) => {
-                if !self.try_lane(lane).is_some_and(|lane| lane.seal_early(id)) {
+                if !self.commit.try_lane(lane).is_some_and(|lane| lane.seal_early(id)) {
                     store.rest(id);
                 }
                 CleanOutcome::Done { moved_bytes: 0 }
             }
-            None if survey.busy => blocked,
+            None if choice.busy => blocked,
             None => {
-                let until = survey.next_due.into_iter().chain(store.flush_state().pending()).min();
+                let until = choice.next_due.into_iter().chain(store.flush_state().pending()).min();
                 CleanOutcome::Idle { until }
             }
         })
@@ -106,17 +108,17 @@ impl<'a> Writer<'a> {
     /// `None` if it was blocked.
     fn clean_segment(
         &self,
-        seated: &Seated<'a>,
+        cleaner: &Cleaner<'_, 'a>,
         id: SegmentId,
         plan: Plan,
         demotes: bool,
     ) -> Result<Option<CleanOutcome>, Error> {
         let demotes = demotes && matches!(plan, Plan::Evict | Plan::Purge);
-        if self.store.extent(id).is_none() {
-            self.regain_spare(seated, id);
+        if self.store().log.extent(id).is_none() {
+            self.regain_spare(cleaner, id);
         }
         // Another cleaner was faster, so there is something else to do.
-        let Some(mut pass) = self.begin_pass(seated, id, plan, demotes) else {
+        let Some(mut pass) = self.begin_pass(cleaner, id, plan, demotes) else {
             return Ok(Some(CleanOutcome::Done { moved_bytes: 0 }));
         };
         let result = pass.run();
@@ -125,7 +127,7 @@ impl<'a> Writer<'a> {
             Ok(()) => Ok(Some(CleanOutcome::Done { moved_bytes })),
             Err(Blocked::NoSpare) if plan != Plan::Purge => Ok(None),
             Err(Blocked::Held | Blocked::NoSpare) => {
-                self.store.rest(id);
+                self.store().rest(id);
                 Ok(None)
             }
             Err(Blocked::Failed(error)) => Err(error),
@@ -137,19 +139,20 @@ impl Store {
     /// Whether writers are about to run out of free segments.
     pub fn cleaning_lags(&self) -> bool {
         let lags = |&tier: &Tier| {
-            self.free_segments(tier) <= self.reserve(tier).midpoint(self.free_target(tier))
+            self.log.free_segments(tier)
+                <= self.log.reserved_segments(tier).midpoint(self.log.free_target(tier))
         };
-        self.tiers().iter().any(lags)
+        self.log.tiers().iter().any(lags)
     }
 
     /// Whether a cache has more items than its fast tier can index.
     fn index_crowds_fast_tier(&self) -> bool {
         self.evicts()
-            && self.tier_for_tables() == Tier::Fast
+            && self.log.destination_of_tables().tier == Tier::Fast
             && self.total(Counter::Items) as i64 > (self.held_bytes() / FAST_BYTES_PER_ITEM) as i64
     }
 
     fn rest(&self, id: SegmentId) {
-        self.segment(id).rest_until.store(host::coarse_millis() + REST_MILLIS, Relaxed);
+        self.log.segment(id).rest_until.store(host::coarse_millis() + REST_MILLIS, Relaxed);
     }
 }

@@ -1,9 +1,10 @@
 //! Emptying a damaged segment. It cannot be read in order, so the index is searched instead.
 
 use super::calendar::Calendar;
-use super::pass::{Blocked, Pass, Seated};
+use super::pass::{Blocked, Pass};
 use super::policy::Plan;
-use crate::index::{BucketId, Place, Slot};
+use crate::commit::Cleaner;
+use crate::index::{BucketId, Place};
 use crate::log::{SegmentId, State};
 use crate::{Counter, Error, Store, Tier, Writer};
 
@@ -12,8 +13,8 @@ const WINDOW: usize = 2048;
 
 impl Pass<'_, '_> {
     pub fn salvage(&mut self) -> Result<(), Blocked> {
-        let (writer, store) = (self.writer, self.writer.store);
-        writer.counters.count(Counter::DamageFound);
+        let (writer, store) = (self.writer, self.writer.store());
+        writer.counters().count(Counter::DamageFound);
         if self.plan == Plan::Scan {
             self.plan = Plan::Compact;
         }
@@ -26,23 +27,20 @@ impl Pass<'_, '_> {
     }
 
     fn salvage_bucket(&mut self, bucket: BucketId, scratch: &mut [u8]) -> Result<(), Blocked> {
-        let (writer, store) = (self.writer, self.writer.store);
-        let _hazard = store.announce(self.seat, bucket);
+        let store = self.writer.store();
+        let hazard = self.cleaner.enter(bucket);
         let victim = self.victim.id;
-        let in_victim = |place: &Place<'_>| store.segment_of(place.slot.offset()) == victim;
+        let in_victim = |place: &Place<'_>| store.log.segment_of(place.slot.offset()) == victim;
         for place in store.index.entries(bucket).filter(in_victim) {
             let record = store.load(place.slot.offset(), scratch);
             if let Some(parsed) = record.filter(|parsed| parsed.address.bucket == bucket) {
-                match self.visit(&parsed) {
+                match self.visit(&hazard, &parsed) {
                     Err(Blocked::NoSpare) if store.evicts() => {}
                     other => other?,
                 }
             }
             // Whatever has not been moved by now is lost.
-            if store.swap(place, |_| Slot::EMPTY) {
-                store.journal().inspect(|journal| journal.declare_gap());
-                writer.count_removal(bucket, place.slot, 0);
-            }
+            hazard.drop_lost(place);
         }
         Ok(())
     }
@@ -51,27 +49,30 @@ impl Pass<'_, '_> {
 impl<'a> Writer<'a> {
     /// Moves what is sound out of a segment, and frees it. False if others were in the way.
     pub(crate) fn salvage(&self, id: SegmentId) -> Result<bool, Error> {
-        let Some(seated) = self.take_seat()? else { return Ok(false) };
-        if let State::Open(lane) = self.store.segment(id).state() {
-            self.try_lane(lane).map(|lane| lane.seal_early(id));
+        let Some(cleaner) = self.commit.become_cleaner()? else { return Ok(false) };
+        if let State::Open(lane) = self.store().log.segment(id).state()
+            && let Some(lane) = self.commit.try_lane(lane)
+        {
+            lane.seal_early(id);
         }
-        self.regain_spare(&seated, id);
-        Ok(self.salvage_sealed(&seated, id))
+        self.regain_spare(&cleaner, id);
+        Ok(self.salvage_sealed(&cleaner, id))
     }
 
     /// The damage may have hit the descriptors of all the free segments in `victim`'s tier.
     #[cold]
-    pub(super) fn regain_spare(&self, seated: &Seated<'a>, victim: SegmentId) {
-        let (store, tier) = (self.store, self.store.tier_at(self.store.start_of(victim)));
-        if store.free_segments(tier) == 0
+    pub(super) fn regain_spare(&self, cleaner: &Cleaner<'_, 'a>, victim: SegmentId) {
+        let (store, tier) =
+            (self.store(), self.store().log.tier_at(self.store().log.start_of(victim)));
+        if store.log.free_segments(tier) == 0
             && let Some(id) = store.empty_damaged_segment(tier)
         {
-            self.salvage_sealed(seated, id);
+            self.salvage_sealed(cleaner, id);
         }
     }
 
-    fn salvage_sealed(&self, seated: &Seated<'a>, id: SegmentId) -> bool {
-        let Some(mut pass) = self.begin_pass(seated, id, Plan::Compact, false) else {
+    fn salvage_sealed(&self, cleaner: &Cleaner<'_, 'a>, id: SegmentId) -> bool {
+        let Some(mut pass) = self.begin_pass(cleaner, id, Plan::Compact, false) else {
             return false;
         };
         let completed = pass.salvage().is_ok();
@@ -86,9 +87,9 @@ impl Store {
         let numbers = self.geometry.segments_of(tier);
         numbers.clone().step_by(WINDOW).find_map(|first| {
             let mut damaged = (first..numbers.end.min(first + WINDOW))
-                .filter_map(|number| self.segment_id(number))
+                .filter_map(|number| self.log.segment_id(number))
                 .filter(|&id| {
-                    self.segment(id).state() == State::Sealed && self.extent(id).is_none()
+                    self.log.segment(id).state() == State::Sealed && self.log.extent(id).is_none()
                 })
                 .peekable();
             damaged.peek()?;

@@ -11,7 +11,7 @@ mod sizing;
 mod slot;
 mod table;
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use kv_heap::{Lock, Mapping, View};
@@ -20,7 +20,7 @@ pub use bucket_id::BucketId;
 pub(crate) use ghosts::Ghosts;
 pub(crate) use sizing::Sizing;
 pub(crate) use slot::{Kind, Pattern, Place, Slot};
-pub(crate) use table::{Descriptor, Table, Vacancy};
+pub(crate) use table::{Descriptor, Table};
 
 use crate::format::{Bucket, Geometry, LINE_BYTES};
 
@@ -93,6 +93,24 @@ impl Index {
     pub fn descriptor(&self, id: BucketId) -> Descriptor {
         // Pairs with the exchange that installs a table, so its lines are complete.
         Descriptor(self.directory_word(id).load(Acquire))
+    }
+
+    /// Warns cleaners that the table is being copied, and returns the descriptor as it then is.
+    /// `commit::cleaner` says why this and the next two are sequentially consistent.
+    pub fn freeze(&self, id: BucketId) -> Descriptor {
+        Descriptor(
+            self.directory_word(id).fetch_or(Descriptor::FROZEN, SeqCst) | Descriptor::FROZEN,
+        )
+    }
+
+    /// A copy that is under way will fail, since its commit expects the table to be frozen.
+    pub fn unfreeze(&self, id: BucketId) {
+        self.directory_word(id).fetch_and(!Descriptor::FROZEN, SeqCst);
+    }
+
+    #[inline]
+    pub fn is_frozen(&self, id: BucketId) -> bool {
+        self.directory_word(id).load(SeqCst) & Descriptor::FROZEN != 0
     }
 
     /// `None` if the bucket has no table, or its descriptor points outside the log.

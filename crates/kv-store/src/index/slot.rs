@@ -7,7 +7,7 @@
 //! A ghost remembers an evicted key. In place of an offset it has the time of the eviction.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 
 const TAG_SHIFT: u32 = 43;
 pub(super) const TAG_BITS: u32 = 64 - TAG_SHIFT;
@@ -147,14 +147,29 @@ pub(crate) struct Place<'a> {
 impl<'a> Place<'a> {
     #[inline]
     pub fn load(word: &'a AtomicU64) -> Self {
+        // Pairs with the exchange in `swap`, so the slot's record is complete.
         Self { word, slot: Slot(word.load(Acquire)) }
     }
 
-    /// Replaces the slot if it still refers to the same record. Readers may have heated it since.
+    /// The slot, if it is the ghost of an entry with this pattern.
+    #[inline]
+    pub fn ghost_of(self, pattern: Pattern) -> Option<Slot> {
+        Some(self.slot).filter(|slot| slot.pattern() == pattern.ghost())
+    }
+
+    /// Counts a read. Losing a race loses only a hint.
+    #[inline]
+    pub fn warm(self) {
+        let _ = self.word.compare_exchange(self.slot.0, self.slot.after_read().0, Relaxed, Relaxed);
+    }
+
+    /// Only `Committer::swap` calls this.
     #[inline(always)]
     pub fn swap(self, replacement: impl Fn(Slot) -> Slot) -> bool {
         let same = |seen: u64| (seen ^ self.slot.0) & !(FETCHED | HEAT_MASK) == 0;
         let replace = |seen| same(seen).then(|| replacement(Slot(seen)).0);
+        // It publishes the record to `load`. It is sequentially consistent so that it is ordered
+        // with the journal's clock and with a cleaner's announcement.
         self.word.fetch_update(SeqCst, Acquire, replace).is_ok()
     }
 }

@@ -23,12 +23,13 @@ use crate::format::LINE_BYTES;
 pub(super) const SLOTS_PER_LINE: usize = 7;
 const LINE_MARK: u32 = 0xb5c0_0000;
 
-/// `rebuilding << 63 | lines << 40 | offset / 64`, or zero for no table.
+/// `frozen << 63 | lines << 40 | offset / 64`, or zero for no table. A table is frozen while a
+/// writer copies it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Descriptor(pub u64);
 
 impl Descriptor {
-    pub const REBUILDING: u64 = 1 << 63;
+    pub(super) const FROZEN: u64 = 1 << 63;
 
     pub fn new(offset: usize, lines: usize) -> Self {
         Self((lines as u64) << 40 | (offset / LINE_BYTES) as u64)
@@ -45,7 +46,7 @@ impl Descriptor {
     }
 
     pub fn is_empty(self) -> bool {
-        self.0 & !Self::REBUILDING == 0
+        self.0 & !Self::FROZEN == 0
     }
 }
 
@@ -54,13 +55,6 @@ pub(crate) struct Table<'a> {
     lines: &'a [Line],
     pub offset: usize,
     pub bucket: BucketId,
-}
-
-/// A slot that holds nothing live, and that lookups of the new entry will reach.
-pub(crate) struct Vacancy<'a> {
-    pub word: &'a AtomicU64,
-    /// The entry's own ghost, if that is what it replaces.
-    pub ghost: Option<Slot>,
 }
 
 impl<'a> Table<'a> {
@@ -119,6 +113,7 @@ impl<'a> Table<'a> {
                 }
             }
             if remaining == usize::MAX {
+                // Pairs with the store in `displace`.
                 let summary = self.lines[home].0[0].load(Acquire);
                 let displaced = summary & filter_bit(pattern) != 0;
                 remaining = if displaced { self.reach(summary) } else { 0 };
@@ -163,22 +158,19 @@ impl<'a> Table<'a> {
         self.marked_lines().count() == self.len()
     }
 
-    /// Needs the bucket's lock. `None` if the table is full, or damaged where the entry would go.
+    /// A slot that holds nothing live, and that lookups of the pattern will reach. It is the entry's
+    /// own ghost, if there is one. `None` if the table is full, or damaged where the entry would go.
+    /// It needs the bucket's lock.
     #[inline]
-    pub fn vacancy(
-        &self,
-        pattern: Pattern,
-        ghost_clock: u64,
-        forgets: bool,
-    ) -> Option<Vacancy<'a>> {
-        let home = self.home(pattern);
-        let line = Some(&self.lines[home]).filter(|line| self.is_marked(line))?;
-        if let Some(own) = select(line, PATTERN_MASK, pattern.ghost().0).next() {
-            return Some(Vacancy { word: own.word, ghost: Some(own.slot) });
+    pub fn vacancy(&self, pattern: Pattern, ghost_clock: u64, forgets: bool) -> Option<Place<'a>> {
+        let line = &self.lines[self.home(pattern)];
+        if !self.is_marked(line) {
+            return None;
         }
-        let word =
-            spare_in(line, ghost_clock).or_else(|| self.displace(pattern, ghost_clock, forgets))?;
-        Some(Vacancy { word, ghost: None })
+        select(line, PATTERN_MASK, pattern.ghost().0)
+            .next()
+            .or_else(|| spare_in(line, ghost_clock))
+            .or_else(|| self.displace(pattern, ghost_clock, forgets))
     }
 
     /// An empty slot in the home line, for carrying a ghost over to a new table.
@@ -189,7 +181,7 @@ impl<'a> Table<'a> {
     /// Finds a slot past the home line. The summary is worked out afresh, so that it `forgets`
     /// entries that have gone.
     #[inline(never)]
-    fn displace(&self, pattern: Pattern, ghost_clock: u64, forgets: bool) -> Option<&'a AtomicU64> {
+    fn displace(&self, pattern: Pattern, ghost_clock: u64, forgets: bool) -> Option<Place<'a>> {
         let home = self.home(pattern);
         let summary = &self.lines[home].0[0];
         let old_reach = self.reach(summary.load(Relaxed));
@@ -207,14 +199,16 @@ impl<'a> Table<'a> {
                 }
             }
             if chosen.is_none()
-                && let Some(word) = spare_in(line, ghost_clock)
+                && let Some(spare) = spare_in(line, ghost_clock)
             {
-                (chosen, reach) = (Some(word), distance);
+                (chosen, reach) = (Some(spare), distance);
             }
         }
         if !forgets {
             (reach, filter) = (reach.max(old_reach), filter | summary.load(Relaxed) & 0xffff);
         }
+        // Pairs with the loads in `search` and `first`. Whoever sees it narrowed also sees the
+        // removals that allowed that.
         summary.store(self.summary(reach, filter), Release);
         chosen
     }
@@ -276,11 +270,8 @@ fn of_kind(line: &Line, kind: Kind) -> impl Iterator<Item = Place<'_>> {
 
 /// An empty slot, or else the oldest ghost.
 #[inline]
-fn spare_in(line: &Line, ghost_clock: u64) -> Option<&AtomicU64> {
-    of_kind(line, Kind::Empty)
-        .next()
-        .or_else(|| {
-            of_kind(line, Kind::Ghost).max_by_key(|place| place.slot.ghost_age(ghost_clock))
-        })
-        .map(|place| place.word)
+fn spare_in(line: &Line, ghost_clock: u64) -> Option<Place<'_>> {
+    of_kind(line, Kind::Empty).next().or_else(|| {
+        of_kind(line, Kind::Ghost).max_by_key(|place| place.slot.ghost_age(ghost_clock))
+    })
 }

@@ -1,21 +1,24 @@
 //! Claiming segments, and giving them back.
+//!
+//! A segment's state is the truth, and the free map only a hint. Whoever frees a segment sets the
+//! state and then the bit. Whoever clears a bit looks at the state again afterwards. Both sides are
+//! sequentially consistent, so at least one sees the other, and no free segment stays hidden.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use kv_heap::{Epoch, Owner};
 
-use super::{Extent, NEVER, SegmentId, State, Stream};
+use super::{Extent, Log, NEVER, SegmentId, State, Stream, Tier};
 use crate::crash::{self, Point};
-use crate::{Store, Tier};
 
 /// The sole right to a segment. Dropping it puts the segment back as it was.
 pub(crate) struct Claim<'a> {
-    store: &'a Store,
+    log: &'a Log,
     pub id: SegmentId,
     was: State,
 }
 
-impl Store {
+impl Log {
     /// The words of the free map, by their index, with only this tier's bits.
     fn free_words(&self, tier: Tier) -> impl Iterator<Item = (usize, u64)> {
         let numbers = self.geometry.segments_of(tier);
@@ -32,12 +35,12 @@ impl Store {
         })
     }
 
-    pub(crate) fn free_segments(&self, tier: Tier) -> usize {
+    pub fn free_segments(&self, tier: Tier) -> usize {
         self.free_words(tier).map(|(_, bits)| bits.count_ones() as usize).sum()
     }
 
     /// Claims a free segment, if more than `leave` are free.
-    pub(crate) fn claim_free(&self, tier: Tier, owner: Owner, leave: usize) -> Option<Claim<'_>> {
+    pub fn claim_free(&self, tier: Tier, owner: Owner, leave: usize) -> Option<Claim<'_>> {
         if self.free_segments(tier) <= leave {
             return None;
         }
@@ -56,28 +59,30 @@ impl Store {
                     return claim.filter(|_| self.free_segments(tier) >= leave);
                 }
                 // It may have been freed again between our two steps.
-                id.into_iter().for_each(|id| self.list_if_free(id));
+                if let Some(id) = id {
+                    self.list_if_free(id);
+                }
             }
         }
         None
     }
 
-    pub(crate) fn claim(&self, id: SegmentId, was: State, owner: Owner) -> Option<Claim<'_>> {
-        self.segment(id).change_state(was, State::Claimed(owner)).then(|| Claim {
-            store: self,
-            id,
-            was,
-        })
+    pub fn claim(&self, id: SegmentId, was: State, owner: Owner) -> Option<Claim<'_>> {
+        if !self.segment(id).change_state(was, State::Claimed(owner)) {
+            return None;
+        }
+        Some(Claim { log: self, id, was })
     }
 
-    pub(crate) fn list_if_free(&self, id: SegmentId) {
-        if self.segment(id).state() == State::Free && !self.is_listed_free(id) {
+    pub fn list_if_free(&self, id: SegmentId) {
+        let is_free = self.segment(id).state.load(SeqCst) == State::Free.encode();
+        if is_free && !self.is_listed_free(id) {
             self.free_map[id.index() / 64].fetch_or(1 << (id.index() % 64), SeqCst);
         }
     }
 
     /// Corrects the hint for a segment that was seen not to be free.
-    pub(crate) fn unlist(&self, id: SegmentId) {
+    pub fn unlist(&self, id: SegmentId) {
         if self.is_listed_free(id) {
             self.free_map[id.index() / 64].fetch_and(!(1 << (id.index() % 64)), SeqCst);
             self.list_if_free(id);
@@ -88,12 +93,14 @@ impl Store {
         self.free_map[id.index() / 64].load(SeqCst) >> (id.index() % 64) & 1 == 1
     }
 
-    /// Makes readers that were in the segment start again.
-    pub(crate) fn retire_segment(&self, id: SegmentId) {
-        self.header.epoch.retire(&self.segment(id).freed_at, || self.persist(&self.header.epoch));
+    /// Makes readers that were in the segment start again. `advanced` runs once the epoch has risen,
+    /// and before the segment is stamped with it.
+    pub fn retire(&self, id: SegmentId, advanced: impl FnOnce(&Epoch)) {
+        let epoch = &self.header.epoch;
+        epoch.retire(&self.segment(id).freed_at, || advanced(epoch));
     }
 
-    pub(crate) fn mark_free(&self, id: SegmentId) {
+    pub fn mark_free(&self, id: SegmentId) {
         let segment = self.segment(id);
         segment.set_extent(Extent::empty(Stream::Young));
         segment.state.store(State::Free.encode(), SeqCst);
@@ -103,34 +110,31 @@ impl Store {
 }
 
 impl Claim<'_> {
-    /// Frees a segment that nothing refers to any more.
+    /// Frees a segment that nothing refers to any more, and that has been [retired](Log::retire).
     pub fn free(mut self) {
-        crash::at(Point::SegmentEmptied);
-        self.store.persist_changes_under_way();
-        self.store.retire_segment(self.id);
-        crash::at(Point::SegmentRetired);
         self.was = State::Free;
     }
 
     /// Takes a claimed free segment out of use.
     pub fn give_up(mut self) {
+        debug_assert_eq!(self.was, State::Free);
         self.was = State::Absent;
+        self.log.header.absent.fetch_add(1, Relaxed);
     }
 
     /// Makes a claimed free segment the empty, open segment of a lane.
     pub(super) fn open(mut self, lane: usize, stream: Stream, born: Option<u64>) {
-        let (store, segment) = (self.store, self.store.segment(self.id));
-        let opened = store.header.opened.fetch_add(1, Relaxed);
+        debug_assert_eq!(self.was, State::Free);
+        let (header, segment) = (&self.log.header, self.log.segment(self.id));
+        let opened = header.opened.fetch_add(1, Relaxed);
         segment.set_extent(Extent::empty(stream));
         segment.opened_at.store(opened, Relaxed);
         segment.rest_until.store(0, Relaxed);
         segment.born.store(born.unwrap_or(opened), Relaxed);
         segment.due.store(NEVER, Relaxed);
-        segment.era.store(store.flush_state().era(), Relaxed);
-        segment.counted_at.store(store.header.outages.load(Relaxed) as u32, Relaxed);
-        store.dead_bytes[self.id.index()].store(0, Relaxed);
-        store.write_back(&store.dead_bytes[self.id.index()]);
-        store.persist(segment);
+        segment.era.store(header.flush_state().era(), Relaxed);
+        segment.counted_at.store(header.outages.load(Relaxed) as u32, Relaxed);
+        self.log.dead_count(self.id).store(0, Relaxed);
         self.was = State::Open(lane);
     }
 }
@@ -138,18 +142,17 @@ impl Claim<'_> {
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
         match self.was {
-            State::Free => self.store.mark_free(self.id),
-            state => self.store.segment(self.id).set_state(state),
+            State::Free => self.log.mark_free(self.id),
+            state => self.log.segment(self.id).set_state(state),
         }
     }
 }
 
 #[cfg(feature = "crash-points")]
-impl Store {
-    /// Hides free segments until the next sweep, so that a test can reach the end of a huge heap.
+impl Log {
     pub fn withhold_all_but_last(&self, segments: usize) {
         for id in self.segment_ids().take(self.geometry.segments() - segments) {
-            self.free_map[id.index() / 64].fetch_and(!(1 << (id.index() % 64)), SeqCst);
+            self.free_map[id.index() / 64].fetch_and(!(1 << (id.index() % 64)), Relaxed);
         }
     }
 }

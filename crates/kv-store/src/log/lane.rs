@@ -3,31 +3,45 @@
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::time::Duration;
 
-use kv_heap::{Guard, Owner, host};
+use kv_heap::{Guard, Owner, Refusal, host};
 
-use super::{Claim, Draft, Extent, SegmentId, State, Stream};
-use crate::clean::Effort;
+use super::{Claim, Draft, Extent, Log, SegmentId, State, Stream, Tier};
 use crate::crash::{self, Point};
-use crate::format::{LINE_BYTES, TIER_LANES};
-use crate::{Counter, Error, Store, Tier, Writer};
+use crate::format::{LINE_BYTES, Segment, TIER_LANES};
 
 /// Far more than are normally open, so that stopped holders cannot use them all up.
-pub(crate) const YOUNG_LANES: usize = 256;
+const YOUNG_LANES: usize = 256;
 const OTHER_LANES: usize = (TIER_LANES - YOUNG_LANES) / 3;
 /// The log is cold memory, so the lines that the next small records will land in are fetched early.
 const PREFETCH_AHEAD_BYTES: usize = 512;
 
-impl Stream {
+/// A part of the log that has lanes of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Destination {
+    pub tier: Tier,
+    pub stream: Stream,
+}
+
+impl Destination {
     #[inline]
-    fn lanes(self, tier: Tier) -> Range<usize> {
-        let (start, len) = match self as usize {
+    fn lanes(self) -> Range<usize> {
+        let (start, len) = match self.stream as usize {
             0 => (0, YOUNG_LANES),
             nth => (YOUNG_LANES + (nth - 1) * OTHER_LANES, OTHER_LANES),
         };
-        let start = start + tier as usize * TIER_LANES;
+        let start = start + self.tier as usize * TIER_LANES;
         start..start + len
     }
+}
+
+/// Which of the young lanes a writer tries first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LaneChoice {
+    ByCpu,
+    /// Always the same, so that only one segment is partly filled.
+    First,
 }
 
 /// Whether the lane is one that cleaners use only while the first of its stream is busy.
@@ -39,237 +53,212 @@ pub(crate) fn is_overflow_lane(number: usize) -> bool {
 
 /// A locked lane.
 pub(crate) struct Appender<'a> {
-    store: &'a Store,
+    log: &'a Log,
     number: usize,
     open: Option<SegmentId>,
     extent: Extent,
-    _guard: Guard<'a>,
+    guard: Guard<'a>,
 }
 
-impl<'a> Writer<'a> {
-    /// Locks a lane with room for `bytes`, and cleans if that takes a segment and none is free.
-    #[inline(always)]
-    pub(crate) fn reserve(
-        &self,
-        tier: Tier,
-        stream: Stream,
-        bytes: usize,
-    ) -> Result<Appender<'a>, Error> {
-        let lane = self.lock_lane(tier, stream)?;
-        if lane.serves(bytes) { Ok(lane) } else { self.extend(lane, stream, bytes) }
+impl Log {
+    /// Each CPU gets a lane, unless their open segments would be too much of the heap.
+    pub fn spread_writers(&self, cpus: usize) {
+        let lanes = cpus.min(self.held_segments(Tier::Fast) / 32).clamp(1, YOUNG_LANES / 2);
+        self.header.primary_lanes.store(lanes as u64, Relaxed);
     }
 
-    #[cold]
-    fn extend(
-        &self,
-        mut lane: Appender<'a>,
-        stream: Stream,
-        bytes: usize,
-    ) -> Result<Appender<'a>, Error> {
-        let (store, tier) = (self.store, lane.tier());
-        let mut effort = Effort::new(store);
-        while !lane.serves(bytes) {
-            if let Some(claim) = store.claim_free(tier, self.owner, store.reserve(tier)) {
-                lane.open(claim, None);
-                store.doorbell().ring();
-            } else {
-                drop(lane);
-                if let Err(error) = self.make_room(tier, &mut effort) {
-                    // What filled one heap must fit in the next, though it packs a little differently.
-                    if self.packs_tightly.get()
-                        && let Some(claim) = store.claim_free(tier, self.owner, 1)
-                    {
-                        lane = self.lock_lane(tier, stream)?;
-                        lane.open(claim, None);
-                        continue;
-                    }
-                    // Compaction may have won less than a whole segment.
-                    let leftovers = self.lock_lane(tier, Stream::Main)?;
-                    let fits = stream == Stream::Young
-                        && leftovers.room() >= bytes
-                        && store.free_segments(tier) > 0;
-                    return if fits { Ok(leftovers) } else { Err(error) };
-                }
-                lane = self.lock_lane(tier, stream)?;
-            }
-        }
-        Ok(lane)
-    }
-
+    /// Locks one of the destination's lanes. It waits only if all of them are held.
     #[inline(always)]
-    pub(crate) fn lock_lane(&self, tier: Tier, stream: Stream) -> Result<Appender<'a>, Error> {
-        let first = match self.packs_tightly.get() {
-            true => stream.lanes(tier).start,
-            false => self.store.first_lane(tier, stream),
+    pub fn lock_lane(
+        &self,
+        to: Destination,
+        choice: LaneChoice,
+        owner: Owner,
+        timeout: Duration,
+    ) -> Result<Appender<'_>, Refusal> {
+        let first = to.lanes().start + self.first_choice(to.stream, choice);
+        let (number, guard) = match self.lanes[first].lock.try_lock(owner) {
+            Some(guard) => (first, guard),
+            None => self.lock_other_lane(first, to, owner, timeout)?,
         };
-        match self.store.lanes[first].lock.try_lock(self.owner) {
-            Some(guard) => Ok(self.appender(first, stream, guard)),
-            None => self.lock_other_lane(first, tier, stream),
+        Ok(self.appender(number, to.stream, guard))
+    }
+
+    #[inline(always)]
+    fn first_choice(&self, stream: Stream, choice: LaneChoice) -> usize {
+        if stream != Stream::Young || choice == LaneChoice::First {
+            return 0;
         }
+        let primary = (self.header.primary_lanes.load(Relaxed) as u32).clamp(1, YOUNG_LANES as u32);
+        let cpu = host::current_cpu() as u32;
+        (if cpu < primary { cpu } else { cpu % primary }) as usize
     }
 
     #[cold]
     fn lock_other_lane(
         &self,
         first: usize,
-        tier: Tier,
-        stream: Stream,
-    ) -> Result<Appender<'a>, Error> {
-        let (lanes, liveness) = (&self.store.lanes, &*self.store.liveness);
-        for (skipped, number) in
-            (first..stream.lanes(tier).end).chain(stream.lanes(tier).start..first).enumerate()
-        {
+        to: Destination,
+        owner: Owner,
+        timeout: Duration,
+    ) -> Result<(usize, Guard<'_>), Refusal> {
+        let all = to.lanes();
+        for (skipped, number) in (first..all.end).chain(all.start..first).enumerate() {
             // One busy lane is normal. Past that, deaths would open lane after lane.
-            let lock = &lanes[number].lock;
-            let guard = if skipped < 2 {
-                lock.try_lock(self.owner)
-            } else {
-                lock.try_inherit(self.owner, liveness)
+            let guard = match skipped {
+                0 | 1 => self.lanes[number].lock.try_lock(owner),
+                _ => self.lanes[number].lock.try_inherit(owner, &*self.liveness),
             };
             if let Some(guard) = guard {
-                return Ok(self.appender(number, stream, guard));
+                self.recount_if_inherited(number, &guard);
+                return Ok((number, guard));
             }
         }
-        let guard = self.wait_for(&lanes[first].lock)?;
-        Ok(self.appender(first, stream, guard))
+        let guard = self.lanes[first].lock.lock(owner, &*self.liveness, timeout)?;
+        self.recount_if_inherited(first, &guard);
+        Ok((first, guard))
     }
 
-    /// Locks one particular lane, if it is free or its holder is dead.
-    pub(crate) fn try_lane(&self, number: usize) -> Option<Appender<'a>> {
-        let guard = self.store.lanes[number].lock.try_inherit(self.owner, &*self.store.liveness)?;
-        // The stream matters only for opening a segment, which these callers do not do.
+    /// Locks one particular lane, if it is free or its holder is dead. It is not for appending.
+    pub fn try_lane(&self, number: usize, owner: Owner) -> Option<Appender<'_>> {
+        let guard = self.lanes[number].lock.try_inherit(owner, &*self.liveness)?;
+        self.recount_if_inherited(number, &guard);
         Some(self.appender(number, Stream::Young, guard))
     }
 
-    #[inline(always)]
-    fn appender(&self, number: usize, stream: Stream, guard: Guard<'a>) -> Appender<'a> {
-        let is_inherited = guard.inherited();
-        let lane = self.store.appender(number, stream, guard);
-        if is_inherited {
-            self.counters.count(Counter::Repairs);
-            // Its last record may never have been committed.
-            lane.open.inspect(|&id| self.store.segment(id).mark_due());
+    /// The last record of a dead holder may never have been committed.
+    fn recount_if_inherited(&self, number: usize, guard: &Guard<'_>) {
+        if guard.inherited()
+            && let Some(id) = self.segment_in_lane(number)
+        {
+            self.segment(id).mark_due();
         }
-        lane
-    }
-}
-
-impl Store {
-    #[inline(always)]
-    fn first_lane(&self, tier: Tier, stream: Stream) -> usize {
-        if stream != Stream::Young {
-            return stream.lanes(tier).start;
-        }
-        let primary = (self.header.primary_lanes.load(Relaxed) as u32).clamp(1, YOUNG_LANES as u32);
-        let cpu = host::current_cpu() as u32;
-        stream.lanes(tier).start + if cpu < primary { cpu } else { cpu % primary } as usize
     }
 
-    /// This CPU's lane, if it is free.
+    /// Each locked lane's number and holder.
+    pub fn lane_holders(&self) -> impl Iterator<Item = (usize, Owner)> {
+        self.lanes
+            .iter()
+            .enumerate()
+            .filter_map(|(number, lane)| Some((number, lane.lock.holder()?)))
+    }
+
+    /// The segment that the lane appends to.
     #[inline(always)]
-    pub(crate) fn try_young_lane(&self, owner: Owner, tier: Tier) -> Option<Appender<'_>> {
-        let number = self.first_lane(tier, Stream::Young);
-        Some(self.appender(number, Stream::Young, self.lanes[number].lock.try_lock(owner)?))
+    pub fn segment_in_lane(&self, number: usize) -> Option<SegmentId> {
+        let id = self.segment_id(self.lanes[number].segment.load(Relaxed) as usize)?;
+        // As in `Segment::state`, but with no decoding.
+        (self.segment(id).state.load(Acquire) == State::Open(number).encode()).then_some(id)
     }
 
     #[inline(always)]
     fn appender<'a>(&'a self, number: usize, stream: Stream, guard: Guard<'a>) -> Appender<'a> {
         crash::at(Point::LaneLocked);
-        let open = match self.segment_id(self.lanes[number].segment.load(Relaxed) as usize) {
-            Some(id) if self.segment(id).state.load(Acquire) == State::Open(number).encode() => {
-                self.extent(id).map(|extent| (id, extent))
-            }
-            _ => None,
-        };
-        let extent =
-            Extent { stream, early: false, fill: open.map_or(0, |(_, extent)| extent.fill) };
-        Appender { store: self, number, open: open.map(|(id, _)| id), extent, _guard: guard }
+        let mut lane =
+            Appender { log: self, number, open: None, extent: Extent::empty(stream), guard };
+        if let Some(id) = self.segment_in_lane(number)
+            && let Some(extent) = self.extent(id)
+        {
+            (lane.open, lane.extent.fill) = (Some(id), extent.fill);
+        }
+        lane
     }
 }
 
-impl Appender<'_> {
+impl<'a> Appender<'a> {
+    /// Whether its last holder died.
+    #[inline(always)]
+    pub fn is_inherited(&self) -> bool {
+        self.guard.inherited()
+    }
+
     #[inline]
     pub fn room(&self) -> usize {
-        self.open.map_or(0, |_| self.store.geometry.capacity() - self.extent.fill)
+        self.open.map_or(0, |_| self.log.geometry.capacity() - self.extent.fill)
     }
 
     /// Whether a writer may take this much. Cleaners share all but the young lanes, and one that has
     /// taken the last free segment needs what is left of it.
     #[inline(always)]
-    fn serves(&self, bytes: usize) -> bool {
+    pub fn serves_writer(&self, bytes: usize) -> bool {
         self.room() >= bytes
-            && (self.stream() == Stream::Young || self.store.free_segments(self.tier()) > 0)
+            && (self.extent.stream == Stream::Young
+                || self.log.free_segments(self.destination().tier) > 0)
     }
 
-    fn tier(&self) -> Tier {
-        if self.number < TIER_LANES { Tier::Fast } else { Tier::Slow }
-    }
-
-    pub fn stream(&self) -> Stream {
-        self.extent.stream
+    #[inline]
+    pub fn destination(&self) -> Destination {
+        let tier = if self.number < TIER_LANES { Tier::Fast } else { Tier::Slow };
+        Destination { tier, stream: self.extent.stream }
     }
 
     pub fn appends_to(&self, id: SegmentId) -> bool {
         self.open == Some(id)
     }
 
-    /// Writes a record, for which there must be room, and returns its offset.
+    /// The descriptor of the segment that it appends to.
     #[inline(always)]
-    pub fn append(&mut self, draft: &Draft<'_>) -> usize {
-        let offset = self.offset();
-        self.store.write_record(offset, draft);
-        // A flush may have overtaken this write before the segment was opened.
-        let flushed = draft.attributes.cas < self.store.flush_state().floor();
-        self.advance(draft.size(), if flushed { 1 } else { draft.attributes.expires });
-        offset
+    pub fn segment(&self) -> Option<&'a Segment> {
+        self.open.map(|id| self.log.segment(id))
     }
 
     /// Where the next bytes go. Meaningful only if there is room.
     #[inline]
     pub fn offset(&self) -> usize {
-        self.open.map_or(0, |id| self.store.start_of(id)) + self.extent.fill
+        self.open.map_or(0, |id| self.log.start_of(id)) + self.extent.fill
     }
 
-    /// Declares that `bytes` more are complete, and when they expire.
+    /// Writes a record at [`Appender::offset`]. It counts once the lane has advanced past it.
+    #[inline(always)]
+    pub fn write(&self, draft: &Draft<'_>) {
+        debug_assert!(self.room() >= draft.size());
+        self.log.write_record(self.offset(), draft);
+    }
+
+    /// The same for a verified copy of a record.
+    #[inline]
+    pub fn write_copy(&self, record: &[u8]) {
+        debug_assert!(self.room() >= record.len());
+        self.log.heap.write(self.offset(), record);
+    }
+
+    /// Declares that `bytes` more are complete, and in which second they expire, if not zero.
     #[inline(always)]
     pub fn advance(&mut self, bytes: usize, expires: u32) {
-        let Some(id) = self.open else { return };
-        let segment = self.store.segment(id);
+        debug_assert!(self.room() >= bytes);
+        let Some(segment) = self.segment() else { return };
         if expires != 0 && expires < segment.due.load(Relaxed) {
             segment.due.store(expires, Relaxed);
-            self.store.doorbell().ring();
+            self.log.header.doorbell.ring();
         }
-        self.store.persist_range(self.offset()..self.offset() + bytes);
         self.extent.fill += bytes;
         segment.set_extent(self.extent);
-        self.store.persist(segment);
         let ahead = self.offset() + PREFETCH_AHEAD_BYTES;
         for line in 0..bytes.min(PREFETCH_AHEAD_BYTES).div_ceil(LINE_BYTES) {
-            self.store.heap.prefetch_for_write(ahead - line * LINE_BYTES);
+            self.log.heap.prefetch_for_write(ahead - line * LINE_BYTES);
         }
-        crash::at(Point::FillAdvanced);
     }
 
     /// Seals the full segment and goes on in a fresh one, of the given age or else new.
     pub fn open(&mut self, fresh: Claim<'_>, born: Option<u64>) {
-        if let Some(full) = self.open {
-            self.store.segment(full).set_state(State::Sealed);
+        if let Some(full) = self.segment() {
+            full.set_state(State::Sealed);
             crash::at(Point::LaneSealed);
         }
         let id = fresh.id;
         fresh.open(self.number, self.extent.stream, born);
         crash::at(Point::SegmentOpened);
-        self.store.lanes[self.number].segment.store(id.index() as u64, Relaxed);
+        self.log.lanes[self.number].segment.store(id.index() as u64, Relaxed);
         (self.open, self.extent.fill) = (Some(id), 0);
     }
 
     /// Seals a segment that is open on this lane, whether or not the lane knows of it.
     pub fn seal_early(self, id: SegmentId) -> bool {
-        let segment = self.store.segment(id);
+        let segment = self.log.segment(id);
         if segment.state() != State::Open(self.number) {
             return false;
         }
-        if let Some(extent) = self.store.extent(id) {
+        if let Some(extent) = self.log.extent(id) {
             segment.set_extent(Extent { early: true, ..extent });
         }
         segment.set_state(State::Sealed);

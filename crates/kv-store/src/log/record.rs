@@ -9,10 +9,10 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Log;
+use crate::Marks;
 use crate::crash::{self, Point};
 use crate::format::MAX_RECORD_BYTES;
-use crate::lookup::Key;
-use crate::{Marks, Store, Tier};
 
 const FIXED_BYTES: usize = 16;
 
@@ -149,33 +149,54 @@ impl Record {
     }
 }
 
+/// The value of one record, with the hash that goes into its checksum.
+#[derive(Clone, Copy)]
+pub(crate) struct Payload<'p> {
+    bytes: &'p [u8],
+    hash: u64,
+}
+
+impl<'p> Payload<'p> {
+    #[inline(always)]
+    pub fn bytes(&self) -> &'p [u8] {
+        self.bytes
+    }
+}
+
 /// A record that is ready to be written.
 pub(crate) struct Draft<'d> {
-    pub key: &'d Key<'d>,
+    pub key: &'d [u8],
+    pub key_hash: u64,
     pub form: Form,
-    pub value: &'d [u8],
+    pub value: Payload<'d>,
     pub attributes: Attributes,
-    pub tier: Tier,
 }
 
 impl Draft<'_> {
     #[inline(always)]
     pub fn size(&self) -> usize {
-        self.attributes.record_bytes(self.key.bytes.len() + self.value.len())
-    }
-
-    /// With a head's chunks.
-    #[inline(always)]
-    pub fn item_bytes(&self) -> usize {
-        let chunked = self.value.last_chunk().filter(|_| self.form == Form::Head);
-        self.size() + chunked.map_or(0, |len| usize::from_le_bytes(*len))
+        self.attributes.record_bytes(self.key.len() + self.value.bytes.len())
     }
 }
 
-impl Store {
+impl Log {
+    /// Hashing is most of the work of writing a record, and needs no lock.
+    #[inline(always)]
+    pub fn payload<'p>(&self, bytes: &'p [u8]) -> Payload<'p> {
+        Payload { bytes, hash: self.hasher.hash(bytes) }
+    }
+
+    /// Whether one record can hold so much. It leaves room for both optional fields, so that
+    /// touching an item never splits it.
+    #[inline(always)]
+    pub fn fits_in_record(&self, key_len: usize, value_len: usize) -> bool {
+        let largest = Attributes { flags: 1, expires: 1, ..Attributes::default() };
+        largest.record_bytes(key_len + value_len) <= self.geometry.max_record_bytes()
+    }
+
     /// `None` unless the whole record, and a word after it, lie inside the heap.
     #[inline(always)]
-    pub(crate) fn record_at(&self, offset: usize) -> Option<Record> {
+    pub fn record_at(&self, offset: usize) -> Option<Record> {
         let room = self.heap.size().checked_sub(offset).filter(|&room| room >= 32)?;
         let [shape, cas, optional] = self.heap.read_words(offset);
         Some(Record { offset, shape, cas, optional }).filter(|record| record.size() + 8 <= room)
@@ -183,7 +204,7 @@ impl Store {
 
     /// Cheaper, but `None` for any record so near the heap's end that its size would matter.
     #[inline(always)]
-    pub(crate) fn record_far_from_end(&self, offset: usize) -> Option<Record> {
+    pub fn record_far_from_end(&self, offset: usize) -> Option<Record> {
         (offset + 2 * MAX_RECORD_BYTES <= self.heap.size()).then(|| {
             let [shape, cas, optional] = self.heap.read_words(offset);
             Record { offset, shape, cas, optional }
@@ -192,13 +213,15 @@ impl Store {
 
     /// Whether a header agrees with its key's hash and its value.
     #[inline(always)]
-    pub(crate) fn is_intact(&self, record: Record, key_hash: u64, value: &[u8]) -> bool {
+    pub fn is_intact(&self, record: Record, key_hash: u64, value: &[u8]) -> bool {
         let shape = (record.shape >> 32) as u32;
-        record.shape as u32 == self.checksum(shape, &record.attributes(), key_hash, value)
+        record.shape as u32
+            == checksum(shape, &record.attributes(), key_hash, self.hasher.hash(value))
     }
 
     #[inline(always)]
-    pub(crate) fn write_record(&self, offset: usize, draft: &Draft<'_>) {
+    pub(super) fn write_record(&self, offset: usize, draft: &Draft<'_>) {
+        debug_assert!(draft.size() <= self.geometry.max_record_bytes());
         let Attributes { cas, flags, expires, marks } = draft.attributes;
         let bit = |bit: u8, set: bool| if set { u32::from(bit) } else { 0 };
         let bits = bit(HAS_FLAGS, flags != 0)
@@ -207,8 +230,8 @@ impl Store {
             | bit(CHUNK, draft.form == Form::Chunk)
             | bit(STALE, marks.stale)
             | bit(WON, marks.won);
-        let shape = bits << 24 | (draft.key.bytes.len() as u32) << 16 | draft.value.len() as u32;
-        let checksum = self.checksum(shape, &draft.attributes, draft.key.hash, draft.value);
+        let shape = bits << 24 | (draft.key.len() as u32) << 16 | draft.value.bytes.len() as u32;
+        let checksum = checksum(shape, &draft.attributes, draft.key_hash, draft.value.hash);
         let record = Record {
             offset,
             shape: u64::from(shape) << 32 | u64::from(checksum),
@@ -224,17 +247,17 @@ impl Store {
         words[0].store(record.shape, Relaxed);
         words[1].store(record.cas, Relaxed);
         words[2].store(record.optional, Relaxed);
-        self.heap.write(record.key_offset(), draft.key.bytes);
+        self.heap.write(record.key_offset(), draft.key);
         crash::at(Point::RecordHalfWritten);
-        self.heap.write(record.value_offset(), draft.value);
+        self.heap.write(record.value_offset(), draft.value.bytes);
         crash::at(Point::RecordWritten);
     }
+}
 
-    #[inline(always)]
-    fn checksum(&self, shape: u32, attributes: &Attributes, key_hash: u64, value: &[u8]) -> u32 {
-        let optional = u64::from(attributes.expires) << 32 | u64::from(attributes.flags);
-        let payload = self.hash(value) ^ key_hash.rotate_left(32);
-        let header = fold(attributes.cas ^ SALTS[0], optional ^ SALTS[1]) ^ u64::from(shape);
-        fold(payload ^ SALTS[2], header ^ SALTS[0]) as u32
-    }
+#[inline(always)]
+fn checksum(shape: u32, attributes: &Attributes, key_hash: u64, value_hash: u64) -> u32 {
+    let optional = u64::from(attributes.expires) << 32 | u64::from(attributes.flags);
+    let payload = value_hash ^ key_hash.rotate_left(32);
+    let header = fold(attributes.cas ^ SALTS[0], optional ^ SALTS[1]) ^ u64::from(shape);
+    fold(payload ^ SALTS[2], header ^ SALTS[0]) as u32
 }

@@ -1,11 +1,13 @@
 //! A segment's state and extent. Both are encoded so that random bits decode as damage.
 
 use std::fmt;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::ops::Range;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
 use kv_heap::Owner;
 
-use crate::Store;
+use super::Log;
 use crate::format::{LANES, Segment};
 
 /// The `due` of a segment in which nothing expires.
@@ -108,20 +110,25 @@ impl Extent {
 
 impl Segment {
     pub(crate) fn state(&self) -> State {
+        // Pairs with every change of state, so we see what the last holder did to the segment.
         State::decode(self.state.load(Acquire))
     }
 
     pub(crate) fn set_state(&self, state: State) {
+        // Pairs with the load in `state`, and with the exchange in `change_state`.
         self.state.store(state.encode(), Release);
     }
 
     pub(crate) fn change_state(&self, from: State, to: State) -> bool {
-        self.state.compare_exchange(from.encode(), to.encode(), SeqCst, Relaxed).is_ok()
+        // It takes the segment over from whoever set `from`, and hands it on like `set_state`.
+        self.state.compare_exchange(from.encode(), to.encode(), AcqRel, Relaxed).is_ok()
     }
 
     #[inline]
     pub(crate) fn set_extent(&self, extent: Extent) {
+        debug_assert!(extent.fill.is_multiple_of(8) && extent.fill < 1 << 24);
         let low = u32::from(extent.early) << 26 | (extent.stream as u32) << 24 | extent.fill as u32;
+        // Pairs with the load in `Log::extent`, so all below the fill mark is complete there.
         self.extent.store(u64::from(!low) << 32 | u64::from(low), Release);
     }
 
@@ -131,35 +138,46 @@ impl Segment {
     }
 }
 
-impl Store {
-    pub(crate) fn segment_ids(&self) -> impl Iterator<Item = SegmentId> + Clone + use<> {
+impl Log {
+    pub fn segment_ids(&self) -> impl Iterator<Item = SegmentId> + Clone + use<> {
         self.geometry.segment_numbers().map(|number| SegmentId(number as u32))
     }
 
     #[inline]
-    pub(crate) fn segment_id(&self, number: usize) -> Option<SegmentId> {
+    pub fn segment_id(&self, number: usize) -> Option<SegmentId> {
         self.geometry.segment_numbers().contains(&number).then_some(SegmentId(number as u32))
     }
 
     /// An offset past the heap's end counts as in its last segment.
     #[inline]
-    pub(crate) fn segment_of(&self, offset: usize) -> SegmentId {
+    pub fn segment_of(&self, offset: usize) -> SegmentId {
         SegmentId((offset >> self.geometry.segment_shift).min(self.segments.len() - 1) as u32)
     }
 
     #[inline]
-    pub(crate) fn segment(&self, id: SegmentId) -> &Segment {
+    pub fn segment(&self, id: SegmentId) -> &Segment {
         &self.segments[id.index()]
     }
 
     #[inline]
-    pub(crate) fn start_of(&self, id: SegmentId) -> usize {
+    pub fn start_of(&self, id: SegmentId) -> usize {
         id.index() << self.geometry.segment_shift
+    }
+
+    /// Its place in the file.
+    pub fn range_of(&self, id: SegmentId) -> Range<usize> {
+        self.start_of(id)..self.start_of(id) + self.geometry.segment_bytes()
+    }
+
+    /// How many segments have ever been opened: the clock that ages them.
+    pub fn opened(&self) -> u64 {
+        self.header.opened.load(Relaxed)
     }
 
     /// `None` if it is damaged.
     #[inline(always)]
-    pub(crate) fn extent(&self, id: SegmentId) -> Option<Extent> {
+    pub fn extent(&self, id: SegmentId) -> Option<Extent> {
+        // Pairs with the store in `set_extent`.
         let word = self.segment(id).extent.load(Acquire);
         let low = word as u32;
         let streams = [Stream::Young, Stream::Probation, Stream::Main, Stream::Index];
@@ -172,21 +190,26 @@ impl Store {
     }
 
     #[inline(always)]
-    pub(crate) fn add_dead(&self, offset: usize, bytes: usize) {
+    pub fn add_dead(&self, offset: usize, bytes: usize) {
         self.dead_bytes[self.segment_of(offset).index()].fetch_add(bytes as u32, Relaxed);
     }
 
     /// Takes the result of a recount, unless more has died since.
-    pub(crate) fn raise_dead(&self, id: SegmentId, bytes: usize) {
+    pub fn raise_dead(&self, id: SegmentId, bytes: usize) {
         self.dead_bytes[id.index()].fetch_max(bytes as u32, Relaxed);
     }
 
-    pub(crate) fn dead_in(&self, id: SegmentId) -> usize {
+    /// The word that [`Log::dead_in`] reads.
+    pub fn dead_count(&self, id: SegmentId) -> &AtomicU32 {
+        &self.dead_bytes[id.index()]
+    }
+
+    pub fn dead_in(&self, id: SegmentId) -> usize {
         self.dead_bytes[id.index()].load(Relaxed) as usize
     }
 
     #[inline]
-    pub(crate) fn live_bytes(&self, id: SegmentId, extent: Extent) -> usize {
+    pub fn live_bytes(&self, id: SegmentId, extent: Extent) -> usize {
         extent.fill.saturating_sub(self.dead_in(id))
     }
 }

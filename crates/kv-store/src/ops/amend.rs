@@ -1,10 +1,9 @@
 //! Changing an item but not its value: `touch`, get-and-touch, and the marks.
 
-use super::entry::{Abort, Entry};
-use super::get::warm;
+use super::change::{Abort, Entry};
 use super::{Declined, Outcome};
 use crate::error::MAX_ATTEMPTS;
-use crate::log::{Attributes, Draft};
+use crate::log::Form;
 use crate::{Counter, Error, Expiry, Item, Marks, Writer};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,7 +51,7 @@ impl Writer<'_> {
         mut decide: impl FnMut(&Item) -> Amendment,
     ) -> Result<Option<Item>, Error> {
         for _ in 0..MAX_ATTEMPTS {
-            let read = match self.store.reader(()).verifying(true).get(key, out)? {
+            let read = match self.store().reader(()).verifying(true).get(key, out)? {
                 Some(item) if item.len <= out.len() => item,
                 other => return Ok(other),
             };
@@ -73,42 +72,40 @@ impl Writer<'_> {
         key: &[u8],
         mut decide: impl FnMut(&Item) -> Result<Amendment, Declined>,
     ) -> Outcome<Item> {
-        self.change(&self.store.key(key)?, |entry| {
+        self.change(&self.store().key_to_write(key)?, |entry| {
             let old = entry.expecting(None)?;
             self.try_amend(entry, old, decide(&old)?)
         })
     }
 
-    fn try_amend(&self, entry: &Entry<'_>, old: Item, amendment: Amendment) -> Result<Item, Abort> {
-        let found = entry.found.ok_or(Abort::Retry)?;
+    fn try_amend(
+        &self,
+        entry: &Entry<'_, '_>,
+        old: Item,
+        amendment: Amendment,
+    ) -> Result<Item, Abort> {
+        let store = self.store();
         if amendment.warm {
-            warm(found.place);
+            entry.warm();
         }
         let new = Item {
-            cas: if amendment.new_cas { self.issue_cas(entry)? } else { old.cas },
-            expires: amendment
-                .expiry
-                .map_or(old.expires, |expiry| expiry.resolve(&self.store.clock)),
+            cas: if amendment.new_cas { entry.issue_cas()? } else { old.cas },
+            expires: amendment.expiry.map_or(old.expires, |expiry| expiry.resolve(store.clock())),
             marks: amendment.marks.unwrap_or(old.marks),
             ..old
         };
-        if self.store.has_passed(new.expires) {
-            self.remove(entry)?;
+        if store.has_passed(new.expires) {
+            entry.remove()?;
         } else if new != old {
             let mut assembly = self.assembly.try_borrow_mut().map_err(|_| Error::Damaged)?;
-            let Item { cas, flags, expires, marks, .. } = new;
-            let attributes = Attributes { cas, flags, expires, marks };
-            let value = self.old_value(entry, &mut assembly)?;
-            let tier = self.store.tier_for(new.len, entry.key.hash);
-            self.commit(
-                entry,
-                &Draft { key: entry.key, form: found.record.form(), value, attributes, tier },
-            )?;
+            let value = store.log.payload(entry.old_value(&mut assembly)?);
+            let form = if entry.manifest.is_some() { Form::Head } else { Form::Whole };
+            entry.commit(form, value, new.attributes(), new.len)?;
         }
         Ok(new)
     }
 
     fn count_touch(&self, hit: bool) {
-        self.counters.count(if hit { Counter::TouchHits } else { Counter::TouchMisses });
+        self.counters().count(if hit { Counter::TouchHits } else { Counter::TouchMisses });
     }
 }

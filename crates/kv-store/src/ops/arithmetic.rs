@@ -2,13 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::entry::{Abort, Entry};
-use super::get::warm;
-use super::put::Splice;
+use super::change::{Abort, Entry};
 use super::{Declined, Outcome};
-use crate::index::Place;
 use crate::log::Attributes;
-use crate::{Counter, Expiry, Item, Marks, Writer};
+use crate::{Counter, Expiry, Item, Writer};
 
 /// A longer value is no number, whatever it starts with.
 const LONGEST_NUMBER_BYTES: usize = 128;
@@ -44,7 +41,7 @@ pub struct Counted {
 
 impl Direction {
     #[inline(always)]
-    pub(super) fn apply(self, number: u64, delta: u64) -> u64 {
+    fn apply(self, number: u64, delta: u64) -> u64 {
         match self {
             Self::Up => number.wrapping_add(delta),
             Self::Down => number.saturating_sub(delta),
@@ -53,7 +50,7 @@ impl Direction {
 
     /// For hits, and for misses.
     #[inline(always)]
-    pub(super) fn counters(self) -> (Counter, Counter) {
+    fn counters(self) -> (Counter, Counter) {
         match self {
             Self::Up => (Counter::IncrHits, Counter::IncrMisses),
             Self::Down => (Counter::DecrHits, Counter::DecrMisses),
@@ -61,68 +58,67 @@ impl Direction {
     }
 }
 
-/// A counter that is only ever counted is in use all the same.
-#[inline(always)]
-pub(super) fn keep_warm(place: Place<'_>) {
-    if place.slot.heat() == 0 {
-        warm(place);
-    }
-}
-
 impl Writer<'_> {
     #[inline(always)]
     pub fn count(&self, key: &[u8], arithmetic: &Arithmetic) -> Outcome<Counted> {
         let outcome = self.change(
-            &self.store.key(key)?,
+            &self.store().key_to_write(key)?,
             #[inline(always)]
-            |entry| self.try_count(entry, arithmetic),
+            |entry| try_count(entry, arithmetic),
         )?;
         let (hits, misses) = arithmetic.direction.counters();
         match outcome {
-            Ok(Counted { created: true, .. }) => self.counters.count(Counter::TotalItems),
-            Ok(_) => self.counters.count(hits),
-            Err(Declined::NotFound) => self.counters.count(misses),
+            Ok(Counted { created: true, .. }) => self.counters().count(Counter::TotalItems),
+            Ok(_) => self.counters().count(hits),
+            Err(Declined::NotFound) => self.counters().count(misses),
             Err(_) => {}
         }
         Ok(outcome)
     }
+}
 
-    #[inline(always)]
-    fn try_count(&self, entry: &Entry<'_>, arithmetic: &Arithmetic) -> Result<Counted, Abort> {
-        let clock = &self.store.clock;
-        let (value, flags, expires) = match (entry.item, arithmetic.initial) {
-            (None, Some((initial, expiry))) => (initial, 0, expiry.resolve(clock)),
-            _ => {
-                let old = entry.expecting(None)?;
-                if old.len == 0 {
-                    return Err(Declined::NotNumeric.into());
-                }
-                entry.expecting(arithmetic.cas)?;
-                if old.len > LONGEST_NUMBER_BYTES {
-                    return Err(Declined::NotNumeric.into());
-                }
-                let number = parse(self.old_value(entry, &mut [0; LONGEST_NUMBER_BYTES])?);
-                let value = arithmetic
-                    .direction
-                    .apply(number.ok_or(Declined::NotNumeric)?, arithmetic.delta);
-                entry.found.inspect(|found| keep_warm(found.place));
-                (value, old.flags, arithmetic.expiry.map_or(old.expires, |new| new.resolve(clock)))
-            }
-        };
-        let (cas, marks) =
-            (self.issue_cas(entry)?, entry.item.map_or(Marks::default(), |old| old.marks));
-        let mut digits = itoa::Buffer::new();
-        let text = digits.format(value).as_bytes();
-        self.put(entry, Splice::only(text), Attributes { cas, flags, expires, marks })?;
-        let item = Item { len: text.len(), cas, flags, expires, marks, fetched: false };
-        let old_expires = entry.item.map_or(0, |old| old.expires);
-        Ok(Counted { value, item, created: entry.item.is_none(), old_expires })
+#[inline(always)]
+fn try_count(entry: &Entry<'_, '_>, arithmetic: &Arithmetic) -> Result<Counted, Abort> {
+    let (store, old) = (entry.store(), entry.item());
+    let (value, expiry) = match (old, arithmetic.initial) {
+        (Some(old), _) => {
+            let number = old_number(entry, old, arithmetic.cas)?;
+            (arithmetic.direction.apply(number, arithmetic.delta), arithmetic.expiry)
+        }
+        (None, Some((initial, expiry))) => (initial, Some(expiry)),
+        (None, None) => return Err(Declined::NotFound.into()),
+    };
+    let Item { flags, expires: old_expires, marks, .. } = old.unwrap_or_default();
+    let expires = expiry.map_or(old_expires, |expiry| expiry.resolve(store.clock()));
+    let (cas, mut digits) = (entry.issue_cas()?, itoa::Buffer::new());
+    let text = digits.format(value).as_bytes();
+    entry.put(store.log.payload(text), Attributes { cas, flags, expires, marks })?;
+    let item = Item { len: text.len(), cas, flags, expires, marks, fetched: false };
+    Ok(Counted { value, item, created: old.is_none(), old_expires })
+}
+
+/// The checks come in memcached's order.
+#[inline(always)]
+fn old_number(entry: &Entry<'_, '_>, old: Item, cas: Option<u64>) -> Result<u64, Abort> {
+    if old.len == 0 {
+        return Err(Declined::NotNumeric.into());
     }
+    entry.expecting(cas)?;
+    if old.len > LONGEST_NUMBER_BYTES {
+        return Err(Declined::NotNumeric.into());
+    }
+    let number = parse(entry.old_value(&mut [0; LONGEST_NUMBER_BYTES])?);
+    let number = number.ok_or(Declined::NotNumeric)?;
+    // A counter that is only ever counted is in use all the same.
+    if entry.found.is_some_and(|found| found.place.slot.heat() == 0) {
+        entry.warm();
+    }
+    Ok(number)
 }
 
 /// As memcached: blanks may lead, and whatever follows a blank after the digits is ignored.
 #[inline(always)]
-pub(super) fn parse(text: &[u8]) -> Option<u64> {
+fn parse(text: &[u8]) -> Option<u64> {
     let digit = |number: u64, byte: &u8| {
         byte.is_ascii_digit().then(|| number * 10 + u64::from(byte - b'0'))
     };

@@ -6,17 +6,17 @@ impl Writer<'_> {
     #[inline(always)]
     pub fn delete(&self, key: &[u8], cas: Option<u64>) -> Outcome<()> {
         let outcome = self.change(
-            &self.store.key(key)?,
+            &self.store().key_to_write(key)?,
             #[inline(always)]
             |entry| {
                 let verdict = entry.expecting(cas);
                 if verdict != Err(Declined::Changed) {
-                    self.remove(entry)?;
+                    entry.remove()?;
                 }
                 Ok(verdict.map(drop)?)
             },
         )?;
-        self.counters.count(if outcome.is_ok() {
+        self.counters().count(if outcome.is_ok() {
             Counter::DeleteHits
         } else {
             Counter::DeleteMisses

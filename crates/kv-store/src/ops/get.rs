@@ -1,16 +1,15 @@
 //! Reading: find, copy, confirm. No lock is taken, and nothing is waited for.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::leases::start_timing;
-use super::{Gone, Manifest};
+use super::miss_timer::start_timing;
 use crate::crash::{self, Point};
 use crate::error::Raced;
+use crate::flush::Gone;
 use crate::index::Place;
-use crate::log::{Attributes, Form, Record};
-use crate::lookup::{Found, Key, settled};
-use crate::{Counter, Error, Item, Store, ThreadCounters, Tier};
+use crate::log::Form;
+use crate::lookup::{FirstMatch, Key, settled};
+use crate::{Counter, Error, Item, Store, ThreadCounters};
 
 /// Takes note of reads. A client that cannot write to the heap passes the notes on.
 pub trait Observer {
@@ -42,7 +41,7 @@ impl Observer for ThreadCounters<'_> {
 
     #[inline]
     fn saw(&self, Hit { place, .. }: Hit<'_>) {
-        warm(place);
+        place.warm();
     }
 
     #[inline]
@@ -55,18 +54,6 @@ impl Observer for ThreadCounters<'_> {
 impl Observer for () {
     fn count(&self, _: Counter) {}
     fn saw(&self, _: Hit<'_>) {}
-}
-
-/// Losing a race loses only a hint.
-#[inline]
-pub(super) fn warm(Place { word, slot }: Place<'_>) {
-    let _ = word.compare_exchange(slot.0, slot.after_read().0, Relaxed, Relaxed);
-}
-
-#[inline(always)]
-fn item_of(record: &Record, place: Place<'_>, len: usize) -> Item {
-    let Attributes { cas, flags, expires, marks } = record.attributes();
-    Item { len, cas, flags, expires, marks, fetched: place.slot.fetched() }
 }
 
 pub struct Reader<'a, O> {
@@ -90,37 +77,8 @@ impl Store {
     /// Counts a read towards the hotness of whatever item has this hash.
     pub fn warm(&self, hash: u64) {
         if let Ok(Some(found)) = self.find_where(self.index.address_of(hash), |_| true) {
-            warm(found.place);
+            found.place.warm();
         }
-    }
-
-    #[inline(always)]
-    pub(crate) fn describe(
-        &self,
-        found: &Found<'_>,
-        key_hash: u64,
-    ) -> Result<(Item, Option<Manifest>), Raced> {
-        let record = &found.record;
-        let manifest = match record.form() {
-            Form::Head => Some(self.manifest(*found, key_hash)?),
-            _ => None,
-        };
-        let len = manifest.map_or(record.value_len(), |manifest| manifest.len);
-        Ok((item_of(record, found.place, len), manifest))
-    }
-
-    /// Copies a record's own value to `out`, which has its length. False if it is damaged.
-    #[inline(always)]
-    pub(crate) fn copy_value(
-        &self,
-        found: &Found<'_>,
-        key_hash: u64,
-        out: &mut [u8],
-        verify: bool,
-    ) -> Result<bool, Raced> {
-        self.heap.read(found.record.value_offset(), out);
-        self.confirm(found.snapshot, found.record.offset)?;
-        Ok(!verify || self.is_intact(found.record, key_hash, out))
     }
 }
 
@@ -157,20 +115,27 @@ impl<'a, O: Observer> Reader<'a, O> {
     #[inline(always)]
     pub fn try_get(&self, key: &[u8], out: &mut [u8]) -> Option<Option<Item>> {
         let (store, key) = (self.store, self.store.key(key).ok()?);
-        let (epoch, snapshot) = (&store.header.epoch, store.header.epoch.snapshot());
-        let Some(Found { place, record, .. }) = store.find_first(&key, snapshot)? else {
-            return epoch.is_still(snapshot).then(|| self.observe(&key, Fetched::Miss(None)));
+        let snapshot = store.log.snapshot();
+        let found = match store.find_first(&key, snapshot) {
+            FirstMatch::Found(found) => found,
+            FirstMatch::Absent if store.log.is_still(snapshot) => {
+                return Some(self.observe(&key, Fetched::Miss(None)));
+            }
+            _ => return None,
         };
         crash::at(Point::ReadFound);
+        let record = found.record;
         if record.form() != Form::Whole || store.gone(&record, store.flush_state()).is_some() {
             return None;
         }
         let out = out.get_mut(..record.value_len())?;
         store.heap.read(record.value_offset(), out);
-        if !epoch.is_still(snapshot) || (self.verify && !store.is_intact(record, key.hash, out)) {
+        if !store.log.is_still(snapshot)
+            || (self.verify && !store.log.is_intact(record, key.hash, out))
+        {
             return None;
         }
-        Some(self.observe(&key, Fetched::Hit(item_of(&record, place, out.len()), place)))
+        Some(self.observe(&key, Fetched::Hit(found.item(out.len()), found.place)))
     }
 
     /// A read that wants no value.
@@ -232,7 +197,7 @@ impl<'a, O: Observer> Reader<'a, O> {
         match fetched {
             Fetched::Hit(item, place) => {
                 self.observer.count(Counter::GetHits);
-                if self.store.tier_at(place.slot.offset()) == Tier::Slow {
+                if self.store.log.is_slow(place.slot.offset()) {
                     self.observer.count(Counter::SlowHits);
                 }
                 if !place.slot.is_hot() {

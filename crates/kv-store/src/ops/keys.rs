@@ -92,10 +92,10 @@ impl<O> Reader<'_, O> {
     ) -> Result<bool, Raced> {
         list.bytes.clear();
         list.items.clear();
-        let snapshot = self.store.header.epoch.snapshot();
+        let snapshot = self.store.log.snapshot();
         let Some(table) = self.store.index.table(bucket) else { return Ok(true) };
         let fits = fill(table, snapshot, list)?;
-        self.store.confirm(snapshot, table.offset).map(|()| fits)
+        self.store.log.confirm(snapshot, table.offset).map(|()| fits)
     }
 
     /// False if the list is full.
@@ -107,7 +107,7 @@ impl<O> Reader<'_, O> {
         list: &mut KeyList,
     ) -> Result<bool, Raced> {
         let (store, mut room, mut fits) = (self.store, [0; u8::MAX as usize], true);
-        if let Some(record) = store.record_at(place.slot.offset()) {
+        if let Some(record) = store.log.record_at(place.slot.offset()) {
             let key = &mut room[..record.key_len()];
             store.heap.read(record.key_offset(), key);
             let hash = store.hash(key);
@@ -117,6 +117,6 @@ impl<O> Reader<'_, O> {
                 && store.gone(&record, store.flush_state()).is_none();
             fits = !counts || list.push(key, item);
         }
-        store.confirm(snapshot, place.slot.offset()).map(|()| fits)
+        store.log.confirm(snapshot, place.slot.offset()).map(|()| fits)
     }
 }

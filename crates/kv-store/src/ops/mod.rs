@@ -2,30 +2,22 @@
 
 mod amend;
 mod arithmetic;
-mod chunks;
+mod change;
 mod delete;
-mod entry;
 mod flush;
 mod get;
 mod keys;
+mod large;
 mod leases;
-mod put;
-mod restore;
+mod miss_timer;
 mod set;
-mod shortcut;
-mod steps;
 
 pub use amend::Amendment;
 pub use arithmetic::{Arithmetic, Counted, Direction};
-pub(crate) use chunks::{ChunkName, Manifest};
-pub use flush::FlushState;
-pub(crate) use flush::Gone;
 pub use get::{Hit, Observer, Reader};
 pub use keys::KeyList;
 pub use leases::Lease;
-pub use restore::Restorer;
 pub use set::{Mode, Write};
-pub use shortcut::Shortcut;
 
 use serde::{Deserialize, Serialize};
 

@@ -5,10 +5,11 @@ use std::time::Duration;
 use kv_heap::host;
 use serde::{Deserialize, Serialize};
 
-use super::entry::{Abort, Entry};
-use super::put::Splice;
+use super::change::{Abort, Entry};
+use super::large::Splice;
 use super::{Declined, Outcome};
-use crate::log::Attributes;
+use crate::log::{Attributes, Payload};
+use crate::lookup::Key;
 use crate::{Counter, Error, Expiry, Item, Marks, Writer};
 
 /// How often a huge value tries again after other huge values took up the whole cache.
@@ -41,75 +42,44 @@ pub struct Write {
 impl Writer<'_> {
     #[inline(always)]
     pub fn set(&self, key: &[u8], value: &[u8], write: &Write) -> Outcome<Item> {
-        if value.len() > self.store.max_value_bytes() {
+        let store = self.store();
+        if value.len() > store.max_value_bytes() {
             return Err(self.refuse_oversized(key, value.len(), write));
         }
-        let key = self.store.key(key)?;
+        let key = store.key_to_write(key)?;
+        // Hashing it now overlaps the wait for the index.
+        let whole = store.log.fits_in_record(key.bytes.len(), value.len());
+        let payload = whole.then(|| store.log.payload(value));
         let mut retries = 0;
-        let outcome = loop {
-            match self.change(
+        loop {
+            let outcome = self.change(
                 &key,
                 #[inline(always)]
-                |entry| self.try_set(entry, value, write),
-            ) {
-                Err(Error::OutOfMemory) if self.wait_out_crowding(key.hash, retries) => {
-                    retries += 1
-                }
-                outcome => break outcome,
+                |entry| self.try_set(entry, value, payload, write),
+            );
+            if matches!(outcome, Err(Error::OutOfMemory))
+                && self.wait_out_crowding(key.hash, retries)
+            {
+                retries += 1;
+                continue;
             }
-        };
-        self.counters.add(
-            Counter::Sets,
-            (!matches!(outcome, Err(Error::LockTimeout(_) | Error::Retired | Error::BackupBusy)))
-                .into(),
-        );
-        match (&outcome, write.cas) {
-            (Ok(Ok(_)), None) => self.counters.count(Counter::TotalItems),
-            (Ok(Ok(_)), Some(_)) => {
-                self.counters.count(Counter::TotalItems);
-                self.counters.count(Counter::CasHits);
-            }
-            (Ok(Err(Declined::Changed)), _) => self.counters.count(Counter::CasBadval),
-            (Ok(Err(Declined::NotFound)), _) => self.counters.count(Counter::CasMisses),
-            (Err(Error::OutOfMemory), _) => self.counters.count(Counter::NoMemory),
-            _ => {}
+            self.count_set(&outcome, write);
+            return outcome;
         }
-        outcome
-    }
-
-    /// What [`Writer::set`] does with a value over the limit, for callers that have not read it.
-    /// A plain `set` removes the old value, which the caller no longer believes in.
-    #[cold]
-    pub fn refuse_oversized(&self, key: &[u8], len: usize, write: &Write) -> Error {
-        let removal = self.store.key(key).and_then(|key| match (write.mode, write.cas) {
-            (Mode::Set, None) => self.change(&key, |entry| self.remove(entry)).map(drop),
-            _ => Ok(()),
-        });
-        removal.err().unwrap_or_else(|| self.too_large(len))
-    }
-
-    fn too_large(&self, len: usize) -> Error {
-        self.counters.count(Counter::TooLarge);
-        Error::ValueTooLarge { len, limit: self.store.max_value_bytes() }
-    }
-
-    /// Values being written cannot be evicted, so a few huge ones can block each other.
-    #[cold]
-    fn wait_out_crowding(&self, key_hash: u64, retries: u64) -> bool {
-        let worthwhile = self.store.evicts() && retries < CROWDED_OUT_RETRIES;
-        if worthwhile {
-            let jitter = self.store.hash(&(key_hash ^ self.owner.bits() ^ retries).to_le_bytes());
-            host::sleep(Duration::from_micros(jitter % (2000 << retries)));
-        }
-        worthwhile
     }
 
     #[inline(always)]
-    fn try_set(&self, entry: &Entry<'_>, value: &[u8], write: &Write) -> Result<Item, Abort> {
+    fn try_set(
+        &self,
+        entry: &Entry<'_, '_>,
+        value: &[u8],
+        payload: Option<Payload<'_>>,
+        write: &Write,
+    ) -> Result<Item, Abort> {
         let mut splice = Splice::only(value);
         let (mut flags, mut marks) = (write.flags, write.marks);
-        let mut expires = write.expiry.resolve(&self.store.clock);
-        match (write.mode, entry.item, write.cas) {
+        let mut expires = write.expiry.resolve(self.store().clock());
+        match (write.mode, entry.item(), write.cas) {
             (Mode::Set, _, None) | (Mode::Add, None, _) | (Mode::Replace, Some(_), None) => {}
             (Mode::Set | Mode::Replace, Some(old), Some(cas))
                 if write.stale_if_outdated && cas < old.cas =>
@@ -123,14 +93,76 @@ impl Writer<'_> {
                 if write.mode == Mode::Append {
                     std::mem::swap(&mut splice.before, &mut splice.after);
                 }
-                if splice.len() > self.store.max_value_bytes() {
+                if splice.len() > self.store().max_value_bytes() {
                     return Err(self.too_large(splice.len()).into());
                 }
             }
             _ => return Err(Declined::NotStored.into()),
         }
-        let cas = self.issue_cas(entry)?;
-        self.put(entry, splice, Attributes { cas, flags, expires, marks })?;
+        let cas = entry.issue_cas()?;
+        let attributes = Attributes { cas, flags, expires, marks };
+        match payload {
+            Some(payload) if splice.kept == 0 => entry.put(payload, attributes)?,
+            _ => entry.put_spliced(splice, attributes)?,
+        }
         Ok(Item { len: splice.len(), cas, flags, expires, marks, fetched: false })
+    }
+
+    #[inline(always)]
+    fn count_set(&self, outcome: &Outcome<Item>, write: &Write) {
+        let counters = self.counters();
+        match outcome {
+            // The caller will try again.
+            Err(Error::LockTimeout(_) | Error::Retired | Error::BackupBusy) => return,
+            Ok(Ok(_)) if write.cas.is_some() => {
+                counters.count(Counter::TotalItems);
+                counters.count(Counter::CasHits);
+            }
+            Ok(Ok(_)) => counters.count(Counter::TotalItems),
+            Ok(Err(Declined::Changed)) => counters.count(Counter::CasBadval),
+            Ok(Err(Declined::NotFound)) => counters.count(Counter::CasMisses),
+            Err(Error::OutOfMemory) => counters.count(Counter::NoMemory),
+            _ => {}
+        }
+        counters.count(Counter::Sets);
+    }
+
+    /// Stores an item from an earlier heap, with its cas token.
+    pub(crate) fn put_as_it_was(
+        &self,
+        key: &Key<'_>,
+        value: &[u8],
+        item: &Item,
+    ) -> Result<(), Error> {
+        let (value, attributes) = (Splice::only(value), item.attributes());
+        self.change(key, |entry| Ok(entry.put_spliced(value, attributes)?)).map(drop)
+    }
+
+    /// What [`Writer::set`] does with a value over the limit, for callers that have not read it.
+    /// A plain `set` removes the old value, which the caller no longer believes in.
+    #[cold]
+    pub fn refuse_oversized(&self, key: &[u8], len: usize, write: &Write) -> Error {
+        let removal = self.store().key(key).and_then(|key| match (write.mode, write.cas) {
+            (Mode::Set, None) => self.change(&key, |entry| Ok(entry.remove()?)).map(drop),
+            _ => Ok(()),
+        });
+        removal.err().unwrap_or_else(|| self.too_large(len))
+    }
+
+    fn too_large(&self, len: usize) -> Error {
+        self.counters().count(Counter::TooLarge);
+        Error::ValueTooLarge { len, limit: self.store().max_value_bytes() }
+    }
+
+    /// Values being written cannot be evicted, so a few huge ones can block each other.
+    #[cold]
+    fn wait_out_crowding(&self, key_hash: u64, retries: u64) -> bool {
+        let worthwhile = self.store().evicts() && retries < CROWDED_OUT_RETRIES;
+        if worthwhile {
+            let jitter =
+                self.store().hash(&(key_hash ^ self.commit.owner().bits() ^ retries).to_le_bytes());
+            host::sleep(Duration::from_micros(jitter % (2000 << retries)));
+        }
+        worthwhile
     }
 }

@@ -191,21 +191,9 @@ impl Scene {
         };
         let (name, mut scratch) = (key(number), vec![0; SCRATCH_BYTES]);
         let writer = self.heap.store.writer(&caller(owner), &mut scratch).without_waiting();
-        let shortcut =
-            || self.heap.store.shortcut(&caller(owner), &name).filter(|_| number.is_multiple_of(2));
         let result = match new {
             _ if dice == 1 => {
                 writer.touch(&name, Expiry::In(1000 + old.unwrap_or_default().0 % 1000)).map(drop)
-            }
-            None if shortcut().and_then(|shortcut| shortcut.delete()).is_some() => Ok(()),
-            Some((flags, len))
-                if shortcut()
-                    .and_then(|shortcut| {
-                        shortcut.set(&pattern(flags as usize, len), flags, Expiry::Never)
-                    })
-                    .is_some() =>
-            {
-                Ok(())
             }
             None => writer.delete(&name, None).map(drop),
             Some((flags, len)) => writer

@@ -1,11 +1,8 @@
 //! Two kinds of memory. Each has its own segments, lanes and cleaning, under one index.
 
-mod rehome;
-
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::log::Stream;
-use crate::{SegmentId, Store};
+use super::{Destination, Log, SegmentId, Stream};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Tier {
@@ -39,7 +36,7 @@ impl Placement {
     }
 }
 
-impl Store {
+impl Log {
     pub fn place(&self, placement: Placement) {
         self.header.threshold.store(placement.threshold, Relaxed);
         self.header.demotes.store(placement.by_hotness.into(), Relaxed);
@@ -60,31 +57,38 @@ impl Store {
     }
 
     /// The slow one first, since the fast one may need room there.
-    pub(crate) fn tiers(&self) -> &'static [Tier] {
+    pub fn tiers(&self) -> &'static [Tier] {
         if self.is_tiered() { &[Tier::Slow, Tier::Fast] } else { &[Tier::Fast] }
     }
 
-    pub(crate) fn demotes(&self) -> bool {
+    pub fn demotes(&self) -> bool {
         self.is_tiered() && self.placement().by_hotness
     }
 
+    /// Where a new record goes, if its item's whole value has `len` bytes.
     #[inline(always)]
-    pub(crate) fn tier_for(&self, len: usize, hash: u64) -> Tier {
+    pub fn destination_of_item(&self, len: usize, hash: u64) -> Destination {
         let is_slow =
             self.is_tiered() && Placement::rank(len, hash) >= self.header.threshold.load(Relaxed);
-        if is_slow { Tier::Slow } else { Tier::Fast }
+        Destination { tier: if is_slow { Tier::Slow } else { Tier::Fast }, stream: Stream::Young }
     }
 
-    pub(crate) fn tier_for_tables(&self) -> Tier {
-        if self.is_tiered() && self.placement().slow_index { Tier::Slow } else { Tier::Fast }
+    pub fn destination_of_tables(&self) -> Destination {
+        let is_slow = self.is_tiered() && self.placement().slow_index;
+        Destination { tier: if is_slow { Tier::Slow } else { Tier::Fast }, stream: Stream::Index }
     }
 
     #[inline(always)]
-    pub(crate) fn tier_at(&self, offset: usize) -> Tier {
-        if offset < self.geometry.heap_bytes { Tier::Fast } else { Tier::Slow }
+    pub fn is_slow(&self, offset: usize) -> bool {
+        offset >= self.geometry.heap_bytes
     }
 
-    pub(crate) fn ids_of(&self, tier: Tier) -> impl Iterator<Item = SegmentId> {
+    #[inline(always)]
+    pub fn tier_at(&self, offset: usize) -> Tier {
+        if self.is_slow(offset) { Tier::Slow } else { Tier::Fast }
+    }
+
+    pub fn ids_of(&self, tier: Tier) -> impl Iterator<Item = SegmentId> {
         self.geometry.segments_of(tier).filter_map(|number| self.segment_id(number))
     }
 

@@ -1,17 +1,20 @@
-//! The check takes no lock. Like any reader, it believes only what it has confirmed.
+//! Verifying every invariant, while clients run. The check takes no lock. Like any reader, it
+//! believes only what it has confirmed.
+//!
+//! What a death leaves behind is no problem: held locks, orphaned chunks and wrong hints are all
+//! part of the format.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::{Acquire, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 use kv_heap::Snapshot;
 
 use super::{Problem, Report};
-use crate::clean::Parsed;
 use crate::error::Raced;
 use crate::format::MAX_RECORD_BYTES;
 use crate::index::{Kind, Place, Table};
 use crate::log::{Form, State, Stream};
-use crate::lookup::{Found, settled};
+use crate::lookup::{Found, Parsed, settled};
 use crate::{BucketId, Error, SegmentId, Store};
 
 /// No heap lives long enough to issue such a token, and flushing needs room above it.
@@ -28,7 +31,7 @@ impl Store {
         if self.flush_state().floor() >= EXHAUSTED_CAS {
             report.add(Problem::Header("flush era"));
         }
-        for id in self.segment_ids() {
+        for id in self.log.segment_ids() {
             settled(|| self.check_segment(id, &mut scratch))?
                 .into_iter()
                 .for_each(|problem| report.add(problem));
@@ -54,13 +57,13 @@ impl Store {
         id: SegmentId,
         scratch: &mut [u8],
     ) -> Result<Option<Problem>, Raced> {
-        let snapshot = self.header.epoch.snapshot();
-        let (segment, start) = (self.segment(id), self.start_of(id));
+        let snapshot = self.log.snapshot();
+        let (segment, start) = (self.log.segment(id), self.log.start_of(id));
         let damaged = |part| Ok(Some(Problem::Segment { id, part }));
-        if self.header.epoch.is_behind(&segment.freed_at) {
+        if self.log.has_future_stamp(id) {
             return damaged("stamp");
         }
-        let problem = match (segment.state(), self.extent(id)) {
+        let problem = match (segment.state(), self.log.extent(id)) {
             (State::Damaged(_), _) => return damaged("state"),
             (_, None) => return damaged("extent"),
             (State::Free | State::Absent, _) => None,
@@ -69,18 +72,18 @@ impl Store {
                 let damage =
                     self.walk(start..start + extent.fill, scratch, |_| Ok::<_, Raced>(()))?;
                 // A segment is stamped as freed just before its extent is emptied.
-                if self.extent(id).is_none_or(|now| now.fill < extent.fill) {
+                if self.log.extent(id).is_none_or(|now| now.fill < extent.fill) {
                     return Err(Raced);
                 }
                 damage.map(|offset| Problem::Record { id, offset })
             }
         };
-        self.confirm(snapshot, start).map(|()| problem)
+        self.log.confirm(snapshot, start).map(|()| problem)
     }
 
     fn check_bucket(&self, id: BucketId, scratch: &mut [u8]) -> Result<Report, Raced> {
         let mut report = Report::default();
-        let snapshot = self.header.epoch.snapshot();
+        let snapshot = self.log.snapshot();
         if let Some(fault) = self.bucket_fault(id) {
             report.add(Problem::Bucket { id, fault });
         }
@@ -94,15 +97,15 @@ impl Store {
                 Err(fault) => report.add(Problem::Entry { id, offset: place.slot.offset(), fault }),
             }
         }
-        self.confirm(snapshot, table.offset).map(|()| report)
+        self.log.confirm(snapshot, table.offset).map(|()| report)
     }
 
     /// Confirms its own reads: a fault counts only if the table was not replaced meanwhile.
     pub(super) fn bucket_fault(&self, id: BucketId) -> Option<&'static str> {
-        if self.index.last_cas(id).load(SeqCst) >= EXHAUSTED_CAS {
+        if self.index.last_cas(id).load(Relaxed) >= EXHAUSTED_CAS {
             return Some("its cas tokens are used up");
         }
-        let snapshot = self.header.epoch.snapshot();
+        let snapshot = self.log.snapshot();
         let Some(table) = self.index.table(id) else {
             return self.index.has_wild_descriptor(id).then_some("its table lies outside the log");
         };
@@ -113,7 +116,7 @@ impl Store {
         } else {
             return None;
         };
-        (self.index.is_current(table) && self.confirm(snapshot, table.offset).is_ok())
+        (self.index.is_current(table) && self.log.confirm(snapshot, table.offset).is_ok())
             .then_some(fault)
     }
 
@@ -140,8 +143,8 @@ impl Store {
                 return Err(Raced);
             }
             // A stamp in the future is reported with its segment, and must not stall the check.
-            if !self.header.epoch.is_behind(&self.segment(self.segment_of(now.offset())).freed_at) {
-                self.confirm(snapshot, now.offset())?;
+            if !self.log.has_future_stamp(self.log.segment_of(now.offset())) {
+                self.log.confirm(snapshot, now.offset())?;
             }
         }
         Ok(verdict)
@@ -162,7 +165,7 @@ impl Store {
                 Some("refers to another key's record")
             } else if !self.is_filled(record.offset..record.offset + record.size(), false) {
                 Some("refers to free space")
-            } else if record.cas > self.index.last_cas(table.bucket).load(Acquire)
+            } else if record.cas > self.index.last_cas(table.bucket).load(Relaxed)
                 || record.cas >= EXHAUSTED_CAS
             {
                 Some("has a cas token that was never issued")
@@ -197,12 +200,12 @@ impl Store {
 
     /// A damaged extent is reported with its segment, and casts no doubt on what is in there.
     fn is_filled(&self, range: Range<usize>, with_tables: bool) -> bool {
-        let id = self.segment_of(range.start);
-        self.segment_id(id.index()).is_some()
-            && !self.segment(id).state().is_unused()
-            && self.extent(id).is_none_or(|extent| {
+        let id = self.log.segment_of(range.start);
+        self.log.segment_id(id.index()).is_some()
+            && !self.log.segment(id).state().is_unused()
+            && self.log.extent(id).is_none_or(|extent| {
                 (extent.stream == Stream::Index) == with_tables
-                    && range.end <= self.start_of(id) + extent.fill
+                    && range.end <= self.log.start_of(id) + extent.fill
             })
     }
 }

@@ -32,8 +32,8 @@ pub enum SegmentUse {
 impl Store {
     /// What each segment is for, and about how many of its bytes are live.
     pub fn segment_uses(&self) -> impl Iterator<Item = (SegmentUse, usize)> {
-        self.segment_ids().filter(|&id| self.segment(id).state() != State::Absent).map(|id| {
-            match self.extent(id).filter(|_| self.segment(id).state() != State::Free) {
+        self.log.segment_ids().filter(|&id| self.log.segment(id).state() != State::Absent).map(
+            |id| match self.log.extent(id).filter(|_| self.log.segment(id).state() != State::Free) {
                 None => (SegmentUse::Free, 0),
                 Some(extent) => {
                     let purpose = match extent.stream {
@@ -41,10 +41,10 @@ impl Store {
                         Stream::Main => SegmentUse::Proven,
                         Stream::Young | Stream::Probation => SegmentUse::New,
                     };
-                    (purpose, self.live_bytes(id, extent))
+                    (purpose, self.log.live_bytes(id, extent))
                 }
-            }
-        })
+            },
+        )
     }
 
     /// Each counter block's present owner, and how many calls all its owners have counted in it.

@@ -4,14 +4,11 @@
 //! The head is committed after its chunks and removed before them. So a head always has all its
 //! chunks, and a death leaves at worst orphans.
 
-use std::sync::atomic::Ordering::Acquire;
-
-use crate::crash::{self, Point};
+use super::{Found, Key, settled};
+use crate::Store;
 use crate::error::Raced;
-use crate::index::{Address, BucketId, Kind, Pattern, Slot};
+use crate::index::{Address, Kind, Pattern, Place};
 use crate::log::{Attributes, Form};
-use crate::lookup::{Found, Key, settled};
-use crate::{Error, Store, Writer};
 
 const NAME_BYTES: usize = 24;
 
@@ -128,54 +125,15 @@ impl Store {
     }
 
     /// The name in the record that a chunk's slot refers to.
-    fn chunk_name(&self, slot: impl Fn() -> Slot) -> Result<Option<ChunkName>, Raced> {
-        let snapshot = self.header.epoch.snapshot();
-        let slot = slot();
-        let record = self.record_at(slot.offset()).filter(|_| slot.kind() == Kind::Chunk);
+    pub(crate) fn chunk_name(&self, place: Place<'_>) -> Result<Option<ChunkName>, Raced> {
+        let snapshot = self.log.snapshot();
+        let slot = Place::load(place.word).slot;
+        let record = self.log.record_at(slot.offset()).filter(|_| slot.kind() == Kind::Chunk);
         let name = record.filter(|record| record.key_len() == NAME_BYTES).map(|record| {
             let mut name = ChunkName(Default::default());
             self.heap.read(record.key_offset(), name.0.as_flattened_mut());
             name
         });
-        self.confirm(snapshot, slot.offset()).map(|()| name)
-    }
-}
-
-/// These need the bucket's lock, or a hazard on it.
-impl Writer<'_> {
-    #[cold]
-    pub(crate) fn remove_chunks(&self, manifest: &Manifest) {
-        for number in 0..self.store.chunk_count(manifest) {
-            self.remove_chunk(&manifest.chunk(number));
-        }
-    }
-
-    pub(crate) fn remove_chunk(&self, name: &ChunkName) {
-        let (store, key) = (self.store, self.store.chunk_key(name));
-        let _ = settled(|| {
-            let Some(Found { place, record, .. }) = store.find(&key)? else { return Ok(()) };
-            store.add_dead(record.offset, record.size());
-            if !store.swap(place, |_| Slot::EMPTY) {
-                return Err(Raced);
-            }
-            self.count_removal(key.address.bucket, place.slot, record.size());
-            crash::at(Point::ChunkRemoved);
-            Ok(())
-        });
-    }
-
-    /// Needs the lock itself, since only that rules out a value being written.
-    pub(crate) fn remove_orphans(&self, bucket: BucketId) -> Result<(), Error> {
-        let store = self.store;
-        let places = store.index.entries(bucket);
-        for place in places.filter(|place| place.slot.kind() == Kind::Chunk) {
-            if let Some(name) = settled(|| store.chunk_name(|| Slot(place.word.load(Acquire))))?
-                && settled(|| store.head_of(&name))?.is_none()
-            {
-                store.persist_evictions(bucket);
-                self.remove_chunk(&name);
-            }
-        }
-        Ok(())
+        self.log.confirm(snapshot, slot.offset()).map(|()| name)
     }
 }

@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
+use super::ChunkName;
 use crate::Store;
 use crate::format::LINE_BYTES;
 use crate::index::Address;
 use crate::log::{Form, Record};
-use crate::ops::ChunkName;
 
 /// The index lines of this many records are fetched at once.
 const BATCH_RECORDS: usize = 32;
@@ -41,7 +41,7 @@ impl Store {
         mut visit: impl FnMut(&Parsed<'_>) -> Result<(), E>,
     ) -> Result<Option<usize>, E> {
         while !range.is_empty() {
-            let first_size = self.record_at(range.start).map_or(0, |record| record.size());
+            let first_size = self.log.record_at(range.start).map_or(0, |record| record.size());
             let len = first_size.max(BATCH_BYTES).min(range.len()).min(scratch.len());
             self.heap.read(range.start, &mut scratch[..len]);
             let mut batch = [None; BATCH_RECORDS];
@@ -73,7 +73,7 @@ impl Store {
             let mut batch = [None; BATCH_RECORDS];
             for place in &mut batch {
                 let Some(record) =
-                    self.record_at(range.start).filter(|record| record.size() <= range.len())
+                    self.log.record_at(range.start).filter(|record| record.size() <= range.len())
                 else {
                     range.start = range.end;
                     break;
@@ -117,7 +117,7 @@ impl Store {
 
     /// Copies and verifies the record at `offset`.
     pub(crate) fn load<'b>(&self, offset: usize, scratch: &'b mut [u8]) -> Option<Parsed<'b>> {
-        let copy = scratch.get_mut(..self.record_at(offset)?.size())?;
+        let copy = scratch.get_mut(..self.log.record_at(offset)?.size())?;
         self.heap.read(offset, copy);
         self.parse(offset, copy)
     }
@@ -128,6 +128,6 @@ impl Store {
         let (key, value) = record.split(bytes);
         let (key_hash, address) = self.identify(&record, key)?;
         let parsed = Parsed { record, bytes: &bytes[..record.size()], key_hash, address };
-        self.is_intact(record, key_hash, value).then_some(parsed)
+        self.log.is_intact(record, key_hash, value).then_some(parsed)
     }
 }

@@ -1,12 +1,9 @@
 //! Filling a new heap with the items of an earlier one. They keep their cas tokens, by which the
 //! backup tells its live records from its dead ones.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::FlushState;
-use super::put::Splice;
-use crate::log::Attributes;
-use crate::{Error, Item, Writer};
+use crate::{Error, FlushState, Item, Writer};
 
 /// Later tokens start at least this many eras on, past any that were issued and then lost.
 const LOST_ERAS: u64 = 1024;
@@ -20,10 +17,10 @@ pub struct Restorer<'a> {
 
 impl<'a> Writer<'a> {
     /// `flush` is the earlier heap's.
-    pub fn into_restorer(mut self, flush: FlushState) -> Restorer<'a> {
-        (self.journal, self.packs_tightly) = (None, true.into());
-        self.store.header.flush.store(flush.floor(), SeqCst);
-        Restorer { writer: self, flush, highest_cas: flush.floor() }
+    pub fn into_restorer(self, flush: FlushState) -> Restorer<'a> {
+        self.store().header.flush.store(flush.floor(), Relaxed);
+        let writer = Self { commit: self.commit.for_restoring(), ..self };
+        Restorer { writer, flush, highest_cas: flush.floor() }
     }
 }
 
@@ -36,26 +33,23 @@ impl Restorer<'_> {
     /// An item that has expired or been flushed is left out.
     pub fn put(&mut self, key: &[u8], value: &[u8], item: &Item) -> Result<(), Error> {
         self.pass_over(item.cas);
-        let (writer, store) = (&self.writer, self.writer.store);
+        let (writer, store) = (&self.writer, self.writer.store());
         let (key, limit) = (store.key(key)?, store.geometry.largest_value_bytes());
-        let Item { cas, flags, expires, marks, .. } = *item;
-        if cas < self.flush.floor() || store.has_fired(self.flush) {
+        if item.cas < self.flush.floor() || store.has_fired(self.flush) {
             return Ok(());
         } else if value.len() > limit {
             return Err(Error::ValueTooLarge { len: value.len(), limit });
         }
-
-        let attributes = Attributes { cas, flags, expires, marks };
-        writer.change(&key, |entry| writer.put(entry, Splice::only(value), attributes)).map(drop)
+        writer.put_as_it_was(&key, value, item)
     }
 
     pub fn finish(self) {
-        let store = self.writer.store;
+        let store = self.writer.store();
         // At random, or restoring one backup twice would issue the same tokens twice.
         let eras = LOST_ERAS + store.superblock.id % LOST_ERAS;
         let last_cas = self.highest_cas.saturating_add(eras << 32);
         store.bucket_ids().for_each(|id| store.index.last_cas(id).store(last_cas, Relaxed));
-        store.header.flush.store(self.flush.0, SeqCst);
-        store.persist_tables();
+        store.header.flush.store(self.flush.0, Relaxed);
+        store.finish_maintenance();
     }
 }

@@ -1,12 +1,21 @@
-//! Finding an entry without a lock.
+//! Reading the index and the log together, with no lock. Nothing here changes the heap.
+//!
+//! Any record or table may be reused while it is being read. So each reader takes a snapshot first,
+//! and believes what it has copied only once the log has [confirmed](crate::log::Log::confirm) it.
+
+mod chunks;
+mod walk;
 
 use kv_heap::Snapshot;
+
+pub(crate) use chunks::{ChunkName, Manifest};
+pub(crate) use walk::Parsed;
 
 use crate::error::{MAX_ATTEMPTS, Raced};
 use crate::format::LINE_BYTES;
 use crate::index::{Address, Place};
-use crate::log::Record;
-use crate::{Error, MAX_KEY_BYTES, Store};
+use crate::log::{Attributes, Form, Record};
+use crate::{Error, Item, MAX_KEY_BYTES, Store};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Key<'k> {
@@ -23,6 +32,24 @@ pub(crate) struct Found<'a> {
     pub snapshot: Snapshot,
 }
 
+impl Found<'_> {
+    /// `len` is that of the whole value.
+    #[inline(always)]
+    pub fn item(&self, len: usize) -> Item {
+        let Attributes { cas, flags, expires, marks } = self.record.attributes();
+        Item { len, cas, flags, expires, marks, fetched: self.place.slot.fetched() }
+    }
+}
+
+/// What the first slot with a key's tag says.
+pub(crate) enum FirstMatch<'a> {
+    Found(Found<'a>),
+    /// No slot has the tag.
+    Absent,
+    /// It belongs to another key, so the search must go on.
+    Unsettled,
+}
+
 impl Store {
     #[inline(always)]
     pub(crate) fn key<'k>(&self, bytes: &'k [u8]) -> Result<Key<'k>, Error> {
@@ -33,40 +60,67 @@ impl Store {
         Ok(Key { bytes, hash, address: self.index.address_of(hash) })
     }
 
-    /// Fails if the segment around `offset` may have been reused since `snapshot`.
+    /// The same, and starts fetching the line of the index that a write will change.
     #[inline(always)]
-    pub(crate) fn confirm(&self, snapshot: Snapshot, offset: usize) -> Result<(), Raced> {
-        let stamp = || &self.segment(self.segment_of(offset)).freed_at;
-        if self.header.epoch.confirms(snapshot, stamp) { Ok(()) } else { Err(Raced) }
+    pub(crate) fn key_to_write<'k>(&self, bytes: &'k [u8]) -> Result<Key<'k>, Error> {
+        let key = self.key(bytes)?;
+        self.index.prefetch_for_write(key.address);
+        Ok(key)
     }
 
     /// The entry for a key, even if it has expired or been flushed.
     #[inline(always)]
     pub(crate) fn find(&self, key: &Key<'_>) -> Result<Option<Found<'_>>, Raced> {
-        let snapshot = self.header.epoch.snapshot();
+        let snapshot = self.log.snapshot();
         match self.find_first(key, snapshot) {
-            Some(found) if self.header.epoch.is_still(snapshot) => Ok(found),
+            FirstMatch::Found(found) if self.log.is_still(snapshot) => Ok(Some(found)),
+            FirstMatch::Absent if self.log.is_still(snapshot) => Ok(None),
             _ => self.search(key.bytes, key.address),
         }
     }
 
-    /// A lookup that gives up unless the first slot with the key's tag settles it, and that leaves
-    /// confirming to the caller.
+    /// The usual case of a lookup. The caller must confirm the answer.
     #[inline(always)]
-    pub(crate) fn find_first(
-        &self,
-        key: &Key<'_>,
-        snapshot: Snapshot,
-    ) -> Option<Option<Found<'_>>> {
-        let Some(place) = self.index.table(key.address.bucket).and_then(
-            #[inline(always)]
-            |table| table.first(key.address.pattern),
-        ) else {
-            return Some(None);
-        };
+    pub(crate) fn find_first(&self, key: &Key<'_>, snapshot: Snapshot) -> FirstMatch<'_> {
+        let Some(table) = self.index.table(key.address.bucket) else { return FirstMatch::Absent };
+        let Some(place) = table.first(key.address.pattern) else { return FirstMatch::Absent };
         self.prefetch_past_header(place);
-        let record = self.record_far_from_end(place.slot.offset())?;
-        self.has_key(&record, key.bytes).then_some(Some(Found { place, record, snapshot }))
+        match self.log.record_far_from_end(place.slot.offset()) {
+            Some(record) if self.has_key(&record, key.bytes) => {
+                FirstMatch::Found(Found { place, record, snapshot })
+            }
+            _ => FirstMatch::Unsettled,
+        }
+    }
+
+    /// The item, and for a head where its value is.
+    #[inline(always)]
+    pub(crate) fn describe(
+        &self,
+        found: &Found<'_>,
+        key_hash: u64,
+    ) -> Result<(Item, Option<Manifest>), Raced> {
+        let record = &found.record;
+        let manifest = match record.form() {
+            Form::Head => Some(self.manifest(*found, key_hash)?),
+            _ => None,
+        };
+        let len = manifest.map_or(record.value_len(), |manifest| manifest.len);
+        Ok((found.item(len), manifest))
+    }
+
+    /// Copies a record's own value to `out`, which has its length. False if it is damaged.
+    #[inline(always)]
+    pub(crate) fn copy_value(
+        &self,
+        found: &Found<'_>,
+        key_hash: u64,
+        out: &mut [u8],
+        verify: bool,
+    ) -> Result<bool, Raced> {
+        self.heap.read(found.record.value_offset(), out);
+        self.log.confirm(found.snapshot, found.record.offset)?;
+        Ok(!verify || self.log.is_intact(found.record, key_hash, out))
     }
 
     #[inline(never)]
@@ -84,17 +138,17 @@ impl Store {
         address: Address,
         wanted: impl Fn(&Record) -> bool,
     ) -> Result<Option<Found<'_>>, Raced> {
-        let snapshot = self.header.epoch.snapshot();
+        let snapshot = self.log.snapshot();
         let Some(table) = self.index.table(address.bucket) else { return Ok(None) };
         let found = table.search(address.pattern, |place| {
-            let record = self.record_at(place.slot.offset()).filter(&wanted);
+            let record = self.log.record_at(place.slot.offset()).filter(&wanted);
             // A mismatch needs confirming as much as a match does.
-            match self.confirm(snapshot, place.slot.offset()) {
+            match self.log.confirm(snapshot, place.slot.offset()) {
                 Ok(()) => record.map(|record| Ok(Found { place, record, snapshot })),
                 Err(raced) => Some(Err(raced)),
             }
         });
-        self.confirm(snapshot, table.offset)?;
+        self.log.confirm(snapshot, table.offset)?;
         found.transpose()
     }
 
@@ -104,11 +158,11 @@ impl Store {
         address: Address,
         offset: usize,
     ) -> Result<Option<Place<'_>>, Raced> {
-        let snapshot = self.header.epoch.snapshot();
+        let snapshot = self.log.snapshot();
         let Some(table) = self.index.table(address.bucket) else { return Ok(None) };
         let place =
             table.search(address.pattern, |place| (place.slot.offset() == offset).then_some(place));
-        self.confirm(snapshot, table.offset).map(|()| place)
+        self.log.confirm(snapshot, table.offset).map(|()| place)
     }
 
     /// Best after the line has arrived.

@@ -38,7 +38,7 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub(crate) fn map(heap: &Mapping, geometry: &Geometry) -> Option<Self> {
+    pub(super) fn map(heap: &Mapping, geometry: &Geometry) -> Option<Self> {
         geometry.shape.journaled.then(|| Self {
             head: View::one(heap, geometry.offsets.journal),
             rings: View::array(heap, geometry.offsets.rings, RINGS),
@@ -89,7 +89,7 @@ impl Store {
     /// Present if the heap has a backup.
     #[inline]
     pub fn journal(&self) -> Option<&Journal> {
-        self.journal.as_ref()
+        self.durability.journal.as_ref()
     }
 
     /// The heap that the backup's digest named when this one last had to do with it.

@@ -1,14 +1,17 @@
 //! Noting a change. The hash goes into the ring before the change commits, and is counted after.
-//! So the follower reads one place past the count of a held ring, and an heir counts that place.
+//! So the follower reads one place past the count of a held ring, and whoever takes the ring over
+//! from a dead holder counts that place.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use kv_heap::{Guard, Owner, host};
 
 use super::Journal;
+use crate::commit::Committer;
 use crate::crash::{self, Point};
 use crate::format::{RINGS, Ring};
-use crate::{Error, Store, Writer};
+use crate::log::{Draft, Form};
+use crate::{Error, Store};
 
 /// Neighbouring CPUs start this many rings apart, and go on to the next when a ring is full.
 const CPU_STRIDE: usize = 11;
@@ -73,12 +76,11 @@ impl Journal {
         lock: impl Fn(&'a Ring) -> Option<Guard<'a>>,
     ) -> Option<Note<'a>> {
         let first = host::current_cpu() * CPU_STRIDE;
-        let (step, number, guard) = (0..RINGS).find_map(|step| {
-            let number = (first + step) % RINGS;
-            self.has_room(number, bytes).then_some(())?;
-            let guard = lock(&self.rings[number])?;
-            self.has_room(number, bytes).then_some((step, number, guard))
-        })?;
+        let (step, number, guard) = (0..RINGS)
+            .map(|step| (step, (first + step) % RINGS))
+            .filter(|&(_, number)| self.has_room(number, bytes))
+            .filter_map(|(step, number)| Some((step, number, lock(&self.rings[number])?)))
+            .find(|&(_, number, _)| self.has_room(number, bytes))?;
         let ring = &self.rings[number];
         self.place(number, ring.noted.load(Relaxed)).store(hash, Release);
         ring.noted_bytes.store(ring.noted_bytes.load(Relaxed).wrapping_add(bytes), Relaxed);
@@ -91,10 +93,25 @@ impl Journal {
     }
 }
 
-impl<'a> Writer<'a> {
+impl<'a> Committer<'a> {
+    /// `item_len` is the length of the whole value, which a head does not hold itself.
+    #[inline(always)]
+    pub(in crate::commit) fn note_record(
+        &self,
+        draft: &Draft<'_>,
+        item_len: usize,
+    ) -> Result<Option<Note<'a>>, Error> {
+        let in_chunks = if draft.form == Form::Head { item_len } else { 0 };
+        self.note(draft.key_hash, draft.size() + in_chunks)
+    }
+
     /// `bytes` is about what the backup will have to write for the change.
     #[inline(always)]
-    pub(crate) fn note(&self, hash: u64, bytes: usize) -> Result<Option<Note<'a>>, Error> {
+    pub(in crate::commit) fn note(
+        &self,
+        hash: u64,
+        bytes: usize,
+    ) -> Result<Option<Note<'a>>, Error> {
         self.journal.map(|journal| self.note_in(journal, (hash, bytes as u64))).transpose()
     }
 

@@ -63,7 +63,7 @@ impl Stats {
 impl Store {
     /// Changes as clients fill segments.
     pub fn activity(&self) -> u64 {
-        self.header.opened.load(Relaxed)
+        self.log.opened()
     }
 
     fn tier_figures(&self, counts: &[u64]) -> [(&'static str, u64); 5] {
@@ -93,8 +93,18 @@ impl Store {
             heap_bytes: self.geometry.heap_bytes as u64,
             index_bytes: (index_lines * LINE_BYTES) as u64,
             segment_bytes: self.geometry.segment_bytes() as u64,
-            segments: self.tiers().iter().map(|&tier| self.held_segments(tier) as u64).sum(),
-            free_segments: self.tiers().iter().map(|&tier| self.free_segments(tier) as u64).sum(),
+            segments: self
+                .log
+                .tiers()
+                .iter()
+                .map(|&tier| self.log.held_segments(tier) as u64)
+                .sum(),
+            free_segments: self
+                .log
+                .tiers()
+                .iter()
+                .map(|&tier| self.log.free_segments(tier) as u64)
+                .sum(),
             held_bytes: self.held_bytes() as u64,
             budget_bytes: self.header.budget.load(Relaxed),
             gain: self.header.gain.load(Relaxed),

@@ -1,10 +1,4 @@
-//! Verifying every invariant, and repairing what breaks one. Both work while clients run.
-//!
-//! What a death leaves behind is no problem: held locks, orphaned chunks and wrong hints are all
-//! part of the format.
-
-mod repair;
-mod verify;
+//! What a check finds.
 
 use crate::{BucketId, SegmentId};
 
@@ -40,7 +34,7 @@ impl Report {
         self.problem_count == 0
     }
 
-    fn add(&mut self, problem: Problem) {
+    pub(super) fn add(&mut self, problem: Problem) {
         self.problem_count += 1;
         if self.problems.len() < Self::MAX_LISTED {
             self.problems.push(problem);

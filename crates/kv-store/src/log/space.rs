@@ -6,16 +6,11 @@
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use crate::log::State;
-use crate::{SegmentId, Store, Tier, Writer};
+use super::{Log, State, Tier};
 
-/// How long the bookkeeper may take to notice that a heap needs a larger budget.
-const NOTICE: Duration = Duration::from_millis(80);
-
-impl Store {
-    pub(crate) fn held_segments(&self, tier: Tier) -> usize {
+impl Log {
+    pub fn held_segments(&self, tier: Tier) -> usize {
         let absent = if tier == Tier::Fast { self.header.absent.load(Relaxed) as usize } else { 0 };
         self.geometry.segments_of(tier).len().saturating_sub(absent)
     }
@@ -26,31 +21,16 @@ impl Store {
     }
 
     /// Free segments that only cleaning may use, so that it can always make progress.
-    pub(crate) fn reserve(&self, tier: Tier) -> usize {
+    pub fn reserved_segments(&self, tier: Tier) -> usize {
         (self.held_segments(tier) / 256).clamp(2, 16)
     }
 
     /// Free segments that background cleaning aims for.
-    pub(crate) fn free_target(&self, tier: Tier) -> usize {
-        self.reserve(tier) + (self.held_segments(tier) / 128).clamp(2, 256)
+    pub fn free_target(&self, tier: Tier) -> usize {
+        self.reserved_segments(tier) + (self.held_segments(tier) / 128).clamp(2, 256)
     }
 
-    /// Whether a writer that has `waited` for a full heap to grow should go on waiting.
-    pub(crate) fn may_yet_grow(
-        &self,
-        tier: Tier,
-        waited: Duration,
-        lock_timeout: Duration,
-    ) -> bool {
-        let next = self.held_bytes() + self.geometry.segment_bytes();
-        let is_granted = next as u64 <= self.header.budget.load(Relaxed);
-        tier == Tier::Fast
-            && self.keeper().is_raised()
-            && next <= self.geometry.heap_bytes
-            && waited < if is_granted { lock_timeout } else { NOTICE.min(lock_timeout) }
-    }
-
-    /// The heap file from start to end, in runs that are to have memory or are not.
+    /// It also corrects the count of absent segments.
     pub fn runs(&self) -> Vec<(Range<usize>, bool)> {
         let (mut runs, mut absent) = (vec![(0..self.geometry.log_start(), true)], 0);
         for id in self.ids_of(Tier::Fast) {
@@ -65,7 +45,6 @@ impl Store {
         runs
     }
 
-    /// Takes absent segments into use, up to `bytes` in all. `allocate` gives a range its memory.
     pub fn grow_to(
         &self,
         bytes: usize,
@@ -85,26 +64,17 @@ impl Store {
         Ok(())
     }
 
-    /// What the heap is allowed to hold, and how many microseconds a second one more GiB would save.
-    pub fn show_budget(&self, bytes: usize, gain: u64) {
-        self.header.budget.store(bytes as u64, Relaxed);
-        self.header.gain.store(gain, Relaxed);
-    }
-
-    fn range_of(&self, id: SegmentId) -> Range<usize> {
-        self.start_of(id)..self.start_of(id) + self.geometry.segment_bytes()
-    }
-}
-
-impl Writer<'_> {
-    /// Takes a free segment out of use, if there is one to spare, and returns its place in the file.
-    pub fn give_up_segment(&self) -> Option<Range<usize>> {
-        let store = self.store;
-        let claim = store.claim_free(Tier::Fast, self.owner, store.reserve(Tier::Fast))?;
-        let id = claim.id;
-        claim.give_up();
-        store.persist(store.segment(id));
-        store.header.absent.fetch_add(1, Relaxed);
-        Some(store.range_of(id))
+    /// Makes every segment of a new heap free, or absent if it lies in the fast tier past
+    /// `held_bytes`.
+    pub fn format(&self, held_bytes: usize) {
+        for id in self.segment_ids() {
+            self.mark_free(id);
+            let is_slow = self.geometry.segments_of(Tier::Slow).contains(&id.index());
+            if self.range_of(id).end > held_bytes && !is_slow {
+                self.segment(id).set_state(State::Absent);
+                self.unlist(id);
+            }
+        }
+        self.runs();
     }
 }

@@ -8,7 +8,8 @@ use std::time::Duration;
 use kv_heap::host::Stopwatch;
 
 use super::{Journal, STALL_MILLIS, WINDOW_MILLIS};
-use crate::{DiskTrouble, Error, Writer};
+use crate::commit::Committer;
+use crate::{DiskTrouble, Error};
 
 const STALL: Duration = Duration::from_millis(STALL_MILLIS);
 const NAP: Duration = Duration::from_millis(10);
@@ -57,8 +58,7 @@ impl Journal {
     }
 }
 
-impl Writer<'_> {
-    /// Waits until all writes that ended before this call are on disk.
+impl Committer<'_> {
     pub fn sync(&self) -> Result<(), Error> {
         let journal = self.journal.ok_or(Error::NoBackup)?;
         let ticket = journal.ticket(self.lock_timeout);
@@ -71,8 +71,6 @@ impl Writer<'_> {
         }
     }
 
-    /// Whether a write has been tried whose result nobody may see before a [sync](Writer::sync).
-    /// That includes one that changed nothing, since what it found may not be on disk.
     #[inline]
     pub fn owes_sync(&self) -> bool {
         self.admitted.get() && self.journal.is_some_and(Journal::syncs_always)
@@ -80,7 +78,7 @@ impl Writer<'_> {
 
     /// Call before a write, with no lock held.
     #[inline(always)]
-    pub(crate) fn admit(&self) -> Result<(), Error> {
+    pub fn admit(&self) -> Result<(), Error> {
         self.journal.map_or(Ok(()), |journal| self.admit_to(journal))
     }
 

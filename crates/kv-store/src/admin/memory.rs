@@ -1,0 +1,69 @@
+//! What the bookkeeper needs for steering a heap's memory: how much it holds, and in which tier.
+
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::{Placement, Store, Tier, Writer};
+
+impl Store {
+    /// In the fast tier, with the fixed tables.
+    pub fn held_bytes(&self) -> usize {
+        self.log.held_bytes()
+    }
+
+    /// The heap file from start to end, in runs that are to have memory or are not.
+    pub fn runs(&self) -> Vec<(Range<usize>, bool)> {
+        self.log.runs()
+    }
+
+    /// Takes absent segments into use, up to `bytes` in all. `allocate` gives a range its memory.
+    pub fn grow_to(
+        &self,
+        bytes: usize,
+        allocate: impl FnMut(Range<usize>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        self.log.grow_to(bytes, allocate)
+    }
+
+    /// What the heap is allowed to hold, and how many microseconds a second one more GiB would save.
+    pub fn show_budget(&self, bytes: usize, gain: u64) {
+        self.header.budget.store(bytes as u64, Relaxed);
+        self.header.gain.store(gain, Relaxed);
+    }
+
+    /// Call when the number of CPUs or the memory held has changed.
+    pub fn spread_writers(&self, cpus: usize) {
+        self.log.spread_writers(cpus);
+    }
+
+    pub fn is_tiered(&self) -> bool {
+        self.log.is_tiered()
+    }
+
+    pub fn place(&self, placement: Placement) {
+        self.log.place(placement);
+    }
+
+    pub fn placement(&self) -> Placement {
+        self.log.placement()
+    }
+
+    /// About how many bytes of live records the tier has.
+    pub fn item_bytes_in(&self, tier: Tier) -> usize {
+        self.log.item_bytes_in(tier)
+    }
+
+    /// Hides free segments until the next sweep, so that a test can reach the end of a huge heap.
+    #[cfg(feature = "crash-points")]
+    pub fn withhold_all_but_last(&self, segments: usize) {
+        self.log.withhold_all_but_last(segments);
+    }
+}
+
+impl Writer<'_> {
+    /// Takes a free segment out of use, if there is one to spare, and returns its place in the file.
+    pub fn give_up_segment(&self) -> Option<Range<usize>> {
+        self.commit.give_up_segment()
+    }
+}

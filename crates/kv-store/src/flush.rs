@@ -1,0 +1,73 @@
+//! When an item stops counting. A flush raises the lowest cas token that counts, and the cleaner
+//! collects the items later.
+
+use std::sync::atomic::Ordering::Acquire;
+
+use crate::Store;
+use crate::format::Header;
+use crate::log::Record;
+
+/// A copy of the header's flush word.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FlushState(pub u64);
+
+/// Why an entry that is still in the index does not count.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Gone {
+    Expired,
+    Flushed,
+}
+
+impl FlushState {
+    pub fn era(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    /// The lowest cas token that has not been flushed.
+    #[inline]
+    pub fn floor(self) -> u64 {
+        self.0 >> 32 << 32
+    }
+
+    /// The second at which a delayed flush fires.
+    #[inline]
+    pub fn pending(self) -> Option<u32> {
+        Some(self.0 as u32).filter(|&when| when != 0)
+    }
+}
+
+impl Header {
+    #[inline]
+    pub fn flush_state(&self) -> FlushState {
+        // Pairs with the exchange in `commit::flush`.
+        FlushState(self.flush.load(Acquire))
+    }
+}
+
+impl Store {
+    #[inline]
+    pub fn flush_state(&self) -> FlushState {
+        self.header.flush_state()
+    }
+
+    /// Reads the clock only if it matters.
+    #[inline(always)]
+    pub(crate) fn gone(&self, record: &Record, flush: FlushState) -> Option<Gone> {
+        if record.cas < flush.floor() || self.has_fired(flush) {
+            Some(Gone::Flushed)
+        } else {
+            self.has_passed(record.expires()).then_some(Gone::Expired)
+        }
+    }
+
+    /// Zero never passes.
+    #[inline]
+    pub(crate) fn has_passed(&self, second: u32) -> bool {
+        second != 0 && second <= self.now()
+    }
+
+    #[inline]
+    pub(crate) fn has_fired(&self, flush: FlushState) -> bool {
+        flush.pending().is_some_and(|when| self.has_passed(when))
+    }
+}

@@ -1,0 +1,22 @@
+//! The hash of keys and values. Its seed is part of the heap, so all processes agree on it.
+
+use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline, rapidhash_v3_nano_inline};
+
+#[derive(Clone)]
+pub(crate) struct Hasher(RapidSecrets);
+
+impl Hasher {
+    pub fn new(seed: u64) -> Self {
+        Self(RapidSecrets::seed(seed))
+    }
+
+    #[inline(always)]
+    pub fn hash(&self, bytes: &[u8]) -> u64 {
+        // The small variant gives the same result up to this length, and is inlined whole.
+        if bytes.len() <= 48 {
+            rapidhash_v3_nano_inline::<true, false>(bytes, &self.0)
+        } else {
+            rapidhash_v3_inline::<true, false, false>(bytes, &self.0)
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The direct route: a thread carries out its own writes, inside the gate.
+
+use kv_control::{Answer, Call};
+use kv_gate::Buffer;
+use kv_heap::c_library::copy;
+use kv_store::{Caller, MAX_KEY_BYTES, SCRATCH_BYTES, Store};
+
+use crate::Result;
+use crate::attachment::Heap;
+
+const KEY_ROOM_BYTES: usize = MAX_KEY_BYTES.next_multiple_of(64);
+/// Memory for copies of values is kept up to this size.
+const KEPT_BUFFER_BYTES: usize = 2 << 20;
+
+pub(crate) struct Direct {
+    pub caller: Caller,
+    /// The store's scratch memory, and then copies of the key and the value. A bad pointer faults
+    /// while they are being made, which is before any lock is taken.
+    buffer: Option<Buffer>,
+}
+
+impl Direct {
+    pub fn new(caller: Caller) -> Self {
+        Self { caller, buffer: None }
+    }
+
+    /// `None` if it has done nothing, because the buffer is too small or `may_proceed` says no.
+    #[inline(always)]
+    pub fn try_write(
+        &mut self,
+        heap: &Heap,
+        call: &Call,
+        [key, value]: [&[u8]; 2],
+        out: &mut [u8],
+        may_proceed: impl FnOnce(&Store) -> bool,
+    ) -> Option<Answer> {
+        let (caller, buffer) = (&self.caller, self.buffer.as_mut()?);
+        heap.gate.pass(
+            #[inline(always)]
+            |inside| {
+                let (scratch, copies) = buffer.bytes(inside).split_at_mut(SCRATCH_BYTES);
+                let (key_room, value_room) = copies.split_at_mut(KEY_ROOM_BYTES);
+                let own_key = key_room.get_mut(..key.len())?;
+                let own_value = value_room.get_mut(..value.len())?;
+                if !may_proceed(&heap.store) {
+                    return None;
+                }
+                copy(own_key, key);
+                copy(own_value, value);
+                Some(call.apply(&heap.store.writer(caller, scratch), own_key, own_value, out))
+            },
+        )
+    }
+
+    /// The same, with a buffer as large as it must be.
+    pub fn write(
+        &mut self,
+        heap: &Heap,
+        call: &Call,
+        [key, value]: [&[u8]; 2],
+        out: &mut [u8],
+    ) -> Result<Option<Answer>> {
+        let needed = SCRATCH_BYTES + KEY_ROOM_BYTES + value.len();
+        if self.buffer.as_ref().is_none_or(|buffer| buffer.capacity() < needed) {
+            self.buffer = Some(Buffer::new(heap.gate, needed)?);
+        }
+        let answer = self.try_write(heap, call, [key, value], out, |_| true);
+        self.buffer.take_if(|buffer| buffer.capacity() > KEPT_BUFFER_BYTES);
+        Ok(answer)
+    }
+}
