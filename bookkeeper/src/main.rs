@@ -22,6 +22,7 @@ mod server;
 mod size;
 mod supervisor;
 mod systemd;
+mod thread_number;
 mod user_namespace;
 
 use std::process::ExitCode;

@@ -9,6 +9,7 @@ use kv_gate::{Gate, Protected};
 use kv_heap::{Access, FileId, ForkMark, ForkWatch, LivenessCheck, NoKeys, Presence};
 use kv_store::{ClientInfo, FormatError, Protection, Store};
 
+use crate::newest::Newest;
 use crate::{Error, Options, Result};
 
 /// A busy forker must not keep us from attaching, so the last attempt takes the risk.
@@ -40,6 +41,28 @@ pub(crate) struct Attachment {
     pub fork: ForkMark,
     /// Needed for direct writes.
     pub presence: Option<Presence>,
+}
+
+/// Where a client's threads get their attachment.
+pub(crate) struct Source {
+    pub origin: Origin,
+    pub newest: Newest<Attachment>,
+}
+
+impl Source {
+    /// The newest attachment if it `serves`, or else a new one. Threads may race, and one wins.
+    pub fn renew(
+        &self,
+        serves: impl Fn(&Attachment) -> bool,
+        attach: impl FnOnce() -> Result<Attachment>,
+    ) -> Result<Arc<Attachment>> {
+        let seen = self.newest.get();
+        if serves(&seen) {
+            return Ok(seen);
+        }
+        self.newest.replace(&seen, attach()?);
+        Ok(self.newest.get())
+    }
 }
 
 impl Origin {

@@ -8,7 +8,7 @@ use kv_gate::{Gate, is_protected};
 use kv_heap::{NoCancel, NoKeys};
 use kv_store::Declined;
 
-use crate::attachment::{Attachment, Origin};
+use crate::attachment::{Origin, Source};
 use crate::newest::Newest;
 use crate::per_thread::PerThread;
 use crate::session::{Query, Session};
@@ -19,9 +19,8 @@ use crate::{Error, Options, Result};
 #[derive(Clone)]
 pub struct Client(Arc<Shared>);
 
-pub(crate) struct Shared {
-    pub origin: Origin,
-    newest: Newest<Attachment>,
+struct Shared {
+    source: Source,
     sessions: PerThread<Session>,
 }
 
@@ -80,7 +79,7 @@ impl Client {
         let greeting = Greeting::new(&options.pool, role, gate.has_keys());
         let origin = Origin { options, folder, gate, no_keys };
         let newest = Newest::new(origin.attach(&greeting)?);
-        Ok(Self(Arc::new(Shared { origin, newest, sessions: PerThread::new() })))
+        Ok(Self(Arc::new(Shared { source: Source { origin, newest }, sessions: PerThread::new() })))
     }
 
     /// The protection in force.
@@ -94,8 +93,8 @@ impl Client {
     /// # Ok::<(), libkv_client::Error>(())
     /// ```
     pub fn protection(&self) -> Protection {
-        match self.0.newest.get().heap.role {
-            Role::Direct if self.0.origin.gate.has_keys() => Protection::Gated,
+        match self.0.source.newest.get().heap.role {
+            Role::Direct if self.0.source.origin.gate.has_keys() => Protection::Gated,
             Role::Direct => Protection::Ungated,
             Role::Guarded | Role::ReadOnly => Protection::Guarded,
         }
@@ -107,17 +106,17 @@ impl Client {
     }
 
     pub(crate) fn no_keys(&self) -> Option<NoKeys> {
-        self.0.origin.no_keys.filter(|_| self.protection() == Protection::Ungated)
+        self.0.source.origin.no_keys.filter(|_| self.protection() == Protection::Ungated)
     }
 
     /// Whether the bookkeeper allows this client no writes at all.
     pub fn is_read_only(&self) -> bool {
-        self.0.newest.get().heap.role == Role::ReadOnly
+        self.0.source.newest.get().heap.role == Role::ReadOnly
     }
 
     /// The bookkeeper's folder.
     pub fn dir(&self) -> &Path {
-        self.0.origin.folder.path()
+        self.0.source.origin.folder.path()
     }
 
     /// The pool's name.
@@ -126,7 +125,7 @@ impl Client {
     }
 
     pub(crate) fn options(&self) -> &Options {
-        &self.0.origin.options
+        &self.0.source.origin.options
     }
 
     /// Every read goes through here, after asking [`are_safe`] about its arguments.
@@ -137,7 +136,7 @@ impl Client {
         mut query: Q,
         finish: impl Fn(Q::Output) -> Result<T>,
     ) -> Result<T> {
-        let verify = self.0.origin.options.verify_reads;
+        let verify = self.0.source.origin.options.verify_reads;
         match self.enter_quickly(
             safe,
             #[inline(always)]
@@ -145,30 +144,33 @@ impl Client {
         ) {
             Ok(Some(output)) => finish(output),
             Ok(None) => {
-                self.enter(safe, move |session, shared| finish(session.read(shared, &mut query)?))
+                self.enter(safe, move |session, source| finish(session.read(source, &mut query)?))
             }
             Err(Panicked) => Err(Error::Internal),
         }
     }
 
-    /// Every write goes through here. It is inlined, so that each caller gets only its own call's code.
+    /// Every write goes through here. It is inlined, and `call` is a function, so that each caller
+    /// gets only its own call's code.
     #[inline(always)]
     pub(crate) fn write<T>(
         &self,
-        call: Call,
+        call: impl Fn() -> Call,
         [key, value]: [&[u8]; 2],
         out: &mut [u8],
-        finish: impl Fn(Result<Done, Declined>) -> Result<T>,
+        reduce: impl Fn(Result<Done, Declined>) -> T,
     ) -> Result<T> {
-        let safe = are_safe([key, value, out]);
+        let (safe, mut failure) = (are_safe([key, value, out]), None);
         match self.enter_quickly(
             safe,
             #[inline(always)]
-            |session| session.try_write(&call, [key, value], out),
+            |session| session.try_write(&call, ([key, value], out), &reduce, &mut failure),
         ) {
-            Ok(Some(Ok(outcome))) => finish(outcome),
-            Ok(Some(Err(error))) => Err(self.explain(error)),
-            Ok(None) => finish(self.write_slowly(safe, call, [key, value], out)?),
+            Ok(Some(result)) => Ok(result),
+            Ok(None) => match failure {
+                Some(error) => Err(self.explain(error)),
+                None => self.write_slowly(safe, call(), [key, value], out).map(reduce),
+            },
             Err(Panicked) => Err(Error::Internal),
         }
     }
@@ -181,7 +183,7 @@ impl Client {
         key: &[u8],
         out: &mut [u8],
     ) -> Result<Result<Done, Declined>> {
-        self.write(call, [key, &[]], out, Ok)
+        self.write(|| call, [key, &[]], out, |outcome| outcome)
     }
 
     #[cold]
@@ -192,7 +194,7 @@ impl Client {
         data: [&[u8]; 2],
         out: &mut [u8],
     ) -> Result<Result<Done, Declined>> {
-        self.enter(safe, move |session, shared| session.write(shared, call, data, out))
+        self.enter(safe, move |session, source| session.write(source, call, data, out))
     }
 
     #[cold]
@@ -211,11 +213,15 @@ impl Client {
             return Ok(None);
         }
         let mut output = None;
-        let sessions = &self.0.sessions;
-        catch_unwind(AssertUnwindSafe(
+        // Around the closure itself, the wrapper would keep it from being inlined.
+        let parts = AssertUnwindSafe((&self.0.sessions, work, &mut output));
+        catch_unwind(
             #[inline(always)]
-            || output = sessions.with_existing(work),
-        ))
+            move || {
+                let (sessions, work, output) = { parts }.0;
+                *output = sessions.with_existing(work);
+            },
+        )
         .map_err(|_| Panicked)?;
         Ok(output)
     }
@@ -225,15 +231,15 @@ impl Client {
     fn enter<T>(
         &self,
         safe: bool,
-        work: impl FnOnce(&mut Session, &Shared) -> Result<T>,
+        work: impl FnOnce(&mut Session, &Source) -> Result<T>,
     ) -> Result<T> {
         if !safe {
             return Err(Error::ProtectedPointer);
         }
         let (shared, _no_cancel) = (&self.0, NoCancel::begin());
-        let create = || Session::new(shared.newest.get());
+        let create = |thread| Session::new(shared.source.newest.get(), thread);
         catch_unwind(AssertUnwindSafe(|| {
-            shared.sessions.with(shared, create, |session| work(session, shared))
+            shared.sessions.with(shared, create, |session| work(session, &shared.source))
         }))
         .unwrap_or_else(|_| Err(Error::Internal))
     }
@@ -245,22 +251,6 @@ struct Panicked;
 #[inline(always)]
 pub(crate) fn are_safe<const N: usize>(arguments: [&[u8]; N]) -> bool {
     !arguments.into_iter().any(is_protected)
-}
-
-impl Shared {
-    /// The newest attachment if it `serves`, or else a new one. Threads may race, and one wins.
-    pub fn renew(
-        &self,
-        serves: impl Fn(&Attachment) -> bool,
-        attach: impl FnOnce() -> Result<Attachment>,
-    ) -> Result<Arc<Attachment>> {
-        let seen = self.newest.get();
-        if serves(&seen) {
-            return Ok(seen);
-        }
-        self.newest.replace(&seen, attach()?);
-        Ok(self.newest.get())
-    }
 }
 
 impl ThreadUser for Shared {

@@ -24,17 +24,18 @@ impl Direct {
         Self { caller, buffer: None }
     }
 
-    /// `None` if it has done nothing, because the buffer is too small or `may_proceed` says no.
+    /// Gives the answer to `reduce`, inside the gate. `None` if it has done nothing, because the
+    /// buffer is too small or `may_proceed` says no.
     #[inline(always)]
-    pub fn try_write(
+    pub fn try_write<T>(
         &mut self,
         heap: &Heap,
-        call: &Call,
-        [key, value]: [&[u8]; 2],
-        out: &mut [u8],
+        call: impl Fn() -> Call,
+        ([key, value], out): ([&[u8]; 2], &mut [u8]),
         may_proceed: impl FnOnce(&Store) -> bool,
-    ) -> Option<Answer> {
-        let (caller, buffer) = (&self.caller, self.buffer.as_mut()?);
+        reduce: impl FnOnce(Answer) -> Option<T>,
+    ) -> Option<T> {
+        let (caller, buffer, store) = (&self.caller, self.buffer.as_mut()?, &heap.store);
         heap.gate.pass(
             #[inline(always)]
             |inside| {
@@ -42,12 +43,23 @@ impl Direct {
                 let (key_room, value_room) = copies.split_at_mut(KEY_ROOM_BYTES);
                 let own_key = key_room.get_mut(..key.len())?;
                 let own_value = value_room.get_mut(..value.len())?;
-                if !may_proceed(&heap.store) {
+                if !may_proceed(store) {
                     return None;
                 }
                 copy(own_key, key);
                 copy(own_value, value);
-                Some(call.apply(&heap.store.writer(caller, scratch), own_key, own_value, out))
+                let once = store.writer_for_one_attempt(caller);
+                match call().apply_in_memory(&once, own_key, own_value, out) {
+                    Ok(outcome) => reduce(Ok(outcome)),
+                    Err(_) => reduce(write_patiently(
+                        store,
+                        caller,
+                        scratch,
+                        call(),
+                        [own_key, own_value],
+                        out,
+                    )),
+                }
             },
         )
     }
@@ -64,8 +76,21 @@ impl Direct {
         if self.buffer.as_ref().is_none_or(|buffer| buffer.capacity() < needed) {
             self.buffer = Some(Buffer::new(heap.gate, needed)?);
         }
-        let answer = self.try_write(heap, call, [key, value], out, |_| true);
+        let answer = self.try_write(heap, || *call, ([key, value], out), |_| true, Some);
         self.buffer.take_if(|buffer| buffer.capacity() > KEPT_BUFFER_BYTES);
         Ok(answer)
     }
+}
+
+#[cold]
+#[inline(never)]
+fn write_patiently(
+    store: &Store,
+    caller: &Caller,
+    scratch: &mut [u8],
+    call: Call,
+    [key, value]: [&[u8]; 2],
+    out: &mut [u8],
+) -> Answer {
+    call.apply(&store.writer(caller, scratch), key, value, out)
 }

@@ -34,11 +34,11 @@ impl<T> PerThread<T> {
     }
 
     /// Fails if this thread is already inside a call, on any instance. When the thread ends,
-    /// `owner` must call [`PerThread::remove`].
+    /// `owner` must call [`PerThread::remove`]. `create` is given the thread's number.
     pub fn with<R>(
         &self,
         owner: &Arc<impl ThreadUser + 'static>,
-        create: impl FnOnce() -> T,
+        create: impl FnOnce(u16) -> T,
         work: impl FnOnce(&mut T) -> Result<R>,
     ) -> Result<R> {
         let call = InCall::begin().ok_or(Error::Reentered)?;
@@ -49,7 +49,7 @@ impl<T> PerThread<T> {
         let value = unsafe { &mut *slot.0.get() };
         work(value.get_or_insert_with(|| {
             call.tell_at_exit(owner);
-            create()
+            create(number as u16)
         }))
     }
 

@@ -10,8 +10,7 @@ use kv_control::{Answer, Call, Done, Role};
 use kv_heap::{Owner, host};
 use kv_store::{BlockId, Caller, Declined, MAX_KEY_BYTES, Observer, Reader, Store};
 
-use crate::attachment::Attachment;
-use crate::client::Shared;
+use crate::attachment::{Attachment, Source};
 use crate::direct::Direct;
 use crate::link::{Broken, Link};
 use crate::{Error, Holder, Result};
@@ -51,6 +50,8 @@ enum Route {
 
 pub(crate) struct Session {
     attachment: Arc<Attachment>,
+    /// No other living thread of this process has the same number.
+    thread: u16,
     route: Route,
     /// The tick in which the heap's file was last seen to be in place.
     checked_at: u64,
@@ -58,8 +59,12 @@ pub(crate) struct Session {
 }
 
 impl Session {
-    pub fn new(attachment: Arc<Attachment>) -> Self {
-        Self { attachment, route: Route::Unknown, checked_at: 0, retry_at: 0 }
+    pub fn new(attachment: Arc<Attachment>, thread: u16) -> Self {
+        Self { attachment, thread, route: Route::Unknown, checked_at: 0, retry_at: 0 }
+    }
+
+    fn start_over(&mut self, attachment: Arc<Attachment>) {
+        *self = Self::new(attachment, self.thread);
     }
 
     /// For a thread that ends. Its counters pass to the next.
@@ -108,17 +113,17 @@ impl Session {
     }
 
     /// Reading needs no route, so it goes on without one if it must.
-    pub fn read<Q: Query>(&mut self, shared: &Shared, query: &mut Q) -> Result<Q::Output> {
+    pub fn read<Q: Query>(&mut self, source: &Source, query: &mut Q) -> Result<Q::Output> {
         self.forget_parent();
         // While a heap is copied to one of another size, it still has every item's newest value.
         let heap = &self.attachment.heap;
-        if !(heap.gate.pass(|_| heap.store.is_retired()) && shared.origin.is_in_place(heap)) {
-            self.follow_heap(shared)?;
+        if !(heap.gate.pass(|_| heap.store.is_retired()) && source.origin.is_in_place(heap)) {
+            self.follow_heap(source)?;
         }
-        if host::coarse_millis() >= self.retry_at && self.choose_route(shared).is_err() {
+        if host::coarse_millis() >= self.retry_at && self.choose_route(source).is_err() {
             self.retry_at = host::coarse_millis() + RETRY_MILLIS;
         }
-        let (heap, verify) = (&*self.attachment.heap, shared.origin.options.verify_reads);
+        let (heap, verify) = (&*self.attachment.heap, source.origin.options.verify_reads);
         let store = &heap.store;
         let result = heap.gate.pass(|_| {
             let block = match &self.route {
@@ -135,22 +140,40 @@ impl Session {
         result.map_err(|error| self.explain(error))
     }
 
-    /// `None` if it has had no effect: call [`Session::write`].
+    /// `None` if it has failed, or else has had no effect: then call [`Session::write`]. An error is
+    /// kept apart from the result, so that the result can stay in registers.
     #[inline(always)]
-    pub fn try_write(&mut self, call: &Call, data: [&[u8]; 2], out: &mut [u8]) -> Option<Answer> {
+    pub fn try_write<T>(
+        &mut self,
+        call: impl Fn() -> Call,
+        data: ([&[u8]; 2], &mut [u8]),
+        reduce: impl Fn(Result<Done, Declined>) -> T,
+        failure: &mut Option<kv_store::Error>,
+    ) -> Option<T> {
         let Route::Direct(direct) = &mut self.route else { return None };
         if self.attachment.fork.is_inherited() {
             return None;
         }
-        match direct.try_write(&self.attachment.heap, call, data, out, is_watched)? {
-            Err(kv_store::Error::Retired | kv_store::Error::Unverifiable(_)) => None,
-            answer => Some(answer),
-        }
+        direct.try_write(
+            &self.attachment.heap,
+            call,
+            data,
+            is_watched,
+            #[inline(always)]
+            |answer| match answer {
+                Ok(outcome) => Some(reduce(outcome)),
+                Err(kv_store::Error::Retired | kv_store::Error::Unverifiable(_)) => None,
+                Err(error) => {
+                    *failure = Some(error);
+                    None
+                }
+            },
+        )
     }
 
     pub fn write(
         &mut self,
-        shared: &Shared,
+        source: &Source,
         mut call: Call,
         [key, mut value]: [&[u8]; 2],
         out: &mut [u8],
@@ -160,7 +183,7 @@ impl Session {
         }
         self.forget_parent();
         for _ in 0..RESTARTS {
-            self.follow_heap(shared)?;
+            self.follow_heap(source)?;
             let heap = &self.attachment.heap;
             if heap.role == Role::ReadOnly {
                 return Err(Error::ReadOnly);
@@ -170,12 +193,12 @@ impl Session {
             {
                 (call, value) = (Call::Oversized(write, value.len()), &[]);
             }
-            self.choose_route(shared)?;
-            match self.send(shared, call, [key, value], out)? {
+            self.choose_route(source)?;
+            match self.send(source, call, [key, value], out)? {
                 None => {}
-                Some(Err(kv_store::Error::Retired)) => self.reattach(shared)?,
+                Some(Err(kv_store::Error::Retired)) => self.reattach(source)?,
                 Some(Err(kv_store::Error::Unverifiable(_))) => {
-                    shared.origin.restore_liveness_check(&self.attachment.heap)?
+                    source.origin.restore_liveness_check(&self.attachment.heap)?
                 }
                 Some(answer) => return answer.map_err(|error| self.explain(error)),
             }
@@ -186,7 +209,7 @@ impl Session {
     /// Takes the chosen route. `None` if the call did not get through.
     fn send(
         &mut self,
-        shared: &Shared,
+        source: &Source,
         call: Call,
         data: [&[u8]; 2],
         out: &mut [u8],
@@ -196,7 +219,7 @@ impl Session {
             Route::Guarded(link) => link,
             Route::Unknown => return Ok(None),
         };
-        let broken = match link.call(&shared.origin, call, data, out) {
+        let broken = match link.call(&source.origin, call, data, out) {
             Ok(answer) => return Ok(Some(answer)),
             Err(broken) => broken,
         };
@@ -208,10 +231,10 @@ impl Session {
     }
 
     /// Gets this thread a route, unless the one that it has still serves.
-    fn choose_route(&mut self, shared: &Shared) -> Result<()> {
+    fn choose_route(&mut self, source: &Source) -> Result<()> {
         if self.attachment.fork.is_inherited() {
             let ours = |newest: &Attachment| !newest.fork.is_inherited();
-            *self = Self::new(shared.renew(ours, || shared.origin.rejoin(&self.attachment.heap))?);
+            self.start_over(source.renew(ours, || source.origin.rejoin(&self.attachment.heap))?);
         }
         let (heap, store) = (&*self.attachment.heap, &self.attachment.heap.store);
         match (&self.route, &self.attachment.presence) {
@@ -220,14 +243,14 @@ impl Session {
                 if link.keeper_id == heap.gate.pass(|_| store.keeper_id()) => {}
             (_, Some(presence)) => {
                 self.route = Route::Direct(Direct::new(Caller {
-                    owner: presence.owner(),
+                    owner: presence.owner().thread(self.thread),
                     block: heap.gate.pass(|_| store.claim_block(presence.owner())),
-                    lock_timeout: shared.origin.options.lock_timeout,
+                    lock_timeout: source.origin.options.lock_timeout,
                 }));
             }
             (_, None) => {
                 self.route = Route::Unknown;
-                self.route = Route::Guarded(Link::open(&shared.origin, heap)?);
+                self.route = Route::Guarded(Link::open(&source.origin, heap)?);
             }
         }
         Ok(())
@@ -249,7 +272,7 @@ impl Session {
     }
 
     /// Moves on to the current heap, if ours has been replaced.
-    fn follow_heap(&mut self, shared: &Shared) -> Result<()> {
+    fn follow_heap(&mut self, source: &Source) -> Result<()> {
         let heap = &*self.attachment.heap;
         let (watched, retired) =
             heap.gate.pass(|_| (is_watched(&heap.store), heap.store.is_retired()));
@@ -258,21 +281,21 @@ impl Session {
         }
         // With no bookkeeper to tell us, we look for ourselves, once a tick.
         let now = host::coarse_millis();
-        if retired || (now != self.checked_at && shared.origin.is_replaced(heap)) {
-            return self.reattach(shared);
+        if retired || (now != self.checked_at && source.origin.is_replaced(heap)) {
+            return self.reattach(source);
         }
         self.checked_at = now;
         Ok(())
     }
 
-    fn reattach(&mut self, shared: &Shared) -> Result<()> {
+    fn reattach(&mut self, source: &Source) -> Result<()> {
         let heap = &self.attachment.heap;
         let other_heap = |newest: &Attachment| !Arc::ptr_eq(&newest.heap, heap);
-        *self = Self::new(shared.renew(other_heap, || shared.origin.attach(&heap.greeting))?);
+        self.start_over(source.renew(other_heap, || source.origin.attach(&heap.greeting))?);
         // Another thread's attachment may be as outdated as ours was.
-        if shared.origin.is_replaced(&self.attachment.heap) {
-            *self = Self::new(
-                shared.renew(|_| false, || shared.origin.attach(&self.attachment.heap.greeting))?,
+        if source.origin.is_replaced(&self.attachment.heap) {
+            self.start_over(
+                source.renew(|_| false, || source.origin.attach(&self.attachment.heap.greeting))?,
             );
         }
         Ok(())

@@ -151,14 +151,17 @@ impl Client {
     }
 
     fn store_bytes(&self, key: &[u8], value: &[u8], how: &Write) -> Result<Stored> {
-        self.write(Call::Set(how.0), [key, value], &mut [], |outcome| {
-            Ok(match outcome {
+        self.write(
+            || Call::Set(how.0),
+            [key, value],
+            &mut [],
+            |outcome| match outcome {
                 Ok(done) => Stored::Yes(done.item.cas),
                 Err(Declined::Changed) => Stored::Changed,
                 Err(Declined::NotFound) => Stored::NotFound,
                 Err(Declined::NotStored | Declined::NotNumeric) => Stored::No,
-            })
-        })
+            },
+        )
     }
 
     /// Adds to a value that is a decimal number, wrapping past 2^64 - 1. `None` if there is no item.
@@ -215,11 +218,12 @@ impl Client {
         delta: u64,
         initial: Option<(u64, Expiry)>,
     ) -> Result<Option<u64>> {
-        let call = Call::Count(Arithmetic { direction, delta, initial, ..Arithmetic::default() });
-        self.write(call, [key, &[]], &mut [], |outcome| match outcome {
+        let call =
+            || Call::Count(Arithmetic { direction, delta, initial, ..Arithmetic::default() });
+        match self.write(call, [key, &[]], &mut [], |outcome| outcome.map(|done| done.number))? {
             Err(Declined::NotNumeric) => Err(Error::NotNumeric),
-            outcome => Ok(outcome.ok().map(|done| done.number)),
-        })
+            outcome => Ok(outcome.ok()),
+        }
     }
 
     /// Removes the item. Returns whether there was one.
@@ -229,7 +233,7 @@ impl Client {
     }
 
     fn delete_bytes(&self, key: &[u8]) -> Result<bool> {
-        self.write(Call::Delete { cas: None }, [key, &[]], &mut [], |outcome| Ok(outcome.is_ok()))
+        self.write(|| Call::Delete { cas: None }, [key, &[]], &mut [], |outcome| outcome.is_ok())
     }
 
     /// Gives the item a new expiry. Returns whether there was one.

@@ -32,6 +32,11 @@ const COUNTERS: &[(Counter, &str, &str)] = &[
         "lock_timeouts",
         "Writes that failed because a stopped client held a lock",
     ),
+    (
+        Counter::LockTakeovers,
+        "lock_takeovers",
+        "Locks taken from clients that were stopped or slow",
+    ),
     (Counter::Repairs, "repairs", "Locks and segments taken back from dead processes"),
     (Counter::DamageFound, "damage_found", "Damaged records or segments found"),
     (Counter::SlowHits, "slow_tier_hits", "Hits in the slow tier"),

@@ -11,8 +11,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use kv_heap::{Access, AnchorKind, FileId, LivenessCheck, Owner, Presence};
 use kv_store::{
-    Caller, ClientInfo, Counter, Geometry, JoinError, Origin, Protection, Settings, Store,
-    Superblock,
+    Caller, ClientInfo, Counter, Geometry, JoinError, Origin, Protection, SCRATCH_BYTES, Settings,
+    Store, Superblock,
 };
 use nix::unistd::geteuid;
 use parking_lot::Mutex;
@@ -24,7 +24,9 @@ use super::spec::PoolSpec;
 use super::tier::SlowFile;
 use crate::memory::Memory;
 use crate::size::MIB;
+use crate::thread_number;
 
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 /// Clients of a heap that nobody watched look for its successor once a tick, which is 10 ms at most.
 const TICK: Duration = Duration::from_millis(11);
@@ -248,10 +250,20 @@ impl Heap {
         self.presence.owner()
     }
 
-    /// For one of the bookkeeper's own threads.
+    /// For the calling thread alone.
     pub fn caller(&self) -> Caller {
         let owner = self.presence.owner();
-        Caller { owner, block: self.store.claim_block(owner), lock_timeout: LOCK_TIMEOUT }
+        let block = self.store.claim_block(owner);
+        Caller { owner: owner.thread(thread_number::current()), block, lock_timeout: LOCK_TIMEOUT }
+    }
+
+    /// Makes sure that no item changes any more. The error names a client that still could.
+    pub(super) fn retire(&self) -> Result<(), Owner> {
+        let (caller, mut scratch) = (self.caller(), vec![0; SCRATCH_BYTES]);
+        self.store.retire();
+        let drained = self.store.writer(&caller, &mut scratch).drain(DRAIN_TIMEOUT);
+        self.store.release_block(caller.block, caller.owner);
+        drained
     }
 
     /// An identity under which the bookkeeper acts for a client.

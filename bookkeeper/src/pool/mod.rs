@@ -187,7 +187,7 @@ impl Pool {
         }
         state.stop_memory_threads();
         if state.backup_writer.is_some() {
-            let _ = heap.store.drain(resize::DRAIN_TIMEOUT);
+            let _ = heap.retire();
         }
         state.backup_writer = None;
         let spec =

@@ -1,7 +1,5 @@
 //! Changing a heap's size or features: the items are copied to a new heap, which then takes the name.
 
-use std::time::Duration;
-
 use anyhow::{Context, Result, anyhow, ensure};
 use kv_store::{Counter, Error, Geometry, KeyList, Restorer, SCRATCH_BYTES, Shape, Store};
 use tracing::{info, warn};
@@ -9,8 +7,6 @@ use tracing::{info, warn};
 use super::heap::{Heap, item_bytes};
 use super::spec::PoolSpec;
 use crate::size;
-
-pub const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// `drained` is called once the old heap has had its last write.
 pub fn resize(
@@ -24,10 +20,7 @@ pub fn resize(
     let needed = needed_bytes(&old.store, &geometry)?;
     info!("moving the items from a heap of {from} to one of {to}");
     let resized = Heap::create(spec, geometry, old.store.superblock().seed, needed, |new| {
-        old.store.retire();
-        old.store
-            .drain(DRAIN_TIMEOUT)
-            .map_err(|owner| anyhow!("client {owner} is stopped inside a write"))?;
+        old.retire().map_err(|owner| anyhow!("client {owner} is stopped inside a write"))?;
         drained();
         new.store.clock().set_step(old.store.clock().step());
         new.store.set_backup_link(old.store.backup_link());

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use kv_store::{Arithmetic, Declined, Error, Expiry, Item, Outcome, Write, Writer};
+use kv_store::{Arithmetic, Declined, Error, Expiry, Item, Outcome, Retries, Write, Writer};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,7 +38,6 @@ pub struct Done {
 pub type Answer = Outcome<Done>;
 
 impl Call {
-    #[inline(always)]
     pub fn apply(&self, writer: &Writer<'_>, key: &[u8], value: &[u8], out: &mut [u8]) -> Answer {
         let answer = self.apply_in_memory(writer, key, value, out);
         if writer.owes_sync() && matches!(answer, Ok(_) | Err(Error::ValueTooLarge { .. })) {
@@ -47,36 +46,42 @@ impl Call {
         answer
     }
 
+    /// It does not wait for the backup, which a writer that makes one attempt never has to.
     #[inline(always)]
-    fn apply_in_memory(
+    pub fn apply_in_memory<'a>(
         &self,
-        writer: &Writer<'_>,
+        writer: &Writer<'a, impl Retries<'a>>,
         key: &[u8],
         value: &[u8],
         out: &mut [u8],
     ) -> Answer {
         let with_item = |item| Done { item: writer.store().dated(item), number: 0 };
         let if_found = |item: Option<Item>| item.map(with_item).ok_or(Declined::NotFound);
+        let nothing = |()| Ok(Done::default());
         Ok(match *self {
             Self::Set(ref write) => writer.set(key, value, write)?.map(with_item),
-            Self::Oversized(ref write, len) => return Err(writer.refuse_oversized(key, len, write)),
             Self::Count(ref arithmetic) => writer
                 .count(key, arithmetic)?
                 .map(|counted| Done { number: counted.value, ..with_item(counted.item) }),
-            Self::Delete { cas } => writer.delete(key, cas)?.map(|()| Done::default()),
-            Self::Touch(expiry) => if_found(writer.touch(key, expiry)?),
-            Self::GetAndTouch(expiry) => if_found(writer.get_and_touch(key, expiry, out)?),
-            Self::Flush(when) => writer.flush(when).map(|()| Ok(Done::default()))?,
+            Self::Delete { cas } => writer.delete(key, cas)?.and_then(nothing),
+            Self::Oversized(ref write, len) => {
+                return Err(writer.retrying()?.refuse_oversized(key, len, write));
+            }
+            Self::Touch(expiry) => if_found(writer.retrying()?.touch(key, expiry)?),
+            Self::GetAndTouch(expiry) => {
+                if_found(writer.retrying()?.get_and_touch(key, expiry, out)?)
+            }
+            Self::Flush(when) => writer.retrying()?.flush(when).map(nothing)?,
             Self::TakeLease { millis } => {
-                let lease = writer.take_lease(key, Duration::from_millis(millis))?;
+                let lease = writer.retrying()?.take_lease(key, Duration::from_millis(millis))?;
                 Ok(Done { number: lease as u64, ..Done::default() })
             }
-            Self::EndLease => writer.end_lease(key).map(|()| Ok(Done::default()))?,
+            Self::EndLease => writer.retrying()?.end_lease(key).map(nothing)?,
             Self::ReportCost { nanos } => {
-                writer.report_cost(nanos);
+                writer.retrying()?.report_cost(nanos);
                 Ok(Done::default())
             }
-            Self::Sync => writer.sync().map(|()| Ok(Done::default()))?,
+            Self::Sync => writer.retrying()?.sync().map(nothing)?,
         })
     }
 }

@@ -19,7 +19,16 @@ pub struct FreedAt(AtomicU64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Snapshot(u64);
 
+impl Snapshot {
+    /// How many segments had been freed.
+    #[inline]
+    pub fn number(self) -> u64 {
+        self.0
+    }
+}
+
 impl Epoch {
+    /// The load pairs with the addition in `retire`, so we see the removals that came before it.
     #[inline]
     pub fn snapshot(&self) -> Snapshot {
         Snapshot(self.0.load(Acquire))
@@ -28,13 +37,15 @@ impl Epoch {
     /// Whether nothing at all has been freed since `snapshot`, which confirms every read.
     #[inline(always)]
     pub fn is_still(&self, snapshot: Snapshot) -> bool {
+        // Pairs with the fences in `retire` and `begin_reuse`: if we have read a byte that was
+        // written after them, we now see the new epoch and the stamp.
         fence(Acquire);
         self.0.load(Relaxed) == snapshot.0
     }
 
     /// Whether everything read from a segment since `snapshot` is what its writer put there.
     /// The segment's stamp is only looked up if anything at all was freed meanwhile.
-    #[inline]
+    #[inline(always)]
     pub fn confirms<'a>(&self, snapshot: Snapshot, stamp: impl FnOnce() -> &'a FreedAt) -> bool {
         self.is_still(snapshot) || stamp().0.load(Relaxed) <= snapshot.0
     }
@@ -44,7 +55,7 @@ impl Epoch {
     pub fn retire(&self, stamp: &FreedAt, advanced: impl FnOnce()) {
         let now = self.0.fetch_add(1, AcqRel).wrapping_add(1);
         advanced();
-        stamp.0.store(now, Relaxed);
+        stamp.0.store(now, Release);
         fence(Release);
     }
 
@@ -55,6 +66,7 @@ impl Epoch {
 
     /// Whether the stamp lies in the future, which only damage can cause.
     pub fn is_behind(&self, stamp: &FreedAt) -> bool {
-        stamp.0.load(Acquire) > self.0.load(Acquire)
+        // Pairs with the store in `retire`, so the epoch that we read is no older than the stamp.
+        stamp.0.load(Acquire) > self.0.load(Relaxed)
     }
 }

@@ -94,6 +94,30 @@ impl Stopwatch {
     }
 }
 
+/// Measures how long this thread has been waiting or working, but not how long it was stopped. So a
+/// call does not run out of time just because its own process was off the CPU.
+pub struct OwnTime {
+    last_micros: u64,
+    total: Duration,
+}
+
+impl OwnTime {
+    /// A longer time between two ticks counts as this much.
+    pub const LONGEST_STEP: Duration = Duration::from_millis(12);
+
+    pub fn start() -> Self {
+        Self { last_micros: micros(libc::CLOCK_MONOTONIC), total: Duration::ZERO }
+    }
+
+    /// The total so far.
+    pub fn tick(&mut self) -> Duration {
+        let now = micros(libc::CLOCK_MONOTONIC);
+        let step = now.saturating_sub(std::mem::replace(&mut self.last_micros, now));
+        self.total += Duration::from_micros(step).min(Self::LONGEST_STEP);
+        self.total
+    }
+}
+
 pub fn sleep(time: Duration) {
     let mut left = Timespec { tv_sec: time.as_secs() as i64, tv_nsec: time.subsec_nanos().into() };
     let began = Stopwatch::start();

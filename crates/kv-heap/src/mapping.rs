@@ -10,7 +10,7 @@ use rustix::mm::{MapFlags, MsyncFlags, ProtFlags};
 
 use crate::page::Page;
 use crate::syscall::syscall;
-use crate::{Region, Shared, c_library};
+use crate::{Region, Room, Shared, c_library};
 
 const SYNCHRONOUS: MapFlags = MapFlags::SHARED_VALIDATE.union(MapFlags::SYNC);
 
@@ -137,6 +137,13 @@ impl Mapping {
     pub fn write(&self, offset: usize, bytes: &[u8]) {
         // SAFETY: as in `read`.
         unsafe { c_library::racy_copy(self.span(offset, bytes.len()), bytes.as_ptr(), bytes.len()) }
+    }
+
+    /// A range that is about to be written in several parts. Its bounds are checked here, once.
+    #[inline(always)]
+    pub fn room(&self, offset: usize, len: usize) -> Room<'_> {
+        // SAFETY: `span` has checked the range, and the room borrows the mapping.
+        unsafe { Room::new(self.span(offset, len), len) }
     }
 
     /// Words at any alignment, possibly torn.

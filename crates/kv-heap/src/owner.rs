@@ -1,9 +1,12 @@
 use std::fmt;
 use std::num::NonZeroU64;
+use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-/// One attachment of one process. A heap never gives out the same number twice.
+/// One attachment of one process, or one of its threads. A heap never gives out a serial number twice.
+///
+/// For the 0.1 release an owner is just that number. Since then it is `1 << 55 | serial << 16 | thread`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Owner(NonZeroU64);
 
@@ -15,9 +18,30 @@ impl Owner {
     /// so whoever meets an owner in a lock or a list knows which rules it follows.
     const IS_NEWER: u64 = 1 << 55;
 
-    /// The owner with this serial number, for a program that is newer than the 0.1 release.
+    const THREAD_BITS: u32 = 16;
+    const THREAD_MASK: u64 = (1 << Self::THREAD_BITS) - 1;
+
+    /// The owner with this serial number, for a program that is newer than the 0.1 release. That
+    /// release looks a client up by its low bits, so they repeat those of the number.
     pub fn newer(serial: u64) -> Self {
-        Self(NonZeroU64::new(serial & Self::MASK | Self::IS_NEWER).expect("a bit is set"))
+        let bits = serial << Self::THREAD_BITS | serial & Self::THREAD_MASK;
+        Self(NonZeroU64::new(bits & Self::MASK | Self::IS_NEWER).expect("a bit is set"))
+    }
+
+    /// The name under which one of its threads takes locks. It lives as long as the process does.
+    pub fn thread(self, number: u16) -> Self {
+        let bits = self.bits() & !Self::THREAD_MASK | u64::from(number);
+        Self::from_bits(bits).filter(|_| !self.is_legacy()).unwrap_or(self)
+    }
+
+    /// The owner whose thread this is.
+    pub fn process(self) -> Self {
+        if self.is_legacy() { self } else { Self::newer(self.serial()) }
+    }
+
+    /// The numbers of the process and all its threads.
+    pub(crate) fn numbers(self) -> RangeInclusive<u64> {
+        self.thread(0).bits()..=self.thread(u16::MAX).bits()
     }
 
     /// Whether it stands for a program with the client of the 0.1 release inside.
@@ -28,7 +52,11 @@ impl Owner {
 
     /// The number that people see.
     pub fn serial(self) -> u64 {
-        self.bits() & !Self::IS_NEWER
+        if self.is_legacy() {
+            self.bits()
+        } else {
+            (self.bits() & !Self::IS_NEWER) >> Self::THREAD_BITS
+        }
     }
 
     /// Takes the low 56 bits. Zero means nobody.

@@ -1,6 +1,6 @@
 //! An owner is alive for as long as the kernel holds its lock on the heap file.
 //!
-//! The lock is an OFD write lock on the byte whose offset is the owner's number. Only an
+//! The lock is an OFD write lock on the bytes whose offsets are its threads' numbers. Only an
 //! [`Anchor`] keeps its description open, so the lock ends with the address space: at exit or
 //! `exec`, not when descriptors are closed or the process is stopped.
 
@@ -14,13 +14,14 @@ use crate::descriptor::{close_if_ours, identify};
 use crate::syscall::syscall;
 use crate::{AnchorKind, FileId, KeptFd, Life, Liveness, Owner};
 
-/// Sets or asks about a lock on the owner's byte. Returns the kind that the kernel answers with.
-fn lock_byte(file: BorrowedFd<'_>, command: i32, owner: Owner, kind: i32) -> io::Result<i32> {
+/// Sets or asks about a lock on the owner's bytes. Returns the kind that the kernel answers with.
+fn lock_bytes(file: BorrowedFd<'_>, command: i32, owner: Owner, kind: i32) -> io::Result<i32> {
+    let (first, last) = owner.numbers().into_inner();
     let mut lock = libc::flock {
         l_type: kind as i16,
         l_whence: libc::SEEK_SET as i16,
-        l_start: owner.bits() as i64,
-        l_len: 1,
+        l_start: first as i64,
+        l_len: (last - first + 1) as i64,
         l_pid: 0,
     };
     let address = (&raw mut lock).expose_provenance();
@@ -40,7 +41,7 @@ impl Presence {
     /// else: any other descriptor or mapping of it would keep the owner alive. False if the number
     /// is taken.
     pub fn try_lock(file: &OwnedFd, owner: Owner) -> io::Result<bool> {
-        match lock_byte(file.as_fd(), libc::F_OFD_SETLK, owner, libc::F_WRLCK) {
+        match lock_bytes(file.as_fd(), libc::F_OFD_SETLK, owner, libc::F_WRLCK) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
             result => result.map(|_| true),
         }
@@ -111,7 +112,7 @@ impl Liveness for LivenessCheck {
         let number = self.number.load(SeqCst);
         let Some((file, _)) = identify(number, self.id) else { return Life::Unknown };
         // Asking about a read lock ignores the read locks that read-only clients could take.
-        match lock_byte(file, libc::F_OFD_GETLK, owner, libc::F_RDLCK) {
+        match lock_bytes(file, libc::F_OFD_GETLK, owner, libc::F_RDLCK) {
             Ok(kind) if kind != libc::F_UNLCK => Life::Alive,
             // Another thread may have swapped the descriptor, and a false death is fatal.
             Ok(_) if identify(number, self.id).is_some() => Life::Dead,

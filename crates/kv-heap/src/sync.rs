@@ -25,3 +25,21 @@ pub(crate) fn clear(word: &AtomicU64) {
     // Loom would let a plain store precede a compare-and-swap that read the value before it.
     if cfg!(loom) { _ = word.swap(0, release) } else { word.store(0, release) }
 }
+
+/// Call in a loop that waits for another thread.
+pub(crate) fn spin() {
+    #[cfg(loom)]
+    loom::thread::yield_now();
+}
+
+/// A sequentially consistent fence that directly follows an atomic exchange. On x86 the exchange
+/// has been one already, so only the compiler needs telling.
+#[inline(always)]
+pub(crate) fn fence_after_exchange() {
+    let order = std::sync::atomic::Ordering::SeqCst;
+    if cfg!(all(target_arch = "x86_64", not(loom))) {
+        std::sync::atomic::compiler_fence(order);
+    } else {
+        fence(order);
+    }
+}

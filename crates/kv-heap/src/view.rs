@@ -5,7 +5,10 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::{AliveFlag, Doorbell, Epoch, FreedAt, Line, Lock, Mapping, Region, Waitable};
+use crate::{
+    AliveFlag, Doorbell, Epoch, FreedAt, Intent, Line, Lock, Mapping, Region, RevocableLock,
+    Waitable,
+};
 
 /// A type that may live in shared memory. Declare structs with [`shared_struct!`](crate::shared_struct).
 ///
@@ -19,7 +22,19 @@ macro_rules! atomics_only {
         unsafe impl Shared for $name {}
     )*};
 }
-atomics_only!(AtomicU32, AtomicU64, Waitable, Doorbell, Epoch, FreedAt, Line, Lock, AliveFlag);
+atomics_only!(
+    AtomicU32,
+    AtomicU64,
+    Waitable,
+    Doorbell,
+    Epoch,
+    FreedAt,
+    Intent,
+    Line,
+    RevocableLock,
+    Lock,
+    AliveFlag
+);
 
 // SAFETY: an array adds nothing to its elements.
 unsafe impl<T: Shared, const N: usize> Shared for [T; N] {}

@@ -1,9 +1,9 @@
-//! Who is attached.
+//! Who is attached. No lock depends on this table, and an entry may be read half filled in.
 
 use std::fmt;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 use kv_heap::{AnchorKind, NoKeys, Owner, Presence};
 
@@ -111,18 +111,18 @@ impl Store {
     /// The part of [`Store::join`] that touches the heap. It allocates nothing.
     pub fn enrol(&self, info: &ClientInfo, file: &OwnedFd) -> Result<Owner, JoinError> {
         for _ in 0..self.clients.len() {
-            let serial = self.header.last_owner.fetch_add(1, SeqCst).wrapping_add(1);
+            let serial = self.header.last_owner.fetch_add(1, Relaxed).wrapping_add(1);
             let owner = match Owner::from_bits(serial) {
                 Some(legacy) if info.is_legacy => legacy,
                 _ => Owner::newer(serial),
             };
             let entry = self.entry_of(owner);
-            let seen = entry.owner.load(SeqCst);
+            let seen = entry.owner.load(Relaxed);
             if Owner::from_bits(seen).is_some_and(|last| !self.liveness.is_dead(last)) {
                 continue;
             }
             if Presence::try_lock(file, owner)?
-                && entry.owner.compare_exchange(seen, owner.bits(), SeqCst, SeqCst).is_ok()
+                && entry.owner.compare_exchange(seen, owner.bits(), Relaxed, Relaxed).is_ok()
             {
                 // The 0.1 release takes any number that it does not know for ungated.
                 let reason = info.why_ungated.map_or(0, |reason| (reason as u32) << 8);
@@ -142,7 +142,7 @@ impl Store {
     /// A courtesy that saves others from asking the kernel. Dying does as well.
     pub fn leave(&self, owner: Owner) {
         self.release_blocks(owner);
-        let _ = self.entry_of(owner).owner.compare_exchange(owner.bits(), 0, SeqCst, SeqCst);
+        let _ = self.entry_of(owner).owner.compare_exchange(owner.bits(), 0, Relaxed, Relaxed);
     }
 
     pub fn client(&self, owner: Owner) -> Option<ClientInfo> {
@@ -165,16 +165,27 @@ impl Store {
             since: entry.since.load(Relaxed),
             name,
         };
-        (entry.owner.load(SeqCst) == owner.bits()).then_some(info)
+        (entry.owner.load(Relaxed) == owner.bits()).then_some(info)
     }
 
     /// Every client that is not known to be dead.
     pub fn clients(&self) -> impl Iterator<Item = (Owner, ClientInfo)> {
         self.clients
             .iter()
-            .filter_map(|entry| Owner::from_bits(entry.owner.load(SeqCst)))
+            .filter_map(|entry| Owner::from_bits(entry.owner.load(Relaxed)))
             .filter(|&owner| !self.liveness.is_dead(owner))
             .filter_map(|owner| Some((owner, self.client(owner)?)))
+    }
+
+    /// Whether a living process has the 0.1 release inside, and can write to the heap itself.
+    pub(crate) fn has_legacy_writers(&self) -> bool {
+        let writes =
+            |owner| self.client(owner).is_some_and(|info| info.protection != Protection::Guarded);
+        let owners =
+            self.clients.iter().filter_map(|entry| Owner::from_bits(entry.owner.load(Relaxed)));
+        owners
+            .filter(|owner| owner.is_legacy())
+            .any(|owner| writes(owner) && !self.liveness.is_dead(owner))
     }
 
     /// What is held at about this moment, by the living and the dead.
@@ -189,10 +200,14 @@ impl Store {
             State::Claimed(owner) => Some((owner, Holding::Segment(id))),
             _ => None,
         });
-        buckets.chain(lanes).chain(cleaners).chain(segments)
+        buckets
+            .chain(lanes)
+            .chain(cleaners)
+            .chain(segments)
+            .map(|(owner, held)| (owner.process(), held))
     }
 
     fn entry_of(&self, owner: Owner) -> &ClientEntry {
-        &self.clients[owner.bits() as usize % self.clients.len()]
+        &self.clients[owner.serial() as usize % self.clients.len()]
     }
 }

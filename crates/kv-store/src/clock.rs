@@ -40,7 +40,7 @@ impl Clock {
     }
 
     /// Seconds since 1970.
-    #[inline]
+    #[inline(never)]
     pub fn now(&self) -> u32 {
         match &self.manual {
             Some(seconds) => seconds.load(Relaxed),

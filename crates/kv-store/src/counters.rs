@@ -2,13 +2,13 @@
 //! A block passes to its next thread with its counts in it, so a death loses nothing.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use kv_heap::{Owner, host, shared_struct};
 
 use crate::Store;
 
-const COUNTER_SLOTS: usize = 47;
+const COUNTER_SLOTS: usize = 46;
 /// The first blocks have no owner. Threads that found none free share them, by CPU.
 const SHARED_BLOCKS: usize = 16;
 /// How many owners a thread asks about before it settles for sharing.
@@ -73,6 +73,7 @@ counters! {
     RebuildNanos "rebuild_ns",
     TimedMisses "timed_misses",
     TimedMissNanos "timed_miss_ns",
+    LockTakeovers "lock_takeovers",
 }
 const _: () = assert!(Counter::ALL.len() <= COUNTER_SLOTS);
 
@@ -80,6 +81,8 @@ shared_struct! {
     pub struct CounterBlock[384] {
         owner: AtomicU64,
         counts: [AtomicU64; COUNTER_SLOTS],
+        /// A hint: the young lane that its thread last found free.
+        lane: AtomicU64,
     }
 }
 
@@ -107,7 +110,12 @@ pub struct ThreadCounters<'a> {
     exclusive: bool,
 }
 
-impl ThreadCounters<'_> {
+impl<'a> ThreadCounters<'a> {
+    #[inline(always)]
+    pub(crate) fn lane_hint(&self) -> &'a AtomicU64 {
+        &self.block.lane
+    }
+
     #[inline]
     pub fn count(&self, counter: Counter) {
         self.add(counter, 1);
@@ -132,8 +140,9 @@ impl Store {
         let indices = (0..count).map(|step| SHARED_BLOCKS + (owner.bits() as usize + step) % count);
         let claim = |index: usize, from: u64| {
             let word = &self.counter_blocks[index].owner;
+            // Pairs with the release of the block, so we go on from its last counts.
             word.load(Relaxed) == from
-                && word.compare_exchange(from, owner.bits(), AcqRel, Relaxed).is_ok()
+                && word.compare_exchange(from, owner.bits(), Acquire, Relaxed).is_ok()
         };
         let abandoned = |&index: &usize| {
             let seen = self.counter_blocks[index].owner.load(Relaxed);
@@ -148,7 +157,8 @@ impl Store {
     /// For a thread that ends.
     pub fn release_block(&self, block: BlockId, owner: Owner) {
         let word = &self.counter_blocks[block.0 as usize].owner;
-        let _ = word.compare_exchange(owner.bits(), 0, Release, Relaxed);
+        // Pairs with the exchange in `claim_block`, as the store below does.
+        let _ = word.compare_exchange(owner.process().bits(), 0, Release, Relaxed);
     }
 
     pub(crate) fn release_blocks(&self, owner: Owner) {

@@ -27,6 +27,8 @@ points! {
     RecordWritten,
     FillAdvanced,
     OldRecordCharged,
+    IntentAnnounced,
+    SwapPermitted,
     SlotSwapped,
     Committed,
     ChunkInserted,
@@ -46,6 +48,10 @@ points! {
     SegmentEmptied,
     SegmentRetired,
     SegmentFreed,
+    LockTakenOver,
+    IntentSpoiled,
+    TailEmptied,
+    SegmentShortened,
 }
 
 pub const ENABLED: bool = cfg!(all(feature = "crash-points", debug_assertions));

@@ -61,12 +61,12 @@ impl Store {
     }
 
     /// Zero never passes.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn has_passed(&self, second: u32) -> bool {
         second != 0 && second <= self.now()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn has_fired(&self, flush: FlushState) -> bool {
         flush.pending().is_some_and(|when| self.has_passed(when))
     }

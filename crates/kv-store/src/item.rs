@@ -84,7 +84,7 @@ impl Expiry {
         if expires == 0 { Self::Never } else { Self::At(expires) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn resolve(self, clock: &Clock) -> u32 {
         match self {
             Self::Never => 0,

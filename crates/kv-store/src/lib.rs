@@ -43,6 +43,7 @@ mod state;
 mod store;
 #[cfg(feature = "testing")]
 pub mod testing;
+mod uploads;
 mod writer;
 
 pub use admin::{Origin, Problem, Report, Restorer, SegmentUse, Stats};
@@ -63,4 +64,4 @@ pub use ops::{
 };
 pub use settings::Settings;
 pub use store::Store;
-pub use writer::{SCRATCH_BYTES, Writer};
+pub use writer::{Once, Retries, Retrying, SCRATCH_BYTES, Writer};

@@ -52,14 +52,14 @@ impl Store {
         &self.header.doorbell
     }
 
-    /// Call while holding a bucket or a cleaner's entry, before changing anything.
+    /// Call while holding a bucket, a lane or a cleaner's entry, before changing anything.
     #[inline]
     pub(crate) fn ensure_writable(&self) -> Result<(), Error> {
         if self.is_in_use() { Ok(()) } else { self.reopen() }
     }
 
     #[inline(always)]
-    fn is_in_use(&self) -> bool {
+    pub(crate) fn is_in_use(&self) -> bool {
         self.header.state.load(SeqCst) == IN_USE
     }
 

@@ -10,6 +10,7 @@ use crate::format::{ClientEntry, HEADER_OFFSET, Header, LeaseSet, TIMED_MISSES};
 use crate::hash::Hasher;
 use crate::index::{BucketId, Index};
 use crate::log::Log;
+use crate::uploads::Uploads;
 use crate::{Clock, CounterBlock, Expiry, FormatError, Geometry, Item, Superblock};
 
 /// One process's view of a heap. Calls go through a [`Reader`](crate::Reader) or a
@@ -21,6 +22,7 @@ pub struct Store {
     pub(crate) log: Log,
     pub(crate) durability: Durability,
     pub(crate) cleaners: Cleaners,
+    pub(crate) uploads: Uploads,
     pub(crate) geometry: Geometry,
     pub(crate) superblock: Superblock,
     pub(crate) clock: Clock,
@@ -59,6 +61,7 @@ impl Store {
             log: Log::map(&heap, &geometry, hasher.clone(), liveness.clone()),
             durability: Durability::map(&heap, &geometry),
             cleaners: Cleaners::map(&heap, &geometry),
+            uploads: Uploads::map(&heap),
             clients: View::array(&heap, at.clients, geometry.max_clients),
             counter_blocks: View::array(&heap, at.counter_blocks, geometry.counter_blocks),
             lease_sets: View::array(&heap, at.lease_sets, geometry.lease_sets),

@@ -22,7 +22,7 @@ struct LowNumbersLive;
 
 impl Liveness for LowNumbersLive {
     fn life_of(&self, owner: Owner) -> Life {
-        if owner.bits() <= LIVING_OWNERS { Life::Alive } else { Life::Dead }
+        if owner.serial() <= LIVING_OWNERS { Life::Alive } else { Life::Dead }
     }
 }
 
@@ -134,7 +134,7 @@ pub fn blank(bytes: usize) -> File {
 }
 
 pub fn caller(owner: u64) -> Caller {
-    let owner = Owner::from_bits(owner).unwrap();
+    let owner = Owner::newer(owner);
     Caller { owner, block: BlockId::SHARED, lock_timeout: Duration::from_secs(20) }
 }
 

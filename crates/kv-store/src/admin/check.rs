@@ -5,7 +5,6 @@
 //! part of the format.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use kv_heap::Snapshot;
 
@@ -44,6 +43,11 @@ impl Store {
             report.problem_count += part.problem_count - part.problems.len();
             part.problems.into_iter().for_each(|problem| report.add(problem));
             step();
+        }
+        for &tier in self.log.tiers() {
+            if !self.has_room_to_clean(tier, &mut scratch)? {
+                report.add(Problem::NoRoomToClean(tier));
+            }
         }
         Ok(report)
     }
@@ -102,7 +106,7 @@ impl Store {
 
     /// Confirms its own reads: a fault counts only if the table was not replaced meanwhile.
     pub(super) fn bucket_fault(&self, id: BucketId) -> Option<&'static str> {
-        if self.index.last_cas(id).load(Relaxed) >= EXHAUSTED_CAS {
+        if self.index.lock(id).counter() >= EXHAUSTED_CAS {
             return Some("its cas tokens are used up");
         }
         let snapshot = self.log.snapshot();
@@ -165,7 +169,7 @@ impl Store {
                 Some("refers to another key's record")
             } else if !self.is_filled(record.offset..record.offset + record.size(), false) {
                 Some("refers to free space")
-            } else if record.cas > self.index.last_cas(table.bucket).load(Relaxed)
+            } else if record.cas > self.index.lock(table.bucket).counter()
                 || record.cas >= EXHAUSTED_CAS
             {
                 Some("has a cas token that was never issued")

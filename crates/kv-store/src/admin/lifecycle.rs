@@ -8,8 +8,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use kv_heap::host::Stopwatch;
-use kv_heap::{FileId, Lock, Owner, host};
+use kv_heap::{FileId, host};
 
 use crate::format::STAMP_OFFSET;
 use crate::state::{CLEAN, CLOSING, HEADER_PAGE, IN_USE, REOPENING, RETIRED};
@@ -116,7 +115,7 @@ impl Store {
     pub fn close(&self, timeout: Duration) -> io::Result<bool> {
         let state = &self.header.state;
         if state.compare_exchange(IN_USE, CLOSING, SeqCst, SeqCst).is_err()
-            || self.drain(timeout).is_err()
+            || !self.await_idle(timeout)
         {
             return Ok(false);
         }
@@ -125,21 +124,5 @@ impl Store {
         let undisturbed = state.compare_exchange(CLOSING, CLEAN, SeqCst, SeqCst).is_ok();
         self.heap.sync(HEADER_PAGE)?;
         Ok(undisturbed)
-    }
-
-    /// Waits for the writes that were under way, or returns an owner that did not finish.
-    pub fn drain(&self, timeout: Duration) -> Result<(), Owner> {
-        let began = Stopwatch::start();
-        let wait_for = |lock: &Lock| {
-            while let Some(holder) = lock.holder().filter(|&owner| !self.liveness.is_dead(owner)) {
-                if began.elapsed() > timeout {
-                    return Err(holder);
-                }
-                host::sleep(Duration::from_micros(100));
-            }
-            Ok(())
-        };
-        self.bucket_ids().try_for_each(|id| wait_for(self.index.lock(id)))?;
-        self.cleaners.locks().try_for_each(wait_for)
     }
 }

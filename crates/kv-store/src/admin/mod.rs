@@ -1,12 +1,15 @@
 //! What the bookkeeper and `kvctl` do with a whole heap. No cache operation comes here.
 
 mod check;
+mod drain;
 mod lifecycle;
 mod memory;
 mod overview;
+mod rehome;
 mod repair;
 mod report;
 mod restore;
+mod room;
 mod stats;
 
 pub use lifecycle::Origin;

@@ -4,11 +4,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::check::EXHAUSTED_CAS;
 use super::{Problem, Report};
-use crate::commit::{Failure, LockedBucket, Replacement, SlotAccess};
+use crate::commit::{LockedBucket, Obstacle, SlotAccess};
+use crate::error::MAX_ATTEMPTS;
 use crate::format::MAX_RECORD_BYTES;
 use crate::index::Place;
 use crate::log::{Extent, State, Stream};
 use crate::lookup::settled;
+use crate::ops::{Abort, Manner};
 use crate::{BucketId, Counter, Error, SegmentId, Writer};
 
 /// One repair can uncover another, as when a lost chunk dooms its head.
@@ -40,6 +42,7 @@ impl Writer<'_> {
                 }
                 step();
             }
+            self.restore_room()?;
             report = store.check(&mut step)?;
             if report.is_sound() {
                 break;
@@ -65,47 +68,73 @@ impl Writer<'_> {
         }
     }
 
-    fn repair_bucket(&self, id: BucketId, drop_all: bool, scratch: &mut [u8]) -> Result<(), Error> {
-        let store = self.store();
-        let bucket = self.commit.lock_bucket(id)?;
-        let last_cas = store.index.last_cas(id);
-        let places = || store.index.entries(id);
-        let records = places().filter_map(|place| {
-            store.load(place.slot.offset(), scratch).map(|parsed| parsed.record.cas)
-        });
-        let tokens = records.chain([last_cas.load(Relaxed)]).filter(|&cas| cas < EXHAUSTED_CAS);
-        last_cas.store(tokens.max().unwrap_or(0), Relaxed);
-        // A hidden entry is dropped, not uncovered: its key may have been written or deleted since.
-        if let Some(table) = store.index.table(id) {
-            for word in table.live().map(|place| place.word) {
-                let bad = settled(|| {
-                    let (snapshot, place) = (store.log.snapshot(), Place::load(word));
-                    let bad = place.slot.is_live()
-                        && (drop_all
-                            || store.entry_fault(table, place, snapshot, scratch)?.is_err());
-                    Ok(bad.then_some(place))
-                })?;
-                if let Some(place) = bad
-                    && bucket.drop_damaged(place)
-                {
-                    store.log.segment(store.log.segment_of(place.slot.offset())).mark_due();
-                    self.counters().count(Counter::Repairs);
+    /// Frees a segment in each tier that has none.
+    fn restore_room(&self) -> Result<(), Error> {
+        let log = &self.store().log;
+        let Some(cleaner) = self.commit.become_cleaner()? else { return Ok(()) };
+        for &tier in log.tiers() {
+            for _ in 0..MAX_ATTEMPTS {
+                if log.free_segments(tier) > 0 || self.gather_room(&cleaner, tier)?.is_none() {
+                    break;
                 }
             }
         }
-        if store.bucket_fault(id).is_some() {
-            self.commit.packing_tightly(|| self.heal_table(&bucket))?;
-        }
-        store.index.set_population(id, places().count());
-        bucket.remove_orphans()
+        Ok(())
     }
 
-    fn heal_table(&self, bucket: &LockedBucket<'_, '_>) -> Result<(), Error> {
-        match self.making_room(bucket, || bucket.refit()) {
-            Ok(Replacement::Done) => self.counters().count(Counter::Repairs),
-            Err(Failure::Error(error)) => return Err(error),
-            // The next round tries again.
-            _ => {}
+    fn repair_bucket(&self, id: BucketId, drop_all: bool, scratch: &mut [u8]) -> Result<(), Error> {
+        let store = self.store();
+        let before = self.retries.packs_tightly.replace(true);
+        let outcome = self.with_bucket(id, Manner::UNBROKEN, |bucket| {
+            self.repair_counter(bucket, id, scratch)?;
+            self.drop_bad_entries(bucket, id, drop_all, scratch)?;
+            if store.bucket_fault(id).is_some() {
+                bucket.refit_table()?;
+                self.counters().count(Counter::Repairs);
+            }
+            store.index.set_population(id, store.index.entries(id).count());
+            Ok(bucket.remove_orphans()?)
+        });
+        self.retries.packs_tightly.set(before);
+        outcome.map(drop)
+    }
+
+    /// Puts the bucket's counter at or above every token in it.
+    fn repair_counter(
+        &self,
+        bucket: &LockedBucket<'_>,
+        id: BucketId,
+        scratch: &mut [u8],
+    ) -> Result<(), Obstacle> {
+        let store = self.store();
+        let counter = store.index.lock(id).counter();
+        let records = store.index.entries(id).filter_map(|place| {
+            store.load(place.slot.offset(), scratch).map(|parsed| parsed.record.cas)
+        });
+        let highest =
+            records.chain([counter]).filter(|&cas| cas < EXHAUSTED_CAS).max().unwrap_or(0);
+        if highest == counter { Ok(()) } else { bucket.correct_counter(highest) }
+    }
+
+    /// A hidden entry is dropped, not uncovered: its key may have been written or deleted since.
+    fn drop_bad_entries(
+        &self,
+        bucket: &LockedBucket<'_>,
+        id: BucketId,
+        drop_all: bool,
+        scratch: &mut [u8],
+    ) -> Result<(), Abort> {
+        let store = self.store();
+        let Some(table) = store.index.table(id) else { return Ok(()) };
+        for word in table.live().map(|place| place.word) {
+            let (snapshot, place) = (store.log.snapshot(), Place::load(word));
+            if place.slot.is_live()
+                && (drop_all || store.entry_fault(table, place, snapshot, scratch)?.is_err())
+            {
+                bucket.drop_damaged(place, snapshot)?;
+                store.log.segment(store.log.segment_of(place.slot.offset())).mark_due();
+                self.counters().count(Counter::Repairs);
+            }
         }
         Ok(())
     }

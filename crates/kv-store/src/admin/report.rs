@@ -1,6 +1,6 @@
 //! What a check finds.
 
-use crate::{BucketId, SegmentId};
+use crate::{BucketId, SegmentId, Tier};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
@@ -14,6 +14,8 @@ pub enum Problem {
     Bucket { id: BucketId, fault: &'static str },
     #[error("bucket {id}: the entry for offset {offset} {fault}")]
     Entry { id: BucketId, offset: usize, fault: &'static str },
+    #[error("the {0} tier has no free segment, and too little room elsewhere to empty one")]
+    NoRoomToClean(Tier),
 }
 
 #[derive(Clone, Debug, Default)]

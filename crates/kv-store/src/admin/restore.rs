@@ -19,6 +19,7 @@ impl<'a> Writer<'a> {
     /// `flush` is the earlier heap's.
     pub fn into_restorer(self, flush: FlushState) -> Restorer<'a> {
         self.store().header.flush.store(flush.floor(), Relaxed);
+        self.retries.packs_tightly.set(true);
         let writer = Self { commit: self.commit.for_restoring(), ..self };
         Restorer { writer, flush, highest_cas: flush.floor() }
     }
@@ -40,7 +41,7 @@ impl Restorer<'_> {
         } else if value.len() > limit {
             return Err(Error::ValueTooLarge { len: value.len(), limit });
         }
-        writer.put_as_it_was(&key, value, item)
+        writer.put_as_it_was(key, value, item)
     }
 
     pub fn finish(self) {
@@ -48,7 +49,7 @@ impl Restorer<'_> {
         // At random, or restoring one backup twice would issue the same tokens twice.
         let eras = LOST_ERAS + store.superblock.id % LOST_ERAS;
         let last_cas = self.highest_cas.saturating_add(eras << 32);
-        store.bucket_ids().for_each(|id| store.index.last_cas(id).store(last_cas, Relaxed));
+        store.bucket_ids().for_each(|id| store.index.lock(id).reset_counter(last_cas));
         store.header.flush.store(self.flush.0, Relaxed);
         store.finish_maintenance();
     }

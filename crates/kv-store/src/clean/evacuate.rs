@@ -6,7 +6,9 @@
 
 use super::pass::{Blocked, Pass};
 use super::policy::Plan;
-use crate::commit::{Hazard, SlotAccess};
+use super::recover::IDLE_WHEN_SHORT;
+use crate::commit::{Hazard, Obstacle, SlotAccess};
+use crate::error::MAX_ATTEMPTS;
 use crate::index::{BucketId, Place, Slot};
 use crate::log::{Destination, Extent, Form, Stream};
 use crate::lookup::{ChunkName, Found, Manifest, Parsed, settled};
@@ -26,11 +28,22 @@ struct Parent<'p> {
     manifest: Option<Manifest>,
 }
 
-enum Kinship<'p> {
-    Parent(Parent<'p>),
-    /// A chunk whose value may still be being written.
-    Pending,
-    Orphan(ChunkName),
+/// Whether a record needs another look, because a change that we tried did not happen, or because it
+/// was made to the record's head.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Visit {
+    Over,
+    Again,
+}
+
+impl Visit {
+    fn after(change: Result<(), Obstacle>) -> Result<Self, Blocked> {
+        match change {
+            Ok(()) => Ok(Self::Over),
+            Err(Obstacle::Raced) => Ok(Self::Again),
+            Err(obstacle) => Err(obstacle.into()),
+        }
+    }
 }
 
 impl<'p> Pass<'_, 'p> {
@@ -39,7 +52,7 @@ impl<'p> Pass<'_, 'p> {
         let (writer, store) = (self.writer, self.writer.store());
         let (cleaner, victim) = (self.cleaner, self.victim.id);
         let records = store.log.start_of(victim)..store.log.start_of(victim) + extent.fill;
-        let mut scratch = writer.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
+        let mut scratch = writer.retries.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
         if self.plan != Plan::Scan {
             store.skim(records.clone(), &mut scratch, |parsed| {
                 self.visit(&cleaner.enter(parsed.address.bucket), parsed)
@@ -58,31 +71,76 @@ impl<'p> Pass<'_, 'p> {
     /// Keeps, moves or drops one record. The hazard is on its bucket.
     pub fn visit(&mut self, hazard: &Hazard<'_, '_>, parsed: &Parsed<'_>) -> Result<(), Blocked> {
         let store = self.writer.store();
-        let Some(place) = settled(|| store.locate(parsed.address, parsed.record.offset))? else {
-            return Ok(());
-        };
-        let record = Visited { hazard, parsed, place };
-        match self.kinship(&record)? {
-            Kinship::Parent(parent) => self.decide(&record, &parent),
-            Kinship::Pending => {
-                // It may turn out an orphan, so a scan must come back.
-                self.staying.add(0, store.now());
-                self.keep(&record, Slot::heat)
-            }
-            Kinship::Orphan(name) => {
-                hazard.remove_orphan(&name);
-                Ok(())
+        for _ in 0..MAX_ATTEMPTS {
+            let Some(place) = settled(|| store.locate(parsed.address, parsed.record.offset))?
+            else {
+                return Ok(());
+            };
+            let record = Visited { hazard, parsed, place };
+            let visit = match parsed.chunk_name() {
+                None => self.decide(&record, &self.as_parent(&record)?)?,
+                Some(name) => self.visit_chunk(&record, &name)?,
+            };
+            if visit == Visit::Over {
+                return Ok(());
             }
         }
+        Err(Blocked::Held)
     }
 
     #[inline]
-    fn decide(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<(), Blocked> {
+    fn as_parent<'v>(&self, visited: &Visited<'v>) -> Result<Parent<'v>, Error> {
+        let (store, Parsed { record, key_hash, .. }) = (self.writer.store(), *visited.parsed);
+        // Our claim keeps the record in place, so any snapshot will do.
+        let found = || Found { place: visited.place, record, snapshot: store.log.snapshot() };
+        let manifest = match record.form() {
+            Form::Head => Some(settled(|| store.manifest(found(), key_hash))?),
+            _ => None,
+        };
+        Ok(Parent { found: found(), key_hash, manifest })
+    }
+
+    fn visit_chunk(&mut self, record: &Visited<'_>, name: &ChunkName) -> Result<Visit, Blocked> {
+        let (store, parsed) = (self.writer.store(), record.parsed);
+        if let Some((found, manifest)) = settled(|| store.head_of(name))? {
+            let parent = Parent { found, key_hash: manifest.key_hash, manifest: Some(manifest) };
+            return self.decide(record, &parent);
+        }
+        self.remove_orphans(name, parsed.address.bucket);
+        let Some(place) = settled(|| store.locate(parsed.address, parsed.record.offset))? else {
+            return Ok(Visit::Over);
+        };
+        // Its value may still be being written. It may yet turn out an orphan, so a scan must come back.
+        self.staying.add(0, store.now());
+        self.keep(&Visited { place, ..*record }, Slot::heat)
+    }
+
+    /// Removes the headless chunks of this value, unless somebody is still writing it.
+    fn remove_orphans(&self, name: &ChunkName, bucket: BucketId) {
+        let (commit, upload) =
+            (&self.writer.commit, self.writer.store().uploads.find(name.value()));
+        if let Some(upload) = upload
+            && (!matches!(self.plan, Plan::Evict | Plan::Purge)
+                || upload.owner() == Some(commit.owner())
+                || upload.idle_time() < IDLE_WHEN_SHORT)
+        {
+            return;
+        }
+        let Some(bucket) = commit.try_bucket(bucket) else { return };
+        if let Some(upload) = upload {
+            upload.remove();
+        }
+        // What is left is kept for now.
+        let _ = bucket.remove_orphans();
+    }
+
+    #[inline]
+    fn decide(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<Visit, Blocked> {
         let store = self.writer.store();
         let is_young = self.extent.is_some_and(|extent| extent.stream != Stream::Main);
         if store.gone(&parent.found.record, self.cleaner.lasting_flush()).is_some() {
             self.expire(record, parent)
-        } else if matches!(self.plan, Plan::Scan | Plan::Compact) {
+        } else if !matches!(self.plan, Plan::Evict | Plan::Purge) {
             self.keep(record, Slot::heat)
         } else if self.plan == Plan::Evict && parent.found.place.slot.heat() > 0 {
             self.keep(record, |slot| if is_young { 0 } else { slot.heat().saturating_sub(1) })
@@ -96,93 +154,53 @@ impl<'p> Pass<'_, 'p> {
         }
     }
 
-    fn expire(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<(), Blocked> {
+    fn expire(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<Visit, Blocked> {
         let store = self.writer.store();
-        // Outside the victim, a newer value may come to lie at the head's very offset. Dropping
-        // that would be an eviction, so a store leaves the head to its own segment's scan.
+        // A 0.1 client knows no pins, so outside the victim it may put a newer value at the head's
+        // very offset. Dropping that would be an eviction, so a store leaves the head to its own scan.
         let home = store.log.segment_of(parent.found.record.offset);
         if home != self.victim.id && !store.evicts() {
             store.log.segment(home).mark_due();
             return self.keep(record, Slot::heat);
         }
-        if record.hazard.expire(&parent.found) {
-            self.after_drop(record, parent, [Counter::Reclaimed, Counter::ExpiredUnfetched]);
-        }
-        self.settle_chunk(record)
+        let dropped = record.hazard.expire(&parent.found);
+        self.after_drop(dropped, record, parent, [Counter::Reclaimed, Counter::ExpiredUnfetched])
     }
 
     #[inline]
-    fn evict(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<(), Blocked> {
-        let clock = self.ghost_clock.wrapping_add(self.ghosts_made);
-        if record.hazard.evict(&parent.found, parent.key_hash, clock)? {
-            self.ghosts_made += 1;
-            self.after_drop(record, parent, [Counter::Evictions, Counter::EvictedUnfetched]);
+    fn evict(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<Visit, Blocked> {
+        let dropped = record.hazard.evict(&parent.found, parent.key_hash, self.ghost_ages.take());
+        if let Err(Obstacle::JournalFull { bytes }) = dropped {
+            self.writer.commit.await_journal(bytes)?;
+            return Ok(Visit::Again);
         }
-        self.settle_chunk(record)
+        self.after_drop(dropped, record, parent, [Counter::Evictions, Counter::EvictedUnfetched])
     }
 
     #[inline]
-    fn after_drop(&self, record: &Visited<'_>, item: &Parent<'_>, [all, unfetched]: [Counter; 2]) {
+    fn after_drop(
+        &self,
+        dropped: Result<(), Obstacle>,
+        record: &Visited<'_>,
+        item: &Parent<'_>,
+        [all, unfetched]: [Counter; 2],
+    ) -> Result<Visit, Blocked> {
+        if Visit::after(dropped)? == Visit::Again {
+            return Ok(Visit::Again);
+        }
         self.writer.counters().count(all);
         self.writer.counters().add(unfetched, (!item.found.place.slot.fetched()).into());
-        if let Some(manifest) = &item.manifest {
-            record.hazard.remove_chunks(manifest);
-        }
-    }
-
-    /// A writer may have amended the head just before we dropped it, and so kept the chunks.
-    #[inline]
-    fn settle_chunk(&mut self, record: &Visited<'_>) -> Result<(), Blocked> {
-        let (store, parsed) = (self.writer.store(), record.parsed);
-        let Some(name) = parsed.chunk_name() else { return Ok(()) };
-        let Some(place) = settled(|| store.locate(parsed.address, parsed.record.offset))? else {
-            return Ok(());
-        };
-        if settled(|| store.head_of(&name))?.is_some() {
-            return self.keep(&Visited { place, ..*record }, Slot::heat);
-        }
-        record.hazard.remove_orphan(&name);
-        Ok(())
-    }
-
-    #[inline]
-    fn kinship<'v>(&self, visited: &Visited<'v>) -> Result<Kinship<'v>, Error>
-    where
-        'p: 'v,
-    {
-        let (store, Parsed { record, key_hash, .. }) = (self.writer.store(), *visited.parsed);
-        if let Some(name) = visited.parsed.chunk_name() {
-            return self.kinship_of_chunk(name, visited.parsed.address.bucket);
-        }
-        let found = || Found { place: visited.place, record, snapshot: store.log.snapshot() };
-        let manifest = match record.form() {
-            Form::Head => Some(settled(|| store.manifest(found(), key_hash))?),
-            _ => None,
-        };
-        Ok(Kinship::Parent(Parent { found: found(), key_hash, manifest }))
-    }
-
-    fn kinship_of_chunk(&self, name: ChunkName, bucket: BucketId) -> Result<Kinship<'p>, Error> {
-        let store = self.writer.store();
-        let mut head = settled(|| store.head_of(&name))?;
-        if head.is_none() {
-            if store.index.lock(bucket).holder().is_some_and(|owner| !store.liveness.is_dead(owner))
-            {
-                return Ok(Kinship::Pending);
-            }
-            // Its writer has finished, but perhaps only just now.
-            head = settled(|| store.head_of(&name))?;
-        }
-        let Some((found, manifest)) = head else { return Ok(Kinship::Orphan(name)) };
-        Ok(Kinship::Parent(Parent { found, key_hash: manifest.key_hash, manifest: Some(manifest) }))
+        let Some(manifest) = &item.manifest else { return Ok(Visit::Over) };
+        record.hazard.remove_chunks(manifest);
+        Ok(Visit::Again)
     }
 
     /// `heat` says how much of its heat the record is left with.
     #[inline]
-    fn keep(&mut self, record: &Visited<'_>, heat: impl Fn(Slot) -> u64) -> Result<(), Blocked> {
+    fn keep(&mut self, record: &Visited<'_>, heat: impl Fn(Slot) -> u64) -> Result<Visit, Blocked> {
         if self.plan == Plan::Scan {
             self.staying.add(record.parsed.bytes.len(), record.parsed.record.expires());
-            return Ok(());
+            return Ok(Visit::Over);
         }
         self.move_to(Destination { tier: self.tier, stream: self.survivors_stream() }, record, heat)
     }
@@ -193,13 +211,14 @@ impl<'p> Pass<'_, 'p> {
         to: Destination,
         record: &Visited<'_>,
         heat: impl Fn(Slot) -> u64,
-    ) -> Result<(), Blocked> {
+    ) -> Result<Visit, Blocked> {
         let size = record.parsed.bytes.len();
         let lane = self.room_for(to, size)?;
-        if record.hazard.move_record(record.place, record.parsed, lane, heat) {
+        let moved = record.hazard.move_record(record.place, record.parsed, lane, heat);
+        self.moved_bytes += size;
+        if moved.is_ok() {
             self.moved_out_bytes += size;
         }
-        self.moved_bytes += size;
-        Ok(())
+        Visit::after(moved)
     }
 }

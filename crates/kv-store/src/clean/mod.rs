@@ -6,10 +6,10 @@
 
 mod calendar;
 mod evacuate;
+mod gather;
 mod pass;
 mod policy;
 mod recover;
-mod rehome;
 mod room;
 mod round;
 mod salvage;

@@ -4,8 +4,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::calendar::Calendar;
 use super::policy::Plan;
-use crate::commit::Cleaner;
+use crate::commit::{Cleaner, Obstacle};
 use crate::crash::{self, Point};
+use crate::index::GhostAges;
 use crate::log::{Appender, Claim, Destination, Extent, SegmentId, State, Stream};
 use crate::{Counter, Error, Tier, Writer};
 
@@ -14,7 +15,7 @@ use crate::{Counter, Error, Tier, Writer};
 pub(super) enum Blocked {
     /// There is no free segment for the survivors.
     NoSpare,
-    /// Somebody else is using one of its tables.
+    /// Somebody else is using one of its tables, or all the lanes for its survivors.
     Held,
     Failed(Error),
 }
@@ -25,9 +26,15 @@ impl From<Error> for Blocked {
     }
 }
 
+impl From<Obstacle> for Blocked {
+    fn from(obstacle: Obstacle) -> Self {
+        if obstacle == Obstacle::Retired { Self::Failed(Error::Retired) } else { Self::Held }
+    }
+}
+
 pub(super) struct Pass<'w, 'p> {
     pub writer: &'w Writer<'p>,
-    pub cleaner: &'w Cleaner<'w, 'p>,
+    pub cleaner: &'w Cleaner<'p>,
     pub victim: Claim<'p>,
     /// `None` if it is damaged.
     pub extent: Option<Extent>,
@@ -36,8 +43,7 @@ pub(super) struct Pass<'w, 'p> {
     pub tier: Tier,
     /// Whether what the plan does not keep goes to the slow tier.
     pub demotes: bool,
-    pub ghost_clock: u64,
-    pub ghosts_made: u64,
+    pub ghost_ages: GhostAges<'p>,
     /// What stays in the victim.
     pub staying: Calendar,
     pub moved_bytes: usize,
@@ -46,15 +52,14 @@ pub(super) struct Pass<'w, 'p> {
     /// The flush era at the start.
     era: u32,
     /// By tier.
-    lanes: [Option<Appender<'p>>; 2],
-    spares: [Option<Claim<'p>>; 2],
+    pub lanes: [Option<Appender<'p>>; 2],
 }
 
 impl<'a> Writer<'a> {
     /// `None` if another cleaner has claimed the segment.
     pub(super) fn begin_pass<'w>(
         &'w self,
-        cleaner: &'w Cleaner<'w, 'a>,
+        cleaner: &'w Cleaner<'a>,
         id: SegmentId,
         plan: Plan,
         demotes: bool,
@@ -69,8 +74,7 @@ impl<'a> Writer<'a> {
             victim,
             extent: store.log.extent(id),
             plan,
-            ghost_clock: store.index.ghosts().clock(),
-            ghosts_made: 0,
+            ghost_ages: store.index.ghosts().ages(),
             staying: Calendar::new(store.now()),
             moved_bytes: 0,
             moved_out_bytes: 0,
@@ -78,7 +82,6 @@ impl<'a> Writer<'a> {
             demotes,
             era,
             lanes: [None, None],
-            spares: [None, None],
         })
     }
 }
@@ -92,12 +95,12 @@ impl<'p> Pass<'_, 'p> {
             } else {
                 self.survivors_stream()
             };
-            self.secure_room(Destination { tier: self.tier, stream }, extent)?;
+            self.check_room(Destination { tier: self.tier, stream }, extent)?;
         }
         if self.demotes {
             let stream =
                 if extent.stream == Stream::Main { Stream::Main } else { Stream::Probation };
-            self.secure_room(Destination { tier: Tier::Slow, stream }, extent)?;
+            self.check_room(Destination { tier: Tier::Slow, stream }, extent)?;
         }
         match extent.stream {
             Stream::Index => self.move_tables(),
@@ -107,27 +110,40 @@ impl<'p> Pass<'_, 'p> {
     }
 
     /// Frees the victim, or else records what is left in it. Returns how many bytes were moved.
-    pub fn finish(self, completed: bool) -> usize {
-        let Self { writer, victim, staying, moved_bytes, lanes, spares, .. } = self;
-        let (store, segment) = (writer.store(), writer.store().log.segment(victim.id));
-        drop((lanes, spares));
-        store.log.add_dead(store.log.start_of(victim.id), self.moved_out_bytes);
-        writer.counters().add(Counter::BytesMoved, moved_bytes as i64);
-        if self.ghosts_made > 0 {
-            // As in S3-FIFO, there are about as many ghosts as the main queue has items.
-            let items = (store.total(Counter::Items) as i64).max(0) as u64;
-            store.index.ghosts().advance(self.ghosts_made, items - items / 10);
-        }
-        if completed && staying.bytes() == 0 {
-            writer.counters().count(Counter::SegmentsCleaned);
-            writer.commit.free_segment(victim);
-        } else if let (true, Some(extent)) = (completed, self.extent) {
-            store.log.raise_dead(victim.id, extent.fill.saturating_sub(staying.bytes()));
+    pub fn finish(mut self, completed: bool) -> usize {
+        self.lanes = [None, None];
+        self.settle_accounts();
+        let Self { writer, victim, staying, moved_bytes, .. } = self;
+        let (store, id) = (writer.store(), victim.id);
+        if completed && let Some(extent) = self.extent {
+            let segment = store.log.segment(id);
+            store.log.raise_dead(id, extent.fill.saturating_sub(staying.bytes()));
             segment.due.store(staying.next_due(), Relaxed);
             segment.era.store(self.era, Relaxed);
             segment.counted_at.store(store.header.outages.load(Relaxed) as u32, Relaxed);
         }
+        if completed && staying.bytes() == 0 {
+            match writer.commit.free_segment(victim) {
+                true => writer.counters().count(Counter::SegmentsCleaned),
+                false => store.rest(id),
+            }
+        }
         moved_bytes
+    }
+
+    /// Publishes what has been counted along the way.
+    pub fn settle_accounts(&mut self) {
+        let (writer, store) = (self.writer, self.writer.store());
+        store.log.add_dead(
+            store.log.start_of(self.victim.id),
+            std::mem::take(&mut self.moved_out_bytes),
+        );
+        writer.counters().add(Counter::BytesMoved, self.moved_bytes as i64);
+        if self.ghost_ages.has_been_used() {
+            // As in S3-FIFO, there are about as many ghosts as the main queue has items.
+            let items = (store.total(Counter::Items) as i64).max(0) as u64;
+            store.index.ghosts().set_window(items - items / 10);
+        }
     }
 
     /// Where this victim's surviving records go.
@@ -143,24 +159,24 @@ impl<'p> Pass<'_, 'p> {
         }
     }
 
-    /// Takes a spare before starting, or several cleaners could each get stuck half way.
-    fn secure_room(&mut self, to: Destination, extent: Extent) -> Result<(), Blocked> {
-        let live = self.writer.store().log.live_bytes(self.victim.id, extent);
+    /// Refuses to start what cannot be finished, since that would only use up the last room. It takes
+    /// no segment in advance, which a stopped cleaner would keep.
+    fn check_room(&mut self, to: Destination, extent: Extent) -> Result<(), Blocked> {
+        let log = &self.writer.store().log;
+        let live = log.live_bytes(self.victim.id, extent);
         if live == 0 {
             return Ok(());
         }
-        let lane = self.lanes[to.tier as usize].insert(self.writer.commit.lock_lane(to)?);
-        if lane.room() < live {
-            self.spares[to.tier as usize] = Some(self.claim_spare(to.tier)?);
+        let room = self.lanes[to.tier as usize].insert(self.writer.commit.lock_lane(to)?).room();
+        if room < live && log.free_segments(to.tier) <= self.segments_to_leave(to.tier) {
+            return Err(Blocked::NoSpare);
         }
         Ok(())
     }
 
     /// A tier's reserve is for its own cleaning.
-    fn claim_spare(&self, tier: Tier) -> Result<Claim<'p>, Blocked> {
-        let store = self.writer.store();
-        let leave = if tier == self.tier { 0 } else { store.log.reserved_segments(tier) };
-        store.log.claim_free(tier, self.writer.commit.owner(), leave).ok_or(Blocked::NoSpare)
+    fn segments_to_leave(&self, tier: Tier) -> usize {
+        if tier == self.tier { 0 } else { self.writer.store().log.reserved_segments(tier) }
     }
 
     /// A locked lane with room for `bytes`.
@@ -183,8 +199,8 @@ impl<'p> Pass<'_, 'p> {
         let held = self.lanes[tier as usize].take().filter(|lane| lane.destination() == to);
         let mut lane = held.map_or_else(|| commit.lock_lane(to), Ok)?;
         if lane.room() < bytes {
-            let spare =
-                self.spares[tier as usize].take().map_or_else(|| self.claim_spare(tier), Ok)?;
+            let spare = store.log.claim_free(tier, commit.owner(), self.segments_to_leave(tier));
+            let spare = spare.ok_or(Blocked::NoSpare)?;
             // Compaction must not send young records to the back of their queue.
             let keeps_age = to.stream == Stream::Probation && tier == self.tier && store.evicts();
             let born = keeps_age.then(|| store.log.segment(self.victim.id).born.load(Relaxed));

@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use kv_heap::{Owner, host};
 
-use crate::log::{Extent, NEVER, SegmentId, State, Stream, is_overflow_lane};
+use crate::log::{Extent, NEVER, SegmentId, State, Stream};
 use crate::{Store, Tier};
 
 /// In a larger heap, each choice is made within a window of this many segments.
@@ -31,6 +31,8 @@ pub(super) enum Plan {
     /// Drop what has expired, and move nothing.
     Scan,
     Compact,
+    /// Move all that is asked for to one stream, for `gather.rs`.
+    Gather,
     /// Keep only what is hot.
     Evict,
     /// Keep only what cannot be dropped.
@@ -110,6 +112,13 @@ impl Store {
             let segment = self.log.segment(id);
             let lane = match segment.state() {
                 State::Sealed => None,
+                // Its holder may be stopped, and a dead one's lane is freed by the next sweep.
+                State::Open(lane) if self.log.is_lane_held(lane) => {
+                    let is_due =
+                        segment.due.load(Relaxed) != NEVER || segment.era.load(Relaxed) != era;
+                    choice.busy |= need > Need::None || is_due;
+                    continue;
+                }
                 State::Open(lane) => Some(lane),
                 State::Claimed(owner) => {
                     (choice.busy, choice.claimant) = (true, Some(owner));
@@ -142,10 +151,10 @@ impl Store {
             let worth_compacting = |gain: usize| gain >= self.least_gain(extent, need, may_evict);
             if let Some(lane) = lane {
                 let idle = opened.wrapping_sub(segment.opened_at.load(Relaxed)) > stale_age;
-                if idle && (extent.stream == Stream::Young || is_overflow_lane(lane)) {
+                if idle && (extent.stream == Stream::Young || self.log.is_lane_surplus(lane)) {
                     return Some(scan);
                 } else if need >= Need::Now
-                    && (worth_compacting(extent.fill - live) || is_overflow_lane(lane))
+                    && (worth_compacting(extent.fill - live) || self.log.is_lane_surplus(lane))
                 {
                     last_resort = Some(scan);
                 }

@@ -4,123 +4,117 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use kv_heap::Snapshot;
-use kv_heap::host::{self, Stopwatch};
+use kv_heap::host::{self, OwnTime};
 
 use super::CleanOutcome;
 use super::policy::Need;
-use crate::commit::{Failure, LockedBucket};
-use crate::error::MAX_ATTEMPTS;
 use crate::{Counter, Error, Store, Tier, Writer};
 
 /// After copying this much for next to no gain, a writer stops sparing hot items.
 const FUTILE_BYTES: usize = 32 << 20;
-/// How long a cache waits for other cleaners before it evicts without a spare segment.
-const STALL: Duration = Duration::from_millis(5);
-/// How long a full store waits for a segment that no cleaner is working on. What blocks it may be
-/// the writer's own bucket.
+/// How long a writer waits for other cleaners before it does without a free segment.
+const STALL: Duration = Duration::from_micros(400);
+/// How long a full store waits for room that somebody else may be about to make.
 const LAST_HOPE: Duration = Duration::from_millis(100);
+/// Healthy cleaners may be waiting for a CPU, so a short lock timeout does not apply to them.
+const CLEANER_WAIT: Duration = Duration::from_secs(1);
+/// No write cleans for longer, whatever it meets, unless its lock timeout is longer still.
+const LONGEST_EFFORT: Duration = Duration::from_secs(3);
 /// How long the bookkeeper may take to notice that a heap needs a larger budget.
 const NOTICE: Duration = Duration::from_millis(80);
-const PAUSE: Duration = Duration::from_micros(50);
+const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
+const LONGEST_PAUSE: Duration = Duration::from_millis(4);
+/// While a writer waits, it looks this often for what the dead hold.
+const RECOVERY_PERIOD: Duration = Duration::from_millis(20);
 
 /// What one write has spent on making room.
 pub(crate) struct Effort {
-    rounds: usize,
+    time: OwnTime,
     futile_bytes: usize,
-    recovered: bool,
-    /// When a segment was last seen to be freed, by anyone.
-    progress: (Snapshot, Option<Stopwatch>),
-    /// Why cleaning gave up, if it has.
-    failure: Option<Error>,
+    recovered_at: Option<Duration>,
+    pause: Duration,
+    /// The epoch when we last looked, and since when we have been waiting for it to change.
+    stall: (Snapshot, Option<Duration>),
 }
 
 impl Effort {
-    fn new(store: &Store) -> Self {
-        let progress = (store.log.snapshot(), None);
-        Self { rounds: 0, futile_bytes: 0, recovered: false, progress, failure: None }
+    pub fn new(store: &Store) -> Self {
+        let (time, stall) = (OwnTime::start(), (store.log.snapshot(), None));
+        Self { time, futile_bytes: 0, recovered_at: None, pause: SHORTEST_PAUSE, stall }
     }
 
-    #[inline]
-    pub fn has_failed(&self) -> bool {
-        self.failure.is_some()
-    }
-
-    fn stalled_for(&mut self, store: &Store) -> Duration {
+    /// For how long nobody has freed a segment.
+    fn stalled_for(&mut self, store: &Store, now: Duration) -> Duration {
         let epoch = store.log.snapshot();
-        if self.progress.0 != epoch {
-            self.progress = (epoch, None);
+        if self.stall.0 != epoch {
+            self.stall = (epoch, None);
         }
-        self.progress.1.map_or(Duration::ZERO, |since| since.elapsed())
+        self.stall.1.map_or(Duration::ZERO, |since| now - since)
+    }
+
+    /// The pauses grow, so that a crowd of waiters leaves the CPU to those that it waits for.
+    fn wait(&mut self, now: Duration) {
+        self.stall.1.get_or_insert(now);
+        host::sleep(self.pause);
+        self.pause = LONGEST_PAUSE.min(2 * self.pause);
     }
 }
 
 impl Writer<'_> {
-    /// For a writer that found no room. It is to try again afterwards, and to pass the same `effort`
-    /// next time. Once cleaning [has failed](Effort::has_failed), one more attempt is left.
-    #[cold]
-    pub(crate) fn make_room(&self, tier: Tier, effort: &mut Option<Effort>) -> Result<(), Error> {
-        let effort = effort.get_or_insert_with(|| Effort::new(self.store()));
-        if let Some(error) = effort.failure {
-            return Err(error);
-        }
-        effort.failure = self.clean_for_room(tier, effort).err();
-        Ok(())
-    }
-
-    /// Cleans as often as `step` needs it, while the bucket stays locked.
-    pub(crate) fn making_room<T>(
-        &self,
-        bucket: &LockedBucket<'_, '_>,
-        step: impl Fn() -> Result<T, Failure>,
-    ) -> Result<T, Failure> {
-        let mut effort = None;
-        loop {
-            bucket.set_last_resort(effort.as_ref().is_some_and(Effort::has_failed));
-            match step() {
-                Err(Failure::NoRoom(tier)) => self.make_room(tier, &mut effort)?,
-                result => return result,
-            }
-        }
-    }
-
-    fn clean_for_room(&self, tier: Tier, effort: &mut Effort) -> Result<(), Error> {
-        let (store, geometry) = (self.store(), &self.store().geometry);
-        effort.rounds += 1;
-        if effort.futile_bytes > FUTILE_BYTES + geometry.total_bytes() {
+    /// One round for a writer that found no free segment. It is called until one is free.
+    pub(crate) fn make_room(&self, tier: Tier, effort: &mut Effort) -> Result<(), Error> {
+        let (store, now) = (self.store(), effort.time.tick());
+        if effort.futile_bytes > FUTILE_BYTES + store.geometry.total_bytes() {
             return Err(Error::OutOfMemory);
-        } else if effort.rounds > 100 * MAX_ATTEMPTS {
-            return Err(Error::Contended);
+        } else if now > LONGEST_EFFORT.max(self.commit.lock_timeout().saturating_mul(2)) {
+            return Err(if store.evicts() { Error::Contended } else { Error::OutOfMemory });
         }
-        let stalled = effort.stalled_for(store);
-        let desperate = effort.futile_bytes > FUTILE_BYTES || stalled > STALL;
-        let may_grow = || self.may_yet_grow(tier, stalled);
-        match self.relieve(tier, if desperate { Need::Desperate } else { Need::Now })? {
+        let stalled = effort.stalled_for(store, now);
+        let is_desperate = effort.futile_bytes > FUTILE_BYTES || stalled > STALL;
+        match self.relieve(tier, if is_desperate { Need::Desperate } else { Need::Now })? {
             CleanOutcome::Done { moved_bytes } => {
                 self.counters().count(Counter::DirectReclaims);
-                if moved_bytes > geometry.capacity() / 8 * 7 {
+                if moved_bytes > store.geometry.capacity() / 8 * 7 {
                     effort.futile_bytes += moved_bytes;
                 }
             }
             // What is missing may be in the hands of the dead.
-            _ if !std::mem::replace(&mut effort.recovered, true) => self.recover_segments(),
-            CleanOutcome::Idle { .. }
-                if store.log.free_segments(tier) > store.log.reserved_segments(tier) => {}
-            CleanOutcome::Idle { .. } if !may_grow() => return Err(Error::OutOfMemory),
-            CleanOutcome::Blocked { by: None }
-                if stalled > LAST_HOPE && !store.evicts() && !may_grow() =>
-            {
-                return Err(Error::OutOfMemory);
+            _ if effort.recovered_at.is_none_or(|then| now - then > RECOVERY_PERIOD) => {
+                effort.recovered_at = Some(now);
+                self.recover_room();
             }
-            CleanOutcome::Blocked { by } if stalled > self.commit.lock_timeout().max(2 * STALL) => {
-                return Err(by.map_or(Error::OutOfMemory, |owner| self.commit.timed_out(owner)));
-            }
-            CleanOutcome::Idle { .. } | CleanOutcome::Blocked { .. } => {
-                effort.progress.1.get_or_insert_with(Stopwatch::start);
-                effort.recovered = !effort.rounds.is_multiple_of(16);
-                host::sleep(PAUSE);
+            _ if store.log.free_segments(tier) > store.log.reserved_segments(tier) => {}
+            outcome => {
+                self.check_hope(tier, outcome, stalled)?;
+                effort.wait(now);
             }
         }
         Ok(())
+    }
+
+    /// Fails if waiting any longer for others is pointless.
+    fn check_hope(
+        &self,
+        tier: Tier,
+        outcome: CleanOutcome,
+        stalled: Duration,
+    ) -> Result<(), Error> {
+        let (store, timeout) = (self.store(), self.commit.lock_timeout());
+        if self.may_yet_grow(tier, stalled) {
+            return Ok(());
+        }
+        match outcome {
+            CleanOutcome::Blocked { by: Some(holder) } => {
+                let timeout =
+                    timeout.max(if holder.is_legacy() { 2 * STALL } else { CLEANER_WAIT });
+                if stalled > timeout { Err(self.commit.timed_out(holder)) } else { Ok(()) }
+            }
+            CleanOutcome::Blocked { by: None } => {
+                let longest = if store.evicts() { timeout.max(CLEANER_WAIT) } else { LAST_HOPE };
+                if stalled > longest { Err(Error::OutOfMemory) } else { Ok(()) }
+            }
+            _ => Err(Error::OutOfMemory),
+        }
     }
 
     /// Whether a writer that has `waited` for a full heap to grow should go on waiting.

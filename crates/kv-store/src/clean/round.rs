@@ -86,10 +86,15 @@ impl<'a> Writer<'a> {
             store.recount_some_tables();
         }
         let choice = store.choose_task(tier, need, demotes || store.evicts());
-        let blocked = CleanOutcome::Blocked { by: choice.claimant };
+        // A newer claimant holds up nothing but its own segment, so there is no point in naming it.
+        let blocked =
+            CleanOutcome::Blocked { by: choice.claimant.filter(|owner| owner.is_legacy()) };
         Ok(match choice.task {
             Some(Task::Clean(id, plan)) => {
-                self.clean_segment(&cleaner, id, plan, demotes)?.unwrap_or(blocked)
+                match self.clean_segment(&cleaner, id, plan, demotes)? {
+                    Some(outcome) => outcome,
+                    None => self.clean_without_reserve(&cleaner, tier, need)?.unwrap_or(blocked),
+                }
             }
             Some(Task::Seal(id, lane)) => {
                 if !self.commit.try_lane(lane).is_some_and(|lane| lane.seal_early(id)) {
@@ -105,10 +110,25 @@ impl<'a> Writer<'a> {
         })
     }
 
+    /// A cache has no need of this, since it can drop a whole segment. A waiting writer first gives
+    /// other cleaners a moment in which to free one.
+    fn clean_without_reserve(
+        &self,
+        cleaner: &Cleaner<'a>,
+        tier: Tier,
+        need: Need,
+    ) -> Result<Option<CleanOutcome>, Error> {
+        let store = self.store();
+        if store.evicts() || need == Need::Now || store.log.free_segments(tier) > 0 {
+            return Ok(None);
+        }
+        Ok(self.gather_room(cleaner, tier)?.map(|moved_bytes| CleanOutcome::Done { moved_bytes }))
+    }
+
     /// `None` if it was blocked.
     fn clean_segment(
         &self,
-        cleaner: &Cleaner<'_, 'a>,
+        cleaner: &Cleaner<'a>,
         id: SegmentId,
         plan: Plan,
         demotes: bool,
@@ -116,6 +136,10 @@ impl<'a> Writer<'a> {
         let demotes = demotes && matches!(plan, Plan::Evict | Plan::Purge);
         if self.store().log.extent(id).is_none() {
             self.regain_spare(cleaner, id);
+        }
+        if plan != Plan::Scan && self.store().is_pinned(id) {
+            self.store().rest(id);
+            return Ok(Some(CleanOutcome::Done { moved_bytes: 0 }));
         }
         // Another cleaner was faster, so there is something else to do.
         let Some(mut pass) = self.begin_pass(cleaner, id, plan, demotes) else {
@@ -152,7 +176,8 @@ impl Store {
             && self.total(Counter::Items) as i64 > (self.held_bytes() / FAST_BYTES_PER_ITEM) as i64
     }
 
-    fn rest(&self, id: SegmentId) {
+    /// Has cleaners leave the segment alone for a while.
+    pub(super) fn rest(&self, id: SegmentId) {
         self.log.segment(id).rest_until.store(host::coarse_millis() + REST_MILLIS, Relaxed);
     }
 }

@@ -1,11 +1,15 @@
 //! Emptying a damaged segment. It cannot be read in order, so the index is searched instead.
 
+use kv_heap::Snapshot;
+
 use super::calendar::Calendar;
 use super::pass::{Blocked, Pass};
 use super::policy::Plan;
-use crate::commit::Cleaner;
+use crate::commit::{Cleaner, Obstacle};
+use crate::error::Raced;
 use crate::index::{BucketId, Place};
 use crate::log::{SegmentId, State};
+use crate::lookup::settled;
 use crate::{Counter, Error, Store, Tier, Writer};
 
 /// How many segments one walk of the index covers. Clients must not allocate, so it is on the stack.
@@ -19,7 +23,7 @@ impl Pass<'_, '_> {
             self.plan = Plan::Compact;
         }
         self.staying = Calendar::new(store.now());
-        let mut scratch = writer.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
+        let mut scratch = writer.retries.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
         for bucket in store.bucket_ids() {
             self.salvage_bucket(bucket, &mut scratch)?;
         }
@@ -29,20 +33,31 @@ impl Pass<'_, '_> {
     fn salvage_bucket(&mut self, bucket: BucketId, scratch: &mut [u8]) -> Result<(), Blocked> {
         let store = self.writer.store();
         let hazard = self.cleaner.enter(bucket);
-        let victim = self.victim.id;
-        let in_victim = |place: &Place<'_>| store.log.segment_of(place.slot.offset()) == victim;
-        for place in store.index.entries(bucket).filter(in_victim) {
-            let record = store.load(place.slot.offset(), scratch);
-            if let Some(parsed) = record.filter(|parsed| parsed.address.bucket == bucket) {
+        let mut tried = None;
+        // Each turn takes one entry out of the victim, unless somebody interferes.
+        for _ in 0..store.geometry.segment_bytes() {
+            let Some((place, snapshot)) = settled(|| store.entry_in(bucket, self.victim.id))?
+            else {
+                return Ok(());
+            };
+            let offset = place.slot.offset();
+            // Whatever the last turn could not move is lost.
+            if tried.replace(offset) == Some(offset) {
+                match hazard.drop_lost(place, snapshot) {
+                    Ok(()) | Err(Obstacle::Raced) => continue,
+                    Err(obstacle) => return Err(obstacle.into()),
+                }
+            }
+            if let Some(parsed) =
+                store.load(offset, scratch).filter(|parsed| parsed.address.bucket == bucket)
+            {
                 match self.visit(&hazard, &parsed) {
                     Err(Blocked::NoSpare) if store.evicts() => {}
                     other => other?,
                 }
             }
-            // Whatever has not been moved by now is lost.
-            hazard.drop_lost(place);
         }
-        Ok(())
+        Err(Blocked::Held)
     }
 }
 
@@ -61,7 +76,7 @@ impl<'a> Writer<'a> {
 
     /// The damage may have hit the descriptors of all the free segments in `victim`'s tier.
     #[cold]
-    pub(super) fn regain_spare(&self, cleaner: &Cleaner<'_, 'a>, victim: SegmentId) {
+    pub(super) fn regain_spare(&self, cleaner: &Cleaner<'a>, victim: SegmentId) {
         let (store, tier) =
             (self.store(), self.store().log.tier_at(self.store().log.start_of(victim)));
         if store.log.free_segments(tier) == 0
@@ -71,7 +86,7 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn salvage_sealed(&self, cleaner: &Cleaner<'_, 'a>, id: SegmentId) -> bool {
+    fn salvage_sealed(&self, cleaner: &Cleaner<'a>, id: SegmentId) -> bool {
         let Some(mut pass) = self.begin_pass(cleaner, id, Plan::Compact, false) else {
             return false;
         };
@@ -82,6 +97,21 @@ impl<'a> Writer<'a> {
 }
 
 impl Store {
+    /// The bucket's first entry that refers to the segment.
+    fn entry_in(
+        &self,
+        bucket: BucketId,
+        id: SegmentId,
+    ) -> Result<Option<(Place<'_>, Snapshot)>, Raced> {
+        let snapshot = self.log.snapshot();
+        let Some(table) = self.index.table(bucket) else { return Ok(None) };
+        let place = table.live().find(|place| self.log.segment_of(place.slot.offset()) == id);
+        if !self.log.has_future_stamp(self.log.segment_of(table.offset)) {
+            self.log.confirm(snapshot, table.offset)?;
+        }
+        Ok(place.map(|place| (place, snapshot)))
+    }
+
     /// A hint: one with a damaged extent, to which nothing in the index refers.
     fn empty_damaged_segment(&self, tier: Tier) -> Option<SegmentId> {
         let numbers = self.geometry.segments_of(tier);

@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::pass::{Blocked, Pass};
 use super::policy::Plan;
 use crate::Store;
-use crate::commit::Replacement;
 use crate::format::LINE_BYTES;
 use crate::index::{BucketId, Table};
 use crate::log::{Destination, SegmentId, State, Stream};
@@ -39,9 +38,7 @@ impl Pass<'_, '_> {
         let lines = store.index.sizing().lines_after_move(table.len(), table.count_live());
         let lane = self
             .room_for(Destination { tier: self.tier, stream: Stream::Index }, lines * LINE_BYTES)?;
-        if locked.replace_table(lines, lane) != Replacement::Done {
-            return Err(Blocked::Held);
-        }
+        locked.replace_table(lines, lane)?;
         self.moved_bytes += lines * LINE_BYTES;
         Ok(())
     }

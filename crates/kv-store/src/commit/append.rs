@@ -2,18 +2,19 @@
 
 use std::ops::Range;
 
-use super::{Committer, Failure};
+use super::{Committer, Obstacle};
 use crate::crash::{self, Point};
 use crate::log::{Appender, Claim, Destination, Draft, SegmentId, Stream, Tier};
 use crate::{Counter, Error, Store};
 
+/// How many lanes' holders a writer asks about before it opens one more lane.
+const LIKELY_DEAD: usize = 8;
+
 impl<'a> Committer<'a> {
     #[inline(always)]
-    pub fn lock_lane(&self, to: Destination) -> Result<Appender<'a>, Error> {
-        match self.store.log.lock_lane(to, self.lane_choice(), self.owner, self.time_to_wait()) {
-            Ok(lane) => Ok(self.counting_repair(lane)),
-            Err(refusal) => Err(self.refused(refusal)),
-        }
+    pub fn lock_lane(&self, to: Destination) -> Result<Appender<'a>, Obstacle> {
+        let lane = self.store.log.lock_lane(to, self.counters.lane_hint(), self.owner);
+        lane.map(|lane| self.counting_repair(lane)).ok_or(Obstacle::NoLane(to))
     }
 
     /// Locks one particular lane, if it is free or its holder is dead.
@@ -29,43 +30,59 @@ impl<'a> Committer<'a> {
         lane
     }
 
-    /// Locks a lane that has room for `bytes`. A `last_resort` is for when cleaning has failed.
+    /// Looks at up to `most` held lanes, and frees those whose holders are dead. False if none was.
+    pub fn recover_lanes(&self, most: usize) -> bool {
+        let held = self.store.log.lane_holders().take(most);
+        let recovered = held.filter_map(|(number, _)| self.try_lane(number));
+        recovered.filter(Appender::is_inherited).count() > 0
+    }
+
+    /// Locks a lane that has room for `bytes`. With `leftovers`, a new record may also go where
+    /// compaction has won less than a whole segment.
     #[inline(always)]
     pub(super) fn lane_with_room(
         &self,
         to: Destination,
         bytes: usize,
-        last_resort: bool,
-    ) -> Result<Appender<'a>, Failure> {
+        leftovers: bool,
+    ) -> Result<Appender<'a>, Obstacle> {
         let lane = self.lock_lane(to)?;
-        if lane.serves_writer(bytes) { Ok(lane) } else { self.extend(lane, bytes, last_resort) }
-    }
-
-    #[cold]
-    fn extend(
-        &self,
-        mut lane: Appender<'a>,
-        bytes: usize,
-        last_resort: bool,
-    ) -> Result<Appender<'a>, Failure> {
-        let (log, Destination { tier, stream }) = (&self.store.log, lane.destination());
-        // What filled one heap must fit in the next, though it packs a little differently.
-        let leave =
-            if last_resort && self.packs_tightly.get() { 1 } else { log.reserved_segments(tier) };
-        if let Some(fresh) = log.claim_free(tier, self.owner, leave) {
-            self.open_segment(&mut lane, fresh, None);
-            self.store.doorbell().ring();
+        if lane.serves_writer(bytes) {
             return Ok(lane);
         }
-        drop(lane);
-        if last_resort && stream == Stream::Young {
-            // Compaction may have won less than a whole segment.
-            let leftovers = self.lock_lane(Destination { tier, stream: Stream::Main })?;
-            if leftovers.serves_writer(bytes) {
-                return Ok(leftovers);
-            }
+        if leftovers
+            && to.stream == Stream::Young
+            && let Ok(main) = self.lock_lane(Destination { stream: Stream::Main, ..to })
+            && main.serves_writer(bytes)
+        {
+            return Ok(main);
         }
-        Err(Failure::NoRoom(tier))
+        Err(Obstacle::NoRoom { lane: lane.number() as u16, bytes: bytes as u32 })
+    }
+
+    /// Gives a lane that had no room a fresh segment, or sends us to another lane. False if that
+    /// takes a segment, and no more than `leave` are free.
+    pub fn extend_lane(&self, number: usize, bytes: usize, leave: usize) -> Result<bool, Error> {
+        let log = &self.store.log;
+        // Or deaths would open lane after lane.
+        if log.segment_in_lane(number).is_none() {
+            self.recover_lanes(LIKELY_DEAD);
+        }
+        if log.leave_surplus_lane(number, self.counters.lane_hint()) {
+            return Ok(true);
+        }
+        // Whoever holds it now will extend it, and we will be sent to another.
+        let Some(mut lane) = self.try_lane(number) else { return Ok(true) };
+        self.store.ensure_writable()?;
+        if !lane.serves_writer(bytes) {
+            let Some(fresh) = log.claim_free(lane.destination().tier, self.owner, leave) else {
+                return Ok(false);
+            };
+            self.open_segment(&mut lane, fresh, None);
+            drop(lane);
+            self.store.doorbell().ring();
+        }
+        Ok(true)
     }
 
     /// See [`Appender::open`].
@@ -98,13 +115,38 @@ impl<'a> Committer<'a> {
         offset
     }
 
-    /// Frees a segment that nothing refers to any more.
-    pub fn free_segment(&self, victim: Claim<'_>) {
+    /// Frees a segment that the index no longer refers to. False if it must wait for an intent.
+    pub fn free_segment(&self, victim: Claim<'_>) -> bool {
         crash::at(Point::SegmentEmptied);
+        if self.store.is_pinned(victim.id) {
+            return false;
+        }
         self.store.persist_changes_under_way();
         self.store.retire_segment(victim.id);
         crash::at(Point::SegmentRetired);
         victim.free();
+        true
+    }
+
+    /// The same for a segment's tail, in which the lane then goes on.
+    pub fn reuse_tail(
+        &self,
+        victim: Claim<'_>,
+        tail: Range<usize>,
+        lane: &mut Appender<'_>,
+    ) -> bool {
+        crash::at(Point::TailEmptied);
+        if self.store.is_pinned(victim.id) {
+            return false;
+        }
+        self.store.persist_changes_under_way();
+        // First, or a check that starts after the stamp could still read the old tail.
+        victim.shorten(tail.end, tail.start);
+        self.store.persist(self.store.log.segment(victim.id));
+        crash::at(Point::SegmentShortened);
+        self.store.retire_segment(victim.id);
+        lane.go_on_in(victim, tail.start);
+        true
     }
 
     /// Takes a free segment out of use, if there is one to spare, and returns its place in the file.

@@ -1,31 +1,32 @@
 //! What a writer does under a bucket's lock: insert, replace or remove an entry.
 //!
-//! The lock keeps other writers out. Cleaners may still move or drop any record meanwhile.
+//! The lock keeps other writers out, until one of them takes it over. Cleaners may move or drop any
+//! record meanwhile. So all that is read here may be outdated, and only [`LockedBucket::swap`] tells.
 
 use std::cell::Cell;
-use std::sync::atomic::Ordering::Relaxed;
 
-use kv_heap::Guard;
+use kv_heap::{Hold, Renewal, Snapshot, Taken};
 
-use super::{Committer, Failure, SlotAccess};
+use super::{Committer, Obstacle, SlotAccess};
 use crate::crash::{self, Point};
-use crate::error::MAX_ATTEMPTS;
 use crate::index::{Address, BucketId, Kind, Place, Slot};
-use crate::log::{Appender, Destination, Draft, Form};
-use crate::lookup::{Found, Key, Parsed, settled};
-use crate::{Counter, Error, FlushState};
+use crate::log::{Appender, Destination, Draft, Form, Record};
+use crate::lookup::{Found, Parsed};
+use crate::{Counter, FlushState, Store};
 
 /// A token's low bits name its bucket, so that keys rarely share one.
 const CAS_STEP: u64 = 1 << 12;
-/// Outlasts a call that holds the bucket, unless its process is off the CPU.
-const LOCK_SPINS: usize = 200;
 
-pub(crate) struct LockedBucket<'c, 'a> {
-    pub(super) commit: &'c Committer<'a>,
+pub(crate) struct LockedBucket<'a> {
+    pub(super) commit: Committer<'a>,
     pub(super) id: BucketId,
-    /// Whether cleaning has failed to make room.
-    pub(super) last_resort: Cell<bool>,
-    _guard: Guard<'a>,
+    pub(super) hold: Hold<'a>,
+    /// The lock's counter as we last knew it, and what the next renewal makes it.
+    counter: Cell<(u64, u64)>,
+    /// For when cleaning has failed: records may go wherever room is left.
+    pub takes_leftovers: bool,
+    /// For when the table cannot grow just now.
+    pub accepts_crowding: bool,
 }
 
 /// What a new record has to do with the one that it replaces. It decides what is kept of its heat.
@@ -37,94 +38,94 @@ pub(crate) enum Lineage {
     NewItem,
 }
 
-impl<'a> Committer<'a> {
+impl<'a> LockedBucket<'a> {
     #[inline(always)]
-    pub fn lock_bucket(&self, id: BucketId) -> Result<LockedBucket<'_, 'a>, Error> {
-        let guard = self.wait_for(self.store.index.lock(id))?;
-        self.store.ensure_writable()?;
-        let bucket = self.locked(id, guard);
-        crash::at(Point::BucketLocked);
-        Ok(bucket)
-    }
-
-    /// For a cleaner, which never waits for a bucket, since it may hold one already.
-    pub fn try_bucket(&self, id: BucketId) -> Option<LockedBucket<'_, 'a>> {
-        let lock = self.store.index.lock(id);
-        for _ in 0..LOCK_SPINS {
-            if lock.holder().is_none()
-                && let Some(guard) = lock.try_lock(self.owner)
-            {
-                return Some(self.locked(id, guard));
-            }
-            std::hint::spin_loop();
-        }
-        let guard = lock.try_inherit(self.owner, self.store.liveness())?;
-        Some(self.locked(id, guard))
+    pub(super) fn new(commit: Committer<'a>, id: BucketId, taken: Taken<'a>) -> Self {
+        let (hold, counter) =
+            (taken.hold, Cell::new((taken.counter, taken.counter.wrapping_add(1))));
+        Self { commit, id, hold, counter, takes_leftovers: false, accepts_crowding: false }
     }
 
     #[inline(always)]
-    fn locked(&self, id: BucketId, guard: Guard<'a>) -> LockedBucket<'_, 'a> {
-        if guard.inherited() {
-            return self.recovered(id, guard);
-        }
-        LockedBucket { commit: self, id, last_resort: Cell::new(false), _guard: guard }
+    pub fn store(&self) -> &'a Store {
+        self.commit.store
     }
 
-    /// Tidies up after a holder that died.
-    #[cold]
-    fn recovered(&self, id: BucketId, guard: Guard<'a>) -> LockedBucket<'_, 'a> {
-        let bucket =
-            LockedBucket { commit: self, id, last_resort: Cell::new(false), _guard: guard };
-        self.counters.count(Counter::Repairs);
-        self.store.index.unfreeze(id);
-        self.store.persist_bucket(id);
-        // Orphans that escape are found when their segment is cleaned.
-        let _ = bucket.remove_orphans();
-        bucket
-    }
-}
-
-impl SlotAccess for LockedBucket<'_, '_> {
-    fn committer(&self) -> &Committer<'_> {
-        self.commit
-    }
-}
-
-impl<'a> LockedBucket<'_, 'a> {
-    /// Lets later changes use up what room is left, since cleaning has made none.
+    /// Whether no other writer has been in the bucket since we locked it.
     #[inline(always)]
-    pub fn set_last_resort(&self, last_resort: bool) {
-        self.last_resort.set(last_resort);
+    pub fn is_held(&self) -> bool {
+        self.hold.is_valid()
     }
 
-    /// Looks a key up for a change that builds on the answer.
+    /// Call before building on the absence of an entry.
     #[inline(always)]
-    pub fn find(&self, key: &Key<'_>) -> Result<Option<Found<'a>>, Failure> {
-        debug_assert_eq!(key.address.bucket, self.id);
-        let found = self.commit.store.find(key)?;
-        if found.is_none() {
-            self.commit.store.persist_evictions(self.id);
-        }
-        Ok(found)
+    pub fn rely_on_absence(&self) {
+        self.commit.store.persist_evictions(self.id);
     }
 
-    /// A token that no item of this bucket has had, and that `flush` lets count.
+    /// A token that no item of this bucket has had, and that `flush` lets count. It is ours only if
+    /// our next change succeeds.
     #[inline(always)]
-    pub fn issue_cas(&self, flush: FlushState) -> Result<u64, Error> {
-        let store = self.commit.store;
-        let last = store.index.last_cas(self.id);
-        let previous = last.load(Relaxed);
-        if previous < flush.floor() {
+    pub fn issue_cas(&self, flush: FlushState) -> Result<u64, Obstacle> {
+        let (store, (known, next)) = (self.commit.store, self.counter.get());
+        if known < flush.floor() {
             // Whoever flushed may not have got this far.
             store.persist(&store.header.flush);
         }
-        let base = previous.max(flush.floor()) / CAS_STEP * CAS_STEP;
-        let cas =
-            base.checked_add(CAS_STEP).ok_or(Error::Damaged)? + self.id.index() as u64 % CAS_STEP;
-        last.store(cas, Relaxed);
-        store.write_back(last);
+        let base = next.max(flush.floor()) / CAS_STEP * CAS_STEP;
+        let base = base.checked_add(CAS_STEP).ok_or(Obstacle::NoTokens)?;
+        let cas = base + self.id.index() as u64 % CAS_STEP;
+        self.counter.set((known, cas));
         crash::at(Point::CasIssued);
         Ok(cas)
+    }
+
+    /// Makes the tokens that we have been issued ours, with no change.
+    pub fn keep_tokens(&self) -> Result<(), Obstacle> {
+        self.renew(|| true)
+    }
+
+    /// For tokens that an attempt was issued before it failed.
+    pub(super) fn forget_tokens(&self) {
+        let known = self.counter.get().0;
+        self.counter.set((known, known.wrapping_add(1)));
+    }
+
+    /// For a counter that damage has left too low, or near its end.
+    pub fn correct_counter(&self, counter: u64) -> Result<(), Obstacle> {
+        self.counter.set((self.counter.get().0, counter.wrapping_add(1)));
+        self.renew(|| true)
+    }
+
+    /// Announces the change in the lane, makes sure of the lock, and commits.
+    #[inline(always)]
+    pub(super) fn swap(
+        &self,
+        lane: &Appender<'_>,
+        place: Place<'_>,
+        replacement: impl Fn(Slot) -> Slot,
+    ) -> Result<(), Obstacle> {
+        lane.intent().announce(self.commit.store.target_of(self.id, place.word), place.slot.0);
+        crash::at(Point::IntentAnnounced);
+        let mut result = self.renew(|| place.is_unchanged());
+        if result.is_ok() && !self.commit.swap(place, replacement) {
+            result = Err(Obstacle::Raced);
+        }
+        lane.intent().withdraw();
+        result
+    }
+
+    #[inline(always)]
+    pub(super) fn renew(&self, is_unchanged: impl FnOnce() -> bool) -> Result<(), Obstacle> {
+        let (store, (known, next)) = (self.commit.store, self.counter.get());
+        let renewal = self.hold.renew(known, next, is_unchanged);
+        if renewal == Renewal::Revoked {
+            return Err(Obstacle::Revoked);
+        }
+        self.counter.set((next, next.wrapping_add(1)));
+        // No token may reach the medium before the counter that covers it.
+        store.persist(self.hold.lock());
+        if renewal == Renewal::Granted { Ok(()) } else { Err(Obstacle::Raced) }
     }
 
     /// Adds an entry for a key that has none. `item_len` is the length of the item's whole value.
@@ -135,21 +136,21 @@ impl<'a> LockedBucket<'_, 'a> {
         draft: &Draft<'_>,
         item_len: usize,
         to: Destination,
-    ) -> Result<(), Failure> {
-        let (commit, index) = (self.commit, &self.commit.store.index);
+    ) -> Result<(), Obstacle> {
+        debug_assert_eq!(address.bucket, self.id);
+        let (commit, index) = (&self.commit, &self.commit.store.index);
         let is_chunk = draft.form == Form::Chunk;
         let vacancy = self.vacancy(address)?;
         crash::at(Point::VacancyChosen);
-        let mut lane = self.lane_with_room(to, draft.size())?;
-        let _note = if is_chunk { None } else { commit.note_record(draft, item_len)? };
+        let mut lane = commit.lane_with_room(to, draft.size(), self.takes_leftovers)?;
+        if let Some((summary, widened)) = vacancy.summary {
+            self.swap(&lane, summary, |_| widened)?;
+        }
         let offset = commit.append(&mut lane, draft);
-        let ghost = vacancy.ghost_of(address.pattern);
+        let ghost = vacancy.place.ghost_of(address.pattern);
         let is_returning = ghost.is_some_and(|ghost| index.ghosts().is_fresh(ghost));
         let slot = Slot::new(address.pattern, offset).with_heat(is_returning.into());
-        if !commit.swap(vacancy, |_| slot) {
-            commit.store.log.add_dead(offset, draft.size());
-            return Err(Failure::Retry);
-        }
+        self.publish(&lane, (offset, draft, item_len), vacancy.place, |_| slot)?;
         crash::at(if is_chunk { Point::ChunkInserted } else { Point::Committed });
         index.set_population(self.id, index.population(self.id) + 1);
         commit.counters.add(Counter::Bytes, draft.size() as i64);
@@ -169,36 +170,53 @@ impl<'a> LockedBucket<'_, 'a> {
         draft: &Draft<'_>,
         item_len: usize,
         to: Destination,
-    ) -> Result<(), Failure> {
-        let (commit, size) = (self.commit, draft.size());
-        let mut lane = self.lane_with_room(to, size)?;
-        let _note = commit.note_record(draft, item_len)?;
+    ) -> Result<(), Obstacle> {
+        let commit = &self.commit;
+        let mut lane = commit.lane_with_room(to, draft.size(), self.takes_leftovers)?;
         let offset = commit.append(&mut lane, draft);
-        let successor = |slot: Slot| match lineage {
+        self.charge(&old.record);
+        self.publish(&lane, (offset, draft, item_len), old.place, |slot| match lineage {
             Lineage::SameValue => slot.moved_to(offset),
             Lineage::NewValue => slot.moved_to(offset).unfetched(),
             Lineage::NewItem => Slot::new(slot.pattern(), offset),
-        };
-        if !self.supersede(old.place, old.record.size(), successor) {
-            commit.store.log.add_dead(offset, size);
-            return Err(Failure::Retry);
-        }
+        })?;
         crash::at(Point::Committed);
-        commit.counters.add(Counter::Bytes, size as i64 - old.record.size() as i64);
+        commit.counters.add(Counter::Bytes, draft.size() as i64 - old.record.size() as i64);
         if lineage == Lineage::NewItem {
             commit.counters.count(Counter::Reclaimed);
         }
         Ok(())
     }
 
+    /// Notes and commits a record that has been appended at `offset`, or else counts it as dead.
+    #[inline(always)]
+    fn publish(
+        &self,
+        lane: &Appender<'_>,
+        (offset, draft, item_len): (usize, &Draft<'_>, usize),
+        place: Place<'_>,
+        replacement: impl Fn(Slot) -> Slot,
+    ) -> Result<(), Obstacle> {
+        let result = match self.commit.note_record(draft, item_len) {
+            Ok(_note) => self.swap(lane, place, replacement),
+            Err(obstacle) => Err(obstacle),
+        };
+        if result.is_err() {
+            self.commit.store.log.add_dead(offset, draft.size());
+        }
+        result
+    }
+
     /// Removes an entry. Its chunks are left to the caller.
     #[inline(always)]
-    pub fn remove(&self, old: &Found<'_>, key_hash: u64) -> Result<(), Failure> {
-        let (commit, store) = (self.commit, self.commit.store);
-        let _note = commit.note(key_hash, 0)?;
-        if !self.supersede(old.place, old.record.size(), |_| Slot::EMPTY) {
-            return Err(Failure::Retry);
-        }
+    pub fn remove(&self, old: &Found<'_>, key_hash: u64) -> Result<(), Obstacle> {
+        let (commit, store) = (&self.commit, self.commit.store);
+        let lane = commit.lock_lane(Destination::ANY)?;
+        let note = commit.note(key_hash, 0)?;
+        self.charge(&old.record);
+        let empty = self.empty_slot();
+        self.swap(&lane, old.place, |_| empty)?;
+        drop((note, lane));
         crash::at(Point::Removed);
         commit.count_removal(self.id, old.place.slot, old.record.size());
         // The table may be worth shrinking by now.
@@ -208,70 +226,77 @@ impl<'a> LockedBucket<'_, 'a> {
         Ok(())
     }
 
-    /// Moves an entry's record, of which `copy` is a copy. False if a cleaner dropped it first.
+    /// Moves an entry's record, of which `copy` is a verified copy.
     pub fn relocate(
         &self,
         place: Place<'_>,
         copy: &Parsed<'_>,
         to: Destination,
-    ) -> Result<bool, Failure> {
-        let size = copy.bytes.len();
-        let mut lane = self.lane_with_room(to, size)?;
+    ) -> Result<(), Obstacle> {
+        let mut lane = self.commit.lane_with_room(to, copy.bytes.len(), false)?;
         lane.write_copy(copy.bytes);
-        let offset = self.commit.advance(&mut lane, size, copy.record.expires());
-        let moved = self.supersede(place, size, |slot| slot.moved_to(offset));
-        if !moved {
-            self.commit.store.log.add_dead(offset, size);
-        }
-        Ok(moved)
+        self.commit_copy(&mut lane, place, &copy.record)
     }
 
-    /// Removes the chunks that have no head. Only the lock rules out that one is still to come.
-    pub fn remove_orphans(&self) -> Result<(), Error> {
+    /// Points the slot at a copy of its record, which has just been written through the lane.
+    pub(super) fn commit_copy(
+        &self,
+        lane: &mut Appender<'_>,
+        place: Place<'_>,
+        record: &Record,
+    ) -> Result<(), Obstacle> {
+        let offset = self.commit.advance(lane, record.size(), record.expires());
+        self.charge(record);
+        self.swap(lane, place, |slot| slot.moved_to(offset))
+            .inspect_err(|_| self.commit.store.log.add_dead(offset, record.size()))
+    }
+
+    /// Removes the chunks that have no head, unless their upload is registered. Whoever was writing
+    /// them without that will find them missing before it commits the head, which takes this lock.
+    pub fn remove_orphans(&self) -> Result<(), Obstacle> {
         let store = self.commit.store;
+        let mut last_spared = None;
         for place in store.index.entries(self.id).filter(|place| place.slot.kind() == Kind::Chunk) {
-            if let Some(name) = settled(|| store.chunk_name(place))?
-                && settled(|| store.head_of(&name))?.is_none()
-            {
-                store.persist_evictions(self.id);
-                self.remove_chunk(&name);
+            let Some(name) = store.chunk_name(place).unwrap_or(None) else { continue };
+            if last_spared == Some(name.value()) {
+                continue;
             }
+            if store.uploads.find(name.value()).is_some() || store.has_head(&name)? {
+                last_spared = Some(name.value());
+                continue;
+            }
+            self.rely_on_absence();
+            self.remove_chunk(&name)?;
         }
         Ok(())
     }
 
+    /// Before the commit, so that a death can make the count too high but never too low.
     #[inline(always)]
-    pub(super) fn lane_with_room(
-        &self,
-        to: Destination,
-        bytes: usize,
-    ) -> Result<Appender<'a>, Failure> {
-        self.commit.lane_with_room(to, bytes, self.last_resort.get())
+    fn charge(&self, old: &Record) {
+        self.commit.store.log.add_dead(old.offset, old.size());
+        crash::at(Point::OldRecordCharged);
     }
 
-    /// Replaces a live slot, and follows its record through any moves. False if a cleaner dropped
-    /// the entry first.
+    /// The counter never repeats, so neither does this.
     #[inline(always)]
-    fn supersede(
-        &self,
-        mut place: Place<'_>,
-        record_bytes: usize,
-        successor: impl Fn(Slot) -> Slot,
-    ) -> bool {
-        debug_assert!(place.slot.is_live());
-        let pattern = place.slot.pattern();
-        for _ in 0..MAX_ATTEMPTS {
-            place = Place::load(place.word);
-            if place.slot.pattern() != pattern {
-                break;
-            }
-            // Before the commit, so that a death can make the count too high but never too low.
-            self.commit.store.log.add_dead(place.slot.offset(), record_bytes);
-            crash::at(Point::OldRecordCharged);
-            if self.commit.swap(place, &successor) {
-                return true;
-            }
-        }
-        false
+    fn empty_slot(&self) -> Slot {
+        Slot::emptied(self.counter.get().1)
+    }
+}
+
+impl SlotAccess for LockedBucket<'_> {
+    #[inline(always)]
+    fn committer(&self) -> &Committer<'_> {
+        &self.commit
+    }
+
+    fn empty(&self, place: Place<'_>, _: Snapshot) -> Result<(), Obstacle> {
+        let empty = self.empty_slot();
+        self.swap(&self.commit.lock_lane(Destination::ANY)?, place, |_| empty)
+    }
+
+    fn leave_orphans(&self) {
+        self.hold.leave_unfinished();
     }
 }

@@ -11,9 +11,8 @@ impl Committer<'_> {
     /// Removes every item from the second `when` on. It replaces a flush that has yet to fire.
     pub fn flush(&self, when: u32) -> Result<(), Error> {
         let store = self.store;
-        self.admit()?;
         // Every round of the backup records the flush word, so any note will do.
-        let _note = self.note(0, 0)?;
+        let _note = self.note_patiently(0)?;
         for _ in 0..MAX_ATTEMPTS {
             store.ensure_writable()?;
             self.settle_flush()?;
@@ -60,7 +59,7 @@ impl Committer<'_> {
     /// Two eras above every token, so that writes already under way stay below it too.
     fn next_floor(&self, flush: FlushState) -> Result<u64, Error> {
         let index = &self.store.index;
-        let tokens = index.bucket_ids().map(|id| index.last_cas(id).load(Relaxed));
+        let tokens = index.bucket_ids().map(|id| index.lock(id).counter());
         let highest = FlushState(tokens.fold(flush.floor(), u64::max));
         highest.floor().checked_add(2 << 32).ok_or(Error::Damaged)
     }

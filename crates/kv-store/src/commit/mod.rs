@@ -7,41 +7,46 @@
 //! - A writer, which holds the bucket's lock: [`LockedBucket`].
 //! - A cleaner, which takes no bucket's lock, and only moves or drops records: [`Hazard`].
 //!
+//! Either may be stopped just before its exchange. So each announces it first, and whoever goes on
+//! without them makes it fail: see `fence.rs`.
+//!
 //! This module alone notes changes in the backup's journal, and writes them back to persistent
-//! memory. It does not know which operation it serves. It never cleans: when the log is full it
-//! reports [`Failure::NoRoom`].
+//! memory. It does not know which operation it serves. It never cleans, and a change never waits:
+//! whatever is in the way is reported as an [`Obstacle`].
 
 mod append;
 mod bucket;
 mod cleaner;
+mod fence;
 mod flush;
 mod journal;
+mod lock;
 mod persist;
 mod slot;
 mod table;
 
-use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
-use kv_heap::{Guard, Life, Lock, Mapping, Medium, Owner, Refusal, WriteBack};
+use kv_heap::{Life, Mapping, Medium, Owner, WriteBack};
 
 pub(crate) use bucket::{Lineage, LockedBucket};
 pub(crate) use cleaner::{Cleaner, Cleaners, Hazard};
 pub use journal::{BackupFigures, Journal, Round, SyncTicket};
+pub(crate) use lock::NotLocked;
 pub(crate) use slot::SlotAccess;
-pub(crate) use table::Replacement;
 
 use crate::error::Raced;
-use crate::log::{LaneChoice, Tier};
+use crate::log::Destination;
 use crate::{BlockId, Counter, Error, Geometry, Store, ThreadCounters};
 
 /// The thread on whose behalf a call is made.
 #[derive(Clone, Copy, Debug)]
 pub struct Caller {
+    /// No two threads may use the same one at once: see [`Owner::thread`].
     pub owner: Owner,
     pub block: BlockId,
-    /// How long to wait for a lock that a living owner holds.
+    /// How long to wait for a lock that cannot be taken from its holder.
     pub lock_timeout: Duration,
 }
 
@@ -63,42 +68,49 @@ impl Durability {
     }
 }
 
-/// Why a change was not made.
+/// Why a change was not made, although it may succeed later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Failure {
-    /// Somebody else was faster: look at the entry again.
-    Retry,
-    /// This part of the log must be cleaned first.
-    NoRoom(Tier),
-    Error(Error),
+pub(crate) enum Obstacle {
+    /// Somebody else changed the entry first.
+    Raced,
+    /// The bucket's lock has been taken from us.
+    Revoked,
+    /// All of these lanes are held.
+    NoLane(Destination),
+    /// This lane needs a new segment.
+    NoRoom {
+        lane: u16,
+        bytes: u32,
+    },
+    /// The bucket's table must grow.
+    NoVacancy,
+    /// A 0.1 client's cleaner is at work in the bucket.
+    LegacyCleaner,
+    /// The backup must catch up before it takes so many bytes more.
+    JournalFull {
+        bytes: u32,
+    },
+    /// Only damage uses up a bucket's cas tokens.
+    NoTokens,
+    Retired,
 }
 
-impl From<Raced> for Failure {
+impl From<Raced> for Obstacle {
     fn from(_: Raced) -> Self {
-        Self::Retry
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Error(error)
+        Self::Raced
     }
 }
 
 /// One thread's means of changing a heap.
+#[derive(Clone, Copy)]
 pub(crate) struct Committer<'a> {
     store: &'a Store,
     owner: Owner,
     counters: ThreadCounters<'a>,
     lock_timeout: Duration,
     waits: bool,
-    /// Whether it restores or repairs, and so keeps to one lane, and may use all but the last free
-    /// segment.
-    packs_tightly: Cell<bool>,
     /// `None` also while the heap is being restored.
     journal: Option<&'a Journal>,
-    /// Whether the journal has let a write through.
-    admitted: Cell<bool>,
 }
 
 impl<'a> Committer<'a> {
@@ -110,9 +122,7 @@ impl<'a> Committer<'a> {
             counters: store.thread_counters(caller.block),
             lock_timeout: caller.lock_timeout,
             waits: true,
-            packs_tightly: Cell::new(false),
             journal: store.journal(),
-            admitted: Cell::new(false),
         }
     }
 
@@ -122,15 +132,7 @@ impl<'a> Committer<'a> {
 
     /// For filling a heap from its backup, which has all these changes already.
     pub fn for_restoring(self) -> Self {
-        Self { journal: None, packs_tightly: Cell::new(true), ..self }
-    }
-
-    /// Runs `work` with the room that a restore may use.
-    pub fn packing_tightly<T>(&self, work: impl FnOnce() -> T) -> T {
-        let before = self.packs_tightly.replace(true);
-        let result = work();
-        self.packs_tightly.set(before);
-        result
+        Self { journal: None, ..self }
     }
 
     #[inline(always)]
@@ -156,44 +158,12 @@ impl<'a> Committer<'a> {
         self.waits
     }
 
-    #[inline(always)]
-    fn lane_choice(&self) -> LaneChoice {
-        if self.packs_tightly.get() { LaneChoice::First } else { LaneChoice::ByCpu }
-    }
-
-    #[inline(always)]
-    fn time_to_wait(&self) -> Duration {
-        if self.waits { self.lock_timeout } else { Duration::ZERO }
-    }
-
-    #[inline(always)]
-    pub fn wait_for(&self, lock: &'a Lock) -> Result<Guard<'a>, Error> {
-        match lock.try_lock(self.owner) {
-            Some(guard) => Ok(guard),
-            None => self.wait_for_holder(lock),
-        }
-    }
-
-    #[cold]
-    fn wait_for_holder(&self, lock: &'a Lock) -> Result<Guard<'a>, Error> {
-        lock.lock(self.owner, self.store.liveness(), self.time_to_wait())
-            .map_err(|refusal| self.refused(refusal))
-    }
-
-    #[cold]
-    fn refused(&self, refusal: Refusal) -> Error {
-        match refusal {
-            Refusal::HeldBy(holder) => self.timed_out(holder),
-            Refusal::Unverifiable(holder) => Error::Unverifiable(holder),
-        }
-    }
-
     #[cold]
     pub fn timed_out(&self, holder: Owner) -> Error {
         if self.store.liveness().life_of(holder) == Life::Unknown {
-            return Error::Unverifiable(holder);
+            return Error::Unverifiable(holder.process());
         }
         self.counters.add(Counter::LockTimeouts, self.waits.into());
-        Error::LockTimeout(holder)
+        Error::LockTimeout(holder.process())
     }
 }

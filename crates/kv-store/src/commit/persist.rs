@@ -62,7 +62,14 @@ impl Store {
     /// For a writer that has found no entry: a cleaner may just have removed it.
     #[inline(always)]
     pub(super) fn persist_evictions(&self, bucket: BucketId) {
-        if self.is_persistent() && self.hazards().any(|seen| seen == bucket) {
+        if self.is_persistent() {
+            self.persist_if_cleaned(bucket);
+        }
+    }
+
+    #[cold]
+    fn persist_if_cleaned(&self, bucket: BucketId) {
+        if self.hazards().any(|seen| seen == bucket) {
             self.persist_bucket(bucket);
         }
     }
@@ -70,7 +77,7 @@ impl Store {
     /// Call before freeing a segment, to which the medium must have no references left.
     pub(super) fn persist_changes_under_way(&self) {
         if self.is_persistent() {
-            let held = self.bucket_ids().filter(|&id| self.index.lock(id).holder().is_some());
+            let held = self.bucket_ids().filter(|&id| !self.index.lock(id).is_idle());
             self.hazards().chain(held).for_each(|bucket| self.persist_bucket(bucket));
         }
     }

@@ -1,19 +1,23 @@
 //! The commit itself, and what writers and cleaners both do with it.
 
-use super::Committer;
+use kv_heap::Snapshot;
+
+use super::{Committer, Obstacle};
 use crate::Counter;
 use crate::crash::{self, Point};
-use crate::error::Raced;
+use crate::error::MAX_ATTEMPTS;
 use crate::index::{BucketId, Kind, Place, Slot};
-use crate::lookup::{ChunkName, Found, Manifest, settled};
+use crate::lookup::{ChunkName, Found, Manifest};
 
 impl Committer<'_> {
     /// Replaces a slot, unless it has changed since `place` was read. Readers may have heated it
     /// meanwhile, so `replacement` is given the slot as it is.
     ///
-    /// Every change of an entry ends here. All that the new slot refers to must be complete.
+    /// Every change of an entry ends here. All that the new slot refers to must be complete, and the
+    /// change must have been announced.
     #[inline(always)]
     pub(super) fn swap(&self, place: Place<'_>, replacement: impl Fn(Slot) -> Slot) -> bool {
+        crash::at(Point::SwapPermitted);
         let swapped = place.swap(replacement);
         crash::at(Point::SlotSwapped);
         self.store.persist(place.word);
@@ -29,42 +33,47 @@ impl Committer<'_> {
     }
 }
 
-/// The right to change the slots of one bucket, whose table is not replaced meanwhile.
+/// The right to change the slots of one bucket.
 pub(crate) trait SlotAccess {
     fn committer(&self) -> &Committer<'_>;
 
+    /// Empties a slot that was read after `snapshot`. It is not noted in the journal.
+    fn empty(&self, place: Place<'_>, snapshot: Snapshot) -> Result<(), Obstacle>;
+
+    /// Says that chunks without a head are left in the bucket.
+    fn leave_orphans(&self);
+
     /// For a value whose head has gone, or was never committed.
-    #[cold]
+    #[inline(never)]
     fn remove_chunks(&self, manifest: &Manifest) {
-        for number in 0..self.committer().store.chunk_count(manifest) {
-            self.remove_chunk(&manifest.chunk(number));
+        let mut numbers = 0..self.committer().store.chunk_count(manifest);
+        if numbers.try_for_each(|number| self.remove_chunk(&manifest.chunk(number))).is_err() {
+            self.leave_orphans();
         }
     }
 
-    fn remove_chunk(&self, name: &ChunkName) {
+    fn remove_chunk(&self, name: &ChunkName) -> Result<(), Obstacle> {
         let (commit, store) = (self.committer(), self.committer().store);
         let key = store.chunk_key(name);
-        // A chunk that escapes is an orphan, and goes when its segment is cleaned.
-        let _ = settled(|| {
-            let Some(Found { place, record, .. }) = store.find(&key)? else { return Ok(()) };
+        let attempt = || {
+            let Some(Found { place, record, snapshot }) = store.find(&key)? else { return Ok(()) };
             store.log.add_dead(record.offset, record.size());
-            if !commit.swap(place, |_| Slot::EMPTY) {
-                return Err(Raced);
-            }
+            self.empty(place, snapshot)?;
             commit.count_removal(key.address.bucket, place.slot, record.size());
             crash::at(Point::ChunkRemoved);
             Ok(())
-        });
+        };
+        let mut results = std::iter::repeat_with(attempt).take(MAX_ATTEMPTS);
+        results.find(|result| *result != Err(Obstacle::Raced)).unwrap_or(Err(Obstacle::Raced))
     }
 
     /// Removes an entry whose record cannot be trusted. No key can be noted for it, so the backup
     /// must write the whole heap again.
-    fn drop_damaged(&self, place: Place<'_>) -> bool {
-        let commit = self.committer();
-        let dropped = commit.swap(place, |_| Slot::EMPTY);
-        if dropped && let Some(journal) = commit.store.journal() {
+    fn drop_damaged(&self, place: Place<'_>, snapshot: Snapshot) -> Result<(), Obstacle> {
+        self.empty(place, snapshot)?;
+        if let Some(journal) = self.committer().store.journal() {
             journal.declare_gap();
         }
-        dropped
+        Ok(())
     }
 }

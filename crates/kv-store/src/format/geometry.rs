@@ -1,8 +1,8 @@
 use std::ops::Range;
 
-use super::{
-    Bucket, CleanerEntry, ClientEntry, FormatError, JournalHead, Lane, LeaseSet, Ring, Segment,
-};
+use kv_heap::RevocableLock;
+
+use super::{CleanerEntry, ClientEntry, FormatError, JournalHead, Lane, LeaseSet, Ring, Segment};
 use crate::{CounterBlock, Tier};
 
 const KIB: usize = 1 << 10;
@@ -12,6 +12,8 @@ pub(crate) const LINE_BYTES: usize = 64;
 pub(crate) const HEADER_OFFSET: usize = 256;
 /// The 0.1 release leaves the rest of the first page zero, and ignores it.
 pub(crate) const CLOCK_OFFSET: usize = 512;
+pub(crate) const UPLOADS_OFFSET: usize = 1024;
+pub(crate) const UPLOADS: usize = 64;
 pub(crate) const TIER_LANES: usize = 352;
 pub(crate) const LANES: usize = 2 * TIER_LANES;
 pub(crate) const TIMED_MISSES: usize = 512;
@@ -102,7 +104,7 @@ impl Geometry {
         let segment_bytes = (scale / 512).clamp(smallest, MIB);
         let end_segment = (heap_bytes + shape.slow_bytes) / segment_bytes;
         let all = (heap_bytes + shape.slow_bytes).next_power_of_two();
-        // Enough that one stopped lock holder blocks few keys, and few enough to stay in cache.
+        // Enough that writers rarely meet, and few enough to stay in cache.
         let buckets = (all / (16 * KIB)).min(4096).max(all / (256 * KIB));
         let max_clients = (scale / (64 * KIB)).clamp(4096, 32768);
         let counter_blocks = (scale / (512 * KIB)).clamp(64, 4096);
@@ -122,7 +124,7 @@ impl Geometry {
             clients: place(max_clients * size_of::<ClientEntry>()),
             counter_blocks: place(counter_blocks * size_of::<CounterBlock>()),
             directory: place(buckets * 8),
-            buckets: place(buckets * size_of::<Bucket>()),
+            buckets: place(buckets * size_of::<RevocableLock>()),
             populations: place(buckets * 4),
             segments: place(end_segment * size_of::<Segment>()),
             dead_bytes: place(end_segment * 4),

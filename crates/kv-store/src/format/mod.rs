@@ -7,12 +7,12 @@ mod superblock;
 
 pub(crate) use geometry::{
     CLEANERS, CLOCK_OFFSET, HEADER_OFFSET, LANES, LINE_BYTES, MAX_RECORD_BYTES, RINGS, TIER_LANES,
-    TIMED_MISSES,
+    TIMED_MISSES, UPLOADS, UPLOADS_OFFSET,
 };
 pub use geometry::{Geometry, Shape};
 pub(crate) use shared::{
-    Bucket, CleanerEntry, ClientEntry, ClockState, Header, JournalHead, Lane, LeaseSet, Ring,
-    Segment,
+    CleanerEntry, ClientEntry, ClockState, Header, JournalHead, Lane, LeaseSet, Ring, Segment,
+    UploadEntry,
 };
 pub(crate) use slow_label::STAMP_OFFSET;
 pub use slow_label::SlowLabel;

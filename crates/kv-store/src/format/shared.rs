@@ -3,7 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use kv_heap::{AliveFlag, Doorbell, Epoch, FreedAt, Lock, Waitable, shared_struct};
+use kv_heap::{
+    AliveFlag, Doorbell, Epoch, FreedAt, Intent, Lock, RevocableLock, Waitable, shared_struct,
+};
 
 shared_struct! {
     pub(crate) struct Header[256] {
@@ -88,7 +90,9 @@ shared_struct! {
         pub lock: Lock,
         /// A hint: the segment's own state says whose it is.
         pub segment: AtomicU64,
-        pub unused: [AtomicU64; 6],
+        /// The change that the holder is about to commit.
+        pub intent: Intent,
+        pub unused: [AtomicU64; 4],
     }
 }
 
@@ -98,15 +102,21 @@ shared_struct! {
         pub lock: Lock,
         /// One more than the bucket whose slots the cleaner may be changing, or zero.
         pub hazard: AtomicU64,
-        pub unused: [AtomicU64; 6],
+        pub intent: Intent,
+        pub unused: [AtomicU64; 4],
     }
 }
 
 shared_struct! {
-    pub(crate) struct Bucket[16] {
-        pub lock: Lock,
-        /// The last cas token issued for any of the bucket's keys.
-        pub last_cas: AtomicU64,
+    /// A large value whose chunks are being written. All of it is a hint.
+    pub(crate) struct UploadEntry[40] {
+        /// The microsecond, since 1970, in which it last made progress. Zero if the entry is free.
+        pub renewed_at: AtomicU64,
+        pub owner: AtomicU64,
+        pub key_hash: AtomicU64,
+        /// As in its chunks' names.
+        pub id: AtomicU64,
+        pub bytes: AtomicU64,
     }
 }
 
@@ -182,7 +192,7 @@ shared_struct! {
 }
 
 shared_struct! {
-    /// The right to rebuild the value of the key with this hash.
+    /// The right to compute the value of the key with this hash.
     pub(crate) struct LeaseEntry[24] {
         pub owner: AtomicU64,
         pub hash: AtomicU64,
@@ -193,8 +203,7 @@ shared_struct! {
 
 shared_struct! {
     pub(crate) struct LeaseSet[256] {
-        pub lock: Lock,
-        pub unused: AtomicU64,
+        pub lock: RevocableLock,
         pub entries: [LeaseEntry; 10],
     }
 }

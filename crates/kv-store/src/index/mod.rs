@@ -14,15 +14,15 @@ mod table;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use kv_heap::{Lock, Mapping, View};
+use kv_heap::{Mapping, RevocableLock, View};
 
 pub use bucket_id::BucketId;
-pub(crate) use ghosts::Ghosts;
+pub(crate) use ghosts::{GhostAges, Ghosts};
 pub(crate) use sizing::Sizing;
 pub(crate) use slot::{Kind, Pattern, Place, Slot};
-pub(crate) use table::{Descriptor, Table};
+pub(crate) use table::{Descriptor, Table, Vacancy};
 
-use crate::format::{Bucket, Geometry, LINE_BYTES};
+use crate::format::{Geometry, LINE_BYTES};
 
 /// Where in the index an entry belongs.
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ pub(crate) struct Address {
 pub(crate) struct Index {
     heap: Mapping,
     directory: View<[AtomicU64]>,
-    buckets: View<[Bucket]>,
+    locks: View<[RevocableLock]>,
     /// A hint: how many live slots each bucket has.
     populations: View<[AtomicU32]>,
     /// Tables lie in the log.
@@ -49,7 +49,7 @@ impl Index {
         Self {
             heap: heap.clone(),
             directory: View::array(heap, at.directory, count),
-            buckets: View::array(heap, at.buckets, count),
+            locks: View::array(heap, at.buckets, count),
             populations: View::array(heap, at.populations, count),
             log_start: at.log,
             sizing: Sizing::of(geometry),
@@ -72,15 +72,10 @@ impl Index {
         Address { bucket: self.bucket_of(hash), pattern: Pattern::new(hash, Kind::Item) }
     }
 
+    /// Its counter is at least the last cas token that was issued for any of the bucket's keys.
     #[inline]
-    pub fn lock(&self, id: BucketId) -> &Lock {
-        &self.buckets[id.index()].lock
-    }
-
-    /// The last cas token issued for any of the bucket's keys.
-    #[inline]
-    pub fn last_cas(&self, id: BucketId) -> &AtomicU64 {
-        &self.buckets[id.index()].last_cas
+    pub fn lock(&self, id: BucketId) -> &RevocableLock {
+        &self.locks[id.index()]
     }
 
     /// Holds a [`Descriptor`].
@@ -95,22 +90,24 @@ impl Index {
         Descriptor(self.directory_word(id).load(Acquire))
     }
 
-    /// Warns cleaners that the table is being copied, and returns the descriptor as it then is.
-    /// `commit::cleaner` says why this and the next two are sequentially consistent.
-    pub fn freeze(&self, id: BucketId) -> Descriptor {
-        Descriptor(
-            self.directory_word(id).fetch_or(Descriptor::FROZEN, SeqCst) | Descriptor::FROZEN,
-        )
+    /// Warns cleaners that the table is being copied, and returns the descriptor as it then is. No
+    /// two writers may use one `tag` at once. `commit::cleaner` says why this and the next two are
+    /// sequentially consistent.
+    pub fn freeze(&self, id: BucketId, tag: u8) -> Option<Descriptor> {
+        let seen = self.descriptor(id);
+        let frozen = seen.frozen(tag);
+        self.directory_word(id).compare_exchange(seen.0, frozen.0, SeqCst, Relaxed).ok()?;
+        Some(frozen)
     }
 
     /// A copy that is under way will fail, since its commit expects the table to be frozen.
     pub fn unfreeze(&self, id: BucketId) {
-        self.directory_word(id).fetch_and(!Descriptor::FROZEN, SeqCst);
+        self.directory_word(id).fetch_and(!Descriptor::FREEZE_BITS, SeqCst);
     }
 
     #[inline]
-    pub fn is_frozen(&self, id: BucketId) -> bool {
-        self.directory_word(id).load(SeqCst) & Descriptor::FROZEN != 0
+    pub fn ordered_descriptor(&self, id: BucketId) -> Descriptor {
+        Descriptor(self.directory_word(id).load(SeqCst))
     }
 
     /// `None` if the bucket has no table, or its descriptor points outside the log.
@@ -154,7 +151,10 @@ impl Index {
         let mut population = 0;
         for place in old.live() {
             if let Some(vacancy) = new.vacancy(place.slot.pattern(), 0, true) {
-                vacancy.word.store(place.slot.0, Relaxed);
+                if let Some((summary, widened)) = vacancy.summary {
+                    summary.word.store(widened.0, Relaxed);
+                }
+                vacancy.place.word.store(place.slot.0, Relaxed);
                 population += 1;
             }
         }
@@ -193,17 +193,20 @@ impl Index {
         &self.ghosts
     }
 
+    /// Any offset may be prefetched, so this checks nothing.
+    #[inline(always)]
+    fn likely_home(&self, address: Address) -> usize {
+        let word = self.directory_word(address.bucket).load(Relaxed);
+        Descriptor(word).home_offset(address.pattern)
+    }
+
     #[inline(always)]
     pub fn prefetch(&self, address: Address) {
-        if let Some(table) = self.table(address.bucket) {
-            self.heap.prefetch(table.home_offset(address.pattern));
-        }
+        self.heap.prefetch(self.likely_home(address));
     }
 
     #[inline(always)]
     pub fn prefetch_for_write(&self, address: Address) {
-        if let Some(table) = self.table(address.bucket) {
-            self.heap.prefetch_for_write(table.home_offset(address.pattern));
-        }
+        self.heap.prefetch_for_write(self.likely_home(address));
     }
 }

@@ -5,6 +5,9 @@
 //! +------------+------+-------+------+--------------------+
 //! ```
 //! A ghost remembers an evicted key. In place of an offset it has the time of the eviction.
+//!
+//! A slot never gets a value back that it has had, as long as a stopped writer may expect that value.
+//! So an emptied slot is not zero but has arbitrary bits, and no two ghosts have the same time.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
@@ -62,7 +65,20 @@ impl Pattern {
 pub(crate) struct Slot(pub u64);
 
 impl Slot {
-    pub const EMPTY: Self = Self(0);
+    /// Only a new table has such slots.
+    pub(super) const EMPTY: Self = Self(0);
+
+    /// An empty slot that differs from that of any other `seed`, but for a chance of one in 2^59.
+    #[inline]
+    pub fn emptied(seed: u64) -> Self {
+        Self(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) & !(3 << KIND_SHIFT | FETCHED | HEAT_MASK))
+    }
+
+    /// Whether the two differ by no more than what readers have done.
+    #[inline(always)]
+    pub fn is_same(self, other: Self) -> bool {
+        (self.0 ^ other.0) & !(FETCHED | HEAT_MASK) == 0
+    }
 
     #[inline]
     pub fn new(pattern: Pattern, offset: usize) -> Self {
@@ -131,7 +147,7 @@ impl Slot {
 
     #[inline]
     pub fn ghost_age(self, clock: u64) -> u64 {
-        // A cleaner's own clock runs ahead of the shared one until it finishes a segment.
+        // The clock may have been read before the ghost was made.
         let age = clock.wrapping_sub(self.0) & OFFSET_MASK;
         if age > OFFSET_MASK / 2 { 0 } else { age }
     }
@@ -163,13 +179,25 @@ impl<'a> Place<'a> {
         let _ = self.word.compare_exchange(self.slot.0, self.slot.after_read().0, Relaxed, Relaxed);
     }
 
+    /// Whether the word still has the same slot.
+    #[inline(always)]
+    pub fn is_unchanged(self) -> bool {
+        Self::load(self.word).slot.is_same(self.slot)
+    }
+
     /// Only `Committer::swap` calls this.
     #[inline(always)]
     pub fn swap(self, replacement: impl Fn(Slot) -> Slot) -> bool {
-        let same = |seen: u64| (seen ^ self.slot.0) & !(FETCHED | HEAT_MASK) == 0;
-        let replace = |seen| same(seen).then(|| replacement(Slot(seen)).0);
-        // It publishes the record to `load`. It is sequentially consistent so that it is ordered
-        // with the journal's clock and with a cleaner's announcement.
-        self.word.fetch_update(SeqCst, Acquire, replace).is_ok()
+        let mut seen = self.slot;
+        // Readers change a slot a few times at most, so the loop ends.
+        loop {
+            // It publishes the record to `load`. It is sequentially consistent so that it is
+            // ordered with the journal's clock and with the announcements of cleaners.
+            match self.word.compare_exchange(seen.0, replacement(seen).0, SeqCst, Acquire) {
+                Ok(_) => return true,
+                Err(now) if Slot(now).is_same(seen) => seen = Slot(now),
+                Err(_) => return false,
+            }
+        }
     }
 }

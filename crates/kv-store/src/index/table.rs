@@ -12,7 +12,7 @@
 
 use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use kv_heap::{Line, Mapping};
 
@@ -21,15 +21,18 @@ use super::slot::{KIND_MASK, Kind, LIVE_MASK, PATTERN_MASK, Pattern, Place, Slot
 use crate::format::LINE_BYTES;
 
 pub(super) const SLOTS_PER_LINE: usize = 7;
+/// A reach beyond the length of any table.
+const FULL_REACH: u64 = 0x8000 << 16;
 const LINE_MARK: u32 = 0xb5c0_0000;
 
-/// `frozen << 63 | lines << 40 | offset / 64`, or zero for no table. A table is frozen while a
-/// writer copies it.
+/// `frozen << 63 | tag << 56 | lines << 40 | offset / 64`, or zero for no table. A table is frozen
+/// while a writer copies it, and the tag tells that writer from a later one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Descriptor(pub u64);
 
 impl Descriptor {
-    pub(super) const FROZEN: u64 = 1 << 63;
+    const FROZEN: u64 = 1 << 63;
+    pub(super) const FREEZE_BITS: u64 = 0xff << 56;
 
     pub fn new(offset: usize, lines: usize) -> Self {
         Self((lines as u64) << 40 | (offset / LINE_BYTES) as u64)
@@ -45,8 +48,31 @@ impl Descriptor {
         (self.0 >> 40) as u16 as usize
     }
 
+    #[inline(always)]
+    pub(super) fn home_offset(self, pattern: Pattern) -> usize {
+        self.offset() + home_among(self.lines(), pattern) * LINE_BYTES
+    }
+
     pub fn is_empty(self) -> bool {
         self.0 & !Self::FROZEN == 0
+    }
+
+    #[inline]
+    pub fn is_frozen(self) -> bool {
+        self.0 & Self::FROZEN != 0
+    }
+
+    /// Whether the word at this offset lies in the table.
+    #[inline]
+    pub fn covers(self, offset: usize) -> bool {
+        offset.wrapping_sub(self.offset()) < self.lines() * LINE_BYTES
+    }
+
+    pub(super) fn frozen(self, tag: u8) -> Self {
+        debug_assert!(tag < 128);
+        let table = self.0 & !Self::FREEZE_BITS;
+        // The 0.1 release would take a tag alone for damage. One first table is as good as another.
+        Self(Self::FROZEN | table | if table == 0 { 0 } else { u64::from(tag) << 56 })
     }
 }
 
@@ -55,6 +81,14 @@ pub(crate) struct Table<'a> {
     lines: &'a [Line],
     pub offset: usize,
     pub bucket: BucketId,
+}
+
+/// A slot that holds nothing live. It is the new entry's own ghost, if there is one.
+#[derive(Clone, Copy)]
+pub(crate) struct Vacancy<'a> {
+    pub place: Place<'a>,
+    /// The home line's summary word, and what it must become first, so that lookups reach the slot.
+    pub summary: Option<(Place<'a>, Slot)>,
 }
 
 impl<'a> Table<'a> {
@@ -82,17 +116,7 @@ impl<'a> Table<'a> {
 
     #[inline]
     fn home(&self, pattern: Pattern) -> usize {
-        (pattern.tag() as usize * self.len()) >> TAG_BITS
-    }
-
-    #[inline]
-    pub(super) fn home_offset(&self, pattern: Pattern) -> usize {
-        self.offset + self.home(pattern) * LINE_BYTES
-    }
-
-    #[inline]
-    pub fn home_line(&self, pattern: Pattern) -> &'a Line {
-        &self.lines[self.home(pattern)]
+        home_among(self.len(), pattern)
     }
 
     /// Offers each slot with this pattern to `accept`, until that returns something.
@@ -113,7 +137,8 @@ impl<'a> Table<'a> {
                 }
             }
             if remaining == usize::MAX {
-                // Pairs with the store in `displace`.
+                // Pairs with the exchange in `Place::swap`, as the load in `first` does. Whoever
+                // sees the word narrowed also sees the removals that allowed that.
                 let summary = self.lines[home].0[0].load(Acquire);
                 let displaced = summary & filter_bit(pattern) != 0;
                 remaining = if displaced { self.reach(summary) } else { 0 };
@@ -158,19 +183,34 @@ impl<'a> Table<'a> {
         self.marked_lines().count() == self.len()
     }
 
-    /// A slot that holds nothing live, and that lookups of the pattern will reach. It is the entry's
-    /// own ghost, if there is one. `None` if the table is full, or damaged where the entry would go.
-    /// It needs the bucket's lock.
-    #[inline]
-    pub fn vacancy(&self, pattern: Pattern, ghost_clock: u64, forgets: bool) -> Option<Place<'a>> {
+    /// `None` if the table is full, or damaged where the entry would go. It needs the bucket's lock.
+    #[inline(always)]
+    pub fn vacancy(
+        &self,
+        pattern: Pattern,
+        ghost_clock: u64,
+        forgets: bool,
+    ) -> Option<Vacancy<'a>> {
         let line = &self.lines[self.home(pattern)];
         if !self.is_marked(line) {
             return None;
         }
-        select(line, PATTERN_MASK, pattern.ghost().0)
-            .next()
-            .or_else(|| spare_in(line, ghost_clock))
-            .or_else(|| self.displace(pattern, ghost_clock, forgets))
+        let own_ghost = select(line, PATTERN_MASK, pattern.ghost().0).next();
+        match own_ghost.or_else(|| spare_in(line, ghost_clock)) {
+            Some(place) => Some(Vacancy { place, summary: None }),
+            None => self.displace(pattern, ghost_clock, forgets),
+        }
+    }
+
+    /// The word at this offset in the heap, if it lies in the table.
+    pub fn word_at(&self, offset: usize) -> Option<&'a AtomicU64> {
+        let at = offset.checked_sub(self.offset)?;
+        Some(&self.lines.get(at / LINE_BYTES)?.0[at % LINE_BYTES / 8])
+    }
+
+    /// A summary word that means the same to lookups, or more, and that is never narrowed again.
+    pub fn widened_for_good(summary: Slot) -> Slot {
+        Slot(summary.0 | FULL_REACH)
     }
 
     /// An empty slot in the home line, for carrying a ghost over to a new table.
@@ -181,10 +221,10 @@ impl<'a> Table<'a> {
     /// Finds a slot past the home line. The summary is worked out afresh, so that it `forgets`
     /// entries that have gone.
     #[inline(never)]
-    fn displace(&self, pattern: Pattern, ghost_clock: u64, forgets: bool) -> Option<Place<'a>> {
+    fn displace(self, pattern: Pattern, ghost_clock: u64, forgets: bool) -> Option<Vacancy<'a>> {
         let home = self.home(pattern);
-        let summary = &self.lines[home].0[0];
-        let old_reach = self.reach(summary.load(Relaxed));
+        let summary = Place::load(&self.lines[home].0[0]);
+        let (old, old_reach) = (summary.slot.0, self.reach(summary.slot.0));
         let (mut filter, mut reach, mut chosen) = (filter_bit(pattern), 0, None);
         let mut index = home;
         for distance in 1..self.len() {
@@ -204,13 +244,14 @@ impl<'a> Table<'a> {
                 (chosen, reach) = (Some(spare), distance);
             }
         }
-        if !forgets {
-            (reach, filter) = (reach.max(old_reach), filter | summary.load(Relaxed) & 0xffff);
-        }
-        // Pairs with the loads in `search` and `first`. Whoever sees it narrowed also sees the
-        // removals that allowed that.
-        summary.store(self.summary(reach, filter), Release);
-        chosen
+        let new = if old & FULL_REACH != 0 {
+            old | filter
+        } else if forgets {
+            self.summary(reach, filter)
+        } else {
+            self.summary(reach.max(old_reach), filter | old & 0xffff)
+        };
+        Some(Vacancy { place: chosen?, summary: (new != old).then_some((summary, Slot(new))) })
     }
 
     fn marked_lines(self) -> impl Iterator<Item = &'a Line> {
@@ -236,6 +277,11 @@ impl<'a> Table<'a> {
     fn next(&self, index: usize) -> usize {
         if index + 1 == self.len() { 0 } else { index + 1 }
     }
+}
+
+#[inline(always)]
+fn home_among(lines: usize, pattern: Pattern) -> usize {
+    (pattern.tag() as usize * lines) >> TAG_BITS
 }
 
 #[inline]

@@ -54,7 +54,6 @@ impl Log {
                 word.fetch_and(!(1 << bit), SeqCst);
                 if claim.is_some() {
                     crash::at(Point::SegmentClaimed);
-                    Epoch::begin_reuse();
                     // Others may have counted the same free segments as we did.
                     return claim.filter(|_| self.free_segments(tier) >= leave);
                 }
@@ -122,8 +121,26 @@ impl Claim<'_> {
         self.log.header.absent.fetch_add(1, Relaxed);
     }
 
-    /// Makes a claimed free segment the empty, open segment of a lane.
-    pub(super) fn open(mut self, lane: usize, stream: Stream, born: Option<u64>) {
+    /// Lowers the fill mark of a sealed segment. Nothing may refer to what lay above it, and the
+    /// segment must be [retired](Log::retire) before that is written again.
+    pub fn shorten(&self, from: usize, to: usize) {
+        debug_assert!(self.was == State::Sealed && to <= from);
+        self.log.segment(self.id).set_extent(Extent {
+            fill: to,
+            stream: Stream::Main,
+            early: true,
+        });
+        let less = |dead: u32| Some(dead.saturating_sub((from - to) as u32));
+        let _ = self.log.dead_count(self.id).fetch_update(Relaxed, Relaxed, less);
+    }
+
+    pub(super) fn open(mut self, lane: usize) {
+        Epoch::begin_reuse();
+        self.was = State::Open(lane);
+    }
+
+    /// Makes a claimed free segment an empty one of this stream.
+    pub(super) fn renew(&self, stream: Stream, born: Option<u64>) {
         debug_assert_eq!(self.was, State::Free);
         let (header, segment) = (&self.log.header, self.log.segment(self.id));
         let opened = header.opened.fetch_add(1, Relaxed);
@@ -135,7 +152,6 @@ impl Claim<'_> {
         segment.era.store(header.flush_state().era(), Relaxed);
         segment.counted_at.store(header.outages.load(Relaxed) as u32, Relaxed);
         self.log.dead_count(self.id).store(0, Relaxed);
-        self.was = State::Open(lane);
     }
 }
 

@@ -1,21 +1,21 @@
-//! Appending. A lane stays locked until what was appended is committed, so a sealed segment holds
-//! no record that may yet come alive.
+//! Lanes: the right to append to one open segment.
+//!
+//! A lane stays locked until what was appended is committed, so a sealed segment holds no record
+//! that may yet come alive. A lane is never taken from a living holder, who may still be copying
+//! into its segment. Others pass it over.
 
 use std::ops::Range;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::time::Duration;
 
-use kv_heap::{Guard, Owner, Refusal, host};
+use kv_heap::{Guard, Intent, Owner, host};
 
-use super::{Claim, Draft, Extent, Log, SegmentId, State, Stream, Tier};
-use crate::crash::{self, Point};
-use crate::format::{LINE_BYTES, Segment, TIER_LANES};
+use super::{Appender, Log, SegmentId, State, Stream, Tier};
+use crate::format::TIER_LANES;
 
 /// Far more than are normally open, so that stopped holders cannot use them all up.
 const YOUNG_LANES: usize = 256;
 const OTHER_LANES: usize = (TIER_LANES - YOUNG_LANES) / 3;
-/// The log is cold memory, so the lines that the next small records will land in are fetched early.
-const PREFETCH_AHEAD_BYTES: usize = 512;
 
 /// A part of the log that has lanes of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +25,9 @@ pub(crate) struct Destination {
 }
 
 impl Destination {
+    /// For a change that appends nothing, but needs a lane in which to announce itself.
+    pub const ANY: Self = Self { tier: Tier::Fast, stream: Stream::Young };
+
     #[inline]
     fn lanes(self) -> Range<usize> {
         let (start, len) = match self.stream as usize {
@@ -34,30 +37,16 @@ impl Destination {
         let start = start + self.tier as usize * TIER_LANES;
         start..start + len
     }
-}
 
-/// Which of the young lanes a writer tries first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum LaneChoice {
-    ByCpu,
-    /// Always the same, so that only one segment is partly filled.
-    First,
-}
-
-/// Whether the lane is one that cleaners use only while the first of its stream is busy.
-pub(crate) fn is_overflow_lane(number: usize) -> bool {
-    (number % TIER_LANES)
-        .checked_sub(YOUNG_LANES)
-        .is_some_and(|number| !number.is_multiple_of(OTHER_LANES))
-}
-
-/// A locked lane.
-pub(crate) struct Appender<'a> {
-    log: &'a Log,
-    number: usize,
-    open: Option<SegmentId>,
-    extent: Extent,
-    guard: Guard<'a>,
+    /// The one that has this lane.
+    #[inline]
+    pub fn of_lane(number: usize) -> Self {
+        let stream = match (number % TIER_LANES).checked_sub(YOUNG_LANES) {
+            None => Stream::Young,
+            Some(past) => [Stream::Probation, Stream::Main, Stream::Index][past / OTHER_LANES],
+        };
+        Self { tier: if number < TIER_LANES { Tier::Fast } else { Tier::Slow }, stream }
+    }
 }
 
 impl Log {
@@ -67,72 +56,82 @@ impl Log {
         self.header.primary_lanes.store(lanes as u64, Relaxed);
     }
 
-    /// Locks one of the destination's lanes. It waits only if all of them are held.
+    fn primary_lanes(&self) -> usize {
+        (self.header.primary_lanes.load(Relaxed) as usize).clamp(1, YOUNG_LANES)
+    }
+
+    /// Locks one of the destination's lanes. `None` if all of them are held. A thread stays with the
+    /// young lane that its `hint` names, until it finds that held.
     #[inline(always)]
     pub fn lock_lane(
         &self,
         to: Destination,
-        choice: LaneChoice,
+        hint: &AtomicU64,
         owner: Owner,
-        timeout: Duration,
-    ) -> Result<Appender<'_>, Refusal> {
-        let first = to.lanes().start + self.first_choice(to.stream, choice);
-        let (number, guard) = match self.lanes[first].lock.try_lock(owner) {
-            Some(guard) => (first, guard),
-            None => self.lock_other_lane(first, to, owner, timeout)?,
-        };
-        Ok(self.appender(number, to.stream, guard))
-    }
-
-    #[inline(always)]
-    fn first_choice(&self, stream: Stream, choice: LaneChoice) -> usize {
-        if stream != Stream::Young || choice == LaneChoice::First {
-            return 0;
+    ) -> Option<Appender<'_>> {
+        if to.stream != Stream::Young {
+            return self.lock_first_free(to, owner);
         }
-        let primary = (self.header.primary_lanes.load(Relaxed) as u32).clamp(1, YOUNG_LANES as u32);
-        let cpu = host::current_cpu() as u32;
-        (if cpu < primary { cpu } else { cpu % primary }) as usize
+        let start = to.lanes().start;
+        let number = start + hint.load(Relaxed) as usize % YOUNG_LANES;
+        let (number, guard) = match self.lanes[number].lock.try_lock(owner) {
+            Some(guard) => (number, guard),
+            None => self.lock_other_young(start, hint, owner)?,
+        };
+        Some(Appender::new(self, number, to.stream, guard))
     }
 
+    /// The young lane for this CPU, counted from its tier's first.
+    fn home_lane(&self) -> usize {
+        host::current_cpu() % self.primary_lanes()
+    }
+
+    /// It does not ask whether the holders live, since many may be stopped, and each costs system calls.
     #[cold]
-    fn lock_other_lane(
+    fn lock_other_young(
         &self,
-        first: usize,
-        to: Destination,
+        start: usize,
+        hint: &AtomicU64,
         owner: Owner,
-        timeout: Duration,
-    ) -> Result<(usize, Guard<'_>), Refusal> {
-        let all = to.lanes();
-        for (skipped, number) in (first..all.end).chain(all.start..first).enumerate() {
-            // One busy lane is normal. Past that, deaths would open lane after lane.
-            let guard = match skipped {
-                0 | 1 => self.lanes[number].lock.try_lock(owner),
-                _ => self.lanes[number].lock.try_inherit(owner, &*self.liveness),
-            };
-            if let Some(guard) = guard {
-                self.recount_if_inherited(number, &guard);
-                return Ok((number, guard));
+    ) -> Option<(usize, Guard<'_>)> {
+        // In these steps, writers on different CPUs do not meet.
+        let ours = (self.home_lane()..YOUNG_LANES).step_by(self.primary_lanes());
+        for nth in ours.chain(0..YOUNG_LANES) {
+            let lock = &self.lanes[start + nth].lock;
+            if lock.seems_free()
+                && let Some(guard) = lock.try_lock(owner)
+            {
+                hint.store(nth as u64, Relaxed);
+                return Some((start + nth, guard));
             }
         }
-        let guard = self.lanes[first].lock.lock(owner, &*self.liveness, timeout)?;
-        self.recount_if_inherited(first, &guard);
-        Ok((first, guard))
+        None
     }
 
-    /// Locks one particular lane, if it is free or its holder is dead. It is not for appending.
+    /// Moves a thread back from a young lane that is no longer needed. Returns whether it did.
+    pub fn leave_surplus_lane(&self, number: usize, hint: &AtomicU64) -> bool {
+        let to = Destination::of_lane(number);
+        let earlier = self.free_lane_before(number).filter(|_| to.stream == Stream::Young);
+        earlier.inspect(|lane| hint.store((lane - to.lanes().start) as u64, Relaxed)).is_some()
+    }
+
+    #[inline(never)]
+    fn lock_first_free(&self, to: Destination, owner: Owner) -> Option<Appender<'_>> {
+        to.lanes().find_map(|number| self.try_lane(number, owner))
+    }
+
+    /// Locks one particular lane, if it is free or its holder is dead.
     pub fn try_lane(&self, number: usize, owner: Owner) -> Option<Appender<'_>> {
         let guard = self.lanes[number].lock.try_inherit(owner, &*self.liveness)?;
-        self.recount_if_inherited(number, &guard);
-        Some(self.appender(number, Stream::Young, guard))
-    }
-
-    /// The last record of a dead holder may never have been committed.
-    fn recount_if_inherited(&self, number: usize, guard: &Guard<'_>) {
+        // It may be left from a holder that died, even if a 0.1 client has had the lane since.
+        self.lanes[number].intent.withdraw();
+        // The last record of a dead holder may never have been committed.
         if guard.inherited()
             && let Some(id) = self.segment_in_lane(number)
         {
             self.segment(id).mark_due();
         }
+        Some(Appender::new(self, number, Destination::of_lane(number).stream, guard))
     }
 
     /// Each locked lane's number and holder.
@@ -143,125 +142,33 @@ impl Log {
             .filter_map(|(number, lane)| Some((number, lane.lock.holder()?)))
     }
 
+    pub fn is_lane_held(&self, number: usize) -> bool {
+        !self.lanes[number].lock.seems_free()
+    }
+
+    /// Each locked lane's holder, and where that announces its changes.
+    pub fn intents(&self) -> impl Iterator<Item = (Owner, &Intent)> {
+        self.lane_holders().map(|(number, holder)| (holder, &self.lanes[number].intent))
+    }
+
+    /// Whether the lane is used only while others are held, and one of those is free again.
+    pub fn is_lane_surplus(&self, number: usize) -> bool {
+        self.free_lane_before(number).is_some()
+    }
+
+    /// The first free lane of those that a caller tries before this one.
+    fn free_lane_before(&self, number: usize) -> Option<usize> {
+        let to = Destination::of_lane(number);
+        let stride = if to.stream == Stream::Young { self.primary_lanes() } else { 1 };
+        let first = to.lanes().start + (number - to.lanes().start) % stride;
+        (first..number).step_by(stride).find(|&earlier| !self.is_lane_held(earlier))
+    }
+
     /// The segment that the lane appends to.
     #[inline(always)]
     pub fn segment_in_lane(&self, number: usize) -> Option<SegmentId> {
         let id = self.segment_id(self.lanes[number].segment.load(Relaxed) as usize)?;
         // As in `Segment::state`, but with no decoding.
         (self.segment(id).state.load(Acquire) == State::Open(number).encode()).then_some(id)
-    }
-
-    #[inline(always)]
-    fn appender<'a>(&'a self, number: usize, stream: Stream, guard: Guard<'a>) -> Appender<'a> {
-        crash::at(Point::LaneLocked);
-        let mut lane =
-            Appender { log: self, number, open: None, extent: Extent::empty(stream), guard };
-        if let Some(id) = self.segment_in_lane(number)
-            && let Some(extent) = self.extent(id)
-        {
-            (lane.open, lane.extent.fill) = (Some(id), extent.fill);
-        }
-        lane
-    }
-}
-
-impl<'a> Appender<'a> {
-    /// Whether its last holder died.
-    #[inline(always)]
-    pub fn is_inherited(&self) -> bool {
-        self.guard.inherited()
-    }
-
-    #[inline]
-    pub fn room(&self) -> usize {
-        self.open.map_or(0, |_| self.log.geometry.capacity() - self.extent.fill)
-    }
-
-    /// Whether a writer may take this much. Cleaners share all but the young lanes, and one that has
-    /// taken the last free segment needs what is left of it.
-    #[inline(always)]
-    pub fn serves_writer(&self, bytes: usize) -> bool {
-        self.room() >= bytes
-            && (self.extent.stream == Stream::Young
-                || self.log.free_segments(self.destination().tier) > 0)
-    }
-
-    #[inline]
-    pub fn destination(&self) -> Destination {
-        let tier = if self.number < TIER_LANES { Tier::Fast } else { Tier::Slow };
-        Destination { tier, stream: self.extent.stream }
-    }
-
-    pub fn appends_to(&self, id: SegmentId) -> bool {
-        self.open == Some(id)
-    }
-
-    /// The descriptor of the segment that it appends to.
-    #[inline(always)]
-    pub fn segment(&self) -> Option<&'a Segment> {
-        self.open.map(|id| self.log.segment(id))
-    }
-
-    /// Where the next bytes go. Meaningful only if there is room.
-    #[inline]
-    pub fn offset(&self) -> usize {
-        self.open.map_or(0, |id| self.log.start_of(id)) + self.extent.fill
-    }
-
-    /// Writes a record at [`Appender::offset`]. It counts once the lane has advanced past it.
-    #[inline(always)]
-    pub fn write(&self, draft: &Draft<'_>) {
-        debug_assert!(self.room() >= draft.size());
-        self.log.write_record(self.offset(), draft);
-    }
-
-    /// The same for a verified copy of a record.
-    #[inline]
-    pub fn write_copy(&self, record: &[u8]) {
-        debug_assert!(self.room() >= record.len());
-        self.log.heap.write(self.offset(), record);
-    }
-
-    /// Declares that `bytes` more are complete, and in which second they expire, if not zero.
-    #[inline(always)]
-    pub fn advance(&mut self, bytes: usize, expires: u32) {
-        debug_assert!(self.room() >= bytes);
-        let Some(segment) = self.segment() else { return };
-        if expires != 0 && expires < segment.due.load(Relaxed) {
-            segment.due.store(expires, Relaxed);
-            self.log.header.doorbell.ring();
-        }
-        self.extent.fill += bytes;
-        segment.set_extent(self.extent);
-        let ahead = self.offset() + PREFETCH_AHEAD_BYTES;
-        for line in 0..bytes.min(PREFETCH_AHEAD_BYTES).div_ceil(LINE_BYTES) {
-            self.log.heap.prefetch_for_write(ahead - line * LINE_BYTES);
-        }
-    }
-
-    /// Seals the full segment and goes on in a fresh one, of the given age or else new.
-    pub fn open(&mut self, fresh: Claim<'_>, born: Option<u64>) {
-        if let Some(full) = self.segment() {
-            full.set_state(State::Sealed);
-            crash::at(Point::LaneSealed);
-        }
-        let id = fresh.id;
-        fresh.open(self.number, self.extent.stream, born);
-        crash::at(Point::SegmentOpened);
-        self.log.lanes[self.number].segment.store(id.index() as u64, Relaxed);
-        (self.open, self.extent.fill) = (Some(id), 0);
-    }
-
-    /// Seals a segment that is open on this lane, whether or not the lane knows of it.
-    pub fn seal_early(self, id: SegmentId) -> bool {
-        let segment = self.log.segment(id);
-        if segment.state() != State::Open(self.number) {
-            return false;
-        }
-        if let Some(extent) = self.log.extent(id) {
-            segment.set_extent(Extent { early: true, ..extent });
-        }
-        segment.set_state(State::Sealed);
-        true
     }
 }

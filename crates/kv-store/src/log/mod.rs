@@ -7,6 +7,7 @@
 //! - Below its fill mark, a segment has whole records, or else whole tables.
 //! - Before a segment is written again, it is stamped, so that readers who were in it notice.
 
+mod appender;
 mod free;
 mod lane;
 mod record;
@@ -19,8 +20,9 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use kv_heap::{Liveness, Mapping, Snapshot, View};
 
+pub(crate) use appender::Appender;
 pub(crate) use free::Claim;
-pub(crate) use lane::{Appender, Destination, LaneChoice, is_overflow_lane};
+pub(crate) use lane::Destination;
 pub(crate) use record::{Attributes, Draft, Form, Payload, Record};
 pub use segment::SegmentId;
 pub(crate) use segment::{Extent, NEVER, State, Stream};
@@ -34,8 +36,11 @@ pub(crate) struct Log {
     heap: Mapping,
     header: View<Header>,
     geometry: Geometry,
+    /// These two follow from the geometry, and every write needs them.
+    capacity: usize,
+    max_record_bytes: usize,
     hasher: Hasher,
-    lanes: View<[Lane]>,
+    lanes: View<[Lane; LANES]>,
     segments: View<[Segment]>,
     /// A hint, too high if anything: how many of each segment's bytes nothing refers to.
     dead_bytes: View<[AtomicU32]>,
@@ -56,8 +61,10 @@ impl Log {
             heap: heap.clone(),
             header: View::one(heap, HEADER_OFFSET),
             geometry: *geometry,
+            capacity: geometry.capacity(),
+            max_record_bytes: geometry.max_record_bytes(),
             hasher,
-            lanes: View::array(heap, at.lanes, LANES),
+            lanes: View::one(heap, at.lanes),
             segments: View::array(heap, at.segments, segments),
             dead_bytes: View::array(heap, at.dead_bytes, segments),
             free_map: View::array(heap, at.free_map, segments.div_ceil(64)),

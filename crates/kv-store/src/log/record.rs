@@ -6,13 +6,10 @@
 //! ```
 //! Records start on multiples of eight, and never change once written.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::Log;
-use crate::Marks;
 use crate::crash::{self, Point};
 use crate::format::MAX_RECORD_BYTES;
+use crate::{Item, Marks};
 
 const FIXED_BYTES: usize = 16;
 
@@ -42,11 +39,22 @@ pub(crate) struct Attributes {
 }
 
 impl Attributes {
+    /// An item with a value of this length, which has not been read yet.
+    #[inline(always)]
+    pub fn of_item(self, len: usize) -> Item {
+        let Self { cas, flags, expires, marks } = self;
+        Item { len, cas, flags, expires, marks, fetched: false }
+    }
+
     /// The size of a record with these attributes and this many bytes of key and value.
     #[inline(always)]
     pub fn record_bytes(&self, payload: usize) -> usize {
-        let optional = 4 * (usize::from(self.flags != 0) + usize::from(self.expires != 0));
-        padded(FIXED_BYTES + optional + payload)
+        padded(self.header_bytes() + payload)
+    }
+
+    #[inline(always)]
+    fn header_bytes(&self) -> usize {
+        FIXED_BYTES + 4 * (usize::from(self.flags != 0) + usize::from(self.expires != 0))
     }
 }
 
@@ -191,7 +199,7 @@ impl Log {
     #[inline(always)]
     pub fn fits_in_record(&self, key_len: usize, value_len: usize) -> bool {
         let largest = Attributes { flags: 1, expires: 1, ..Attributes::default() };
-        largest.record_bytes(key_len + value_len) <= self.geometry.max_record_bytes()
+        largest.record_bytes(key_len + value_len) <= self.max_record_bytes
     }
 
     /// `None` unless the whole record, and a word after it, lie inside the heap.
@@ -200,6 +208,11 @@ impl Log {
         let room = self.heap.size().checked_sub(offset).filter(|&room| room >= 32)?;
         let [shape, cas, optional] = self.heap.read_words(offset);
         Some(Record { offset, shape, cas, optional }).filter(|record| record.size() + 8 <= room)
+    }
+
+    /// The same, and `None` if it is larger than any record that is ever written.
+    pub fn record_within_limit(&self, offset: usize) -> Option<Record> {
+        self.record_at(offset).filter(|record| record.size() <= self.max_record_bytes)
     }
 
     /// Cheaper, but `None` for any record so near the heap's end that its size would matter.
@@ -221,7 +234,7 @@ impl Log {
 
     #[inline(always)]
     pub(super) fn write_record(&self, offset: usize, draft: &Draft<'_>) {
-        debug_assert!(draft.size() <= self.geometry.max_record_bytes());
+        debug_assert!(draft.size() <= self.max_record_bytes);
         let Attributes { cas, flags, expires, marks } = draft.attributes;
         let bit = |bit: u8, set: bool| if set { u32::from(bit) } else { 0 };
         let bits = bit(HAS_FLAGS, flags != 0)
@@ -232,24 +245,15 @@ impl Log {
             | bit(WON, marks.won);
         let shape = bits << 24 | (draft.key.len() as u32) << 16 | draft.value.bytes.len() as u32;
         let checksum = checksum(shape, &draft.attributes, draft.key_hash, draft.value.hash);
-        let record = Record {
-            offset,
-            shape: u64::from(shape) << 32 | u64::from(checksum),
-            cas,
-            optional: if flags == 0 {
-                expires.into()
-            } else {
-                u64::from(expires) << 32 | u64::from(flags)
-            },
-        };
+        let shape = u64::from(shape) << 32 | u64::from(checksum);
+        let optional = u64::from(expires) << if flags == 0 { 0 } else { 32 } | u64::from(flags);
+        let (header_len, key_len) = (draft.attributes.header_bytes(), draft.key.len());
+        let room = self.heap.room(offset, draft.size());
         // The key overwrites whatever part of the third word is not a field.
-        let words = self.heap.at::<[AtomicU64; 3]>(offset);
-        words[0].store(record.shape, Relaxed);
-        words[1].store(record.cas, Relaxed);
-        words[2].store(record.optional, Relaxed);
-        self.heap.write(record.key_offset(), draft.key);
+        room.write_words([shape, cas, optional]);
+        room.write(header_len, draft.key);
         crash::at(Point::RecordHalfWritten);
-        self.heap.write(record.value_offset(), draft.value.bytes);
+        room.write(header_len + key_len, draft.value.bytes);
         crash::at(Point::RecordWritten);
     }
 }

@@ -30,7 +30,7 @@ impl fmt::Display for SegmentId {
 }
 
 /// `Free -> Claimed -> Open -> Sealed -> Claimed -> Free`. A claim whose owner died, or gave up,
-/// becomes `Sealed`.
+/// becomes `Sealed`. A claimed segment that has been shortened becomes `Open` again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum State {
     Free,
@@ -124,12 +124,26 @@ impl Segment {
         self.state.compare_exchange(from.encode(), to.encode(), AcqRel, Relaxed).is_ok()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn set_extent(&self, extent: Extent) {
         debug_assert!(extent.fill.is_multiple_of(8) && extent.fill < 1 << 24);
         let low = u32::from(extent.early) << 26 | (extent.stream as u32) << 24 | extent.fill as u32;
-        // Pairs with the load in `Log::extent`, so all below the fill mark is complete there.
+        // Pairs with the load in `extent`, so all below the fill mark is complete there.
         self.extent.store(u64::from(!low) << 32 | u64::from(low), Release);
+    }
+
+    #[inline(always)]
+    pub(super) fn extent(&self, capacity: usize) -> Option<Extent> {
+        // Pairs with the store in `set_extent`.
+        let word = self.extent.load(Acquire);
+        let low = word as u32;
+        let streams = [Stream::Young, Stream::Probation, Stream::Main, Stream::Index];
+        let extent = Extent {
+            fill: (low & 0xff_fff8) as usize,
+            stream: streams[(low >> 24 & 3) as usize],
+            early: low >> 26 & 1 == 1,
+        };
+        ((word >> 32) as u32 == !low && extent.fill <= capacity).then_some(extent)
     }
 
     /// Asks for a scan, which recounts the dead bytes.
@@ -177,16 +191,7 @@ impl Log {
     /// `None` if it is damaged.
     #[inline(always)]
     pub fn extent(&self, id: SegmentId) -> Option<Extent> {
-        // Pairs with the store in `set_extent`.
-        let word = self.segment(id).extent.load(Acquire);
-        let low = word as u32;
-        let streams = [Stream::Young, Stream::Probation, Stream::Main, Stream::Index];
-        let extent = Extent {
-            fill: (low & 0xff_fff8) as usize,
-            stream: streams[(low >> 24 & 3) as usize],
-            early: low >> 26 & 1 == 1,
-        };
-        ((word >> 32) as u32 == !low && extent.fill <= self.geometry.capacity()).then_some(extent)
+        self.segment(id).extent(self.capacity)
     }
 
     #[inline(always)]

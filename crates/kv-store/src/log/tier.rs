@@ -1,5 +1,6 @@
 //! Two kinds of memory. Each has its own segments, lanes and cleaning, under one index.
 
+use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Destination, Log, SegmentId, Stream};
@@ -8,6 +9,12 @@ use super::{Destination, Log, SegmentId, Stream};
 pub enum Tier {
     Fast = 0,
     Slow = 1,
+}
+
+impl fmt::Display for Tier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Self::Fast { "fast" } else { "slow" })
+    }
 }
 
 /// Where things go in a heap with two tiers.
@@ -88,7 +95,7 @@ impl Log {
         if self.is_slow(offset) { Tier::Slow } else { Tier::Fast }
     }
 
-    pub fn ids_of(&self, tier: Tier) -> impl Iterator<Item = SegmentId> {
+    pub fn ids_of(&self, tier: Tier) -> impl Iterator<Item = SegmentId> + Clone {
         self.geometry.segments_of(tier).filter_map(|number| self.segment_id(number))
     }
 

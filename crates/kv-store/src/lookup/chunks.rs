@@ -4,11 +4,13 @@
 //! The head is committed after its chunks and removed before them. So a head always has all its
 //! chunks, and a death leaves at worst orphans.
 
+use kv_heap::Snapshot;
+
 use super::{Found, Key, settled};
 use crate::Store;
 use crate::error::Raced;
 use crate::index::{Address, Kind, Pattern, Place};
-use crate::log::{Attributes, Form};
+use crate::log::{Attributes, Form, Record};
 
 const NAME_BYTES: usize = 24;
 
@@ -16,10 +18,17 @@ const NAME_BYTES: usize = 24;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Manifest {
     pub key_hash: u64,
-    /// The cas token under which the chunks were written.
+    /// A cas token that was issued for these chunks alone.
     pub id: u64,
     pub len: usize,
     pub intact: bool,
+}
+
+/// Tells one chunked value from all others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ValueId {
+    pub key_hash: u64,
+    pub id: u64,
 }
 
 /// A chunk's key: the item's hash, the manifest's id, and the chunk's number.
@@ -40,6 +49,10 @@ impl ChunkName {
     pub fn parse(key: &[u8]) -> Option<Self> {
         let (words, []) = key.as_chunks() else { return None };
         words.try_into().ok().map(Self)
+    }
+
+    pub fn value(&self) -> ValueId {
+        ValueId { key_hash: self.word(0), id: self.word(1) }
     }
 
     fn word(&self, index: usize) -> u64 {
@@ -86,12 +99,57 @@ impl Store {
         out: &mut [u8],
         verify: bool,
     ) -> Result<bool, Raced> {
-        for (number, part) in out.chunks_mut(self.chunk_bytes(manifest)).enumerate() {
-            if !self.copy_chunk(&manifest.chunk(number), part, verify)? {
+        let (snapshot, step) = (self.log.snapshot(), self.chunk_bytes(manifest));
+        // A new value removes the chunks from the index, but their bytes stay until they are cleaned.
+        // So we find them all before the slow part, and keep each offset where its bytes will go.
+        for (number, part) in out.chunks_mut(step).enumerate() {
+            let name = manifest.chunk(number);
+            let Some(note) = part.first_chunk_mut() else {
+                if !self.copy_chunk(&name, part, verify)? {
+                    return Ok(false);
+                }
+                continue;
+            };
+            let found = self.find(&self.chunk_key(&name)).unwrap_or(None);
+            *note = found.map_or(0, |found| found.record.offset as u64).to_ne_bytes();
+        }
+        for (number, part) in out.chunks_mut(step).enumerate() {
+            let Some(&note) = part.first_chunk() else { continue };
+            let (name, offset) = (manifest.chunk(number), u64::from_ne_bytes(note) as usize);
+            if !self.copy_chunk_at(offset, snapshot, &name, part, verify)
+                && !self.copy_chunk(&name, part, verify)?
+            {
                 return Ok(false);
             }
         }
         Ok(true)
+    }
+
+    /// False if the chunk is not there, for whatever reason.
+    fn copy_chunk_at(
+        &self,
+        offset: usize,
+        snapshot: Snapshot,
+        name: &ChunkName,
+        out: &mut [u8],
+        verify: bool,
+    ) -> bool {
+        let key = self.chunk_key(name);
+        // The caller's buffer held the offset, so nothing is taken on trust.
+        let is_ours =
+            |record: &Record| record.value_len() == out.len() && self.has_key(record, key.bytes);
+        let Some(record) = self.log.record_at(offset).filter(is_ours) else { return false };
+        self.heap.read(record.value_offset(), out);
+        self.log.confirm(snapshot, offset).is_ok()
+            && (!verify || self.log.is_intact(record, key.hash, out))
+    }
+
+    pub(crate) fn has_chunk(&self, name: &ChunkName) -> Result<bool, Raced> {
+        settled(|| self.find(&self.chunk_key(name))).map(|found| found.is_some()).or(Err(Raced))
+    }
+
+    pub(crate) fn has_head(&self, name: &ChunkName) -> Result<bool, Raced> {
+        settled(|| self.head_of(name)).map(|head| head.is_some()).or(Err(Raced))
     }
 
     /// False if the item is damaged, and `Raced` if it has been replaced or removed.

@@ -8,13 +8,13 @@ mod walk;
 
 use kv_heap::Snapshot;
 
-pub(crate) use chunks::{ChunkName, Manifest};
+pub(crate) use chunks::{ChunkName, Manifest, ValueId};
 pub(crate) use walk::Parsed;
 
 use crate::error::{MAX_ATTEMPTS, Raced};
 use crate::format::LINE_BYTES;
 use crate::index::{Address, Place};
-use crate::log::{Attributes, Form, Record};
+use crate::log::{Form, Record};
 use crate::{Error, Item, MAX_KEY_BYTES, Store};
 
 #[derive(Clone, Copy)]
@@ -36,8 +36,7 @@ impl Found<'_> {
     /// `len` is that of the whole value.
     #[inline(always)]
     pub fn item(&self, len: usize) -> Item {
-        let Attributes { cas, flags, expires, marks } = self.record.attributes();
-        Item { len, cas, flags, expires, marks, fetched: self.place.slot.fetched() }
+        Item { fetched: self.place.slot.fetched(), ..self.record.attributes().of_item(len) }
     }
 }
 

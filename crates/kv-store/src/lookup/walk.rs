@@ -2,11 +2,11 @@
 
 use std::ops::Range;
 
-use super::ChunkName;
-use crate::Store;
+use super::{ChunkName, settled};
 use crate::format::LINE_BYTES;
 use crate::index::Address;
-use crate::log::{Form, Record};
+use crate::log::{Extent, Form, Record, SegmentId};
+use crate::{Error, Store};
 
 /// The index lines of this many records are fetched at once.
 const BATCH_RECORDS: usize = 32;
@@ -102,6 +102,26 @@ impl Store {
             }
         }
         Ok(())
+    }
+
+    /// Visits the records of a whole segment that the index refers to, with their size and where they
+    /// end in the segment. False if the segment is damaged.
+    pub(crate) fn walk_live(
+        &self,
+        id: SegmentId,
+        extent: Extent,
+        scratch: &mut [u8],
+        mut visit: impl FnMut(usize, usize),
+    ) -> Result<bool, Error> {
+        let start = self.log.start_of(id);
+        let damage = self.walk(start..start + extent.fill, scratch, |parsed| {
+            let (offset, size) = (parsed.record.offset, parsed.bytes.len());
+            if settled(|| self.locate(parsed.address, offset))?.is_some() {
+                visit(size, offset + size - start);
+            }
+            Ok::<_, Error>(())
+        })?;
+        Ok(damage.is_none())
     }
 
     /// The key's hash, and its place in the index.

@@ -1,8 +1,7 @@
 //! Changing an item but not its value: `touch`, get-and-touch, and the marks.
 
-use super::change::{Abort, Entry};
-use super::{Declined, Outcome};
-use crate::error::MAX_ATTEMPTS;
+use super::change::Entry;
+use super::{Abort, Declined, Outcome};
 use crate::log::Form;
 use crate::{Counter, Error, Expiry, Item, Marks, Writer};
 
@@ -43,26 +42,25 @@ impl Writer<'_> {
         Ok(item)
     }
 
-    /// Reads and amends in one step. The value is copied before the lock is taken.
+    /// Reads and amends in one step. The value is copied under the lock, or a busy key would
+    /// have changed each time.
     pub fn get_and_amend(
         &self,
         key: &[u8],
         out: &mut [u8],
         mut decide: impl FnMut(&Item) -> Amendment,
     ) -> Result<Option<Item>, Error> {
-        for _ in 0..MAX_ATTEMPTS {
-            let read = match self.store().reader(()).verifying(true).get(key, out)? {
-                Some(item) if item.len <= out.len() => item,
-                other => return Ok(other),
-            };
-            // The same token means the same value.
-            let unchanged =
-                |item: &Item| (item.cas == read.cas).then(|| decide(item)).ok_or(Declined::Changed);
-            if let Ok(item) = self.amend(key, unchanged)? {
-                return Ok(Some(item));
+        let outcome = self.change(self.store().key_to_write(key)?, |entry| {
+            let old = entry.expecting(None)?;
+            let Some(out) = out.get_mut(..old.len) else { return Ok(old) };
+            match &entry.manifest {
+                Some(manifest) if entry.store().copy_chunks(manifest, out, true)? => {}
+                Some(_) => return Err(Abort::DamagedItem),
+                None => _ = entry.old_value(out)?,
             }
-        }
-        Err(Error::Contended)
+            self.try_amend(entry, old, decide(&old))
+        });
+        outcome.map(Result::ok)
     }
 
     /// Applies what `decide` makes of the item, and returns the item as it then is. `decide` runs
@@ -72,7 +70,7 @@ impl Writer<'_> {
         key: &[u8],
         mut decide: impl FnMut(&Item) -> Result<Amendment, Declined>,
     ) -> Outcome<Item> {
-        self.change(&self.store().key_to_write(key)?, |entry| {
+        self.change(self.store().key_to_write(key)?, |entry| {
             let old = entry.expecting(None)?;
             self.try_amend(entry, old, decide(&old)?)
         })
@@ -97,7 +95,8 @@ impl Writer<'_> {
         if store.has_passed(new.expires) {
             entry.remove()?;
         } else if new != old {
-            let mut assembly = self.assembly.try_borrow_mut().map_err(|_| Error::Damaged)?;
+            let mut assembly =
+                self.retries.assembly.try_borrow_mut().map_err(|_| Error::Damaged)?;
             let value = store.log.payload(entry.old_value(&mut assembly)?);
             let form = if entry.manifest.is_some() { Form::Head } else { Form::Whole };
             entry.commit(form, value, new.attributes(), new.len)?;

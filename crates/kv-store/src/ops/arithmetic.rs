@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::change::{Abort, Entry};
-use super::{Declined, Outcome};
+use super::change::Entry;
+use super::{Abort, Declined, Outcome};
 use crate::log::Attributes;
-use crate::{Counter, Expiry, Item, Writer};
+use crate::{Counter, Expiry, Item, Retries, Writer};
 
 /// A longer value is no number, whatever it starts with.
 const LONGEST_NUMBER_BYTES: usize = 128;
@@ -58,13 +58,13 @@ impl Direction {
     }
 }
 
-impl Writer<'_> {
+impl<'a, R: Retries<'a>> Writer<'a, R> {
     #[inline(always)]
     pub fn count(&self, key: &[u8], arithmetic: &Arithmetic) -> Outcome<Counted> {
         let outcome = self.change(
-            &self.store().key_to_write(key)?,
+            self.store().key_to_write(key)?,
             #[inline(always)]
-            |entry| try_count(entry, arithmetic),
+            move |entry| try_count(entry, arithmetic),
         )?;
         let (hits, misses) = arithmetic.direction.counters();
         match outcome {
@@ -89,12 +89,15 @@ fn try_count(entry: &Entry<'_, '_>, arithmetic: &Arithmetic) -> Result<Counted, 
         (None, None) => return Err(Declined::NotFound.into()),
     };
     let Item { flags, expires: old_expires, marks, .. } = old.unwrap_or_default();
-    let expires = expiry.map_or(old_expires, |expiry| expiry.resolve(store.clock()));
+    let expires = match expiry {
+        Some(expiry) => expiry.resolve(store.clock()),
+        None => old_expires,
+    };
     let (cas, mut digits) = (entry.issue_cas()?, itoa::Buffer::new());
     let text = digits.format(value).as_bytes();
-    entry.put(store.log.payload(text), Attributes { cas, flags, expires, marks })?;
-    let item = Item { len: text.len(), cas, flags, expires, marks, fetched: false };
-    Ok(Counted { value, item, created: old.is_none(), old_expires })
+    let attributes = Attributes { cas, flags, expires, marks };
+    entry.put(store.log.payload(text), attributes)?;
+    Ok(Counted { value, item: attributes.of_item(text.len()), created: old.is_none(), old_expires })
 }
 
 /// The checks come in memcached's order.

@@ -1,20 +1,20 @@
 //! What every write does: lock the key's bucket, look at its entry, decide, and commit.
+//!
+//! An operation is one *attempt*, which never waits. Nearly always the first one succeeds, and so it
+//! is compiled into the caller. Otherwise `retry.rs` clears the way and runs the same attempt again.
 
 use super::miss_timer::stop_timing;
+use super::retry::{Abort, Manner};
 use super::{Declined, Outcome};
-use crate::clean::Effort;
-use crate::commit::{Failure, Lineage, LockedBucket, SlotAccess};
-use crate::error::{MAX_ATTEMPTS, Raced};
+use crate::commit::{Lineage, LockedBucket, Obstacle, SlotAccess};
 use crate::log::{Attributes, Draft, Form, Payload};
-use crate::lookup::{Found, Key, Manifest};
-use crate::{Counter, Error, FlushState, Item, Store, Writer};
+use crate::lookup::{FirstMatch, Found, Key, Manifest};
+use crate::{Counter, FlushState, Item, Retries, Store, Writer};
 
 /// A key's state under its bucket's lock. A cleaner may still move or evict it.
-#[derive(Clone, Copy)]
 pub(super) struct Entry<'e, 'a> {
-    pub writer: &'e Writer<'a>,
-    pub bucket: &'e LockedBucket<'e, 'a>,
-    pub key: &'e Key<'e>,
+    pub bucket: &'e LockedBucket<'a>,
+    pub key: Key<'e>,
     flush: FlushState,
     /// What the index has, even if it has expired.
     pub found: Option<Found<'a>>,
@@ -24,78 +24,101 @@ pub(super) struct Entry<'e, 'a> {
     counts: bool,
 }
 
-/// Ends an attempt that has changed nothing.
-pub(super) enum Abort {
-    Declined(Declined),
-    Failed(Failure),
-}
-
-impl From<Declined> for Abort {
-    fn from(declined: Declined) -> Self {
-        Self::Declined(declined)
-    }
-}
-
-impl<T: Into<Failure>> From<T> for Abort {
-    fn from(cause: T) -> Self {
-        Self::Failed(cause.into())
-    }
-}
-
-impl<'a> Writer<'a> {
+impl<'a, R: Retries<'a>> Writer<'a, R> {
     /// Runs `attempt` on the key's entry, until it has succeeded or declined.
     #[inline(always)]
     pub(super) fn change<T>(
         &self,
-        key: &Key<'_>,
+        key: Key<'_>,
         mut attempt: impl FnMut(&Entry<'_, 'a>) -> Result<T, Abort>,
     ) -> Outcome<T> {
-        self.commit.admit()?;
-        let (mut retries, mut effort) = (0, None::<Effort>);
-        loop {
-            let bucket = self.commit.lock_bucket(key.address.bucket)?;
-            bucket.set_last_resort(effort.as_ref().is_some_and(Effort::has_failed));
-            let failure = match self.entry(&bucket, key) {
-                Ok(entry) => match attempt(&entry) {
-                    Ok(done) => return Ok(Ok(done)),
-                    Err(Abort::Declined(declined)) => return Ok(Err(declined)),
-                    Err(Abort::Failed(failure)) => failure,
-                },
-                Err(failure) => failure,
-            };
-            drop(bucket);
-            match failure {
-                Failure::Retry if retries < MAX_ATTEMPTS => retries += 1,
-                Failure::Retry => return Err(Error::Contended),
-                Failure::NoRoom(tier) => self.make_room(tier, &mut effort)?,
-                Failure::Error(error) => return Err(error),
+        if self.commit.is_admitted_at_once()
+            && let Some(bucket) = self.commit.lock_bucket_at_once(key.address.bucket)
+            && let Some(entry) = Entry::if_usual(&bucket, key)
+        {
+            match attempt(&entry) {
+                Ok(done) => return Ok(Ok(done)),
+                Err(Abort::Declined(declined)) if bucket.is_held() => return Ok(Err(declined)),
+                Err(_) => {}
             }
         }
-    }
-
-    #[inline(always)]
-    fn entry<'e>(
-        &'e self,
-        bucket: &'e LockedBucket<'e, 'a>,
-        key: &'e Key<'e>,
-    ) -> Result<Entry<'e, 'a>, Failure> {
-        let (store, flush) = (self.store(), self.commit.settle_flush()?);
-        let found = bucket.find(key)?;
-        let (mut manifest, mut counts) = (None, false);
-        if let Some(found) = found {
-            counts = store.gone(&found.record, flush).is_none();
-            if found.record.form() == Form::Head {
-                counts &= manifest.insert(store.manifest(found, key.hash)?).intact;
-            }
-        }
-        Ok(Entry { writer: self, bucket, key, flush, found, manifest, counts })
+        self.retrying()?.change_patiently(key, Manner::BRIEF, attempt)
     }
 }
 
-impl<'a> Entry<'_, 'a> {
+impl<'a> Writer<'a> {
+    /// The same for any entry, whatever is in the way.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn change_patiently<T>(
+        &self,
+        key: Key<'_>,
+        manner: Manner,
+        mut attempt: impl FnMut(&Entry<'_, 'a>) -> Result<T, Abort>,
+    ) -> Outcome<T> {
+        self.commit.admit()?;
+        self.retries.has_written.set(true);
+        self.with_bucket(key.address.bucket, manner, |bucket| {
+            let entry = Entry::of_any_kind(bucket, key)?;
+            let result = attempt(&entry);
+            if let Err(Abort::DamagedItem) = result {
+                entry.remove()?;
+                self.counters().count(Counter::DamageFound);
+            }
+            result
+        })
+    }
+}
+
+impl<'e, 'a> Entry<'e, 'a> {
+    /// `None` if a flush is pending, the value has chunks, or another key has the same tag.
+    #[inline(always)]
+    fn if_usual(bucket: &'e LockedBucket<'a>, key: Key<'e>) -> Option<Self> {
+        let store = bucket.store();
+        let (flush, snapshot) = (store.flush_state(), store.log.snapshot());
+        let found = match store.find_first(&key, snapshot) {
+            FirstMatch::Found(found) if found.record.form() == Form::Whole => Some(found),
+            FirstMatch::Absent => None,
+            _ => return None,
+        };
+        if flush.pending().is_some() || !store.log.is_still(snapshot) {
+            return None;
+        }
+        Some(Self::new(bucket, key, flush, found, None))
+    }
+
+    fn of_any_kind(bucket: &'e LockedBucket<'a>, key: Key<'e>) -> Result<Self, Abort> {
+        let (store, flush) = (bucket.store(), bucket.committer().settle_flush()?);
+        let found = store.find(&key)?;
+        let head = found.filter(|found| found.record.form() == Form::Head);
+        let manifest = head.map(|head| store.manifest(head, key.hash)).transpose()?;
+        Ok(Self::new(bucket, key, flush, found, manifest))
+    }
+
+    #[inline(always)]
+    fn new(
+        bucket: &'e LockedBucket<'a>,
+        key: Key<'e>,
+        flush: FlushState,
+        found: Option<Found<'a>>,
+        manifest: Option<Manifest>,
+    ) -> Self {
+        let counts = match &found {
+            Some(found) => {
+                bucket.store().gone(&found.record, flush).is_none()
+                    && manifest.is_none_or(|manifest| manifest.intact)
+            }
+            None => {
+                bucket.rely_on_absence();
+                false
+            }
+        };
+        Self { bucket, key, flush, found, manifest, counts }
+    }
+
     #[inline(always)]
     pub fn store(&self) -> &'a Store {
-        self.writer.store()
+        self.bucket.store()
     }
 
     /// What a read would return.
@@ -113,7 +136,7 @@ impl<'a> Entry<'_, 'a> {
     }
 
     #[inline(always)]
-    pub fn issue_cas(&self) -> Result<u64, Error> {
+    pub fn issue_cas(&self) -> Result<u64, Obstacle> {
         self.bucket.issue_cas(self.flush)
     }
 
@@ -127,7 +150,7 @@ impl<'a> Entry<'_, 'a> {
 
     /// Stores a value that fits in one record.
     #[inline(always)]
-    pub fn put(&self, value: Payload<'_>, attributes: Attributes) -> Result<(), Failure> {
+    pub fn put(&self, value: Payload<'_>, attributes: Attributes) -> Result<(), Obstacle> {
         if self.store().has_passed(attributes.expires) {
             return self.remove();
         }
@@ -145,14 +168,14 @@ impl<'a> Entry<'_, 'a> {
         value: Payload<'_>,
         attributes: Attributes,
         item_len: usize,
-    ) -> Result<(), Failure> {
+    ) -> Result<(), Obstacle> {
         let (store, key) = (self.store(), self.key);
         let draft = Draft { key: key.bytes, key_hash: key.hash, form, value, attributes };
         let to = store.log.destination_of_item(item_len, key.hash);
         let Some(old) = &self.found else {
             self.bucket.insert(key.address, &draft, item_len, to)?;
             if let Some(stopwatch) = store.stopwatch(key.hash) {
-                stop_timing(stopwatch, key.hash, self.writer.counters());
+                stop_timing(stopwatch, key.hash, self.bucket.committer().counters());
             }
             return Ok(());
         };
@@ -166,7 +189,7 @@ impl<'a> Entry<'_, 'a> {
 
     /// Removes whatever the index has for the key.
     #[inline(always)]
-    pub fn remove(&self) -> Result<(), Failure> {
+    pub fn remove(&self) -> Result<(), Obstacle> {
         if let Some(found) = &self.found {
             self.bucket.remove(found, self.key.hash)?;
             self.remove_old_chunks();
@@ -181,28 +204,14 @@ impl<'a> Entry<'_, 'a> {
         }
     }
 
-    /// The same entry, found anew. Writing chunks may have replaced the table that it was in.
-    pub fn found_again(&self) -> Result<Self, Failure> {
-        Ok(Self { found: self.bucket.find(self.key)?, ..*self })
-    }
-
-    /// Copies the value of the entry's own record. A damaged item is removed.
+    /// Copies and verifies the value of the entry's own record.
     #[inline(always)]
-    pub fn old_value<'o>(&self, room: &'o mut [u8]) -> Result<&'o [u8], Failure> {
-        let found = self.found.as_ref().ok_or(Raced)?;
+    pub fn old_value<'o>(&self, room: &'o mut [u8]) -> Result<&'o [u8], Abort> {
+        let found = self.found.as_ref().ok_or(Obstacle::Raced)?;
         let value = &mut room[..found.record.value_len()];
-        if self.store().copy_value(found, self.key.hash, value, true)? {
-            Ok(value)
-        } else {
-            Err(self.discard_damaged())
+        match self.store().copy_value(found, self.key.hash, value, true)? {
+            true => Ok(value),
+            false => Err(Abort::DamagedItem),
         }
-    }
-
-    #[cold]
-    pub fn discard_damaged(self) -> Failure {
-        self.writer.counters().count(Counter::DamageFound);
-        // If this fails, the next attempt finds the damage again.
-        let _ = self.found_again().and_then(|entry| entry.remove());
-        Failure::Retry
     }
 }

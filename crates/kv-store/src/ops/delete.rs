@@ -1,14 +1,14 @@
 use super::{Declined, Outcome};
-use crate::{Counter, Writer};
+use crate::{Counter, Retries, Writer};
 
-impl Writer<'_> {
+impl<'a, R: Retries<'a>> Writer<'a, R> {
     /// Removes the item, if it has the token `cas`. This needs no room, so it works in a full heap.
     #[inline(always)]
     pub fn delete(&self, key: &[u8], cas: Option<u64>) -> Outcome<()> {
         let outcome = self.change(
-            &self.store().key_to_write(key)?,
+            self.store().key_to_write(key)?,
             #[inline(always)]
-            |entry| {
+            move |entry| {
                 let verdict = entry.expecting(cas);
                 if verdict != Err(Declined::Changed) {
                     entry.remove()?;

@@ -43,7 +43,7 @@ impl Writer<'_> {
         if must_wait() {
             return Ok(Lease::Wait);
         }
-        let _guard = self.commit.wait_for(&set.lock)?;
+        let _guard = self.commit.lock_hints(&set.lock)?;
         if must_wait() {
             return Ok(Lease::Wait);
         } else if store.reader(()).head(key)?.is_some() {
@@ -56,7 +56,7 @@ impl Writer<'_> {
             entry.owner.store(0, Relaxed);
             entry.hash.store(hash, Relaxed);
             entry.until.store(now.saturating_add(longest.as_millis() as u64), Relaxed);
-            entry.owner.store(self.commit.owner().bits(), Release);
+            entry.owner.store(self.commit.owner().process().bits(), Release);
         }
         Ok(Lease::Compute)
     }
@@ -65,7 +65,12 @@ impl Writer<'_> {
         let hash = self.store().key(key)?.hash;
         let entries = self.store().lease_set(hash).entries.iter();
         for entry in entries.filter(|entry| entry.hash.load(Relaxed) == hash) {
-            let _ = entry.owner.compare_exchange(self.commit.owner().bits(), 0, Release, Relaxed);
+            let _ = entry.owner.compare_exchange(
+                self.commit.owner().process().bits(),
+                0,
+                Release,
+                Relaxed,
+            );
         }
         Ok(())
     }

@@ -10,13 +10,16 @@ mod keys;
 mod large;
 mod leases;
 mod miss_timer;
+mod retry;
 mod set;
+mod splice;
 
 pub use amend::Amendment;
 pub use arithmetic::{Arithmetic, Counted, Direction};
 pub use get::{Hit, Observer, Reader};
 pub use keys::KeyList;
 pub use leases::Lease;
+pub(crate) use retry::{Abort, Manner};
 pub use set::{Mode, Write};
 
 use serde::{Deserialize, Serialize};

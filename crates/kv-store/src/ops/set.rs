@@ -1,19 +1,14 @@
 //! `set`, `add`, `replace`, `append`, `prepend` and `cas`.
 
-use std::time::Duration;
-
-use kv_heap::host;
 use serde::{Deserialize, Serialize};
 
-use super::change::{Abort, Entry};
-use super::large::Splice;
-use super::{Declined, Outcome};
-use crate::log::{Attributes, Payload};
+use super::change::Entry;
+use super::large::NewValue;
+use super::splice::Splice;
+use super::{Abort, Declined, Manner, Outcome};
+use crate::log::Attributes;
 use crate::lookup::Key;
-use crate::{Counter, Error, Expiry, Item, Marks, Writer};
-
-/// How often a huge value tries again after other huge values took up the whole cache.
-const CROWDED_OUT_RETRIES: u64 = 8;
+use crate::{Counter, Error, Expiry, Item, Marks, Retries, Writer};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Mode {
@@ -39,73 +34,69 @@ pub struct Write {
     pub marks: Marks,
 }
 
-impl Writer<'_> {
+impl Write {
+    #[inline(always)]
+    fn uses_old_value(&self) -> bool {
+        matches!(self.mode, Mode::Append | Mode::Prepend)
+    }
+
+    /// What the item is to have apart from its value and its token, if the write goes ahead.
+    #[inline(always)]
+    fn attributes(&self, entry: &Entry<'_, '_>) -> Result<Attributes, Declined> {
+        let (flags, marks, expires) =
+            (self.flags, self.marks, self.expiry.resolve(entry.store().clock()));
+        let new = Attributes { cas: 0, flags, expires, marks };
+        if self.mode == Mode::Set && self.cas.is_none() {
+            return Ok(new);
+        }
+        match (self.mode, entry.item(), self.cas) {
+            (Mode::Add, None, _) | (Mode::Replace, Some(_), None) => Ok(new),
+            (Mode::Set | Mode::Replace, Some(old), Some(cas))
+                if self.stale_if_outdated && cas < old.cas =>
+            {
+                Ok(Attributes {
+                    expires: old.expires,
+                    marks: Marks { stale: true, ..old.marks },
+                    ..new
+                })
+            }
+            (Mode::Set | Mode::Replace, _, Some(_)) => entry.expecting(self.cas).map(|_| new),
+            (Mode::Append | Mode::Prepend, Some(_), _) => {
+                let old = entry.expecting(self.cas)?;
+                Ok(Attributes { flags: old.flags, expires: old.expires, ..new })
+            }
+            _ => Err(Declined::NotStored),
+        }
+    }
+}
+
+impl<'a, R: Retries<'a>> Writer<'a, R> {
     #[inline(always)]
     pub fn set(&self, key: &[u8], value: &[u8], write: &Write) -> Outcome<Item> {
         let store = self.store();
         if value.len() > store.max_value_bytes() {
-            return Err(self.refuse_oversized(key, value.len(), write));
+            return Err(self.retrying()?.refuse_oversized(key, value.len(), write));
         }
         let key = store.key_to_write(key)?;
-        // Hashing it now overlaps the wait for the index.
-        let whole = store.log.fits_in_record(key.bytes.len(), value.len());
-        let payload = whole.then(|| store.log.payload(value));
-        let mut retries = 0;
-        loop {
-            let outcome = self.change(
-                &key,
-                #[inline(always)]
-                |entry| self.try_set(entry, value, payload, write),
-            );
-            if matches!(outcome, Err(Error::OutOfMemory))
-                && self.wait_out_crowding(key.hash, retries)
-            {
-                retries += 1;
-                continue;
-            }
-            self.count_set(&outcome, write);
-            return outcome;
-        }
-    }
-
-    #[inline(always)]
-    fn try_set(
-        &self,
-        entry: &Entry<'_, '_>,
-        value: &[u8],
-        payload: Option<Payload<'_>>,
-        write: &Write,
-    ) -> Result<Item, Abort> {
-        let mut splice = Splice::only(value);
-        let (mut flags, mut marks) = (write.flags, write.marks);
-        let mut expires = write.expiry.resolve(self.store().clock());
-        match (write.mode, entry.item(), write.cas) {
-            (Mode::Set, _, None) | (Mode::Add, None, _) | (Mode::Replace, Some(_), None) => {}
-            (Mode::Set | Mode::Replace, Some(old), Some(cas))
-                if write.stale_if_outdated && cas < old.cas =>
-            {
-                (expires, marks) = (old.expires, Marks { stale: true, ..old.marks });
-            }
-            (Mode::Set | Mode::Replace, _, Some(_)) => drop(entry.expecting(write.cas)?),
-            (Mode::Append | Mode::Prepend, Some(_), _) => {
-                let old = entry.expecting(write.cas)?;
-                (flags, expires, splice.kept) = (old.flags, old.expires, old.len);
-                if write.mode == Mode::Append {
-                    std::mem::swap(&mut splice.before, &mut splice.after);
-                }
-                if splice.len() > self.store().max_value_bytes() {
-                    return Err(self.too_large(splice.len()).into());
-                }
-            }
-            _ => return Err(Declined::NotStored.into()),
-        }
-        let cas = entry.issue_cas()?;
-        let attributes = Attributes { cas, flags, expires, marks };
-        match payload {
-            Some(payload) if splice.kept == 0 => entry.put(payload, attributes)?,
-            _ => entry.put_spliced(splice, attributes)?,
-        }
-        Ok(Item { len: splice.len(), cas, flags, expires, marks, fetched: false })
+        let outcome =
+            if store.log.fits_in_record(key.bytes.len(), value.len()) && !write.uses_old_value() {
+                // Hashing the value now overlaps the wait for the index, and keeps the lock short.
+                let value = store.log.payload(value);
+                self.change(
+                    key,
+                    #[inline(always)]
+                    move |entry| {
+                        let attributes =
+                            Attributes { cas: entry.issue_cas()?, ..write.attributes(entry)? };
+                        entry.put(value, attributes)?;
+                        Ok(attributes.of_item(value.bytes().len()))
+                    },
+                )
+            } else {
+                self.retrying()?.set_large(key, value, write)
+            };
+        self.count_set(&outcome, write);
+        outcome
     }
 
     #[inline(always)]
@@ -114,6 +105,7 @@ impl Writer<'_> {
         match outcome {
             // The caller will try again.
             Err(Error::LockTimeout(_) | Error::Retired | Error::BackupBusy) => return,
+            Err(_) if self.retrying().is_err() => return,
             Ok(Ok(_)) if write.cas.is_some() => {
                 counters.count(Counter::TotalItems);
                 counters.count(Counter::CasHits);
@@ -126,16 +118,40 @@ impl Writer<'_> {
         }
         counters.count(Counter::Sets);
     }
+}
+
+impl Writer<'_> {
+    #[inline(never)]
+    fn set_large(&self, key: Key<'_>, value: &[u8], write: &Write) -> Outcome<Item> {
+        self.put_large(key, |entry| {
+            let attributes = write.attributes(entry)?;
+            let kept = entry.item().map_or(0, |old| old.len);
+            let splice = match write.mode {
+                Mode::Append => Splice { before: &[], kept, after: value },
+                Mode::Prepend => Splice { before: value, kept, after: &[] },
+                _ => Splice::only(value),
+            };
+            if splice.len() > self.store().max_value_bytes() {
+                return Err(Abort::Failed(self.too_large(splice.len())));
+            }
+            Ok(NewValue { splice, attributes })
+        })
+    }
 
     /// Stores an item from an earlier heap, with its cas token.
     pub(crate) fn put_as_it_was(
         &self,
-        key: &Key<'_>,
+        key: Key<'_>,
         value: &[u8],
         item: &Item,
     ) -> Result<(), Error> {
-        let (value, attributes) = (Splice::only(value), item.attributes());
-        self.change(key, |entry| Ok(entry.put_spliced(value, attributes)?)).map(drop)
+        let (log, attributes) = (&self.store().log, item.attributes());
+        if !log.fits_in_record(key.bytes.len(), value.len()) {
+            let splice = Splice::only(value);
+            return self.put_large(key, |_| Ok(NewValue { splice, attributes })).map(drop);
+        }
+        let value = log.payload(value);
+        self.change(key, |entry| Ok(entry.put(value, attributes)?)).map(drop)
     }
 
     /// What [`Writer::set`] does with a value over the limit, for callers that have not read it.
@@ -143,7 +159,9 @@ impl Writer<'_> {
     #[cold]
     pub fn refuse_oversized(&self, key: &[u8], len: usize, write: &Write) -> Error {
         let removal = self.store().key(key).and_then(|key| match (write.mode, write.cas) {
-            (Mode::Set, None) => self.change(&key, |entry| Ok(entry.remove()?)).map(drop),
+            (Mode::Set, None) => {
+                self.change_patiently(key, Manner::BRIEF, |entry| Ok(entry.remove()?)).map(drop)
+            }
             _ => Ok(()),
         });
         removal.err().unwrap_or_else(|| self.too_large(len))
@@ -152,17 +170,5 @@ impl Writer<'_> {
     fn too_large(&self, len: usize) -> Error {
         self.counters().count(Counter::TooLarge);
         Error::ValueTooLarge { len, limit: self.store().max_value_bytes() }
-    }
-
-    /// Values being written cannot be evicted, so a few huge ones can block each other.
-    #[cold]
-    fn wait_out_crowding(&self, key_hash: u64, retries: u64) -> bool {
-        let worthwhile = self.store().evicts() && retries < CROWDED_OUT_RETRIES;
-        if worthwhile {
-            let jitter =
-                self.store().hash(&(key_hash ^ self.commit.owner().bits() ^ retries).to_le_bytes());
-            host::sleep(Duration::from_micros(jitter % (2000 << retries)));
-        }
-        worthwhile
     }
 }

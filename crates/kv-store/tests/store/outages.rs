@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use kv_heap::{Life, Liveness, Mapping, Medium, Owner};
 use kv_store::crash::{self, Point};
 use kv_store::testing::{Heap, MIB, caller, key, pattern};
-use kv_store::{Counter, Error, Expiry, Holding, SCRATCH_BYTES, Shape, Write};
+use kv_store::{Counter, Expiry, Holding, SCRATCH_BYTES, Shape, Write};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -18,12 +18,13 @@ type State = Option<(u32, usize)>;
 const HELD_BYTES: usize = 20 << 16;
 /// The others did not live to see the next boot.
 const SURVIVOR: u64 = 50;
+const INTRUDER: u64 = 2;
 
 struct NextBoot;
 
 impl Liveness for NextBoot {
     fn life_of(&self, owner: Owner) -> Life {
-        if owner.bits() == SURVIVOR { Life::Alive } else { Life::Dead }
+        if owner.serial() == SURVIVOR { Life::Alive } else { Life::Dead }
     }
 }
 
@@ -43,6 +44,9 @@ struct Machine {
     unfenced: Vec<(usize, Line)>,
     /// For each key, what was acknowledged and then what is under way.
     allowed: Vec<Vec<State>>,
+    /// The first writer's call, and the keys on which an intruder has met it.
+    under_way: Option<(usize, State)>,
+    is_shared: Vec<bool>,
     rebooted: Heap,
     rng: SmallRng,
     is_armed: bool,
@@ -162,6 +166,8 @@ impl Scene {
             parts: vec![part(0, HELD_BYTES), part(8 * MIB, plan.slow_bytes.min(4 * MIB))],
             unfenced: Vec::new(),
             allowed: vec![vec![None]; plan.keys],
+            under_way: None,
+            is_shared: vec![false; plan.keys],
             rebooted: Heap::open(copy.file, copy.slow, Arc::new(NextBoot)),
             rng: SmallRng::seed_from_u64(seed),
             is_armed: false,
@@ -187,6 +193,9 @@ impl Scene {
             ));
             let new = [None, old].get(dice).copied().unwrap_or(fresh);
             machine.allowed[number].push(new);
+            if owner != INTRUDER {
+                machine.under_way = Some((number, new));
+            }
             (old, new, dice)
         };
         let (name, mut scratch) = (key(number), vec![0; SCRATCH_BYTES]);
@@ -200,12 +209,19 @@ impl Scene {
                 .set(&name, &pattern(flags as usize, len), &Write { flags, ..Write::default() })
                 .map(drop),
         };
-        let allowed = &mut self.machine().allowed[number];
-        match result {
-            Ok(()) => *allowed = vec![new],
-            Err(Error::LockTimeout(_)) => _ = allowed.pop(),
-            Err(error) => panic!("{error}"),
-        }
+        result.unwrap();
+        // An intruder may have overtaken us on this very key, or we it, in either order.
+        let now = state_in(&self.heap, number);
+        let machine = &mut *self.machine();
+        let is_shared = std::mem::replace(&mut machine.is_shared[number], owner == INTRUDER);
+        let allowed = &mut machine.allowed[number];
+        assert!(allowed.contains(&now) || now.is_none() && machine.plan.evict);
+        *allowed = match machine.under_way.take_if(|_| owner != INTRUDER) {
+            Some(_) if is_shared => vec![now],
+            _ => vec![new],
+        };
+        allowed.extend(machine.under_way.filter(|&(key, _)| key == number).map(|(_, state)| state));
+        machine.is_shared[number] &= allowed.len() > 1;
     }
 
     fn write_any(&self) {
@@ -225,13 +241,14 @@ impl Scene {
         if plan.evict
             && let Some(number) = (0..plan.keys).find(is_just_evicted)
         {
-            self.write(2, number);
+            self.write(INTRUDER, number);
         } else if !plan.evict
             && self.machine().rng.random_bool(0.03)
             && self.heap.store.holdings().all(|(_, held)| !matches!(held, Holding::Cleaner(_)))
         {
-            self.heap
-                .with_writer(2, |writer| (0..12).for_each(|_| _ = writer.shed(false).unwrap()));
+            self.heap.with_writer(INTRUDER, |writer| {
+                (0..12).for_each(|_| _ = writer.shed(false).unwrap())
+            });
         }
     }
 

@@ -25,11 +25,14 @@ fn interleave<T>(
 fn a_write_that_a_flush_overtakes_gives_its_space_back() {
     for len in [100, 500_000] {
         let heap = Rc::new(Heap::without_eviction(8));
-        let flush =
-            |heap: &Heap| heap.with_writer(2, |writer| writer.flush(Expiry::Never)).unwrap();
-        interleave(&heap, Point::CasIssued, flush, || {
-            heap.with_writer(1, |writer| set(writer, b"key", &pattern(0, len)))
-        });
+        // A large value is issued its token after its chunks have theirs.
+        let other = heap.clone();
+        let flush = move |point| {
+            if point == Point::CasIssued {
+                other.with_writer(2, |writer| writer.flush(Expiry::Never)).unwrap();
+            }
+        };
+        with_hook(flush, || heap.with_writer(1, |writer| set(writer, b"key", &pattern(0, len))));
         heap.settle();
         assert_eq!((heap.value(b"key"), heap.count(Counter::Bytes)), (None, 0));
     }

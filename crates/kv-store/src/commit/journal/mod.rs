@@ -4,6 +4,11 @@
 //! - Whoever changes, removes or evicts an item notes its hash first, and holds a ring meanwhile.
 //! - A round covers every change that was committed before it began.
 //! - Notes are released only once the round is on disk, so a new follower can redo them.
+//!
+//! The words of the head are sequentially consistent. A writer locks a ring and then reads the clock
+//! (`since`), while the follower stops the clock and then looks at the rings. In the same way, a
+//! waiter raises `wanted` and then reads the bell, while the follower arms the bell and then reads
+//! `wanted`. In each pair at least one side sees the other.
 
 mod follow;
 mod ring;

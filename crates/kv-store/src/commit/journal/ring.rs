@@ -7,8 +7,9 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use kv_heap::{Guard, Owner, host};
 
 use super::Journal;
-use crate::commit::Committer;
+use crate::commit::{Committer, Obstacle};
 use crate::crash::{self, Point};
+use crate::error::MAX_ATTEMPTS;
 use crate::format::{RINGS, Ring};
 use crate::log::{Draft, Form};
 use crate::{Error, Store};
@@ -32,12 +33,15 @@ impl Drop for Note<'_> {
 impl Ring {
     #[inline]
     pub(super) fn pending(&self) -> u64 {
+        // Pairs with the store in `end_round`, so the follower has read the places that we reuse.
         let released = self.released.load(Acquire);
+        // Pairs with the store in `count_note`.
         self.noted.load(Acquire).wrapping_sub(released)
     }
 
     #[inline]
     fn count_note(&self) {
+        // Pairs with the load in `begin_round`, so the follower sees the change that was noted.
         self.noted.store(self.noted.load(Relaxed).wrapping_add(1), Release);
     }
 }
@@ -69,19 +73,20 @@ impl Journal {
         Some(guard)
     }
 
-    #[inline]
-    fn try_note<'a>(
-        &'a self,
-        (hash, bytes): (u64, u64),
-        lock: impl Fn(&'a Ring) -> Option<Guard<'a>>,
-    ) -> Option<Note<'a>> {
+    #[inline(never)]
+    fn try_note(&self, hash: u64, bytes: u64, owner: Owner) -> Option<Note<'_>> {
         let first = host::current_cpu() * CPU_STRIDE;
         let (step, number, guard) = (0..RINGS)
             .map(|step| (step, (first + step) % RINGS))
-            .filter(|&(_, number)| self.has_room(number, bytes))
-            .filter_map(|(step, number)| Some((step, number, lock(&self.rings[number])?)))
+            .filter(|&(_, number)| {
+                self.rings[number].lock.seems_free() && self.has_room(number, bytes)
+            })
+            .filter_map(|(step, number)| {
+                Some((step, number, self.rings[number].lock.try_lock(owner)?))
+            })
             .find(|&(_, number, _)| self.has_room(number, bytes))?;
         let ring = &self.rings[number];
+        // Pairs with the follower's load of the place past the count.
         self.place(number, ring.noted.load(Relaxed)).store(hash, Release);
         ring.noted_bytes.store(ring.noted_bytes.load(Relaxed).wrapping_add(bytes), Relaxed);
         self.start_clock();
@@ -94,15 +99,18 @@ impl Journal {
 }
 
 impl<'a> Committer<'a> {
-    /// `item_len` is the length of the whole value, which a head does not hold itself.
+    /// `item_len` is the length of the whole value. The backup knows nothing of chunks.
     #[inline(always)]
     pub(in crate::commit) fn note_record(
         &self,
         draft: &Draft<'_>,
         item_len: usize,
-    ) -> Result<Option<Note<'a>>, Error> {
-        let in_chunks = if draft.form == Form::Head { item_len } else { 0 };
-        self.note(draft.key_hash, draft.size() + in_chunks)
+    ) -> Result<Option<Note<'a>>, Obstacle> {
+        match draft.form {
+            Form::Whole => self.note(draft.key_hash, draft.size()),
+            Form::Head => self.note(draft.key_hash, draft.size() + item_len),
+            Form::Chunk => Ok(None),
+        }
     }
 
     /// `bytes` is about what the backup will have to write for the change.
@@ -111,17 +119,29 @@ impl<'a> Committer<'a> {
         &self,
         hash: u64,
         bytes: usize,
-    ) -> Result<Option<Note<'a>>, Error> {
-        self.journal.map(|journal| self.note_in(journal, (hash, bytes as u64))).transpose()
+    ) -> Result<Option<Note<'a>>, Obstacle> {
+        let Some(journal) = self.journal else { return Ok(None) };
+        let note = journal.try_note(hash, bytes as u64, self.owner);
+        note.map(Some).ok_or(Obstacle::JournalFull { bytes: bytes as u32 })
     }
 
-    #[inline(never)]
-    fn note_in(&self, journal: &'a Journal, note: (u64, u64)) -> Result<Note<'a>, Error> {
-        match journal.try_note(note, |ring| ring.lock.try_lock(self.owner)) {
-            Some(note) => Ok(note),
-            None => self.await_disk(journal, || {
-                journal.try_note(note, |ring| journal.inherit(ring, self.owner, self.store))
-            }),
+    pub(in crate::commit) fn note_patiently(&self, hash: u64) -> Result<Option<Note<'a>>, Error> {
+        for _ in 0..MAX_ATTEMPTS {
+            match self.note(hash, 0) {
+                Ok(note) => return Ok(note),
+                Err(_) => self.await_journal(0)?,
+            }
         }
+        Err(Error::Contended)
+    }
+
+    /// Waits until a ring is free that has room for a change of this size.
+    pub fn await_journal(&self, bytes: u32) -> Result<(), Error> {
+        let Some(journal) = self.journal else { return Ok(()) };
+        let is_usable = |number| {
+            journal.has_room(number, bytes.into())
+                && journal.inherit(&journal.rings[number], self.owner, self.store).is_some()
+        };
+        self.await_disk(journal, || (0..RINGS).any(is_usable))
     }
 }

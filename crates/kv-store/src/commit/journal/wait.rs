@@ -5,7 +5,7 @@ use std::sync::atomic::fence;
 use std::task::Poll;
 use std::time::Duration;
 
-use kv_heap::host::Stopwatch;
+use kv_heap::host::{OwnTime, Stopwatch};
 
 use super::{Journal, STALL_MILLIS, WINDOW_MILLIS};
 use crate::commit::Committer;
@@ -25,6 +25,7 @@ pub struct SyncTicket {
 impl Journal {
     /// Returns the round's number.
     pub fn ask_for_round(&self) -> u64 {
+        // Pairs with the addition in `begin_round`: that round sees our changes, or we see it begun.
         fence(SeqCst);
         let round = self.head.begun.load(SeqCst).wrapping_add(1);
         if self.head.wanted.load(SeqCst) != round {
@@ -37,6 +38,11 @@ impl Journal {
     #[inline]
     fn fault(&self) -> Option<DiskTrouble> {
         Some(self.head.fault.load(Relaxed) as i32).filter(|&code| code != 0).map(DiskTrouble::Os)
+    }
+
+    #[inline(never)]
+    fn keeps_up(&self) -> bool {
+        self.fault().is_none() && self.lag_millis().is_none_or(|lag| lag < WINDOW_MILLIS)
     }
 
     pub fn ticket(&self, lock_timeout: Duration) -> SyncTicket {
@@ -71,40 +77,33 @@ impl Committer<'_> {
         }
     }
 
-    #[inline]
-    pub fn owes_sync(&self) -> bool {
-        self.admitted.get() && self.journal.is_some_and(Journal::syncs_always)
-    }
-
-    /// Call before a write, with no lock held.
+    /// Whether each write is to wait until it is on disk.
     #[inline(always)]
+    pub fn syncs_always(&self) -> bool {
+        self.journal.is_some_and(Journal::syncs_always)
+    }
+
+    /// Whether the backup lets a write begin now, and end without waiting for the disk.
+    #[inline(always)]
+    pub fn is_admitted_at_once(&self) -> bool {
+        self.journal.is_none_or(|journal| !journal.syncs_always() && journal.keeps_up())
+    }
+
+    /// Waits until the backup lets a write begin. Call it with no lock held.
     pub fn admit(&self) -> Result<(), Error> {
-        self.journal.map_or(Ok(()), |journal| self.admit_to(journal))
+        self.journal.map_or(Ok(()), |journal| self.await_disk(journal, || journal.keeps_up()))
     }
 
-    #[inline(never)]
-    fn admit_to(&self, journal: &Journal) -> Result<(), Error> {
-        let is_open = || {
-            (journal.fault().is_none()
-                && journal.lag_millis().is_none_or(|lag| lag < WINDOW_MILLIS))
-            .then_some(())
-        };
-        is_open().map_or_else(|| self.await_disk(journal, is_open), Ok)?;
-        self.admitted.set(true);
-        Ok(())
-    }
-
-    #[cold]
-    pub(super) fn await_disk<T>(
+    pub(super) fn await_disk(
         &self,
         journal: &Journal,
-        mut attempt: impl FnMut() -> Option<T>,
-    ) -> Result<T, Error> {
-        let began = Stopwatch::start();
+        is_ready: impl Fn() -> bool,
+    ) -> Result<(), Error> {
+        let mut time = OwnTime::start();
         loop {
             let seen = journal.head.done.get();
-            if let Some(done) = attempt() {
-                return Ok(done);
+            if is_ready() {
+                return Ok(());
             } else if self.store.is_retired() {
                 return Err(Error::Retired);
             } else if let Some(trouble) = journal.fault() {
@@ -112,8 +111,7 @@ impl Committer<'_> {
             }
             journal.start_clock();
             journal.ask_for_round();
-            if began.elapsed() > STALL || journal.lag_millis() > Some(WINDOW_MILLIS + STALL_MILLIS)
-            {
+            if time.tick() > STALL || journal.lag_millis() > Some(WINDOW_MILLIS + STALL_MILLIS) {
                 return Err(Error::Backup(DiskTrouble::Lag));
             } else if !self.waits {
                 return Err(Error::BackupBusy);

@@ -3,10 +3,11 @@
 //! Unlike cleaning, this has no claim on the segment that it moves from. It takes the bucket's lock
 //! instead, so that no newer value can come to lie where the one in hand was.
 
-use crate::commit::{Failure, LockedBucket};
+use crate::commit::{LockedBucket, Obstacle};
 use crate::index::{BucketId, Kind, Place};
 use crate::log::{Destination, Form, Stream};
-use crate::lookup::{Found, Parsed, settled};
+use crate::lookup::{Found, Parsed};
+use crate::ops::{Abort, Manner};
 use crate::{Counter, Error, Tier, Writer};
 
 impl Writer<'_> {
@@ -25,24 +26,28 @@ impl Writer<'_> {
                     && (!by_hotness || place.slot.is_hot() && (has_slow_chunks || is_slow(place)))
             })
         };
-        if candidates().next().is_none() {
+        if candidates().next().is_none() || !store.index.lock(bucket).is_idle() {
             return Ok(());
         }
-        let Some(locked) = self.commit.try_bucket(bucket) else { return Ok(()) };
-        store.ensure_writable()?;
-        let mut scratch = self.assembly.try_borrow_mut().map_err(|_| Error::Damaged)?;
-        candidates().try_for_each(|place| {
-            self.rehome_item(&locked, Place::load(place.word), by_hotness, &mut scratch)
-        })
+        let mut scratch = self.retries.assembly.try_borrow_mut().map_err(|_| Error::Damaged)?;
+        // What has been moved stays, so each attempt goes on from the last.
+        let outcome = self.with_bucket(bucket, Manner::BRIEF, |locked| {
+            candidates()
+                .try_for_each(|place| self.rehome_item(locked, place, by_hotness, &mut scratch))
+        });
+        match outcome {
+            Err(Error::Contended | Error::LockTimeout(_)) => Ok(()),
+            other => other.map(drop),
+        }
     }
 
     fn rehome_item(
         &self,
-        bucket: &LockedBucket<'_, '_>,
+        bucket: &LockedBucket<'_>,
         place: Place<'_>,
         by_hotness: bool,
         scratch: &mut [u8],
-    ) -> Result<(), Error> {
+    ) -> Result<(), Abort> {
         let store = self.store();
         let Some((found, parsed)) = self.copy_of(place, scratch) else { return Ok(()) };
         let Ok((item, manifest)) = store.describe(&found, parsed.key_hash) else { return Ok(()) };
@@ -62,7 +67,7 @@ impl Writer<'_> {
         let Some(manifest) = manifest else { return Ok(()) };
         for number in 0..store.chunk_count(&manifest) {
             let name = manifest.chunk(number);
-            let chunk = settled(|| store.find(&store.chunk_key(&name)))?;
+            let chunk = store.find(&store.chunk_key(&name))?;
             let misplaced = chunk.filter(|chunk| store.log.tier_at(chunk.record.offset) != tier);
             if let Some((chunk, parsed)) =
                 misplaced.and_then(|chunk| self.copy_of(Place::load(chunk.place.word), scratch))
@@ -89,21 +94,18 @@ impl Writer<'_> {
 
     fn relocate(
         &self,
-        bucket: &LockedBucket<'_, '_>,
+        bucket: &LockedBucket<'_>,
         place: Place<'_>,
         parsed: &Parsed<'_>,
         to: Destination,
-    ) -> Result<(), Error> {
+    ) -> Result<(), Obstacle> {
         if self.store().log.tier_at(parsed.record.offset) == to.tier {
             return Ok(());
         }
-        match self.making_room(bucket, || bucket.relocate(place, parsed, to)) {
-            Ok(true) if parsed.record.form() != Form::Chunk => {
-                let is_up = to.tier == Tier::Fast;
-                self.counters().count(if is_up { Counter::Promotions } else { Counter::Demotions });
-            }
-            Err(Failure::Error(error)) => return Err(error),
-            _ => {}
+        bucket.relocate(place, parsed, to)?;
+        if parsed.record.form() != Form::Chunk {
+            let is_up = to.tier == Tier::Fast;
+            self.counters().count(if is_up { Counter::Promotions } else { Counter::Demotions });
         }
         Ok(())
     }
