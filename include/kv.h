@@ -145,7 +145,8 @@ kv_return_t kv_stat(const struct kv_cache *cache,
 kv_return_t kv_stats(const struct kv_cache *cache, kv_stat_fn each, void *context);
 
 // Calls `each` for every key, in no particular order, with item->value null. A key that is there
-// throughout comes exactly once.
+// throughout comes exactly once, even if the heap is resized meanwhile. If the heap is deleted and
+// made anew, the call ends with an error.
 kv_return_t kv_keys(const struct kv_cache *cache, kv_item_fn each, void *context);
 
 // Gets a copy of the item. Its value has a zero after its last byte, and you must free() it.

@@ -42,7 +42,8 @@ pub unsafe extern "C" fn kv_stats(
 }
 
 /// Calls `each` for every key, in no particular order, with item->value null. A key that is there
-/// throughout comes exactly once.
+/// throughout comes exactly once, even if the heap is resized meanwhile. If the heap is deleted and
+/// made anew, the call ends with an error.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kv_keys(
     cache: *const kv_cache,

@@ -6,11 +6,11 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use kv_control::{DEFAULT_POOL, Folder, Greeting, Role, request_admission};
-use kv_heap::{Access, LivenessCheck};
+use kv_heap::{Access, FileId, LivenessCheck};
 use kv_store::{FormatError, Store};
 use nix::fcntl::OFlag;
 
@@ -27,6 +27,41 @@ impl Target {
 
     pub fn read(&self) -> Result<Store> {
         HeapFile::of(self, Access::ReadOnly)?.map().context("cannot read the heap")
+    }
+}
+
+/// A pool's heap, for a command that reads for so long that the heap may be replaced.
+pub struct CurrentHeap<'a> {
+    target: &'a Target,
+    store: Store,
+    file: FileId,
+    failed_at: Option<Instant>,
+}
+
+impl<'a> CurrentHeap<'a> {
+    const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+    pub fn of(target: &'a Target) -> Result<Self> {
+        let heap = HeapFile::of(target, Access::ReadOnly)?;
+        let store = heap.map().context("cannot read the heap")?;
+        Ok(Self { target, store, file: FileId::of(&heap.file)?, failed_at: None })
+    }
+
+    /// The old heap stays whole, so it serves until the new one can be opened.
+    pub fn store(&mut self) -> &Store {
+        if self.is_replaced() && self.failed_at.is_none_or(|at| at.elapsed() > Self::RETRY_AFTER) {
+            match Self::of(self.target) {
+                Ok(newer) => *self = newer,
+                Err(_) => self.failed_at = Some(Instant::now()),
+            }
+        }
+        &self.store
+    }
+
+    fn is_replaced(&self) -> bool {
+        // A bookkeeper retires a heap before it replaces it.
+        (self.store.is_retired() || !self.store.keeper().is_raised())
+            && FileId::at(&self.target.heap()).is_ok_and(|named| named != self.file)
     }
 }
 

@@ -1,9 +1,9 @@
 //! Statistics and key listing.
 
-use kv_store::{KeyList, Observer, Reader, Store};
+use kv_store::{KeyCursor, KeyList, Listed, Observer, Reader, Store};
 
 use crate::session::Query;
-use crate::{Client, Meta, Result};
+use crate::{Client, Error, Meta, Result};
 
 /// The cache's statistics, under memcached's names where it has them. Later versions may add more.
 #[derive(Clone, Debug)]
@@ -39,27 +39,26 @@ impl Query for GetStats {
 #[derive(Debug)]
 pub struct Keys<'a> {
     client: &'a Client,
-    /// `None` at the end.
-    next_bucket: Option<usize>,
+    /// `None` at the end, and after an error.
+    cursor: Option<KeyCursor>,
     list: KeyList,
     /// How many of the list's keys have been handed out.
     taken: usize,
 }
 
-struct ListBucket<'a>(usize, &'a mut KeyList);
+struct ListNext<'a>(&'a mut KeyCursor, &'a mut KeyList);
 
-impl Query for ListBucket<'_> {
-    /// Whether the list had room, if there is such a bucket.
-    type Output = Option<bool>;
+impl Query for ListNext<'_> {
+    type Output = Listed;
 
     fn run<O: Observer>(
         &mut self,
         store: &Store,
         reader: Reader<'_, O>,
     ) -> Result<Self::Output, kv_store::Error> {
-        let fits = store.bucket_id(self.0).map(|bucket| reader.list(bucket, self.1)).transpose()?;
+        let listed = reader.list_next(self.0, self.1)?;
         self.1.date(store);
-        Ok(fits)
+        Ok(listed)
     }
 }
 
@@ -72,16 +71,24 @@ impl Iterator for Keys<'_> {
                 self.taken += 1;
                 return Some(Ok((key.to_vec(), Meta::of(item))));
             }
-            let bucket = self.next_bucket.take()?;
+            let mut cursor = self.cursor.take()?;
             self.taken = usize::MAX;
-            match self.client.query(true, ListBucket(bucket, &mut self.list), Ok).transpose()? {
-                Ok(true) => (self.taken, self.next_bucket) = (0, Some(bucket + 1)),
-                Ok(false) => match self.list.try_grow() {
-                    Ok(()) => self.next_bucket = Some(bucket),
-                    Err(error) => return Some(Err(std::io::Error::from(error).into())),
-                },
+            match self.client.query(true, ListNext(&mut cursor, &mut self.list), Ok) {
+                Ok(Listed::Keys) => self.taken = 0,
+                Ok(Listed::NeedsRoom) => {
+                    if let Err(error) = self.list.try_grow() {
+                        return Some(Err(std::io::Error::from(error).into()));
+                    }
+                }
+                Ok(Listed::End) => return None,
+                Ok(Listed::OtherHeap) => {
+                    let reason =
+                        "the heap was made anew while the keys were being listed; list them again";
+                    return Some(Err(Error::Io(std::io::Error::other(reason))));
+                }
                 Err(error) => return Some(Err(error)),
             }
+            self.cursor = Some(cursor);
         }
     }
 }
@@ -100,8 +107,14 @@ impl Client {
     }
 
     /// Lists the keys in no particular order, and delays nobody. A key that is there throughout
-    /// comes exactly once.
+    /// comes exactly once, even if the heap is resized meanwhile. If the heap is deleted and made
+    /// anew, the listing ends with an error.
     pub fn keys(&self) -> Keys<'_> {
-        Keys { client: self, next_bucket: Some(0), list: KeyList::default(), taken: 0 }
+        Keys {
+            client: self,
+            cursor: Some(KeyCursor::default()),
+            list: KeyList::default(),
+            taken: 0,
+        }
     }
 }

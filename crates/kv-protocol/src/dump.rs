@@ -1,6 +1,6 @@
 //! `lru_crawler metadump` and `stats cachedump`. Each bucket is a step.
 
-use kv_store::{Error, Item, KeyList};
+use kv_store::{Error, Item, KeyCursor, KeyList, Listed};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 
 use crate::errors::server_error;
@@ -10,24 +10,21 @@ use crate::reply::Reply;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 pub(crate) struct Dump {
-    /// Names the heap, whose successor has other buckets.
-    heap_id: u64,
-    bucket: usize,
+    cursor: KeyCursor,
     list: KeyList,
     /// How many more lines a cachedump may have.
     cachedump_lines: Option<usize>,
 }
 
 impl Dump {
-    pub fn metadump(x: &Exchange<'_>) -> Self {
-        let heap_id = x.store.superblock().id;
-        Self { heap_id, bucket: 0, list: KeyList::default(), cachedump_lines: None }
+    pub fn metadump() -> Self {
+        Self { cursor: KeyCursor::default(), list: KeyList::default(), cachedump_lines: None }
     }
 
     /// Zero means no limit.
-    pub fn cachedump(limit: usize, x: &Exchange<'_>) -> Self {
+    pub fn cachedump(limit: usize) -> Self {
         let lines = if limit == 0 { usize::MAX } else { limit };
-        Self { cachedump_lines: Some(lines), ..Self::metadump(x) }
+        Self { cachedump_lines: Some(lines), ..Self::metadump() }
     }
 
     /// Returns whether there is more.
@@ -42,14 +39,14 @@ impl Dump {
     }
 
     fn list_bucket(&mut self, x: &mut Exchange<'_>) -> Result<bool, Error> {
-        if self.heap_id != x.store.superblock().id {
-            return Err(Error::Retired);
+        loop {
+            match x.store.reader(()).list_next(&mut self.cursor, &mut self.list)? {
+                Listed::Keys => break,
+                Listed::NeedsRoom => self.list.grow(),
+                Listed::End => return Ok(false),
+                Listed::OtherHeap => return Err(Error::Retired),
+            }
         }
-        let Some(bucket) = x.store.bucket_id(self.bucket) else { return Ok(false) };
-        while !x.store.reader(()).list(bucket, &mut self.list)? {
-            self.list.grow();
-        }
-        self.bucket += 1;
         for (key, item) in self.list.iter() {
             match &mut self.cachedump_lines {
                 None => metadump_line(key, &item, x),

@@ -2,15 +2,17 @@ use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 
-use kv_store::{KeyList, Store};
+use kv_store::{KeyCursor, KeyList, Listed};
 
 use super::format::Writer;
 use super::{Entry, progress};
 use crate::Verdict;
-use crate::heap::Target;
+use crate::heap::{CurrentHeap, Target};
+
+const PROGRESS_STEPS: u64 = 1000;
 
 #[derive(Debug, Args)]
 pub struct Export {
@@ -19,22 +21,22 @@ pub struct Export {
 }
 
 pub fn export(target: &Target, command: &Export, out: &mut impl Write) -> Result<Verdict> {
-    let store = target.read()?;
+    let heap = CurrentHeap::of(target)?;
     let count = match command.file.as_deref().filter(|&path| path != Path::new("-")) {
-        Some(path) => write_file(&store, path).with_context(|| format!("cannot write {path:?}"))?,
+        Some(path) => write_file(heap, path).with_context(|| format!("cannot write {path:?}"))?,
         None => {
             ensure!(!io::stdout().is_terminal(), "an export is not for a terminal; name a file");
-            write_items(&store, out)?
+            write_items(heap, out)?
         }
     };
     let _ = writeln!(io::stderr(), "exported {count} items");
     Ok(Verdict::Yes)
 }
 
-fn write_file(store: &Store, path: &Path) -> Result<u64> {
+fn write_file(heap: CurrentHeap<'_>, path: &Path) -> Result<u64> {
     // Renaming would put a plain file in the place of a device, a pipe or a link.
     if path.metadata().is_ok_and(|status| !status.is_file()) {
-        return write_items(store, BufWriter::new(File::options().write(true).open(path)?));
+        return write_items(heap, BufWriter::new(File::options().write(true).open(path)?));
     }
     let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
     ensure!(
@@ -42,23 +44,30 @@ fn write_file(store: &Store, path: &Path) -> Result<u64> {
         "that is a heap's name; choose another"
     );
     let draft = tempfile::NamedTempFile::new_in(path.parent().unwrap_or(&path))?;
-    let count = write_items(store, BufWriter::new(draft.as_file()))?;
+    let count = write_items(heap, BufWriter::new(draft.as_file()))?;
     draft.as_file().sync_all()?;
     draft.persist(path)?;
     Ok(count)
 }
 
 /// Reading leaves no trace in the statistics or in the items' hotness.
-fn write_items(store: &Store, out: impl Write) -> Result<u64> {
-    let (reader, progress) =
-        (store.reader(()).verifying(true), progress(store.bucket_ids().len() as u64));
-    let (mut writer, mut list, mut entry) =
-        (Writer::new(out)?, KeyList::default(), Entry::default());
-    let flush_at = store.flush_state().pending().filter(|&when| when > store.now());
-    for bucket in progress.wrap_iter(store.bucket_ids()) {
-        while !reader.list(bucket, &mut list)? {
-            list.grow();
+fn write_items(mut heap: CurrentHeap<'_>, out: impl Write) -> Result<u64> {
+    let (mut writer, progress) = (Writer::new(out)?, progress(PROGRESS_STEPS));
+    let (mut cursor, mut list, mut entry) =
+        (KeyCursor::default(), KeyList::default(), Entry::default());
+    loop {
+        let store = heap.store();
+        let reader = store.reader(()).verifying(true);
+        match reader.list_next(&mut cursor, &mut list)? {
+            Listed::Keys => {}
+            Listed::NeedsRoom => {
+                list.grow();
+                continue;
+            }
+            Listed::End => break,
+            Listed::OtherHeap => bail!("the heap was made anew during the export; export again"),
         }
+        let flush_at = store.flush_state().pending().filter(|&when| when > store.now());
         for (key, listed) in list.iter() {
             let mut found = Some(listed);
             while let Some(expected) = found {
@@ -75,6 +84,7 @@ fn write_items(store: &Store, out: impl Write) -> Result<u64> {
                 }
             }
         }
+        progress.set_position((cursor.share_done() * PROGRESS_STEPS as f64) as u64);
         progress.set_message(format!("{} items", writer.count));
     }
     progress.finish_and_clear();

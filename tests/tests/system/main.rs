@@ -12,6 +12,7 @@ mod elastic;
 mod guarded;
 mod kvctl;
 mod linearizable;
+mod listing;
 mod overcommit;
 mod overlay;
 mod pools;

@@ -40,7 +40,7 @@ pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> 
             x.out.line("CLIENT_ERROR stats cachedump not allowed");
         }
         [b"stats", b"cachedump", class, limit, ..] => match (integer(class), integer(limit)) {
-            (Some(1), Some(limit)) => return dump(Dump::cachedump(limit, x)),
+            (Some(1), Some(limit)) => return dump(Dump::cachedump(limit)),
             (Some(0..64), Some(_)) => x.out.line("END"),
             (Some(64u32..), Some(_)) => x.out.line("CLIENT_ERROR Illegal slab id"),
             _ => x.out.line(BAD_FORMAT),
@@ -50,7 +50,7 @@ pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> 
             x.out.line("ERROR metadump not allowed")
         }
         [b"lru_crawler", b"metadump", classes] => match has_our_class(classes) {
-            Some(true) => return dump(Dump::metadump(x)),
+            Some(true) => return dump(Dump::metadump()),
             Some(false) => x.out.line("END"),
             None => x.out.line(BAD_CLASS),
         },

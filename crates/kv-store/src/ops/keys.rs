@@ -1,6 +1,11 @@
 //! Listing keys, one bucket at a time. A key that stays throughout is listed exactly once.
+//!
+//! A [`KeyCursor`] keeps that promise when the heap is resized. It goes through the hashes in the
+//! order of their reversed bits. A bucket is the low bits of a hash, so in that order each bucket is
+//! one range, however many there are, and a position means the same in every heap with the same seed.
 
 use std::collections::TryReserveError;
+use std::sync::atomic::Ordering::Acquire;
 
 use kv_heap::Snapshot;
 
@@ -54,13 +59,73 @@ impl KeyList {
     }
 }
 
+/// How far a listing has come. It may be taken from a heap to the one that replaces it.
+#[derive(Debug, Default)]
+pub struct KeyCursor {
+    /// Of the heap in which the listing began.
+    seed: Option<u64>,
+    /// Every hash that is lower than this when reversed has been listed.
+    position: u64,
+    has_ended: bool,
+}
+
+impl KeyCursor {
+    /// From 0 to 1.
+    pub fn share_done(&self) -> f64 {
+        if self.has_ended { 1.0 } else { self.position as f64 / u64::MAX as f64 }
+    }
+}
+
+/// What [`Reader::list_next`] did. The cursor moves only with `Keys`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listed {
+    /// The list has the next keys, which may be none.
+    Keys,
+    /// Grow the list and call again.
+    NeedsRoom,
+    End,
+    /// This heap has another seed, so there is no telling which of its keys have been listed.
+    OtherHeap,
+}
+
 impl<O> Reader<'_, O> {
-    /// Replaces the list's contents. False if it was too small: grow it and call again.
+    /// Replaces the list's contents with the rest of the bucket in which the cursor stands.
+    pub fn list_next(&self, cursor: &mut KeyCursor, list: &mut KeyList) -> Result<Listed, Error> {
+        let (store, position) = (self.store, cursor.position);
+        let seed = store.superblock().seed;
+        if cursor.has_ended {
+            return Ok(Listed::End);
+        }
+        if cursor.seed.is_some_and(|first| first != seed) {
+            return Ok(Listed::OtherHeap);
+        }
+        let bucket = store.index.bucket_of(position.reverse_bits());
+        // After a shrink, the first part of the bucket may have been listed already.
+        if !self.list_where(bucket, |hash| hash.reverse_bits() >= position, list)? {
+            return Ok(Listed::NeedsRoom);
+        }
+        let last_in_bucket = position | u64::MAX >> store.geometry().buckets.ilog2();
+        let (position, has_ended) = last_in_bucket.overflowing_add(1);
+        *cursor = KeyCursor { seed: Some(seed), position, has_ended };
+        Ok(Listed::Keys)
+    }
+
+    /// Replaces the list's contents. False if it was too small: grow it and call again. This is for
+    /// a walk that stays with one heap. Any other needs [`Reader::list_next`].
     pub fn list(&self, bucket: BucketId, list: &mut KeyList) -> Result<bool, Error> {
+        self.list_where(bucket, |_| true, list)
+    }
+
+    fn list_where(
+        &self,
+        bucket: BucketId,
+        wanted: impl Fn(u64) -> bool,
+        list: &mut KeyList,
+    ) -> Result<bool, Error> {
         settled(|| {
             self.try_list(bucket, list, |table, snapshot, list| {
                 for place in table.live().filter(|place| place.slot.kind() == Kind::Item) {
-                    if !self.add_key(place, snapshot, None, list)? {
+                    if !self.add_key(table, place, snapshot, &wanted, list)? {
                         return Ok(false);
                     }
                 }
@@ -69,12 +134,12 @@ impl<O> Reader<'_, O> {
         })
     }
 
-    /// The same for the keys that have this hash.
+    /// Like [`Reader::list`], for the keys that have this hash.
     pub fn list_with_hash(&self, hash: u64, list: &mut KeyList) -> Result<bool, Error> {
         let address = self.store.index.address_of(hash);
         settled(|| {
             self.try_list(address.bucket, list, |table, snapshot, list| {
-                let mut add = |place| self.add_key(place, snapshot, Some(hash), list);
+                let mut add = |place| self.add_key(table, place, snapshot, |it| it == hash, list);
                 table
                     .search(address.pattern, |place| {
                         Some(add(place)).filter(|fits| *fits != Ok(true))
@@ -101,9 +166,10 @@ impl<O> Reader<'_, O> {
     /// False if the list is full.
     fn add_key(
         &self,
+        table: Table<'_>,
         place: Place<'_>,
         snapshot: Snapshot,
-        wanted: Option<u64>,
+        wanted: impl Fn(u64) -> bool,
         list: &mut KeyList,
     ) -> Result<bool, Raced> {
         let (store, mut room, mut fits) = (self.store, [0; u8::MAX as usize], true);
@@ -112,11 +178,129 @@ impl<O> Reader<'_, O> {
             store.heap.read(record.key_offset(), key);
             let hash = store.hash(key);
             let (item, _) = store.describe(&Found { place, record, snapshot }, hash)?;
-            let counts = wanted.is_none_or(|wanted| wanted == hash)
-                && store.index.address_of(hash).pattern == place.slot.pattern()
-                && store.gone(&record, store.flush_state()).is_none();
-            fits = !counts || list.push(key, item);
+            if wanted(hash) && store.index.address_of(hash).pattern == place.slot.pattern() {
+                if store.gone(&record, store.flush_state()).is_none() {
+                    fits = list.push(key, item);
+                } else if place.word.load(Acquire) != place.slot.0 || !store.index.is_current(table)
+                {
+                    // The key may have been set again in time, and so never have been absent.
+                    return Err(Raced);
+                }
+            }
         }
         store.log.confirm(snapshot, place.slot.offset()).map(|()| fits)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::AtomicBool;
+    use std::sync::atomic::Ordering::Relaxed;
+
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+    use crate::testing::{Heap, key, set};
+    use crate::{Counter, Expiry, Write};
+
+    const KEYS: usize = 3000;
+
+    fn filled(mib: usize) -> Heap {
+        let heap = Heap::without_eviction(mib);
+        heap.with_writer(1, |writer| {
+            (0..KEYS).for_each(|number| _ = set(writer, &key(number), b""))
+        });
+        heap
+    }
+
+    /// Takes each step in the heap that `choose` returns, and sorts the keys.
+    fn walk<'a>(mut choose: impl FnMut() -> &'a Heap) -> Vec<Vec<u8>> {
+        let (mut cursor, mut list, mut keys) =
+            (KeyCursor::default(), KeyList::default(), Vec::new());
+        loop {
+            match choose().store.reader(()).list_next(&mut cursor, &mut list).unwrap() {
+                Listed::Keys => keys.extend(list.iter().map(|(key, _)| key.to_vec())),
+                Listed::NeedsRoom => list.grow(),
+                Listed::End => break,
+                Listed::OtherHeap => panic!("the heaps have one seed"),
+            }
+        }
+        keys.sort();
+        keys
+    }
+
+    #[test]
+    fn each_key_comes_once_when_the_buckets_change_at_every_step() {
+        let heaps = [8, 16, 64].map(filled);
+        assert!(heaps.is_sorted_by(|a, b| a.store.geometry().buckets < b.store.geometry().buckets));
+        let expected = heaps[0].keys();
+        assert_eq!(expected.len(), KEYS);
+        for seed in 0..10 {
+            let mut rng = SmallRng::seed_from_u64(seed);
+            assert!(walk(|| &heaps[rng.random_range(0..heaps.len())]) == expected, "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn each_key_comes_once_while_tables_are_replaced_and_records_are_moved() {
+        let (heap, done) = (filled(8), AtomicBool::new(false));
+        let (expected, rebuilds) = (heap.keys(), heap.count(Counter::IndexRebuilds));
+        let churn = || {
+            let mut rng = SmallRng::seed_from_u64(0);
+            heap.with_writer(2, |writer| {
+                for round in 0..4 {
+                    let passing = || (0..10_000 * round).map(|number| format!("passing:{number}"));
+                    for name in passing() {
+                        set(writer, name.as_bytes(), b"");
+                        set(writer, &key(rng.random_range(0..KEYS)), &[7; 1000]);
+                    }
+                    passing().for_each(|name| _ = writer.delete(name.as_bytes(), None).unwrap());
+                }
+            });
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while !done.load(Relaxed) {
+                    let mut keys = walk(|| &heap);
+                    keys.retain(|key| key.starts_with(b"key:"));
+                    assert!(keys == expected, "{} keys came", keys.len());
+                }
+            });
+            let churned = scope.spawn(churn).join();
+            done.store(true, Relaxed);
+            churned.unwrap();
+        });
+        assert!(heap.count(Counter::IndexRebuilds) > rebuilds + 100);
+        assert!(heap.count(Counter::BytesMoved) > 0);
+    }
+
+    /// A listing finds a key's slot, and then sleeps until that record has been replaced and has
+    /// expired.
+    fn sleep_in_a_listing(replaces_table: bool) -> Result<bool, Raced> {
+        let (heap, mut list) = (Heap::without_eviction(8), KeyList::default());
+        let (store, reader) = (&heap.store, heap.store.reader(()));
+        let bucket = store.index.bucket_of(store.hash(b"key"));
+        let brief = Write { expiry: Expiry::In(5), ..Write::default() };
+        heap.with_writer(1, |writer| writer.set(b"key", b"old", &brief).unwrap().unwrap());
+        list.grow();
+        reader.try_list(bucket, &mut list, |table, snapshot, list| {
+            let place = table.live().next().unwrap();
+            heap.with_writer(1, |writer| {
+                let mut neighbours =
+                    (0..).map(key).filter(|key| store.index.bucket_of(store.hash(key)) == bucket);
+                while replaces_table && store.index.is_current(table) {
+                    set(writer, &neighbours.next().unwrap(), b"");
+                }
+                set(writer, b"key", b"new");
+            });
+            heap.wait(10);
+            reader.add_key(table, place, snapshot, |_| true, list)
+        })
+    }
+
+    #[test]
+    fn a_key_that_was_set_again_in_time_is_not_passed_over_as_expired() {
+        assert_eq!([false, true].map(sleep_in_a_listing), [Err(Raced); 2]);
     }
 }

@@ -17,7 +17,7 @@ mod splice;
 pub use amend::Amendment;
 pub use arithmetic::{Arithmetic, Counted, Direction};
 pub use get::{Hit, Observer, Reader};
-pub use keys::KeyList;
+pub use keys::{KeyCursor, KeyList, Listed};
 pub use leases::Lease;
 pub(crate) use retry::{Abort, Manner};
 pub use set::{Mode, Write};
