@@ -19,6 +19,7 @@ mod server;
 mod shares;
 mod shifts;
 mod sockets;
+mod stalls;
 mod store;
 mod summary;
 mod table;
@@ -61,12 +62,16 @@ enum Command {
     Cleaning(cleaning::Options),
     /// Time how soon others go on after a client or the bookkeeper is killed
     Recovery(recovery::Options),
+    /// Measure how much stopped processes, and a crowd of them, hold up the others
+    Stalls(stalls::Options),
     /// Measure throughput over sockets beside memcached
     Sockets(sockets::Options),
     #[command(hide = true)]
     ReplayWorker,
     #[command(hide = true)]
     RecoveryVictim,
+    #[command(hide = true)]
+    StallsWriter { keys: usize },
     #[command(hide = true)]
     YcsbWorker(ycsb::Worker),
     #[command(hide = true)]
@@ -98,6 +103,8 @@ fn main() -> ExitCode {
         Command::Churn(options) => churn::run(&options),
         Command::Cleaning(options) => cleaning::run(&options),
         Command::Recovery(options) => recovery::run(&options),
+        Command::Stalls(options) => stalls::run(&options),
+        Command::StallsWriter { keys } => stalls::write_when_told(keys),
         Command::Sockets(options) => sockets::run(&options),
         Command::ReplayWorker => replay::work(),
         Command::RecoveryVictim => recovery::write_until_killed(),

@@ -5,7 +5,7 @@ mod worker;
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{ChildStdout, Command, Stdio};
-use std::time::Instant;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, bail};
 use clap::builder::RangedU64ValueParser;
@@ -22,9 +22,14 @@ use crate::table::{Cell, Table};
 use crate::workload::key;
 
 const ROUNDS: usize = 5;
-const KEYS: usize = 1_000_000;
-const VALUE_BYTES: usize = 128;
-const HEAP_MIB: usize = 512;
+pub const KEYS: usize = 1_000_000;
+pub const VALUE_BYTES: usize = 128;
+pub const HEAP_MIB: usize = 512;
+const DRAWS: usize = 1 << 20;
+/// Hundreds of processes cannot each keep a million keys in memory.
+const DRAWS_IN_A_CROWD: usize = 1 << 15;
+/// Those that are starting keep the bookkeeper from admitting the rest.
+const STARTED_AT_ONCE: usize = 32;
 
 #[derive(Debug, Args)]
 pub struct Options {
@@ -42,7 +47,10 @@ pub struct Options {
 }
 
 /// Processes that wait to be told what to do to one cache.
-pub struct Team(Vec<(Process, BufReader<ChildStdout>)>);
+pub struct Team {
+    worker: Worker,
+    members: Vec<(Process, BufReader<ChildStdout>)>,
+}
 
 fn name_of(value: &impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default()
@@ -56,40 +64,67 @@ impl Team {
         (keys, value_bytes): (usize, usize),
         size: usize,
     ) -> Result<Self> {
-        let (mut cache, value) = (
-            Worker { product, place: place.into(), keys, value_bytes }.connect()?,
-            vec![b'v'; value_bytes],
-        );
+        let worker = Worker { product, place: place.into(), keys, value_bytes, draws: DRAWS };
+        let (mut cache, value) = (worker.connect()?, vec![b'v'; value_bytes]);
         (0..keys).progress().try_for_each(|number| cache.set(&key(b"item", number), &value))?;
+        Self::of(worker, size)
+    }
+
+    /// Another team for the same cache, which may be very large.
+    pub fn crowd(&self, size: usize) -> Result<Self> {
+        Self::of(Worker { draws: DRAWS_IN_A_CROWD, ..self.worker.clone() }, size)
+    }
+
+    fn of(worker: Worker, size: usize) -> Result<Self> {
         let spawn = |_| {
             let mut command = Command::new(std::env::current_exe()?);
-            command
-                .args(["ycsb-worker", &name_of(&product)])
-                .arg(place)
-                .args([keys, value_bytes].map(|number| number.to_string()));
+            command.args(["ycsb-worker", &name_of(&worker.product)]).arg(&worker.place).args(
+                [worker.keys, worker.value_bytes, worker.draws].map(|number| number.to_string()),
+            );
             let mut process = Process::spawn(command.stdin(Stdio::piped()).stdout(Stdio::piped()))?;
             let replies = BufReader::new(process.0.stdout.take().context("it has no output")?);
             Ok((process, replies))
         };
-        let mut team = Self((0..size).map(spawn).collect::<Result<_>>()?);
-        team.hear(size).map(|_| team)
+        let mut members = Vec::new();
+        for first in (0..size).step_by(STARTED_AT_ONCE) {
+            let batch = (first..size).take(STARTED_AT_ONCE).map(spawn);
+            members.extend(batch.collect::<Result<Vec<_>>>()?);
+            Self::hear(&mut members[first..])?;
+        }
+        Ok(Self { worker, members })
     }
 
-    fn hear(&mut self, processes: usize) -> Result<f64> {
+    fn hear(members: &mut [(Process, BufReader<ChildStdout>)]) -> Result<f64> {
         let count = |(_, replies): &mut (Process, BufReader<ChildStdout>)| {
             let Some(line) = replies.lines().next() else { bail!("a worker failed") };
             Ok(line?.parse::<f64>()?)
         };
-        self.0[..processes].iter_mut().map(count).sum()
+        members.iter_mut().map(count).sum()
     }
 
     /// Thousands of operations a second, from the first one's start to the last one's end.
     pub fn rate(&mut self, workload: Workload, processes: usize, millis: u64) -> Result<f64> {
         let (began, order) = (Instant::now(), format!("{} {millis}\n", name_of(&workload)));
-        for (process, _) in &mut self.0[..processes] {
+        Ok(self.obey(&order, processes)? / began.elapsed().as_secs_f64() / 1000.0)
+    }
+
+    /// The same for the whole team, which starts and ends at one moment. In a crowd, those that
+    /// began first would otherwise keep us from telling the rest.
+    pub fn rate_at_once(&mut self, workload: Workload, time: Duration) -> Result<f64> {
+        let processes = self.members.len();
+        let start = SystemTime::now() + Duration::from_micros(10_000 + 200 * processes as u64);
+        let start_micros = start.duration_since(UNIX_EPOCH)?.as_micros();
+        let order = format!("{} {} {start_micros}\n", name_of(&workload), time.as_millis());
+        Ok(self.obey(&order, processes)? / start.elapsed()?.as_secs_f64() / 1000.0)
+    }
+
+    /// Returns how many operations they did.
+    fn obey(&mut self, order: &str, processes: usize) -> Result<f64> {
+        let members = &mut self.members[..processes];
+        for (process, _) in &mut *members {
             process.0.stdin.as_mut().context("it has no input")?.write_all(order.as_bytes())?;
         }
-        Ok(self.hear(processes)? / began.elapsed().as_secs_f64() / 1000.0)
+        Self::hear(members)
     }
 }
 

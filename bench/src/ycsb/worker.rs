@@ -1,8 +1,9 @@
-//! One client process. Each line of its input names a workload, and the reply is its rate.
+//! One client process. Each line of its input has a workload, its milliseconds, and perhaps when to
+//! start, in microseconds since 1970. The reply is the number of operations.
 
 use std::io::BufRead;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Result, anyhow};
 use clap::{Args, ValueEnum};
@@ -12,7 +13,6 @@ use rand::{Rng, SeedableRng};
 use crate::peers::{Cache, Lmdb, Memcached, Redis};
 use crate::workload::{Key, ZIPF_EXPONENT, key, ranks, skewed};
 
-const DRAWS: usize = 1 << 20;
 const CALLS_PER_LOOK_AT_THE_CLOCK: usize = 32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -48,6 +48,8 @@ pub struct Worker {
     pub place: PathBuf,
     pub keys: usize,
     pub value_bytes: usize,
+    /// After how many operations it repeats itself. A power of two.
+    pub draws: usize,
 }
 
 /// What is drawn before the clock starts.
@@ -76,14 +78,14 @@ impl Worker {
             (self.connect()?, SmallRng::seed_from_u64(std::process::id().into()));
         let mut draws = Draws {
             keys: skewed(self.keys, &mut rng)
-                .take(DRAWS)
+                .take(self.draws)
                 .map(|number| key(b"item", number))
                 .collect(),
             ages: ranks(self.keys, ZIPF_EXPONENT, &mut rng)
-                .take(DRAWS)
+                .take(self.draws)
                 .map(|rank| rank as u32)
                 .collect(),
-            percents: (0..DRAWS).map(|_| rng.random_range(0..100)).collect(),
+            percents: (0..self.draws).map(|_| rng.random_range(0..100)).collect(),
             next: 0,
             inserted: 0,
         };
@@ -92,17 +94,16 @@ impl Worker {
         println!("0");
         for line in std::io::stdin().lock().lines() {
             let line = line?;
-            let (workload, millis) = line.split_once(' ').unwrap_or_default();
-            let workload = Workload::from_str(workload, true).map_err(|error| anyhow!(error))?;
-            println!(
-                "{}",
-                self.run(
-                    &mut *cache,
-                    &mut draws,
-                    workload,
-                    Duration::from_millis(millis.parse()?)
-                )?
-            );
+            let mut words = line.split(' ');
+            let mut word = || words.next().unwrap_or_default();
+            let workload = Workload::from_str(word(), true).map_err(|error| anyhow!(error))?;
+            let mut time = Duration::from_millis(word().parse()?);
+            if let Some(micros) = words.next() {
+                let start = UNIX_EPOCH + Duration::from_micros(micros.parse()?);
+                std::thread::sleep(start.duration_since(SystemTime::now()).unwrap_or_default());
+                time = time.saturating_sub(start.elapsed().unwrap_or_default());
+            }
+            println!("{}", self.run(&mut *cache, &mut draws, workload, time)?);
         }
         Ok(())
     }
@@ -122,7 +123,7 @@ impl Worker {
         let hot = key(b"item", 0);
         while began.elapsed() < time {
             for _ in 0..CALLS_PER_LOOK_AT_THE_CLOCK {
-                draws.next = (draws.next + 1) % DRAWS;
+                draws.next = (draws.next + 1) & (self.draws - 1);
                 let writes = draws.percents[draws.next] < write_percent;
                 let key = match workload {
                     HotB | HotC => hot,
