@@ -60,7 +60,7 @@ enum Command {
     Churn(churn::Options),
     /// Measure write throughput against utilisation, and what cleaning adds to a set
     Cleaning(cleaning::Options),
-    /// Time how soon others go on after a client or the bookkeeper is killed
+    /// Time how soon a new bookkeeper serves after the last one is killed
     Recovery(recovery::Options),
     /// Measure how much stopped processes, and a crowd of them, hold up the others
     Stalls(stalls::Options),
@@ -68,8 +68,6 @@ enum Command {
     Sockets(sockets::Options),
     #[command(hide = true)]
     ReplayWorker,
-    #[command(hide = true)]
-    RecoveryVictim,
     #[command(hide = true)]
     StallsWriter { keys: usize },
     #[command(hide = true)]
@@ -107,7 +105,6 @@ fn main() -> ExitCode {
         Command::StallsWriter { keys } => stalls::write_when_told(keys),
         Command::Sockets(options) => sockets::run(&options),
         Command::ReplayWorker => replay::work(),
-        Command::RecoveryVictim => recovery::write_until_killed(),
     };
     result.map_or_else(
         |error| {

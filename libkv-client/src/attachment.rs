@@ -30,7 +30,7 @@ pub(crate) struct Heap {
     pub role: Role,
     /// With the ticket that we were given.
     pub greeting: Greeting,
-    liveness: Arc<LivenessCheck>,
+    pub liveness: Arc<LivenessCheck>,
     /// Whether the bookkeeper sees our process ids as we do.
     same_pids: bool,
     _protected: Protected,

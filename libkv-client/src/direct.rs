@@ -17,11 +17,13 @@ pub(crate) struct Direct {
     /// The store's scratch memory, and then copies of the key and the value. A bad pointer faults
     /// while they are being made, which is before any lock is taken.
     buffer: Option<Buffer>,
+    /// Whether the next write must take the slow path, to get back the means of telling who lives.
+    pub needs_care: bool,
 }
 
 impl Direct {
     pub fn new(caller: Caller) -> Self {
-        Self { caller, buffer: None }
+        Self { caller, buffer: None, needs_care: false }
     }
 
     /// Gives the answer to `reduce`, inside the gate. `None` if it has done nothing, because the
@@ -35,6 +37,7 @@ impl Direct {
         may_proceed: impl FnOnce(&Store) -> bool,
         reduce: impl FnOnce(Answer) -> Option<T>,
     ) -> Option<T> {
+        let needs_care = &mut self.needs_care;
         let (caller, buffer, store) = (&self.caller, self.buffer.as_mut()?, &heap.store);
         heap.gate.pass(
             #[inline(always)]
@@ -51,14 +54,18 @@ impl Direct {
                 let once = store.writer_for_one_attempt(caller);
                 match call().apply_in_memory(&once, own_key, own_value, out) {
                     Ok(outcome) => reduce(Ok(outcome)),
-                    Err(_) => reduce(write_patiently(
-                        store,
-                        caller,
-                        scratch,
-                        call(),
-                        [own_key, own_value],
-                        out,
-                    )),
+                    Err(_) => {
+                        let answer = write_patiently(
+                            store,
+                            caller,
+                            scratch,
+                            call(),
+                            [own_key, own_value],
+                            out,
+                        );
+                        *needs_care = heap.liveness.has_failed();
+                        reduce(answer)
+                    }
                 }
             },
         )

@@ -84,7 +84,10 @@ impl Iterator for Keys<'_> {
                 Ok(Listed::OtherHeap) => {
                     let reason =
                         "the heap was made anew while the keys were being listed; list them again";
-                    return Some(Err(Error::Io(std::io::Error::other(reason))));
+                    return Some(Err(Error::Unusable {
+                        dir: self.client.dir().into(),
+                        reason: reason.into(),
+                    }));
                 }
                 Err(error) => return Some(Err(error)),
             }

@@ -151,7 +151,7 @@ impl Session {
         failure: &mut Option<kv_store::Error>,
     ) -> Option<T> {
         let Route::Direct(direct) = &mut self.route else { return None };
-        if self.attachment.fork.is_inherited() {
+        if self.attachment.fork.is_inherited() || direct.needs_care {
             return None;
         }
         direct.try_write(
@@ -237,8 +237,14 @@ impl Session {
             self.start_over(source.renew(ours, || source.origin.rejoin(&self.attachment.heap))?);
         }
         let (heap, store) = (&*self.attachment.heap, &self.attachment.heap.store);
-        match (&self.route, &self.attachment.presence) {
-            (Route::Direct(_), _) => {}
+        match (&mut self.route, &self.attachment.presence) {
+            (Route::Direct(direct), _) => {
+                direct.needs_care = false;
+                if heap.liveness.take_failure() {
+                    // Without it, all count as alive, and so only what the dead hold is lost to us.
+                    let _ = source.origin.restore_liveness_check(heap);
+                }
+            }
             (Route::Guarded(link), _)
                 if link.keeper_id == heap.gate.pass(|_| store.keeper_id()) => {}
             (_, Some(presence)) => {

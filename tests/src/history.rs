@@ -63,9 +63,15 @@ fn now() -> i64 {
 }
 
 /// Most calls meet on a few keys. The others' items last until the cleaner moves them.
-pub fn record(client: &Client, calls: usize, rng: &mut impl Rng) -> Result<Vec<Event>, Error> {
+/// It ends early once `is_enough` says so.
+pub fn record(
+    client: &Client,
+    calls: usize,
+    is_enough: fn() -> bool,
+    rng: &mut impl Rng,
+) -> Result<Vec<Event>, Error> {
     let mut events = Vec::new();
-    for _ in 0..calls {
+    for _ in (0..calls).take_while(|_| !is_enough()) {
         let keys = if rng.random_ratio(3, 4) { 3 } else { KEYS };
         let key = rng.random_range(0..keys);
         let name = format!("history:{key}");

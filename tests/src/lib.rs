@@ -7,6 +7,7 @@ pub mod ledger;
 mod process;
 pub mod storm;
 mod version;
+pub mod wedge;
 pub mod wire;
 mod worker;
 

@@ -109,9 +109,11 @@ impl Process {
     }
 
     pub fn await_stop(&self) {
-        wait_until("all its threads are stopped", || {
-            self.of_each_thread("State").all(|state| state.starts_with('T'))
-        });
+        wait_until("all its threads are stopped", || self.is_stopped());
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.of_each_thread("State").all(|state| state.starts_with('T'))
     }
 
     /// A field of `/proc/PID/status`.

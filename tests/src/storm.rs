@@ -3,6 +3,7 @@
 use std::os::unix::process::ExitStatusExt;
 use std::time::Duration;
 
+use libkv_client::Client;
 use nix::sys::signal::Signal;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
@@ -26,6 +27,8 @@ pub struct Plan {
     /// How many of the writers write through the bookkeeper.
     pub guarded_writers: usize,
     pub kills: u64,
+    /// How many bytes of items the heap must take after each round, while everybody is stopped.
+    pub capacity: Option<usize>,
     /// The longest time between two strikes.
     pub pause: Duration,
 }
@@ -36,9 +39,16 @@ impl Plan {
         versions: &[Version::Current],
         guarded_writers: 0,
         kills: 1500,
-        pause: Duration::from_micros(2500),
+        capacity: None,
+        pause: Duration::from_micros(1700),
     };
     pub const CACHE: Self = Self { evicts: true, ..Self::STORE };
+
+    /// Checks progress too. A store must take keys and values up to three quarters of its size, and
+    /// a cache twice its size.
+    pub fn of_mib(self, mib: usize) -> Self {
+        Self { capacity: Some(if self.evicts { mib << 21 } else { (mib << 20) / 4 * 3 }), ..self }
+    }
 }
 
 pub struct Storm {
@@ -46,6 +56,9 @@ pub struct Storm {
     pub daemon: Daemon,
     pub ledger: Ledger,
     plan: Plan,
+    /// It never waits for a lock.
+    prober: Client,
+    stops: u64,
     rng: SmallRng,
 }
 
@@ -55,22 +68,25 @@ impl Storm {
         println!("KV_TEST_SEED={seed}");
         let ledger = Ledger::create(&daemon.path("ledger"), plan.evicts);
         let rng = SmallRng::seed_from_u64(seed);
-        let mut storm = Self { daemon, ledger, plan, clients: Vec::new(), rng };
+        let prober = daemon.options().lock_timeout(Duration::ZERO).attach().unwrap();
+        let mut storm = Self { daemon, ledger, plan, prober, stops: 0, clients: Vec::new(), rng };
         storm.clients = (0..CLIENTS).map(|number| storm.new_client(number)).collect();
         storm.calm();
         for kill in 1..=kills {
             while !storm.strike() {}
             if kill % ROUND_KILLS == 0 || kill == kills {
+                plan.capacity.inspect(|&bytes| storm.check_progress(bytes));
                 storm.calm();
             }
         }
-        let [repairs, cleaned, evictions, damage] =
-            ["repairs", "segments_cleaned", "evictions", "damage_found"]
-                .map(|name| storm.daemon.stat(name));
+        let [repairs, takeovers, cleaned, evictions, damage] =
+            ["repairs", "lock_takeovers", "segments_cleaned", "evictions", "damage_found"]
+                .map(|name| storm.prober.stats().unwrap().get(name).unwrap());
         let writes: u64 = storm.ledger.steps().iter().sum();
         println!(
-            "{kills} kills, {writes} writes, {repairs} repairs, {cleaned} segments cleaned, \
-             {evictions} evictions"
+            "{kills} kills, {} stops, {writes} writes, {repairs} repairs, {takeovers} takeovers, \
+             {cleaned} segments cleaned, {evictions} evictions",
+            storm.stops
         );
         assert!(repairs > 0 && cleaned > 0, "no kill hit a call, or nothing was cleaned");
         assert_eq!((damage, evictions > 0), (0, plan.evicts));
@@ -109,12 +125,13 @@ impl Storm {
     fn strike(&mut self) -> bool {
         std::thread::sleep(self.plan.pause.mul_f64(self.rng.random()));
         let (number, dice) = (self.rng.random_range(0..=BOOKKEEPER), self.rng.random_range(0..10));
+        self.stops += u64::from(dice < 3);
         match dice {
-            0 => self.process(number).signal(Signal::SIGSTOP),
-            1..4 => self.process(number).signal(Signal::SIGCONT),
+            0..3 => self.process(number).signal(Signal::SIGSTOP),
+            3..6 => self.process(number).signal(Signal::SIGCONT),
             _ => self.kill_and_replace(number),
         }
-        dice >= 4
+        dice >= 6
     }
 
     fn kill_and_replace(&mut self, number: usize) {
@@ -132,6 +149,25 @@ impl Storm {
             });
         }
         self.clients[number] = self.new_client(number);
+    }
+
+    /// Everybody is stopped wherever they are, and one process fills the heap with no error. With a
+    /// backup, writes need the bookkeeper.
+    fn check_progress(&mut self, capacity: usize) {
+        (0..=BOOKKEEPER).for_each(|number| self.process(number).stop());
+        if self.daemon.flags.contains("--backup") {
+            self.process(BOOKKEEPER).signal(Signal::SIGCONT);
+            self.daemon.await_ready();
+            wait_until("the backup has caught up", || self.prober.sync().is_ok());
+        }
+        let sizes = self.prober.keys().map(|listed| listed.map(|(key, meta)| key.len() + meta.len));
+        let stored = if self.plan.evicts { 0 } else { sizes.sum::<Result<usize, _>>().unwrap() };
+        assert!(stored + (1 << 20) < capacity, "the storm's own items leave too little to try");
+        let keys = (0..(capacity - stored) / 1000).map(|number| format!("probe:{number:04}"));
+        for key in keys.clone() {
+            self.prober.set(&key, [0; 990]).unwrap_or_else(|error| panic!("{key}: {error}"));
+        }
+        keys.for_each(|key| assert!(self.prober.delete(key).unwrap() || self.plan.evicts));
     }
 
     fn calm(&mut self) {

@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use kv_control::{Call, Channel, Refusal, Reply, Report, ReportCursor, Request, Role};
+use kv_heap::Owner;
 use kv_store::{Caller, ClientInfo, Error, MAX_KEY_BYTES, Protection, SCRATCH_BYTES, Store};
 
 use super::peer::Peer;
@@ -32,6 +33,9 @@ struct Link<'a> {
     socket: &'a UnixStream,
     store: &'a Store,
     caller: Caller,
+    /// Under the name of a 0.1 client we could not be overtaken if we were stopped. So we write under
+    /// our own, and use the client's only for leases, which must end when it does.
+    writing_owner: Owner,
     role: Role,
     same_heap: bool,
     report: Report,
@@ -61,6 +65,7 @@ pub fn serve(
             block: store.claim_block(owner),
             lock_timeout: lock_timeout.min(LONGEST_LOCK_TIMEOUT),
         },
+        writing_owner: if is_legacy { heap.thread_owner() } else { owner },
         same_heap: heap_id == store.superblock().id,
         cursor: ReportCursor::default(),
         scratch: vec![0; SCRATCH_BYTES],
@@ -105,7 +110,11 @@ impl Link<'_> {
         }
         let (key, value) = payload.split_at(key_bytes);
         let answer = if self.same_heap {
-            call.apply(&self.store.writer(&self.caller, &mut self.scratch), key, value, out)
+            let caller = match call {
+                Call::TakeLease { .. } | Call::EndLease => self.caller,
+                _ => Caller { owner: self.writing_owner, ..self.caller },
+            };
+            call.apply(&self.store.writer(&caller, &mut self.scratch), key, value, out)
         } else {
             Err(Error::Retired)
         };

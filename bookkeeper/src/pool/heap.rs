@@ -252,9 +252,12 @@ impl Heap {
 
     /// For the calling thread alone.
     pub fn caller(&self) -> Caller {
-        let owner = self.presence.owner();
-        let block = self.store.claim_block(owner);
-        Caller { owner: owner.thread(thread_number::current()), block, lock_timeout: LOCK_TIMEOUT }
+        let block = self.store.claim_block(self.owner());
+        Caller { owner: self.thread_owner(), block, lock_timeout: LOCK_TIMEOUT }
+    }
+
+    pub fn thread_owner(&self) -> Owner {
+        self.owner().thread(thread_number::current())
     }
 
     /// Makes sure that no item changes any more. The error names a client that still could.

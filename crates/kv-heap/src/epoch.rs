@@ -53,6 +53,7 @@ impl Epoch {
     /// Call once nothing refers to the segment any more, and before anyone may write to it.
     /// `advanced` runs before the stamp is written.
     pub fn retire(&self, stamp: &FreedAt, advanced: impl FnOnce()) {
+        // These pair with `snapshot`, `is_behind` and `is_still`, in this order.
         let now = self.0.fetch_add(1, AcqRel).wrapping_add(1);
         advanced();
         stamp.0.store(now, Release);
@@ -61,6 +62,7 @@ impl Epoch {
 
     /// Call after taking a freed segment, and before writing to it.
     pub fn begin_reuse() {
+        // It extends the fence in `retire` to our own writes.
         fence(AcqRel);
     }
 

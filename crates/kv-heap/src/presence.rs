@@ -6,8 +6,8 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::sync::atomic::AtomicI32;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI32};
 
 use crate::anchor::Anchor;
 use crate::descriptor::{close_if_ours, identify};
@@ -72,13 +72,18 @@ impl Presence {
 pub struct LivenessCheck {
     number: AtomicI32,
     id: FileId,
+    has_failed: AtomicBool,
 }
 
 impl LivenessCheck {
     /// `file` may be read-only, and must not be the description of a [`Presence`].
     pub fn new(file: &OwnedFd) -> io::Result<Self> {
         let id = FileId::of(file)?;
-        Ok(Self { number: AtomicI32::new(KeptFd::copy_of(file)?.into_number()), id })
+        Ok(Self {
+            number: AtomicI32::new(KeptFd::copy_of(file)?.into_number()),
+            id,
+            has_failed: AtomicBool::new(false),
+        })
     }
 
     pub fn file_id(&self) -> FileId {
@@ -87,7 +92,16 @@ impl LivenessCheck {
 
     /// `None` if the descriptor has been closed.
     pub fn file_is_deleted(&self) -> Option<bool> {
-        identify(self.number.load(SeqCst), self.id).map(|(_, status)| status.st_nlink == 0)
+        identify(self.number.load(Relaxed), self.id).map(|(_, status)| status.st_nlink == 0)
+    }
+
+    /// Whether it has been asked in vain since the last call of this.
+    pub fn take_failure(&self) -> bool {
+        self.has_failed.load(Relaxed) && self.has_failed.swap(false, Relaxed)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.has_failed.load(Relaxed)
     }
 
     pub fn is_lost(&self) -> bool {
@@ -96,10 +110,10 @@ impl LivenessCheck {
 
     /// Takes a copy of `file` in place of a descriptor that was lost.
     pub fn restore(&self, file: &OwnedFd) -> io::Result<()> {
-        let lost = self.number.load(SeqCst);
+        let lost = self.number.load(Relaxed);
         if self.is_lost() && FileId::of(file)? == self.id {
             let number = KeptFd::copy_of(file)?.into_number();
-            if self.number.compare_exchange(lost, number, SeqCst, SeqCst).is_err() {
+            if self.number.compare_exchange(lost, number, Relaxed, Relaxed).is_err() {
                 close_if_ours(number, self.id);
             }
         }
@@ -109,8 +123,11 @@ impl LivenessCheck {
 
 impl Liveness for LivenessCheck {
     fn life_of(&self, owner: Owner) -> Life {
-        let number = self.number.load(SeqCst);
-        let Some((file, _)) = identify(number, self.id) else { return Life::Unknown };
+        let number = self.number.load(Relaxed);
+        let Some((file, _)) = identify(number, self.id) else {
+            self.has_failed.store(true, Relaxed);
+            return Life::Unknown;
+        };
         // Asking about a read lock ignores the read locks that read-only clients could take.
         match lock_bytes(file, libc::F_OFD_GETLK, owner, libc::F_RDLCK) {
             Ok(kind) if kind != libc::F_UNLCK => Life::Alive,

@@ -111,8 +111,9 @@ pub struct Taken<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Predecessor {
     None,
-    /// It died, or it left after it had been told to stop.
-    Gone,
+    Dead,
+    /// It has left after it was told to stop.
+    Interrupted,
     Revoked(Owner),
 }
 
@@ -125,6 +126,11 @@ pub enum Renewal {
     Revoked,
 }
 
+#[inline(always)]
+fn word_of(owner: Owner, insistence: Insistence) -> u64 {
+    owner.bits() << 1 | u64::from(insistence.0) << INSISTENCE_SHIFT
+}
+
 fn holder_in(word: u64) -> Option<Owner> {
     Owner::from_bits(word >> 1)
 }
@@ -133,7 +139,7 @@ impl RevocableLock {
     /// Succeeds only if the lock is free, and its last holder has finished.
     #[inline(always)]
     pub fn try_lock(&self, owner: Owner) -> Option<Taken<'_>> {
-        self.take(0, owner.bits() << 1, Predecessor::None)
+        self.take(0, word_of(owner, Insistence::USUAL), Predecessor::None)
     }
 
     /// The load pairs with the exchange in `take`. It is sequentially consistent for callers that
@@ -182,6 +188,12 @@ impl RevocableLock {
 
     /// Waits for the lock, and takes it from a holder that has had its time.
     pub fn lock(&self, waiter: &Waiter<'_>) -> Result<Taken<'_>, Refusal> {
+        // Reading the clock costs more than this, and a strict sandbox forbids it.
+        if let Some(taken) =
+            self.take(0, word_of(waiter.owner, waiter.insistence), Predecessor::None)
+        {
+            return Ok(taken);
+        }
         let mut wait = Wait::new(self, waiter);
         loop {
             if let Some(taken) = wait.step()? {
@@ -211,7 +223,7 @@ impl<'a, 'w> Wait<'a, 'w> {
     fn step(&mut self) -> Result<Option<Taken<'a>>, Refusal> {
         let seen = self.spin();
         let Some(holder) = holder_in(seen) else {
-            let from = if seen == 0 { Predecessor::None } else { Predecessor::Gone };
+            let from = if seen == 0 { Predecessor::None } else { Predecessor::Interrupted };
             return Ok(self.take(seen, from));
         };
         let (now, word) = (self.time.tick(), seen & !(WAITERS | REVOKED));
@@ -224,10 +236,11 @@ impl<'a, 'w> Wait<'a, 'w> {
         if holder.is_legacy() {
             return self.wait_for(holder, seen, now);
         }
-        // A usual holder gets no time of its own, or a stream of them could keep us out for ever.
-        let grace = Insistence::in_word(seen).grace();
-        let left = grace.saturating_sub(now - self.watched.1);
-        if grace > SHORTEST_GRACE && !left.is_zero() && seen & REVOKED == 0 {
+        let left = self.grace_left(seen, now);
+        if !left.is_zero() {
+            if now > POLL && self.waiter.liveness.is_dead(holder) {
+                return Ok(self.take(seen, Predecessor::Dead));
+            }
             self.sleep(seen, left.min(POLL));
             return Ok(None);
         }
@@ -240,6 +253,16 @@ impl<'a, 'w> Wait<'a, 'w> {
             return Ok(self.take(seen | REVOKED, Predecessor::Revoked(holder)));
         }
         self.wait_for(holder, seen | REVOKED, now)
+    }
+
+    /// A usual holder gets no time of its own, and all others together get no more than the most
+    /// insistent one. Or else a stream of holders could keep us out for ever.
+    fn grace_left(&self, seen: u64, now: Duration) -> Duration {
+        let insistence = Insistence::in_word(seen);
+        if insistence == Insistence::USUAL || seen & REVOKED != 0 {
+            return Duration::ZERO;
+        }
+        (self.watched.1 + insistence.grace()).min(Insistence::MOST.grace()).saturating_sub(now)
     }
 
     fn spin(&self) -> u64 {
@@ -272,7 +295,7 @@ impl<'a, 'w> Wait<'a, 'w> {
                     let seen = self.lock.word.load(Relaxed);
                     let is_still_held = holder_in(seen) == Some(holder);
                     return Ok(if is_still_held {
-                        self.take(seen, Predecessor::Gone)
+                        self.take(seen, Predecessor::Dead)
                     } else {
                         None
                     });
@@ -300,7 +323,7 @@ impl<'a, 'w> Wait<'a, 'w> {
             // Tidying up takes a while.
             _ => self.waiter.insistence.max(Insistence::LONG),
         };
-        let mine = self.waiter.owner.bits() << 1 | u64::from(insistence.0) << INSISTENCE_SHIFT;
+        let mine = word_of(self.waiter.owner, insistence);
         self.lock.take(seen, mine | self.flags | seen & WAITERS, from)
     }
 }
@@ -315,6 +338,7 @@ impl<'a> Hold<'a> {
     /// read under it.
     #[inline(always)]
     pub fn is_valid(&self) -> bool {
+        // Pairs with the exchanges of a later holder: if we have read its work, we see its lock.
         sync::fence(Acquire);
         (self.lock.word.load(Relaxed) ^ self.mine) & !WAITERS == 0
     }
@@ -327,17 +351,17 @@ impl<'a> Hold<'a> {
     /// intent is withdrawn.
     #[inline(always)]
     pub fn renew(&self, from: u64, to: u64, is_unchanged: impl FnOnce() -> bool) -> Renewal {
-        // Pairs with `raise_counter`.
-        if self.lock.counter.compare_exchange(from, to, AcqRel, Relaxed).is_err() {
+        // The exchange pairs with `raise_counter`, and the fence with `Intent::before_reading`.
+        if !sync::exchange_and_fence(&self.lock.counter, from, to) {
             self.lock.give_up(self.mine);
             return Renewal::Revoked;
         }
-        // Pairs with the fence in `Intent::before_reading`.
-        sync::fence_after_exchange();
         if !is_unchanged() {
             return Renewal::Changed;
         }
-        // Had we been stopped and overtaken, the value could have gone and come back.
+        // Suppose that a cleaner had moved the record and freed its place before we announced, and
+        // that we were stopped and overtaken just after the exchange. Nobody would have spoiled our
+        // intent, and another record might by now lie in that place, and look unchanged.
         if self.is_valid() { Renewal::Granted } else { Renewal::Revoked }
     }
 

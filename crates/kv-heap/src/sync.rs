@@ -19,6 +19,7 @@ pub(crate) fn wait(_: &AtomicU64, _: u64, _: std::time::Duration) -> bool {
 #[cfg(loom)]
 pub(crate) fn wake_one(_: &AtomicU64) {}
 
+/// Releases a lock. It pairs with the exchange that takes it next.
 #[inline]
 pub(crate) fn clear(word: &AtomicU64) {
     let release = std::sync::atomic::Ordering::Release;
@@ -32,14 +33,28 @@ pub(crate) fn spin() {
     loom::thread::yield_now();
 }
 
-/// A sequentially consistent fence that directly follows an atomic exchange. On x86 the exchange
-/// has been one already, so only the compiler needs telling.
+/// A compare-and-swap, and then a sequentially consistent fence. On x86 one instruction is both.
+#[cfg(all(target_arch = "x86_64", not(loom)))]
 #[inline(always)]
-pub(crate) fn fence_after_exchange() {
-    let order = std::sync::atomic::Ordering::SeqCst;
-    if cfg!(all(target_arch = "x86_64", not(loom))) {
-        std::sync::atomic::compiler_fence(order);
-    } else {
-        fence(order);
+pub(crate) fn exchange_and_fence(word: &AtomicU64, from: u64, to: u64) -> bool {
+    let seen: u64;
+    // SAFETY: the word is valid and atomic. The compiler must assume that all memory is touched.
+    unsafe {
+        std::arch::asm!(
+            "lock cmpxchg [{word}], {to}",
+            word = in(reg) word.as_ptr(),
+            to = in(reg) to,
+            inout("rax") from => seen,
+            options(nostack),
+        );
     }
+    seen == from
+}
+
+#[cfg(not(all(target_arch = "x86_64", not(loom))))]
+pub(crate) fn exchange_and_fence(word: &AtomicU64, from: u64, to: u64) -> bool {
+    use std::sync::atomic::Ordering::{AcqRel, Relaxed, SeqCst};
+    let is_exchanged = word.compare_exchange(from, to, AcqRel, Relaxed).is_ok();
+    fence(SeqCst);
+    is_exchanged
 }

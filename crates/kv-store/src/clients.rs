@@ -1,4 +1,4 @@
-//! Who is attached. No lock depends on this table, and an entry may be read half filled in.
+//! Who is attached. An entry may be read while it is half filled in.
 
 use std::fmt;
 use std::io;

@@ -4,7 +4,7 @@
 //! outlive the bookkeeper, so the first to write takes that word back, on disk, before it does.
 //!
 //! A writer takes its lock and then reads the state. Whoever closes or retires the heap sets the
-//! state and then waits for the locks. Both sides are sequentially consistent, so no write slips by.
+//! state, and then waits for the locks or takes them over. Both sides are sequentially consistent, so no write slips by.
 
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

@@ -10,7 +10,7 @@ use kv_heap::{Access, FileId, Life, Liveness, Medium, Owner};
 
 use crate::{
     BlockId, Caller, CleanOutcome, Counter, Geometry, Item, KeyList, Origin, SCRATCH_BYTES,
-    Settings, Shape, SlowLabel, Store, Superblock, Write, Writer,
+    Settings, Shape, SlowLabel, Store, Superblock, Tier, Write, Writer,
 };
 
 pub const MIB: usize = 1 << 20;
@@ -88,6 +88,26 @@ impl Heap {
 
     pub fn value(&self, key: &[u8]) -> Option<Vec<u8>> {
         self.item(key).map(|(_, value)| value)
+    }
+
+    /// Where the key's record lies.
+    pub fn offset_of(&self, key: &[u8]) -> Option<usize> {
+        let found = self.store.find(&self.store.key(key).unwrap()).unwrap();
+        found.map(|found| found.record.offset)
+    }
+
+    /// Other keys that fall in the same bucket.
+    pub fn neighbours(&self, of: &[u8]) -> impl Iterator<Item = Vec<u8>> + use<'_> {
+        let bucket_of = |key: &[u8]| self.store.index.bucket_of(self.store.hash(key));
+        let bucket = bucket_of(of);
+        (0..).map(key).filter(move |key| bucket_of(key) == bucket)
+    }
+
+    /// Takes every free segment out of use, the cleaners' reserve too, as nothing else ever does.
+    pub fn lose_free_segments(&self) {
+        while let Some(claim) = self.store.log.claim_free(Tier::Fast, caller(1).owner, 0) {
+            claim.give_up();
+        }
     }
 
     pub fn keys(&self) -> Vec<Vec<u8>> {

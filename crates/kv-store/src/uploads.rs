@@ -17,26 +17,28 @@ pub(crate) struct Uploads(View<[UploadEntry]>);
 
 /// Somebody's entry, as it was seen.
 #[derive(Clone, Copy)]
-pub(crate) struct Upload<'a> {
+pub(crate) struct SeenUpload<'a> {
     entry: &'a UploadEntry,
     renewed_at: u64,
 }
 
 /// Our own entry. Dropping it frees that.
-pub(crate) struct Registration<'a>(Upload<'a>);
+pub(crate) struct Registration<'a>(SeenUpload<'a>);
 
 impl Uploads {
     pub fn map(heap: &Mapping) -> Self {
         Self(View::array(heap, UPLOADS_OFFSET, UPLOADS))
     }
 
-    pub fn all(&self) -> impl Iterator<Item = Upload<'_>> {
-        let entries =
-            self.0.iter().map(|entry| Upload { entry, renewed_at: entry.renewed_at.load(Relaxed) });
+    pub fn all(&self) -> impl Iterator<Item = SeenUpload<'_>> {
+        let entries = self
+            .0
+            .iter()
+            .map(|entry| SeenUpload { entry, renewed_at: entry.renewed_at.load(Relaxed) });
         entries.filter(|upload| upload.renewed_at != 0)
     }
 
-    pub fn find(&self, value: ValueId) -> Option<Upload<'_>> {
+    pub fn find(&self, value: ValueId) -> Option<SeenUpload<'_>> {
         self.all().find(|upload| upload.value() == value)
     }
 
@@ -58,11 +60,11 @@ impl Uploads {
         entry.key_hash.store(key_hash, Relaxed);
         entry.id.store(0, Relaxed);
         entry.bytes.store(bytes as u64, Relaxed);
-        Some(Registration(Upload { entry, renewed_at: now }))
+        Some(Registration(SeenUpload { entry, renewed_at: now }))
     }
 }
 
-impl Upload<'_> {
+impl SeenUpload<'_> {
     pub fn owner(&self) -> Option<Owner> {
         Owner::from_bits(self.entry.owner.load(Relaxed))
     }
@@ -84,7 +86,7 @@ impl Upload<'_> {
 impl Registration<'_> {
     /// Shows progress on the value with this id. False if the entry has been taken from us.
     pub fn renew(&mut self, id: u64) -> bool {
-        let (Upload { entry, renewed_at }, now) = (&mut self.0, host::unix_micros().max(1));
+        let (SeenUpload { entry, renewed_at }, now) = (&mut self.0, host::unix_micros().max(1));
         if entry.renewed_at.compare_exchange(*renewed_at, now, Relaxed, Relaxed).is_err() {
             return false;
         }

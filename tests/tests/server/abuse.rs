@@ -91,10 +91,19 @@ fn a_flood_from_one_client_starves_no_other() {
 }
 
 #[test]
-fn a_write_that_waits_for_a_stopped_client_delays_no_other_connection() {
+fn a_stopped_client_delays_no_write() {
+    let daemon = Daemon::serving("-m8 -t1");
+    let (mut holder, mut wire) = (daemon.worker(), daemon.wire());
+    holder.tell("at SwapPermitted stop set key held");
+    holder.process.await_stop();
+    assert_eq!(wire.ask("add key 0 0 1\r\n1"), "STORED");
+}
+
+#[test]
+fn a_write_that_waits_for_a_stopped_legacy_client_delays_no_other_connection() {
     let daemon = Daemon::serving("-m8 -t1");
     let (mut holder, mut blocked, mut other) = (daemon.worker(), daemon.wire(), daemon.wire());
-    holder.tell("at RecordWritten stop set key held");
+    holder.tell("at RecordWritten stop set-as-legacy key");
     holder.process.await_stop();
     let complaint = blocked.ask("set key 0 0 1\r\n1");
     assert_mentions(

@@ -4,13 +4,14 @@ use std::os::unix::process::ExitStatusExt;
 
 use kv_store::crash::Point;
 use kv_tests::ledger::{Ledger, WRITERS};
-use kv_tests::{Daemon, Worker, wait_until};
+use kv_tests::{Daemon, Version, Worker, wait_until, wedge};
+use nix::sys::signal::Signal;
 
 /// Each operation passes most points, so many visits are tried.
 const VISITS: [u32; 12] = [1, 2, 3, 4, 5, 6, 7, 9, 12, 17, 25, 40];
 
 /// The steps that the bookkeeper takes too.
-const CLEANER: [Point; 16] = {
+pub const CLEANER: [Point; 18] = {
     use Point::*;
     [
         CleanerRegistered,
@@ -22,6 +23,8 @@ const CLEANER: [Point; 16] = {
         SegmentOpened,
         FillAdvanced,
         SurvivorCopied,
+        IntentAnnounced,
+        SwapPermitted,
         SurvivorMoved,
         SegmentEmptied,
         SegmentRetired,
@@ -31,6 +34,21 @@ const CLEANER: [Point; 16] = {
         TableSwitched,
     ]
 };
+
+/// The other steps need a flush, eviction, a backup, a stopped process or a store with no free segment.
+pub fn is_reached_by_any_load(point: &Point) -> bool {
+    use Point::*;
+    ![
+        FlushPrepared,
+        HeadEvicted,
+        Noted,
+        LockTakenOver,
+        IntentSpoiled,
+        TailEmptied,
+        SegmentShortened,
+    ]
+    .contains(point)
+}
 
 struct Scene {
     daemon: Daemon,
@@ -81,8 +99,7 @@ impl Scene {
 
 #[test]
 fn a_client_dies_at_every_step() {
-    let special = [Point::FlushPrepared, Point::HeadEvicted, Point::Noted];
-    for &point in Point::ALL.iter().filter(|point| !special.contains(point)) {
+    for point in Point::ALL.iter().copied().filter(is_reached_by_any_load) {
         let mut scene = Scene::new(false);
         for visit in VISITS {
             println!("{point:?}:{visit}");
@@ -106,6 +123,56 @@ fn a_client_dies_while_it_evicts() {
         assert_eq!(victim.ask(&format!("load fill {visit} 1000000 20000 100000")), "");
         scene.verify();
     }
+}
+
+#[test]
+fn a_client_dies_while_it_takes_a_lock_over() {
+    let daemon = Daemon::start("-m8 -M");
+    let (mut sleeper, cache) = (daemon.worker(), daemon.attach());
+    for point in
+        [Point::LockTakenOver, Point::FillAdvanced, Point::SwapPermitted, Point::IntentSpoiled]
+    {
+        cache.set("n", "0").unwrap();
+        sleeper.tell("at SwapPermitted stop incr n");
+        sleeper.process.await_stop();
+        assert_eq!(daemon.worker().ask(&format!("at {point:?} kill incr n")), "");
+        // They make the table move, and the log wrap.
+        daemon.worker().order("load come-and-go 8000; load fill 1 4000 2000 10000");
+        assert_eq!(cache.incr("n", 10).unwrap(), Some(10));
+        sleeper.process.signal(Signal::SIGCONT);
+        assert_eq!(sleeper.hear(), "11");
+        daemon.assert_sound();
+    }
+}
+
+#[test]
+fn a_store_recovers_when_kills_have_used_up_its_reserve() {
+    for has_bookkeeper in [true, false] {
+        let mut daemon = Daemon::start("-m8 -M");
+        let mut witness = daemon.worker();
+        wedge::use_up_the_reserve(&mut daemon, Version::Current);
+        daemon.assert_sound();
+        if has_bookkeeper {
+            daemon.revive();
+        }
+        witness.order(wedge::WORK);
+        daemon.assert_sound();
+    }
+}
+
+#[test]
+fn a_client_dies_while_it_gathers_room() {
+    let mut daemon = Daemon::start("-m8 -M");
+    let points = [Point::TailEmptied, Point::SegmentShortened];
+    let (mut witness, mut victims) = (daemon.worker(), points.map(|_| daemon.worker()));
+    // Stopped cleaners keep the room in their segments too.
+    let _sleepers = wedge::stop_cleaners_until_none_is_free(&mut daemon, Version::Current);
+    for (victim, point) in victims.iter_mut().zip(points) {
+        assert_eq!(victim.ask(&format!("at {point:?} kill {}", wedge::WORK)), "");
+        daemon.assert_sound();
+    }
+    witness.order(wedge::WORK);
+    daemon.assert_sound();
 }
 
 #[test]

@@ -3,9 +3,9 @@
 use kv_tests::{Daemon, Worker, assert_mentions, needs_root, wait_until};
 use nix::sys::signal::Signal;
 
-/// Shows that the worker can still tell a dead holder from a stopped one.
+/// Shows that the worker can still tell a dead holder from a stopped one, where that matters.
 fn assert_tells_dead_from_stopped(daemon: &Daemon, worker: &mut Worker, mut other: Worker) {
-    other.tell("at Committed stop set contested theirs");
+    other.tell("at Committed stop set-as-legacy contested");
     other.process.await_stop();
     assert_mentions(worker.ask("set contested mine"), &[&format!("pid {}", other.process.pid())]);
     other.process.kill();

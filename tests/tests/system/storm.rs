@@ -5,12 +5,12 @@ use kv_tests::storm::{Plan, Storm};
 
 #[test]
 fn no_acknowledged_write_is_lost() {
-    Storm::run(Daemon::start("-m12 -M --cleaners 3"), Plan::STORE);
+    Storm::run(Daemon::start("-m12 -M --cleaners 3"), Plan::STORE.of_mib(12));
 }
 
 #[test]
 fn no_old_value_comes_back_from_a_cache_that_evicts() {
-    Storm::run(Daemon::start("-m8"), Plan::CACHE);
+    Storm::run(Daemon::start("-m8"), Plan::CACHE.of_mib(8));
 }
 
 #[test]
@@ -19,7 +19,7 @@ fn no_write_is_lost_between_tiers() {
     daemon.flags += " --max-memory 8 -m12";
     daemon.revive();
     daemon.kvctl("pool create ballast min-memory=8 max-memory=8").success();
-    let Storm { daemon, .. } = Storm::run(daemon, Plan::STORE);
+    let Storm { daemon, .. } = Storm::run(daemon, Plan::STORE.of_mib(16));
     assert!(daemon.stat("moves_to_slow") > 0 && daemon.stat("moves_to_fast") > 0);
 }
 
@@ -27,7 +27,7 @@ fn no_write_is_lost_between_tiers() {
 fn the_backup_keeps_in_step() {
     let mut daemon = crate::durable::durable("-m12 -M --backup-ratio 2");
     daemon.revive();
-    let Storm { clients, mut daemon, ledger, .. } = Storm::run(daemon, Plan::STORE);
+    let Storm { clients, mut daemon, ledger, .. } = Storm::run(daemon, Plan::STORE.of_mib(12));
     drop(clients);
     daemon.kvctl("sync").success();
     daemon.kill();

@@ -2,7 +2,7 @@
 //!
 //! In each tier of a heap that does not evict, a segment is free or claimed, or else the live records
 //! of some segment fit into the tails of the others. A segment's tail is all that follows its last
-//! live record. Writers never take the last free segment, a cleaner begins only a victim that fits,
+//! live record. New data never gets the last free segment, a cleaner begins only a victim that fits,
 //! and what a killed cleaner has copied in vain lies in a tail.
 
 use crate::log::{State, Stream};
@@ -19,21 +19,24 @@ impl Store {
         if self.evicts() || has_spare() {
             return Ok(true);
         }
-        // A segment's own tail is of no use to it, so that counts as part of what it needs.
-        let (mut all_tails, mut least_needed) = (0, usize::MAX);
+        let (mut segments, mut smallest_record) = (Vec::new(), usize::MAX);
         for id in log.ids_of(tier).filter(|&id| log.segment(id).state() != State::Absent) {
             let Some(extent) = log.extent(id) else { return Ok(true) };
             if extent.stream == Stream::Index {
                 continue;
             }
             let (mut live, mut last_end) = (0, 0);
-            let count = |size, end| (live, last_end) = (live + size, end);
+            let count = |size, end| {
+                (live, last_end, smallest_record) = (live + size, end, smallest_record.min(size));
+            };
             if !self.walk_live(id, extent, scratch, count)? {
                 return Ok(true);
             }
-            let tail = self.geometry.capacity() - last_end;
-            (all_tails, least_needed) = (all_tails + tail, least_needed.min(live + tail));
+            segments.push((live, self.geometry.capacity() - last_end));
         }
-        Ok(least_needed <= all_tails || has_spare() || !log.is_still(snapshot))
+        let usable = |tail: usize| if tail >= smallest_record { tail } else { 0 };
+        let all_tails: usize = segments.iter().map(|&(_, tail)| usable(tail)).sum();
+        let one_fits = segments.iter().any(|&(live, tail)| live <= all_tails - usable(tail));
+        Ok(one_fits || has_spare() || !log.is_still(snapshot))
     }
 }

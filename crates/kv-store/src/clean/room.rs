@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use kv_heap::Snapshot;
 use kv_heap::host::{self, OwnTime};
+use kv_heap::{Life, Snapshot};
 
 use super::CleanOutcome;
 use super::policy::Need;
@@ -85,11 +85,19 @@ impl Writer<'_> {
             }
             _ if store.log.free_segments(tier) > store.log.reserved_segments(tier) => {}
             outcome => {
-                self.check_hope(tier, outcome, stalled)?;
+                self.check_hope(tier, outcome, stalled)
+                    .map_err(|error| self.unless_blind(error))?;
                 effort.wait(now);
             }
         }
         Ok(())
+    }
+
+    /// What is missing may be in the hands of the dead, if we cannot tell who those are.
+    fn unless_blind(&self, error: Error) -> Error {
+        let owner = self.commit.owner().process();
+        let is_blind = self.store().liveness.life_of(owner) == Life::Unknown;
+        if is_blind { Error::Unverifiable(owner) } else { error }
     }
 
     /// Fails if waiting any longer for others is pointless.

@@ -21,8 +21,10 @@ pub(crate) struct LockedBucket<'a> {
     pub(super) commit: Committer<'a>,
     pub(super) id: BucketId,
     pub(super) hold: Hold<'a>,
-    /// The lock's counter as we last knew it, and what the next renewal makes it.
-    counter: Cell<(u64, u64)>,
+    /// The lock's counter, as we last knew it.
+    counter: Cell<u64>,
+    /// What our next renewal makes it: one more, or else the last token that we were issued.
+    next_counter: Cell<u64>,
     /// For when cleaning has failed: records may go wherever room is left.
     pub takes_leftovers: bool,
     /// For when the table cannot grow just now.
@@ -41,9 +43,17 @@ pub(crate) enum Lineage {
 impl<'a> LockedBucket<'a> {
     #[inline(always)]
     pub(super) fn new(commit: Committer<'a>, id: BucketId, taken: Taken<'a>) -> Self {
-        let (hold, counter) =
-            (taken.hold, Cell::new((taken.counter, taken.counter.wrapping_add(1))));
-        Self { commit, id, hold, counter, takes_leftovers: false, accepts_crowding: false }
+        let Taken { hold, counter, .. } = taken;
+        let (counter, next_counter) = (Cell::new(counter), Cell::new(counter.wrapping_add(1)));
+        Self {
+            commit,
+            id,
+            hold,
+            counter,
+            next_counter,
+            takes_leftovers: false,
+            accepts_crowding: false,
+        }
     }
 
     #[inline(always)]
@@ -67,7 +77,7 @@ impl<'a> LockedBucket<'a> {
     /// our next change succeeds.
     #[inline(always)]
     pub fn issue_cas(&self, flush: FlushState) -> Result<u64, Obstacle> {
-        let (store, (known, next)) = (self.commit.store, self.counter.get());
+        let (store, known, next) = (self.commit.store, self.counter.get(), self.next_counter.get());
         if known < flush.floor() {
             // Whoever flushed may not have got this far.
             store.persist(&store.header.flush);
@@ -75,7 +85,7 @@ impl<'a> LockedBucket<'a> {
         let base = next.max(flush.floor()) / CAS_STEP * CAS_STEP;
         let base = base.checked_add(CAS_STEP).ok_or(Obstacle::NoTokens)?;
         let cas = base + self.id.index() as u64 % CAS_STEP;
-        self.counter.set((known, cas));
+        self.next_counter.set(cas);
         crash::at(Point::CasIssued);
         Ok(cas)
     }
@@ -87,13 +97,12 @@ impl<'a> LockedBucket<'a> {
 
     /// For tokens that an attempt was issued before it failed.
     pub(super) fn forget_tokens(&self) {
-        let known = self.counter.get().0;
-        self.counter.set((known, known.wrapping_add(1)));
+        self.next_counter.set(self.counter.get().wrapping_add(1));
     }
 
     /// For a counter that damage has left too low, or near its end.
     pub fn correct_counter(&self, counter: u64) -> Result<(), Obstacle> {
-        self.counter.set((self.counter.get().0, counter.wrapping_add(1)));
+        self.next_counter.set(counter.wrapping_add(1));
         self.renew(|| true)
     }
 
@@ -117,12 +126,13 @@ impl<'a> LockedBucket<'a> {
 
     #[inline(always)]
     pub(super) fn renew(&self, is_unchanged: impl FnOnce() -> bool) -> Result<(), Obstacle> {
-        let (store, (known, next)) = (self.commit.store, self.counter.get());
+        let (store, known, next) = (self.commit.store, self.counter.get(), self.next_counter.get());
         let renewal = self.hold.renew(known, next, is_unchanged);
         if renewal == Renewal::Revoked {
             return Err(Obstacle::Revoked);
         }
-        self.counter.set((next, next.wrapping_add(1)));
+        self.counter.set(next);
+        self.next_counter.set(next.wrapping_add(1));
         // No token may reach the medium before the counter that covers it.
         store.persist(self.hold.lock());
         if renewal == Renewal::Granted { Ok(()) } else { Err(Obstacle::Raced) }
@@ -142,7 +152,7 @@ impl<'a> LockedBucket<'a> {
         let is_chunk = draft.form == Form::Chunk;
         let vacancy = self.vacancy(address)?;
         crash::at(Point::VacancyChosen);
-        let mut lane = commit.lane_with_room(to, draft.size(), self.takes_leftovers)?;
+        let mut lane = self.lane_with_room(to, draft.size())?;
         if let Some((summary, widened)) = vacancy.summary {
             self.swap(&lane, summary, |_| widened)?;
         }
@@ -172,9 +182,9 @@ impl<'a> LockedBucket<'a> {
         to: Destination,
     ) -> Result<(), Obstacle> {
         let commit = &self.commit;
-        let mut lane = commit.lane_with_room(to, draft.size(), self.takes_leftovers)?;
+        let mut lane = self.lane_with_room(to, draft.size())?;
         let offset = commit.append(&mut lane, draft);
-        self.charge(&old.record);
+        self.count_as_dead(&old.record);
         self.publish(&lane, (offset, draft, item_len), old.place, |slot| match lineage {
             Lineage::SameValue => slot.moved_to(offset),
             Lineage::NewValue => slot.moved_to(offset).unfetched(),
@@ -189,6 +199,10 @@ impl<'a> LockedBucket<'a> {
     }
 
     /// Notes and commits a record that has been appended at `offset`, or else counts it as dead.
+    ///
+    /// A process that dies in here has committed or has not, and leaves three locks. The next writer
+    /// of the bucket takes that over (`lock.rs`). The lane's next holder has the segment's dead bytes
+    /// recounted (`log/lane.rs`). The ring's next holder counts the note (`journal/ring.rs`).
     #[inline(always)]
     fn publish(
         &self,
@@ -213,7 +227,7 @@ impl<'a> LockedBucket<'a> {
         let (commit, store) = (&self.commit, self.commit.store);
         let lane = commit.lock_lane(Destination::ANY)?;
         let note = commit.note(key_hash, 0)?;
-        self.charge(&old.record);
+        self.count_as_dead(&old.record);
         let empty = self.empty_slot();
         self.swap(&lane, old.place, |_| empty)?;
         drop((note, lane));
@@ -233,7 +247,7 @@ impl<'a> LockedBucket<'a> {
         copy: &Parsed<'_>,
         to: Destination,
     ) -> Result<(), Obstacle> {
-        let mut lane = self.commit.lane_with_room(to, copy.bytes.len(), false)?;
+        let mut lane = self.lane_with_room(to, copy.bytes.len())?;
         lane.write_copy(copy.bytes);
         self.commit_copy(&mut lane, place, &copy.record)
     }
@@ -246,7 +260,7 @@ impl<'a> LockedBucket<'a> {
         record: &Record,
     ) -> Result<(), Obstacle> {
         let offset = self.commit.advance(lane, record.size(), record.expires());
-        self.charge(record);
+        self.count_as_dead(record);
         self.swap(lane, place, |slot| slot.moved_to(offset))
             .inspect_err(|_| self.commit.store.log.add_dead(offset, record.size()))
     }
@@ -271,9 +285,20 @@ impl<'a> LockedBucket<'a> {
         Ok(())
     }
 
+    /// Once we have the lane, whoever closes the heap waits for us even if we lose the bucket.
+    #[inline(always)]
+    pub(super) fn lane_with_room(
+        &self,
+        to: Destination,
+        bytes: usize,
+    ) -> Result<Appender<'a>, Obstacle> {
+        let lane = self.commit.lane_with_room(to, bytes, self.takes_leftovers)?;
+        if self.is_held() { Ok(lane) } else { Err(Obstacle::Revoked) }
+    }
+
     /// Before the commit, so that a death can make the count too high but never too low.
     #[inline(always)]
-    fn charge(&self, old: &Record) {
+    fn count_as_dead(&self, old: &Record) {
         self.commit.store.log.add_dead(old.offset, old.size());
         crash::at(Point::OldRecordCharged);
     }
@@ -281,7 +306,7 @@ impl<'a> LockedBucket<'a> {
     /// The counter never repeats, so neither does this.
     #[inline(always)]
     fn empty_slot(&self) -> Slot {
-        Slot::emptied(self.counter.get().1)
+        Slot::emptied(self.next_counter.get())
     }
 }
 

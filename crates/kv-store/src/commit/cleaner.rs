@@ -283,6 +283,7 @@ impl Store {
 
     /// A living 0.1 client that is cleaning in this bucket, and does not leave at once.
     pub(crate) fn legacy_cleaner_in(&self, bucket: BucketId) -> Option<Owner> {
+        // Pairs with that client's store of its hazard, after which it reads our lock or our freeze.
         let is_here = |entry: &CleanerEntry| entry.hazard.load(SeqCst) == bucket.index() as u64 + 1;
         let lingers = |entry: &CleanerEntry| {
             (0..HAZARD_SPINS).all(|_| {

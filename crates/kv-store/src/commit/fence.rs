@@ -76,8 +76,11 @@ impl Store {
 
     /// Whether it is safe to take a lock from this holder, who can announce nothing more. A 0.1
     /// client could bring an expected value back: it knows no pins, and it empties slots to zero.
-    pub(super) fn can_fence(&self, holder: Owner) -> bool {
-        !(self.writers_intents().any(|intent| intent.owner == holder) && self.has_legacy_writers())
+    /// It could also freeze a table with the holder's tag still on it.
+    pub(super) fn can_fence(&self, holder: Owner, bucket: BucketId) -> bool {
+        let is_about_to_commit = self.writers_intents().any(|intent| intent.owner == holder)
+            || self.index.descriptor(bucket).has_been_frozen();
+        !(is_about_to_commit && self.has_legacy_writers())
     }
 }
 
@@ -153,7 +156,10 @@ impl<'a> LockedBucket<'a> {
     fn lane_for_copy(&self, offset: usize, bytes: usize) -> Result<Appender<'a>, Obstacle> {
         let (commit, log) = (&self.commit, &self.commit.store.log);
         let to = Destination { tier: log.tier_at(offset), stream: Stream::Young };
-        commit.lane_with_room(to, bytes, false).or_else(|obstacle| {
+        self.lane_with_room(to, bytes).or_else(|obstacle| {
+            if obstacle == Obstacle::Revoked {
+                return Err(obstacle);
+            }
             let mut lane = commit.lock_lane(Destination { stream: Stream::Main, ..to })?;
             if lane.room() < bytes {
                 let fresh = log.claim_free(to.tier, commit.owner, 0).ok_or(obstacle)?;

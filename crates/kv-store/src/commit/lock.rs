@@ -67,7 +67,7 @@ impl<'a> Committer<'a> {
         insistence: Insistence,
         timeout: Duration,
     ) -> Result<Taken<'a>, Refusal> {
-        let can_fence = |holder| self.store.can_fence(holder);
+        let can_fence = |holder| self.store.can_fence(holder, id);
         self.take(self.store.index.lock(id), insistence, timeout, &can_fence)
     }
 
@@ -92,13 +92,13 @@ impl<'a> Committer<'a> {
     fn tidied(&self, id: BucketId, taken: Taken<'a>) -> Result<LockedBucket<'a>, Obstacle> {
         let from = taken.from;
         let bucket = LockedBucket::new(*self, id, taken);
-        match from {
+        let is_dead = match from {
             Predecessor::None => return Ok(bucket),
-            Predecessor::Revoked(holder) if !self.store.liveness().is_dead(holder) => {
-                self.counters.count(Counter::LockTakeovers);
-            }
-            _ => self.counters.count(Counter::Repairs),
-        }
+            Predecessor::Dead => true,
+            Predecessor::Interrupted => false,
+            Predecessor::Revoked(holder) => self.store.liveness().is_dead(holder),
+        };
+        self.counters.count(if is_dead { Counter::Repairs } else { Counter::LockTakeovers });
         crash::at(Point::LockTakenOver);
         if let Err(obstacle) = bucket.tidy_up() {
             bucket.hold.leave_unfinished();

@@ -1,7 +1,7 @@
 //! What a heap on persistent memory does besides. For any other heap, each call is one untaken branch.
 //!
 //! Whoever changes a slot or a directory word persists it before letting go of the bucket or the
-//! hazard. Until then others can see a change that a power cut would undo. So whoever builds on the
+//! hazard, and so does whoever takes the bucket over. Until then others can see a change that a power cut would undo. So whoever builds on the
 //! absence of an entry first persists the tables that others are changing.
 
 use std::ops::Range;

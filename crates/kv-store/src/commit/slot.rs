@@ -43,13 +43,17 @@ pub(crate) trait SlotAccess {
     /// Says that chunks without a head are left in the bucket.
     fn leave_orphans(&self);
 
-    /// For a value whose head has gone, or was never committed.
+    /// For a value whose head has gone. Chunks that it cannot remove are left to others.
     #[inline(never)]
     fn remove_chunks(&self, manifest: &Manifest) {
-        let mut numbers = 0..self.committer().store.chunk_count(manifest);
-        if numbers.try_for_each(|number| self.remove_chunk(&manifest.chunk(number))).is_err() {
+        if self.try_remove_chunks(manifest).is_err() {
             self.leave_orphans();
         }
+    }
+
+    fn try_remove_chunks(&self, manifest: &Manifest) -> Result<(), Obstacle> {
+        let mut numbers = 0..self.committer().store.chunk_count(manifest);
+        numbers.try_for_each(|number| self.remove_chunk(&manifest.chunk(number)))
     }
 
     fn remove_chunk(&self, name: &ChunkName) -> Result<(), Obstacle> {

@@ -45,11 +45,18 @@ impl<'a> LockedBucket<'a> {
         let entries = store.index.table(self.id).map_or(0, Table::count_live);
         let (lines, to) =
             (store.index.sizing().lines_for(entries + 1), store.log.destination_of_tables());
-        self.replace_table(lines, &mut self.commit.lane_with_room(to, lines * LINE_BYTES, false)?)
+        self.replace_table(lines, &mut self.lane_with_room(to, lines * LINE_BYTES)?)
     }
 
     /// The lane must be one for tables, with room for `lines` lines, and those must be enough.
     pub fn replace_table(&self, lines: usize, lane: &mut Appender<'_>) -> Result<(), Obstacle> {
+        let result = self.switch_to_copy(lines, lane);
+        // Also if it failed: an earlier holder may have woken, and installed the bucket's first table.
+        self.commit.store.persist(self.commit.store.index.directory_word(self.id));
+        result
+    }
+
+    fn switch_to_copy(&self, lines: usize, lane: &mut Appender<'_>) -> Result<(), Obstacle> {
         let (commit, store, index) = (&self.commit, self.commit.store, &self.commit.store.index);
         let (word, bytes) = (index.directory_word(self.id), lines * LINE_BYTES);
         debug_assert!(lane.room() >= bytes);
@@ -74,7 +81,6 @@ impl<'a> LockedBucket<'a> {
             return Err(if self.is_held() { Obstacle::Raced } else { Obstacle::Revoked });
         }
         crash::at(Point::TableSwitched);
-        store.persist(word);
         index.set_population(self.id, population);
         commit.counters.count(Counter::IndexRebuilds);
         Ok(())

@@ -142,7 +142,7 @@ shared_struct! {
 }
 
 shared_struct! {
-    /// Describes an owner to people. Locking does not depend on it.
+    /// Describes an owner to people, and shows whether a 0.1 client is attached.
     pub(crate) struct ClientEntry[40] {
         pub owner: AtomicU64,
         pub pid: AtomicU32,

@@ -62,6 +62,11 @@ impl Descriptor {
         self.0 & Self::FROZEN != 0
     }
 
+    /// A 0.1 client unfreezes a table, but leaves the tag.
+    pub fn has_been_frozen(self) -> bool {
+        self.0 & Self::FREEZE_BITS != 0
+    }
+
     /// Whether the word at this offset lies in the table.
     #[inline]
     pub fn covers(self, offset: usize) -> bool {

@@ -2,6 +2,8 @@
 //!
 //! An operation is one *attempt*, which never waits. Nearly always the first one succeeds, and so it
 //! is compiled into the caller. Otherwise `retry.rs` clears the way and runs the same attempt again.
+//!
+//! A set goes on from [`Entry::put`] to [`LockedBucket::replace`] or [`LockedBucket::insert`].
 
 use super::miss_timer::stop_timing;
 use super::retry::{Abort, Manner};
@@ -15,6 +17,7 @@ use crate::{Counter, FlushState, Item, Retries, Store, Writer};
 pub(super) struct Entry<'e, 'a> {
     pub bucket: &'e LockedBucket<'a>,
     pub key: Key<'e>,
+    /// Read after the lookup, since a flush may be why a cleaner has removed the entry.
     flush: FlushState,
     /// What the index has, even if it has expired.
     pub found: Option<Found<'a>>,
@@ -75,12 +78,13 @@ impl<'e, 'a> Entry<'e, 'a> {
     #[inline(always)]
     fn if_usual(bucket: &'e LockedBucket<'a>, key: Key<'e>) -> Option<Self> {
         let store = bucket.store();
-        let (flush, snapshot) = (store.flush_state(), store.log.snapshot());
+        let snapshot = store.log.snapshot();
         let found = match store.find_first(&key, snapshot) {
             FirstMatch::Found(found) if found.record.form() == Form::Whole => Some(found),
             FirstMatch::Absent => None,
             _ => return None,
         };
+        let flush = store.flush_state();
         if flush.pending().is_some() || !store.log.is_still(snapshot) {
             return None;
         }
@@ -88,8 +92,8 @@ impl<'e, 'a> Entry<'e, 'a> {
     }
 
     fn of_any_kind(bucket: &'e LockedBucket<'a>, key: Key<'e>) -> Result<Self, Abort> {
-        let (store, flush) = (bucket.store(), bucket.committer().settle_flush()?);
-        let found = store.find(&key)?;
+        let (store, found) = (bucket.store(), bucket.store().find(&key)?);
+        let flush = bucket.committer().settle_flush()?;
         let head = found.filter(|found| found.record.form() == Form::Head);
         let manifest = head.map(|head| store.manifest(head, key.hash)).transpose()?;
         Ok(Self::new(bucket, key, flush, found, manifest))

@@ -2,7 +2,7 @@ use super::{Declined, Outcome};
 use crate::{Counter, Retries, Writer};
 
 impl<'a, R: Retries<'a>> Writer<'a, R> {
-    /// Removes the item, if it has the token `cas`. This needs no room, so it works in a full heap.
+    /// Removes the item, if it has the token `cas`. It appends nothing, so it works in a full heap.
     #[inline(always)]
     pub fn delete(&self, key: &[u8], cas: Option<u64>) -> Outcome<()> {
         let outcome = self.change(

@@ -87,8 +87,7 @@ impl<'a> Writer<'a> {
         if let Some(unused) = upload.manifest {
             // If this fails too, the chunks go when their segments are cleaned.
             let _ = self.with_bucket(key.address.bucket, Manner::UNBROKEN, |bucket| {
-                bucket.remove_chunks(&unused);
-                Ok(())
+                Ok(bucket.try_remove_chunks(&unused)?)
             });
         }
         outcome
@@ -185,7 +184,7 @@ impl<'w, 'a> Upload<'w, 'a> {
         match self.manifest {
             Some(manifest) if base == self.base => return Ok(manifest),
             Some(outdated) => {
-                entry.bucket.remove_chunks(&outdated);
+                entry.bucket.try_remove_chunks(&outdated)?;
                 self.manifest = None;
                 self.count_setback()?;
             }

@@ -1,5 +1,5 @@
-//! Repeating an attempt until it succeeds, and clearing away what stopped it. All waiting and all
-//! cleaning that a write does happens here, between attempts, and all of it is bounded.
+//! Repeating an attempt until it succeeds, and clearing away what stopped it. A write waits and
+//! cleans only between attempts, and for a bounded time.
 
 use std::time::Duration;
 
@@ -57,7 +57,7 @@ impl From<Error> for Abort {
 /// How a call treats the other writers of its bucket.
 #[derive(Clone, Copy)]
 pub(crate) struct Manner {
-    /// Whether the bucket stays locked between attempts.
+    /// Whether the bucket stays locked between attempts, unless we must wait for others.
     keeps_lock: bool,
     insistence: Insistence,
 }
@@ -68,7 +68,7 @@ impl Manner {
     pub const UNBROKEN: Self = Self { keeps_lock: true, insistence: Insistence::LONG };
 }
 
-struct Retries<'w, 'a> {
+struct Attempts<'w, 'a> {
     writer: &'w Writer<'a>,
     id: BucketId,
     manner: Manner,
@@ -97,27 +97,27 @@ impl<'a> Writer<'a> {
         mut attempt: impl FnMut(&LockedBucket<'a>) -> Result<T, Abort>,
     ) -> Outcome<T> {
         let struggle = Struggle::default();
-        let mut retries =
-            Retries { writer: self, id, manner, bucket: None, revocations: 0, struggle };
+        let mut attempts =
+            Attempts { writer: self, id, manner, bucket: None, revocations: 0, struggle };
         loop {
-            let bucket = retries.lock()?;
+            let bucket = attempts.lock()?;
             match attempt(bucket) {
                 Ok(done) => return Ok(Ok(done)),
                 // What a writer sees after it has been overtaken may be inconsistent.
-                Err(Abort::Declined(_)) if !bucket.is_held() => {
-                    retries.overcome(Obstacle::Revoked)?
+                Err(Abort::Declined(_) | Abort::Obstacle(_)) if !bucket.is_held() => {
+                    attempts.overcome(Obstacle::Revoked)?
                 }
                 Err(Abort::Declined(declined)) => return Ok(Err(declined)),
-                Err(Abort::Obstacle(obstacle)) => retries.overcome(obstacle)?,
-                Err(Abort::DamagedItem) => retries.overcome(Obstacle::Raced)?,
-                Err(Abort::Unfinished) => retries.note_progress(),
+                Err(Abort::Obstacle(obstacle)) => attempts.overcome(obstacle)?,
+                Err(Abort::DamagedItem) => attempts.overcome(Obstacle::Raced)?,
+                Err(Abort::Unfinished) => attempts.note_progress(),
                 Err(Abort::Failed(error)) => return Err(error),
             }
         }
     }
 }
 
-impl<'a> Retries<'_, 'a> {
+impl<'a> Attempts<'_, 'a> {
     #[inline(never)]
     fn lock(&mut self) -> Result<&LockedBucket<'a>, Error> {
         let mut bucket = loop {
@@ -169,7 +169,9 @@ impl<'a> Retries<'_, 'a> {
         {
             return Ok(());
         }
-        if !self.manner.keeps_lock || obstacle == Obstacle::Revoked {
+        let is_brief =
+            matches!(obstacle, Obstacle::Raced | Obstacle::NoVacancy | Obstacle::NoRoom { .. });
+        if !(self.manner.keeps_lock && is_brief) {
             self.bucket = None;
         }
         let (commit, store) = (&self.writer.commit, self.writer.store());

@@ -6,5 +6,7 @@ mod format;
 mod meaning;
 mod model;
 mod outages;
+mod overtaking;
 mod races;
+mod room;
 mod threads;

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use kv_store::crash::{Point, with_hook};
-use kv_store::{Counter, Expiry, Write};
+use kv_store::{Counter, Declined, Expiry, Mode, Write};
 
 use kv_store::testing::{Heap, key, pattern, set};
 
@@ -85,4 +85,45 @@ fn writers_never_take_the_cleaners_reserve() {
         heap.keys().iter().step_by(2).for_each(|key| writer.delete(key, None).unwrap().unwrap());
         (0..2000).for_each(|number| _ = set(writer, &key(number), &[0; 1000]));
     });
+}
+
+#[test]
+fn an_add_that_finds_its_key_flushed_away_is_not_flushed_itself() {
+    let heap = Rc::new(Heap::cache(8));
+    let add = Write { mode: Mode::Add, ..Write::default() };
+    heap.with_writer(1, |writer| set(writer, b"key", b"old"));
+    let flush = |heap: &Heap| {
+        heap.with_writer(2, |writer| writer.flush(Expiry::Never)).unwrap();
+        heap.settle();
+    };
+    let work = || heap.with_writer(1, |writer| writer.set(b"key", b"new", &add)).unwrap();
+    assert!(interleave(&heap, Point::BucketLocked, flush, work).is_ok());
+    assert_eq!(heap.value(b"key"), Some(b"new".to_vec()));
+}
+
+#[test]
+fn a_flush_that_was_stopped_for_millions_of_writes_misses_none() {
+    let heap = Rc::new(Heap::cache(8));
+    let count = |heap: &Heap| {
+        heap.with_writer(2, |writer| (0..2_200_000).for_each(|_| _ = set(writer, b"hot", b"")));
+    };
+    let flush = || heap.with_writer(1, |writer| writer.flush(Expiry::Never)).unwrap();
+    interleave(&heap, Point::FlushPrepared, count, flush);
+    assert_eq!(heap.value(b"hot"), None);
+}
+
+#[test]
+fn a_declined_large_value_leaves_no_chunks_even_if_it_is_overtaken_as_it_removes_them() {
+    let heap = Rc::new(Heap::without_eviction(8));
+    let (other, mut points) = (heap.clone(), vec![Point::ChunkRemoved, Point::ChunkInserted]);
+    let hook = move |point| {
+        if points.pop_if(|next| *next == point).is_some() {
+            other.with_writer(2, |writer| set(writer, b"key", b"first"));
+        }
+    };
+    let (value, add) = (pattern(0, 500_000), Write { mode: Mode::Add, ..Write::default() });
+    let outcome =
+        with_hook(hook, || heap.with_writer(1, |writer| writer.set(b"key", &value, &add)));
+    assert_eq!(outcome, Ok(Err(Declined::NotStored)));
+    assert!(heap.count(Counter::Bytes) < 100);
 }

@@ -49,7 +49,8 @@ pub fn obey(words: &[&str]) -> Reply {
             Ledger::open(path.as_ref()).verify_all(client);
         },
         ["history", seed, calls] => {
-            let events = history::record(client, calls.parse()?, &mut seeded(seed)?)?;
+            let events =
+                history::record(client, calls.parse()?, mishap::has_happened, &mut seeded(seed)?)?;
             return Ok(serde_json::to_string(&events)?);
         }
         ["everything", seed, calls] => every_call(&mut seeded(seed)?, calls.parse()?)?,

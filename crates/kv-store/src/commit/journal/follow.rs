@@ -75,6 +75,7 @@ impl Journal {
             let ring = &self.rings[index];
             let is_held =
                 ring.lock.holder().is_some() && self.inherit(ring, owner, store).is_none();
+            // Pairs with `count_note`, as the loads of the places below do with `try_note`.
             let (bytes, noted) = (ring.noted_bytes.load(Relaxed), ring.noted.load(Acquire));
             let released = ring.released.load(Relaxed);
             let pending = noted.wrapping_sub(released);
@@ -96,6 +97,7 @@ impl Journal {
         head.position.store(position, SeqCst);
         for (ring, &(noted, bytes)) in self.rings.iter().zip(&round.counts) {
             ring.released_bytes.store(bytes, Relaxed);
+            // Pairs with the load in `Ring::pending`.
             ring.released.store(noted, Release);
         }
         let is_empty = || {

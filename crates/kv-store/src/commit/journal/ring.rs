@@ -40,6 +40,11 @@ impl Ring {
     }
 
     #[inline]
+    fn pending_bytes(&self) -> u64 {
+        self.noted_bytes.load(Relaxed).wrapping_sub(self.released_bytes.load(Relaxed))
+    }
+
+    #[inline]
     fn count_note(&self) {
         // Pairs with the load in `begin_round`, so the follower sees the change that was noted.
         self.noted.store(self.noted.load(Relaxed).wrapping_add(1), Release);
@@ -51,12 +56,17 @@ impl Journal {
     #[inline]
     fn has_room(&self, number: usize, bytes: u64) -> bool {
         let (ring, allowance) = (&self.rings[number], self.head.allowance.load(Relaxed));
-        let pending_bytes =
-            ring.noted_bytes.load(Relaxed).wrapping_sub(ring.released_bytes.load(Relaxed));
+        let pending_bytes = ring.pending_bytes();
         ring.pending() < self.ring_len()
             && (bytes == 0
                 || pending_bytes.saturating_add(bytes) <= allowance / RINGS as u64
-                || (pending_bytes == 0 && number as u64 * bytes <= allowance))
+                || (pending_bytes == 0 && self.rank(number) * bytes <= allowance))
+    }
+
+    /// How many rings come before this one, apart from those that a stopped holder keeps empty.
+    fn rank(&self, number: usize) -> u64 {
+        let counts = |ring: &&Ring| ring.lock.seems_free() || ring.pending_bytes() > 0;
+        self.rings[..number].iter().filter(counts).count() as u64
     }
 
     /// Takes a ring that is free, or whose holder is dead.

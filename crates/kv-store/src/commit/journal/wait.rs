@@ -99,7 +99,7 @@ impl Committer<'_> {
         journal: &Journal,
         is_ready: impl Fn() -> bool,
     ) -> Result<(), Error> {
-        let mut time = OwnTime::start();
+        let mut time = None;
         loop {
             let seen = journal.head.done.get();
             if is_ready() {
@@ -111,7 +111,9 @@ impl Committer<'_> {
             }
             journal.start_clock();
             journal.ask_for_round();
-            if time.tick() > STALL || journal.lag_millis() > Some(WINDOW_MILLIS + STALL_MILLIS) {
+            if time.get_or_insert_with(OwnTime::start).tick() > STALL
+                || journal.lag_millis() > Some(WINDOW_MILLIS + STALL_MILLIS)
+            {
                 return Err(Error::Backup(DiskTrouble::Lag));
             } else if !self.waits {
                 return Err(Error::BackupBusy);

@@ -1,10 +1,15 @@
-//! The lock and the read validation under every interleaving that the memory model allows.
+//! The locks and the read validation under every interleaving that the memory model allows.
 #![cfg(loom)]
+
+mod takeover;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::time::Duration;
 
-use kv_heap::{Epoch, FreedAt, Life, Liveness, Lock, Owner, Refusal};
+use kv_heap::{
+    Epoch, FreedAt, Insistence, Life, Liveness, Lock, Owner, Predecessor, Refusal, RevocableLock,
+    Waiter,
+};
 use loom::cell::UnsafeCell;
 use loom::sync::Arc;
 use loom::sync::atomic::AtomicU64;
@@ -25,45 +30,68 @@ fn owner(number: u64) -> Owner {
     Owner::from_bits(number).unwrap()
 }
 
-/// Two threads count under the lock. Returns how many of them inherited it.
-fn contend(lock: Lock) -> usize {
+fn waiter(owner: Owner, timeout: Duration) -> Waiter<'static> {
+    Waiter {
+        owner,
+        insistence: Insistence::USUAL,
+        liveness: &AllButOne,
+        timeout,
+        may_take: &|_| true,
+    }
+}
+
+#[test]
+fn exactly_one_thread_inherits_a_lane_from_the_dead() {
+    loom::model(|| {
+        let lock = Arc::new(Lock::default());
+        std::mem::forget(lock.try_lock(owner(DEAD)));
+        let inherit = |lock: Arc<Lock>, number| {
+            lock.try_inherit(owner(number), &AllButOne).map(std::mem::forget)
+        };
+        let for_other = lock.clone();
+        let other = thread::spawn(move || inherit(for_other, 1));
+        assert_ne!(inherit(lock, 2), other.join().unwrap());
+    });
+}
+
+/// Two owners of the 0.1 release count under the lock. Returns how many inherited it.
+fn contend(lock: RevocableLock) -> usize {
     let shared = Arc::new((lock, UnsafeCell::new(0)));
-    let count = |shared: Arc<(Lock, UnsafeCell<u32>)>, number| {
-        let guard = shared.0.lock(owner(number), &AllButOne, FOR_EVER).unwrap();
+    let count = |shared: Arc<(RevocableLock, UnsafeCell<u32>)>, number| {
+        let taken = shared.0.lock(&waiter(owner(number), FOR_EVER)).unwrap();
         // SAFETY: loom fails the test if the accesses are not ordered.
         shared.1.with_mut(|count| unsafe { *count += 1 });
-        usize::from(guard.inherited())
+        usize::from(taken.from != Predecessor::None)
     };
     let for_other = shared.clone();
     let other = thread::spawn(move || count(for_other, 1));
     let inherited = count(shared.clone(), 2) + other.join().unwrap();
     // SAFETY: as above.
     assert_eq!(shared.1.with(|count| unsafe { *count }), 2);
-    assert_eq!(shared.0.holder(), None);
+    assert!(shared.0.is_idle());
     inherited
 }
 
 #[test]
-fn the_lock_excludes() {
-    loom::model(|| assert_eq!(contend(Lock::default()), 0));
+fn the_lock_excludes_owners_that_cannot_be_fenced() {
+    loom::model(|| assert_eq!(contend(RevocableLock::default()), 0));
 }
 
 #[test]
 fn exactly_one_waiter_inherits_from_the_dead() {
     loom::model(|| {
-        let lock = Lock::default();
+        let lock = RevocableLock::default();
         std::mem::forget(lock.try_lock(owner(DEAD)));
         assert_eq!(contend(lock), 1);
     });
 }
 
 #[test]
-fn nobody_takes_the_lock_from_the_living() {
+fn nobody_takes_the_lock_from_a_living_legacy_owner() {
     loom::model(|| {
-        let lock = Lock::default();
-        let _guard = lock.try_lock(owner(1));
-        assert!(lock.try_inherit(owner(2), &AllButOne).is_none());
-        let refusal = lock.lock(owner(2), &AllButOne, Duration::ZERO).err();
+        let lock = RevocableLock::default();
+        let _taken = lock.try_lock(owner(1));
+        let refusal = lock.lock(&waiter(Owner::newer(2), Duration::ZERO)).err();
         assert_eq!(refusal, Some(Refusal::HeldBy(owner(1))));
     });
 }

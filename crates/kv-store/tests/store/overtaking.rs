@@ -1,0 +1,398 @@
+//! A call is stopped at each of its steps in turn, while other writers go on with the same key. When
+//! it has resumed, one order of all the calls must explain every result.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+
+use kv_store::crash::{Point, with_hook};
+use kv_store::testing::{Heap, MIB, key, pattern, set};
+use kv_store::{Arithmetic, Counter, Expiry, Mode, Shape, Write, Writer};
+
+const KEY: &[u8] = b"contested";
+/// So little that the log wraps quickly.
+const HELD_BYTES: usize = 32 << 16;
+const SLEEPER: u64 = 1;
+const OTHER: u64 = 2;
+
+type State = Option<Vec<u8>>;
+
+#[derive(Clone, Debug)]
+enum Call {
+    Get,
+    Store(Mode, Vec<u8>),
+    Incr,
+    Delete,
+    GetAndTouch,
+}
+
+impl Call {
+    /// Returns what the caller learns: the value that it read, or an empty one for success.
+    fn run(&self, writer: &Writer<'_>) -> State {
+        let mut room = vec![0; 100_000];
+        let item = match self {
+            Self::Get => writer.reader().get(KEY, &mut room).unwrap(),
+            Self::GetAndTouch => writer.get_and_touch(KEY, Expiry::In(999), &mut room).unwrap(),
+            Self::Store(mode, value) => {
+                let write = Write { mode: *mode, ..Write::default() };
+                return writer.set(KEY, value, &write).unwrap().ok().map(|_| Vec::new());
+            }
+            Self::Incr => {
+                let counted = writer.count(KEY, &Arithmetic { delta: 1, ..Arithmetic::default() });
+                return counted.unwrap().ok().map(|counted| counted.value.to_string().into());
+            }
+            Self::Delete => return writer.delete(KEY, None).unwrap().ok().map(|()| Vec::new()),
+        };
+        item.map(|item| room[..item.len].to_vec())
+    }
+
+    /// The same on a plain value.
+    fn model(&self, state: &mut State) -> State {
+        let new = match (self, state.as_deref()) {
+            (Self::Get | Self::GetAndTouch, _) => return state.clone(),
+            (Self::Delete, _) => return state.take().map(|_| Vec::new()),
+            (Self::Incr, old) => {
+                let number: u64 = str::from_utf8(old?).ok()?.parse().ok()?;
+                return Some(state.insert((number + 1).to_string().into()).clone());
+            }
+            (Self::Store(Mode::Set, value), _) | (Self::Store(Mode::Add, value), None) => {
+                value.clone()
+            }
+            (Self::Store(Mode::Append, value), Some(old)) => [old, value].concat(),
+            (Self::Store(..), _) => return None,
+        };
+        *state = Some(new);
+        Some(Vec::new())
+    }
+}
+
+fn store(value: &[u8]) -> Call {
+    Call::Store(Mode::Set, value.to_vec())
+}
+
+/// The calls that were made while the sleeper slept.
+struct Others<'h> {
+    heap: &'h Heap,
+    calls: Vec<(Call, State)>,
+}
+
+impl Others<'_> {
+    fn call(&mut self, call: Call) {
+        let result = self.heap.with_writer(OTHER, |writer| call.run(writer));
+        self.calls.push((call, result));
+    }
+
+    /// Replaces the key's table several times, and leaves it as empty as it was.
+    fn crowd_the_bucket(&mut self) {
+        let keys: Vec<_> = self.heap.neighbours(KEY).take(30).collect();
+        self.heap.with_writer(OTHER, |writer| {
+            keys.iter().for_each(|key| _ = set(writer, key, b"neighbour"));
+            keys.iter().for_each(|key| writer.delete(key, None).unwrap().unwrap());
+        });
+    }
+
+    fn wrap_the_log(&mut self) {
+        let fill =
+            |writer: &Writer<'_>| (0..1500).for_each(|_| _ = set(writer, b"filler", &[0; 3000]));
+        self.heap.with_writer(OTHER, fill);
+    }
+}
+
+type Meanwhile = fn(&mut Others<'_>);
+
+const MEANWHILE: [Meanwhile; 6] = [
+    |others| others.call(Call::Incr),
+    |others| others.call(Call::Store(Mode::Add, b"200".into())),
+    // An empty slot is filled and emptied again, and the key comes back in another one.
+    |others| {
+        [store(b"300"), Call::Delete].into_iter().for_each(|call| others.call(call));
+        let neighbour = others.heap.neighbours(KEY).next().unwrap();
+        others.heap.with_writer(OTHER, |writer| set(writer, &neighbour, b""));
+        others.call(store(b"400"));
+        others.heap.with_writer(OTHER, |writer| writer.delete(&neighbour, None)).unwrap().unwrap();
+    },
+    |others| others.call(store(&pattern(5, 9000))),
+    |others| others.crowd_the_bucket(),
+    |others| {
+        others.crowd_the_bucket();
+        others.wrap_the_log();
+        others.call(Call::Incr);
+    },
+];
+
+/// Stops `call` where `is_the_step` first says so. False if the call ended before.
+fn overtake(
+    heap: &Rc<Heap>,
+    call: &Call,
+    mut is_the_step: impl FnMut(Point) -> bool + 'static,
+    meanwhile: impl Fn(&mut Others<'_>) + 'static,
+) -> bool {
+    let (before, stopped) = (heap.value(KEY), Rc::new(RefCell::new(None)));
+    let (their_heap, their_calls) = (heap.clone(), stopped.clone());
+    let hook = move |point| {
+        if their_calls.borrow().is_none() && is_the_step(point) {
+            let mut others = Others { heap: &their_heap, calls: Vec::new() };
+            others.call(Call::Get);
+            meanwhile(&mut others);
+            others.call(Call::Get);
+            their_calls.replace(Some((point, others.calls)));
+        }
+    };
+    let result = with_hook(hook, || heap.with_writer(SLEEPER, |writer| call.run(writer)));
+    let Some((point, calls)) = stopped.take() else { return false };
+    let explains = |position: usize| {
+        let (mut state, (earlier, later)) = (before.clone(), calls.split_at(position));
+        let ours = [(call.clone(), result.clone())];
+        earlier
+            .iter()
+            .chain(&ours)
+            .chain(later)
+            .all(|(call, result)| call.model(&mut state) == *result)
+            && state == heap.value(KEY)
+    };
+    let name: String = format!("{call:?}").chars().take(30).collect();
+    assert!((0..=calls.len()).rev().any(explains), "{name} was stopped at {point:?}");
+    heap.assert_sound();
+    assert_eq!(heap.store.holdings().count(), 0);
+    true
+}
+
+fn small_heap(shape: Shape) -> Rc<Heap> {
+    let shape = Shape { heap_bytes: 8 * MIB, ..shape };
+    Rc::new(Heap::holding(HELD_BYTES, shape, false, 7))
+}
+
+fn overtake_at_every_step(shape: Shape, calls: &[Call], starts: &[Call]) {
+    let mut takeovers = 0;
+    for (call, start) in calls.iter().flat_map(|call| starts.iter().map(move |start| (call, start)))
+    {
+        let heap = small_heap(shape);
+        for meanwhile in MEANWHILE {
+            for step in 0.. {
+                heap.with_writer(OTHER, |writer| start.run(writer));
+                let steps = Cell::new(0);
+                if !overtake(
+                    &heap,
+                    call,
+                    move |_| steps.replace(steps.get() + 1) == step,
+                    meanwhile,
+                ) {
+                    break;
+                }
+            }
+        }
+        takeovers += heap.count(Counter::LockTakeovers);
+    }
+    assert!(takeovers > 0);
+}
+
+fn small_calls() -> Vec<Call> {
+    let [add, append] = [Mode::Add, Mode::Append].map(|mode| Call::Store(mode, b"7".into()));
+    vec![store(b"100"), add, append, Call::Incr, Call::Delete, Call::GetAndTouch]
+}
+
+#[test]
+fn a_small_write_takes_effect_once() {
+    overtake_at_every_step(Shape::default(), &small_calls(), &[Call::Delete, store(b"10")]);
+}
+
+#[test]
+fn so_it_does_with_tiers_and_write_backs() {
+    let shape = Shape { slow_bytes: 8 * MIB, persistent: true, ..Shape::default() };
+    overtake_at_every_step(shape, &small_calls()[..5], &[Call::Delete, store(b"10")]);
+}
+
+#[test]
+fn so_does_one_that_replaces_chunks() {
+    overtake_at_every_step(Shape::default(), &small_calls(), &[store(&pattern(1, 5000))]);
+}
+
+#[test]
+fn so_does_one_that_writes_chunks() {
+    let calls =
+        [Mode::Set, Mode::Add, Mode::Append].map(|mode| Call::Store(mode, pattern(2, 4500)));
+    overtake_at_every_step(Shape::default(), &calls, &[Call::Delete, store(b"10")]);
+}
+
+#[test]
+fn so_does_one_that_lets_others_in_between_its_chunks() {
+    let heap = small_heap(Shape::default());
+    for meanwhile in MEANWHILE {
+        for step in (0..).step_by(17) {
+            let steps = Cell::new(0);
+            let is_the_step = move |_| steps.replace(steps.get() + 1) == step;
+            if !overtake(&heap, &store(&pattern(step, 70_000)), is_the_step, meanwhile) {
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn a_first_write_to_a_bucket_and_its_growing_table_can_be_overtaken() {
+    for (neighbours, meanwhile) in [0, 3, 7].into_iter().flat_map(|n| MEANWHILE.map(|m| (n, m))) {
+        for step in 0.. {
+            let (heap, steps) = (small_heap(Shape::default()), Cell::new(0));
+            let keys: Vec<_> = heap.neighbours(KEY).skip(40).take(neighbours).collect();
+            heap.with_writer(OTHER, |writer| keys.iter().for_each(|key| _ = set(writer, key, key)));
+            let is_the_step = move |_| steps.replace(steps.get() + 1) == step;
+            if !overtake(&heap, &store(b"100"), is_the_step, meanwhile) {
+                break;
+            }
+            assert!(keys.iter().all(|key| heap.value(key).as_ref() == Some(key)));
+        }
+    }
+}
+
+/// All records have one size, so without its pin the key would come to lie at the same offset again.
+#[test]
+fn an_offset_that_a_sleeper_expects_does_not_come_back() {
+    let value = |number: usize| format!("{number:<2000}").into_bytes();
+    for point in [Point::OldRecordCharged, Point::IntentAnnounced, Point::SwapPermitted] {
+        let heap = small_heap(Shape::default());
+        heap.with_writer(OTHER, |writer| {
+            set(writer, KEY, &value(0));
+            (0..100).for_each(|_| _ = set(writer, b"elsewhere", &value(0)));
+        });
+        let expected = heap.offset_of(KEY);
+        let come_back = move |others: &mut Others<'_>| {
+            for number in 1..4000 {
+                others.call(store(&value(number)));
+                if others.heap.offset_of(KEY) == expected {
+                    assert_eq!(point, Point::OldRecordCharged, "the segment was reused");
+                    return;
+                }
+            }
+            assert_ne!(point, Point::OldRecordCharged, "this test shows nothing");
+        };
+        assert!(overtake(
+            &heap,
+            &Call::Store(Mode::Append, b"!".into()),
+            move |at| at == point,
+            come_back
+        ));
+    }
+}
+
+/// Its summary word would forget the entries that others have displaced meanwhile.
+#[test]
+fn a_sleeper_does_not_hide_later_entries() {
+    let heap = Rc::new(Heap::without_eviction(8));
+    let keys: Rc<Vec<_>> = Rc::new(heap.neighbours(KEY).take(400).collect());
+    let present = Rc::new(RefCell::new(vec![false; keys.len()]));
+    let toggle = |heap: &Heap, owner, key: &[u8], is_present: bool| {
+        heap.with_writer(owner, |writer| match is_present {
+            true => writer.delete(key, None).unwrap().unwrap(),
+            false => _ = set(writer, key, b""),
+        });
+    };
+    for round in 0..1500 {
+        let (other_heap, other_keys, others_present) =
+            (heap.clone(), keys.clone(), present.clone());
+        let mut is_first = true;
+        let hook = move |point| {
+            if point == Point::SwapPermitted && std::mem::take(&mut is_first) {
+                for number in (0..20).map(|nth| (round * 7 + nth * nth) % 200 * 2 + 1) {
+                    let mut present = others_present.borrow_mut();
+                    toggle(&other_heap, OTHER, &other_keys[number], present[number]);
+                    present[number] ^= true;
+                }
+            }
+        };
+        let number = (round * round + round / 3) % 200 * 2;
+        let was_present = present.borrow()[number];
+        with_hook(hook, || toggle(&heap, SLEEPER, &keys[number], was_present));
+        present.borrow_mut()[number] ^= true;
+        let found: Vec<_> = keys.iter().map(|key| heap.offset_of(key).is_some()).collect();
+        assert!(found == *present.borrow(), "round {round}");
+    }
+    heap.assert_sound();
+}
+
+#[test]
+fn the_one_who_takes_over_can_be_overtaken_too() {
+    for start in [Call::Delete, store(b"10")] {
+        let heap = small_heap(Shape::default());
+        for step in 0..25 {
+            heap.with_writer(OTHER, |writer| start.run(writer));
+            let initial = Arithmetic {
+                delta: 1,
+                initial: Some((11, Expiry::Never)),
+                ..Arithmetic::default()
+            };
+            let incr = move |heap: &Heap, owner| {
+                heap.with_writer(owner, |writer| writer.count(KEY, &initial))
+                    .unwrap()
+                    .unwrap()
+                    .value
+            };
+            let results = Rc::new(RefCell::new(Vec::new()));
+            let (second_heap, second_results) = (heap.clone(), results.clone());
+            let second = move |point| {
+                if point != Point::SwapPermitted || !second_results.borrow().is_empty() {
+                    return;
+                }
+                let (heap, results, mut steps) = (second_heap.clone(), second_results.clone(), 0..);
+                let third = move |_| {
+                    if steps.next() == Some(step) {
+                        results.borrow_mut().push(incr(&heap, 3));
+                    }
+                };
+                let number = with_hook(third, || incr(&second_heap, 2));
+                second_results.borrow_mut().push(number);
+            };
+            let first = with_hook(second, || incr(&heap, 1));
+            let mut results = results.take();
+            results.push(first);
+            results.sort();
+            assert!(
+                results.iter().copied().eq(11..11 + results.len() as u64),
+                "{step}: {results:?}"
+            );
+            assert_eq!(heap.value(KEY), results.last().map(|last| last.to_string().into()));
+        }
+        heap.assert_sound();
+    }
+}
+
+#[test]
+fn a_stopped_cleaner_undoes_no_write_and_keeps_no_table_from_growing() {
+    for step in (0..400).step_by(3) {
+        let heap = small_heap(Shape::default());
+        let keys: Rc<Vec<_>> = Rc::new(heap.neighbours(KEY).take(80).collect());
+        heap.with_writer(OTHER, |writer| {
+            for (number, neighbour) in keys[..20].iter().enumerate() {
+                set(writer, neighbour, &pattern(number, [10, 5000][number % 2]));
+                (0..2).for_each(|_| _ = set(writer, &key(1 << 30), &[0; 3000]));
+            }
+        });
+        let (other_heap, other_keys, mut steps) = (heap.clone(), keys.clone(), 0..);
+        let meanwhile = move |heap: &Heap, keys: &[Vec<u8>]| {
+            heap.with_writer(OTHER, |writer| {
+                keys[..6].iter().for_each(|key| _ = writer.delete(key, None).unwrap());
+                keys[14..].iter().for_each(|key| _ = set(writer, key, key));
+            });
+            Others { heap, calls: Vec::new() }.wrap_the_log();
+        };
+        let hook = move |_| {
+            if steps.next() == Some(step) {
+                meanwhile(&other_heap, &other_keys);
+            }
+        };
+        with_hook(hook, || {
+            heap.with_writer(SLEEPER, |writer| (0..4).for_each(|_| _ = writer.shed(false).unwrap()))
+        });
+        if heap.value(&keys[79]).is_none() {
+            assert!(step > 100, "the cleaner had nothing to do");
+            break;
+        }
+        for (number, key) in keys.iter().enumerate() {
+            let expected = match number {
+                ..6 => None,
+                6..14 => Some(pattern(number, [10, 5000][number % 2])),
+                _ => Some(key.clone()),
+            };
+            assert!(heap.value(key) == expected, "step {step}, key {number}");
+        }
+        heap.assert_sound();
+    }
+}
