@@ -14,7 +14,7 @@ UNITS := $(DESTDIR)$(PREFIX)/lib/systemd/system
 fill_in = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|; \
 	s|@BINDIR@|$(BINDIR)|; s|@SYSCONFDIR@|$(SYSCONFDIR)|'
 
-.PHONY: all bench deb demo fuzz header install lint test test-compat test-installed
+.PHONY: all bench deb demo fuzz header install lint quick test test-compat test-installed
 
 all: $(PRELOAD)
 	$(CARGO) build --release --locked $(addprefix -p ,$(PROGRAMS) libkv kv-dropin)
@@ -45,7 +45,7 @@ install: $(PRELOAD) $(if $(shell command -v $(CARGO)),all)
 	install -D -m644 bookkeeper/systemd/libkv.sysusers "$(DESTDIR)$(PREFIX)/lib/sysusers.d/libkv.conf"
 	test -e "$(DESTDIR)$(SYSCONFDIR)/libkv/libkv.toml" || \
 		install -D -m644 -t "$(DESTDIR)$(SYSCONFDIR)/libkv" bookkeeper/libkv.toml
-	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv" README.md LICENSE-*
+	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv" README.md CONTRIBUTING.md LICENSE-*
 	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv/docs" docs/*.*
 	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv/docs/plots" docs/plots/*
 	umask 022 && $(foreach program,$(PROGRAMS),$(OUT)/$(program) --write-manual "$(DESTDIR)$(PREFIX)/share" &&) true
@@ -74,6 +74,10 @@ lint:
 	$(CARGO) fmt --manifest-path $(FUZZ)/Cargo.toml --check
 	$(CARGO) clippy --locked --manifest-path $(FUZZ)/Cargo.toml --target-dir target -- -D warnings
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps -p libkv-client -p libkv-soft
+
+# The store alone, without its simulated power cuts and its long run on damaged heaps.
+quick:
+	$(CARGO) test --locked -p kv-store -- --skip outages:: --skip damage::calls_survive
 
 test:
 	scripts/need $$(sed 's/#.*//' tests/packages)

@@ -50,7 +50,9 @@ impl Direct {
                     return None;
                 }
                 copy(own_key, key);
-                copy(own_value, value);
+                if !value.is_empty() {
+                    copy(own_value, value);
+                }
                 let once = store.writer_for_one_attempt(caller);
                 match call().apply_in_memory(&once, own_key, own_value, out) {
                     Ok(outcome) => reduce(Ok(outcome)),

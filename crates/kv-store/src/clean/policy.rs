@@ -104,7 +104,9 @@ impl Store {
     ) -> Option<Task> {
         let (now, millis, era) = (self.now(), host::coarse_millis(), self.flush_state().era());
         let (opened, capacity) = (self.log.opened(), self.geometry.capacity());
-        let stale_age = (self.log.held_segments(Tier::Fast) as u64 / 16).max(8);
+        // The more lanes share the writes, the longer each takes to fill its segment.
+        let busy_lanes = self.log.lane_holders().count() as u64;
+        let stale_age = (self.log.held_segments(Tier::Fast) as u64 / 16).max(8) + 4 * busy_lanes;
         let outages = self.header.outages.load(Relaxed) as u32;
         let [mut cheapest, mut oldest_small, mut oldest_main] = [(); 3].map(|()| Best(None));
         let (mut small, mut all, mut last_resort) = (0, 0, None);

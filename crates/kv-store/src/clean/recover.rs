@@ -13,8 +13,9 @@ impl Writer<'_> {
     /// Releases every lock and segment whose holder has died, and refreshes the hints.
     pub fn sweep(&self) -> Result<(), Error> {
         let (store, commit) = (self.store(), &self.commit);
-        let Some(_cleaner) = commit.become_cleaner()? else { return Ok(()) };
+        store.ensure_writable()?;
         commit.recover_cleaners();
+        let Some(_cleaner) = commit.become_cleaner()? else { return Ok(()) };
         commit.recover_lanes(usize::MAX);
         self.recover_buckets();
         self.drop_uploads(IDLE_AT_MOST);
@@ -25,6 +26,7 @@ impl Writer<'_> {
 
     /// The part of a sweep that a writer does when cleaning gets it nowhere.
     pub(super) fn recover_room(&self) {
+        self.commit.recover_cleaners();
         self.commit.recover_lanes(usize::MAX);
         self.drop_uploads(IDLE_WHEN_SHORT);
         self.recover_segments();

@@ -24,14 +24,14 @@ const LONGEST_EFFORT: Duration = Duration::from_secs(3);
 const NOTICE: Duration = Duration::from_millis(80);
 const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(4);
-/// While a writer waits, it looks this often for what the dead hold.
-const RECOVERY_PERIOD: Duration = Duration::from_millis(20);
+/// While writers wait, one of them looks this often for what the dead hold.
+const RECOVERY_PERIOD_MILLIS: u64 = 100;
 
 /// What one write has spent on making room.
 pub(crate) struct Effort {
     time: OwnTime,
     futile_bytes: usize,
-    recovered_at: Option<Duration>,
+    has_recovered: bool,
     pause: Duration,
     /// The epoch when we last looked, and since when we have been waiting for it to change.
     stall: (Snapshot, Option<Duration>),
@@ -40,7 +40,7 @@ pub(crate) struct Effort {
 impl Effort {
     pub fn new(store: &Store) -> Self {
         let (time, stall) = (OwnTime::start(), (store.log.snapshot(), None));
-        Self { time, futile_bytes: 0, recovered_at: None, pause: SHORTEST_PAUSE, stall }
+        Self { time, futile_bytes: 0, has_recovered: false, pause: SHORTEST_PAUSE, stall }
     }
 
     /// For how long nobody has freed a segment.
@@ -78,16 +78,18 @@ impl Writer<'_> {
                     effort.futile_bytes += moved_bytes;
                 }
             }
-            // What is missing may be in the hands of the dead.
-            _ if effort.recovered_at.is_none_or(|then| now - then > RECOVERY_PERIOD) => {
-                effort.recovered_at = Some(now);
-                self.recover_room();
-            }
             _ if store.log.free_segments(tier) > store.log.reserved_segments(tier) => {}
             outcome => {
-                self.check_hope(tier, outcome, stalled)
-                    .map_err(|error| self.unless_blind(error))?;
-                effort.wait(now);
+                // What is missing may be in the hands of the dead. One look serves all who wait, but
+                // nobody gives up without a look of their own.
+                let hope = self.check_hope(tier, outcome, stalled);
+                if hope.is_err() && std::mem::replace(&mut effort.has_recovered, true) {
+                    return hope.map_err(|error| self.unless_blind(error));
+                } else if hope.is_err() || store.is_recovery_due() {
+                    self.recover_room();
+                } else {
+                    effort.wait(now);
+                }
             }
         }
         Ok(())
@@ -135,5 +137,15 @@ impl Writer<'_> {
             && store.keeper().is_raised()
             && next <= store.geometry.heap_bytes
             && waited < if is_granted { timeout } else { NOTICE.min(timeout) }
+    }
+}
+
+impl Store {
+    /// True for one caller in each period.
+    fn is_recovery_due(&self) -> bool {
+        let (word, now) = (&self.header.recovered_at, host::coarse_unix_millis());
+        let last = word.load(Relaxed);
+        last.abs_diff(now) >= RECOVERY_PERIOD_MILLIS
+            && word.compare_exchange(last, now, Relaxed, Relaxed).is_ok()
     }
 }

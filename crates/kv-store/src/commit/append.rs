@@ -64,8 +64,8 @@ impl<'a> Committer<'a> {
     /// takes a segment, and no more than `leave` are free.
     pub fn extend_lane(&self, number: usize, bytes: usize, leave: usize) -> Result<bool, Error> {
         let log = &self.store.log;
-        // Or deaths would open lane after lane.
-        if log.segment_in_lane(number).is_none() {
+        // With no bookkeeper to sweep, deaths would open lane after lane.
+        if log.segment_in_lane(number).is_none() && !self.store.keeper().is_raised() {
             self.recover_lanes(LIKELY_DEAD);
         }
         if log.leave_surplus_lane(number, self.counters.lane_hint()) {

@@ -66,13 +66,13 @@ pub(crate) struct Hazard<'h, 'a> {
 }
 
 impl<'a> Committer<'a> {
-    /// `None` if all entries are taken.
+    /// `None` if all entries are taken. Those of the dead come back with the next sweep.
     pub fn become_cleaner(&self) -> Result<Option<Cleaner<'a>>, Error> {
         let (entries, liveness) = (&self.store.cleaners.0, self.store.liveness());
         let take_free = |entry: &'a CleanerEntry| Some((entry, entry.lock.try_lock(self.owner)?));
         let inherit =
             |entry: &'a CleanerEntry| Some((entry, entry.lock.try_inherit(self.owner, liveness)?));
-        let taken = entries.iter().find_map(take_free).or_else(|| entries.iter().find_map(inherit));
+        let taken = entries.iter().find_map(take_free).or_else(|| inherit(&entries[0]));
         let Some((entry, guard)) = taken else { return Ok(None) };
         self.store.ensure_writable()?;
         if guard.inherited() {

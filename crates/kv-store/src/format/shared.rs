@@ -35,7 +35,9 @@ shared_struct! {
         pub ghost_window: AtomicU64,
         /// How many young lanes writers start from, by CPU number.
         pub primary_lanes: AtomicU64,
-        pub unused_warm: [AtomicU64; 2],
+        /// The millisecond, since 1970, in which a writer last looked for what the dead hold.
+        pub recovered_at: AtomicU64,
+        pub unused_warm: AtomicU64,
 
         /// The boot and the file in which the heap was last kept.
         pub boot_id: [AtomicU64; 2],

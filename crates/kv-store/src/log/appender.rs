@@ -34,8 +34,7 @@ impl<'a> Appender<'a> {
     pub(super) fn new(log: &'a Log, number: usize, stream: Stream, guard: Guard<'a>) -> Self {
         crash::at(Point::LaneLocked);
         let mut open = None;
-        if let Some(id) = log.segment_in_lane(number)
-            && let segment = log.segment(id)
+        if let Some((id, segment)) = log.open_in_lane(number)
             && let Some(Extent { fill, .. }) = segment.extent(log.capacity)
         {
             open = Some(Open { segment, start: log.start_of(id), fill });

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use kv_heap::{Guard, Intent, Owner, host};
 
 use super::{Appender, Log, SegmentId, State, Stream, Tier};
-use crate::format::TIER_LANES;
+use crate::format::{Segment, TIER_LANES};
 
 /// Far more than are normally open, so that stopped holders cannot use them all up.
 const YOUNG_LANES: usize = 256;
@@ -115,9 +115,13 @@ impl Log {
         earlier.inspect(|lane| hint.store((lane - to.lanes().start) as u64, Relaxed)).is_some()
     }
 
+    /// Asking whether a holder lives takes the kernel longer the more clients there are. So we ask
+    /// only about the first, and leave the others to a sweep.
     #[inline(never)]
     fn lock_first_free(&self, to: Destination, owner: Owner) -> Option<Appender<'_>> {
-        to.lanes().find_map(|number| self.try_lane(number, owner))
+        let worth_trying =
+            |&number: &usize| number == to.lanes().start || !self.is_lane_held(number);
+        to.lanes().filter(worth_trying).find_map(|number| self.try_lane(number, owner))
     }
 
     /// Locks one particular lane, if it is free or its holder is dead.
@@ -165,10 +169,16 @@ impl Log {
     }
 
     /// The segment that the lane appends to.
-    #[inline(always)]
     pub fn segment_in_lane(&self, number: usize) -> Option<SegmentId> {
-        let id = self.segment_id(self.lanes[number].segment.load(Relaxed) as usize)?;
+        self.open_in_lane(number).map(|(id, _)| id)
+    }
+
+    #[inline(always)]
+    pub(super) fn open_in_lane(&self, number: usize) -> Option<(SegmentId, &Segment)> {
+        let hint = self.lanes[number].segment.load(Relaxed) as usize;
+        let segment = self.segments.get(hint).filter(|_| hint >= self.geometry.first_segment)?;
         // As in `Segment::state`, but with no decoding.
-        (self.segment(id).state.load(Acquire) == State::Open(number).encode()).then_some(id)
+        let is_ours = segment.state.load(Acquire) == State::Open(number).encode();
+        is_ours.then_some((SegmentId(hint as u32), segment))
     }
 }

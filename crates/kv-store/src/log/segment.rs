@@ -196,7 +196,9 @@ impl Log {
 
     #[inline(always)]
     pub fn add_dead(&self, offset: usize, bytes: usize) {
-        self.dead_bytes[self.segment_of(offset).index()].fetch_add(bytes as u32, Relaxed);
+        if let Some(dead) = self.dead_bytes.get(offset >> self.geometry.segment_shift) {
+            dead.fetch_add(bytes as u32, Relaxed);
+        }
     }
 
     /// Takes the result of a recount, unless more has died since.

@@ -106,7 +106,9 @@ fn old_number(entry: &Entry<'_, '_>, old: Item, cas: Option<u64>) -> Result<u64,
     if old.len == 0 {
         return Err(Declined::NotNumeric.into());
     }
-    entry.expecting(cas)?;
+    if cas.is_some_and(|cas| cas != old.cas) {
+        return Err(Declined::Changed.into());
+    }
     if old.len > LONGEST_NUMBER_BYTES {
         return Err(Declined::NotNumeric.into());
     }
