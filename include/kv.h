@@ -116,7 +116,7 @@ kv_return_t kv_attach(struct kv_cache **cache);
 // - dir=PATH: the bookkeeper's folder.
 // - pool=NAME: which of its pools to use. By default it is $KV_POOL, or else "default".
 // - rebuild_timeout_ms=10000: how long callers of kv_get_or_compute wait for each other.
-// - lock_timeout_ms=1000: how long a write waits for a lock that a living process holds.
+// - lock_timeout_ms=1000: how long a write waits for a stopped client that has libkv 0.1 inside.
 // - bookkeeper_timeout_ms=5000: how long to wait for the bookkeeper's answer.
 // - verify_reads=1: verify each value's checksum.
 // - guarded=1: map the heap read-only even if direct writes are allowed.

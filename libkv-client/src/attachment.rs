@@ -25,7 +25,7 @@ pub(crate) struct Origin {
 
 /// A mapped heap. A forked child shares it with its parent.
 pub(crate) struct Heap {
-    pub store: Store,
+    pub store: Box<Store>,
     pub gate: Gate,
     pub role: Role,
     /// With the ticket that we were given.
@@ -71,10 +71,7 @@ impl Origin {
             let admission = self.admission(greeting)?;
             let (role, liveness) =
                 (admission.role, Arc::new(LivenessCheck::new(&admission.probe)?));
-            let access = if role == Role::Direct { Access::ReadWrite } else { Access::ReadOnly };
-            let store =
-                Store::map(&admission.heap, admission.slow.as_ref(), access, liveness.clone())
-                    .map_err(|error| self.unusable(error))?;
+            let store = self.map(&admission, liveness.clone())?;
             let heap = Arc::new(Heap {
                 _protected: self.gate.protect(store.mapping())?,
                 greeting: Greeting { ticket: Some(admission.ticket), ..greeting.clone() },
@@ -86,6 +83,17 @@ impl Origin {
             });
             self.join(heap, admission.presence, admission.pid)
         })
+    }
+
+    /// A store is large, and the thread's stack may be tiny.
+    #[inline(never)]
+    fn map(&self, admission: &Admission, liveness: Arc<LivenessCheck>) -> Result<Box<Store>> {
+        let access =
+            if admission.role == Role::Direct { Access::ReadWrite } else { Access::ReadOnly };
+        match Store::map(&admission.heap, admission.slow.as_ref(), access, liveness) {
+            Ok(store) => Ok(Box::new(store)),
+            Err(error) => Err(self.unusable(error)),
+        }
     }
 
     /// Gives a forked child an identity of its own, without the bookkeeper if it can.

@@ -33,42 +33,26 @@ impl Direct {
         &mut self,
         heap: &Heap,
         call: impl Fn() -> Call,
-        ([key, value], out): ([&[u8]; 2], &mut [u8]),
+        (data, out): ([&[u8]; 2], &mut [u8]),
         may_proceed: impl FnOnce(&Store) -> bool,
         reduce: impl FnOnce(Answer) -> Option<T>,
     ) -> Option<T> {
+        let (caller, buffer, store) = (&self.caller, self.buffer.as_mut()?, &*heap.store);
         let needs_care = &mut self.needs_care;
-        let (caller, buffer, store) = (&self.caller, self.buffer.as_mut()?, &heap.store);
         heap.gate.pass(
             #[inline(always)]
             |inside| {
-                let (scratch, copies) = buffer.bytes(inside).split_at_mut(SCRATCH_BYTES);
-                let (key_room, value_room) = copies.split_at_mut(KEY_ROOM_BYTES);
-                let own_key = key_room.get_mut(..key.len())?;
-                let own_value = value_room.get_mut(..value.len())?;
                 if !may_proceed(store) {
                     return None;
                 }
-                copy(own_key, key);
-                if !value.is_empty() {
-                    copy(own_value, value);
-                }
+                let (scratch, [key, value]) = copy_in(buffer.bytes(inside), data)?;
                 let once = store.writer_for_one_attempt(caller);
-                match call().apply_in_memory(&once, own_key, own_value, out) {
-                    Ok(outcome) => reduce(Ok(outcome)),
-                    Err(_) => {
-                        let answer = write_patiently(
-                            store,
-                            caller,
-                            scratch,
-                            call(),
-                            [own_key, own_value],
-                            out,
-                        );
-                        *needs_care = heap.liveness.has_failed();
-                        reduce(answer)
-                    }
+                if let Ok(outcome) = call().apply_in_memory(&once, key, value, out) {
+                    return reduce(Ok(outcome));
                 }
+                let answer = write_patiently(store, caller, scratch, &call(), [key, value], out);
+                *needs_care = heap.liveness.has_failed();
+                reduce(answer)
             },
         )
     }
@@ -78,17 +62,37 @@ impl Direct {
         &mut self,
         heap: &Heap,
         call: &Call,
-        [key, value]: [&[u8]; 2],
+        data: [&[u8]; 2],
         out: &mut [u8],
     ) -> Result<Option<Answer>> {
-        let needed = SCRATCH_BYTES + KEY_ROOM_BYTES + value.len();
-        if self.buffer.as_ref().is_none_or(|buffer| buffer.capacity() < needed) {
-            self.buffer = Some(Buffer::new(heap.gate, needed)?);
-        }
-        let answer = self.try_write(heap, || *call, ([key, value], out), |_| true, Some);
-        self.buffer.take_if(|buffer| buffer.capacity() > KEPT_BUFFER_BYTES);
+        let needed = SCRATCH_BYTES + KEY_ROOM_BYTES + data[1].len();
+        let mut buffer = match self.buffer.take().filter(|buffer| buffer.capacity() >= needed) {
+            Some(buffer) => buffer,
+            None => Buffer::new(heap.gate, needed)?,
+        };
+        let answer = heap.gate.pass(|inside| {
+            let (scratch, data) = copy_in(buffer.bytes(inside), data)?;
+            Some(write_patiently(&heap.store, &self.caller, scratch, call, data, out))
+        });
+        self.buffer = Some(buffer).filter(|buffer| buffer.capacity() <= KEPT_BUFFER_BYTES);
         Ok(answer)
     }
+}
+
+/// Returns the scratch memory, and the copies of the key and the value. `None` if they do not fit.
+#[inline(always)]
+fn copy_in<'b>(
+    buffer: &'b mut [u8],
+    [key, value]: [&[u8]; 2],
+) -> Option<(&'b mut [u8], [&'b [u8]; 2])> {
+    let (scratch, copies) = buffer.split_at_mut(SCRATCH_BYTES);
+    let (key_room, value_room) = copies.split_at_mut(KEY_ROOM_BYTES);
+    let (own_key, own_value) = (key_room.get_mut(..key.len())?, value_room.get_mut(..value.len())?);
+    copy(own_key, key);
+    if !value.is_empty() {
+        copy(own_value, value);
+    }
+    Some((scratch, [own_key, own_value]))
 }
 
 #[cold]
@@ -97,7 +101,7 @@ fn write_patiently(
     store: &Store,
     caller: &Caller,
     scratch: &mut [u8],
-    call: Call,
+    call: &Call,
     [key, value]: [&[u8]; 2],
     out: &mut [u8],
 ) -> Answer {

@@ -91,7 +91,8 @@ impl Options {
         Self { rebuild_timeout: timeout.min(LONGEST_WAIT), ..self }
     }
 
-    /// How long a write waits for a lock that a living process holds. The default is one second.
+    /// How long a write waits for a stopped client that has libkv 0.1 inside. The default is one
+    /// second. From any newer client, a write takes the lock over.
     pub fn lock_timeout(self, timeout: Duration) -> Self {
         Self { lock_timeout: timeout.min(LONGEST_WAIT), ..self }
     }

@@ -85,6 +85,13 @@ static void *attach_and_call(void *unused) {
     return every_call(unused);
 }
 
+// Several times the heap's size, on so few keys that a store does not fill up.
+static void *overwrite(void *unused) {
+    for (int round = 0; round < 3000; round++)
+        must(kv_set(cache, (char[]){round % 20}, 1, out, 9000, 0, 0));
+    return unused;
+}
+
 static void *in_thread(void *(*work)(void *), size_t stack_bytes) {
     pthread_attr_t attributes;
     pthread_t thread;
@@ -215,12 +222,13 @@ int main(int argc, char **argv) {
     } else {
         attach();
     }
-    if (!strcmp(habit, "alone-on-small-stack") || !strcmp(habit, "wrappers") || !strcmp(habit, "mlockall")) {
+    if (strstr(habit, "-on-small-stack") || !strcmp(habit, "wrappers") || !strcmp(habit, "mlockall")) {
         if (write(STDOUT_FILENO, "attached\n", 9) != 9 || read(STDIN_FILENO, out, 1) < 0) abort();
     }
     if (!strcmp(habit, "threads")) threads_come_and_go();
     if (!strcmp(habit, "no-memory")) return exhaust_memory(), write(STDOUT_FILENO, "ok\n", 3) != 3;
-    in_thread(every_call, strstr(habit, "small-stack") ? 16 << 10 : 256 << 10);
+    in_thread(strcmp(habit, "gather-on-small-stack") ? every_call : overwrite,
+              strstr(habit, "small-stack") ? 16 << 10 : 256 << 10);
     int mode;
     must(kv_protection(cache, &mode));
     printf("ok %s\n", mode == KV_GATED ? "gated" : mode == KV_GUARDED ? "guarded" : kv_why_ungated(cache));

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use kv_tests::c::{compile, linked_to_libkv};
-use kv_tests::{Daemon, Process, Worker, assert_mentions, needs_root};
+use kv_tests::{Daemon, Process, Version, Worker, assert_mentions, needs_root, wedge};
 use tempfile::TempDir;
 
 const MODES: [&str; 2] = ["guarded=0", "guarded=1"];
@@ -63,6 +63,15 @@ fn it_is_enough_for_a_client_that_must_clean_for_itself() {
     assert!(worker.ask("").starts_with("ok"));
     host.daemon.revive();
     assert!(host.daemon.stat("direct_reclaims") > 0);
+}
+
+#[test]
+fn it_is_enough_for_one_that_must_gather_room() {
+    let mut host = Host::new("-m8 -M", "");
+    let mut worker = Worker::spawn(host.command(&[], &["gather-on-small-stack"]));
+    assert_eq!(worker.hear(), "attached");
+    let _sleepers = wedge::stop_cleaners_until_none_is_free(&mut host.daemon, Version::Current);
+    assert!(worker.ask("").starts_with("ok"));
 }
 
 #[test]

@@ -21,6 +21,7 @@ fn they_count_what_direct_clients_do() {
     let (mut worker, mut victim, guarded) =
         (daemon.worker(), daemon.worker(), daemon.options().guarded(true).attach().unwrap());
     victim.ask("at Committed kill set key first");
+    victim.process.wait();
     worker.order("load fill 1 100000 1000 40000; set key value");
     assert_eq!([worker.ask("get key"), worker.ask("get absent")], ["value", "miss"]);
     guarded.set("other", "").unwrap();

@@ -19,6 +19,7 @@ const STEPS_PER_ROUND: usize = 64;
 
 impl<'a> Writer<'a> {
     /// Returns how many bytes it moved, or `None` if it could not enlarge its room at all.
+    #[inline(never)]
     pub(crate) fn gather_room(
         &self,
         cleaner: &Cleaner<'a>,

@@ -125,7 +125,8 @@ impl<'a> Writer<'a> {
         Ok(self.gather_room(cleaner, tier)?.map(|moved_bytes| CleanOutcome::Done { moved_bytes }))
     }
 
-    /// `None` if it was blocked.
+    /// `None` if it was blocked. Its frame is large, and a client may have little stack.
+    #[inline(never)]
     fn clean_segment(
         &self,
         cleaner: &Cleaner<'a>,

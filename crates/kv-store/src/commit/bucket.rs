@@ -91,6 +91,7 @@ impl<'a> LockedBucket<'a> {
     }
 
     /// Makes the tokens that we have been issued ours, with no change.
+    #[inline(always)]
     pub fn keep_tokens(&self) -> Result<(), Obstacle> {
         self.renew(|| true)
     }

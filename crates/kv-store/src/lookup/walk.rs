@@ -8,8 +8,8 @@ use crate::index::Address;
 use crate::log::{Extent, Form, Record, SegmentId};
 use crate::{Error, Store};
 
-/// The index lines of this many records are fetched at once.
-const BATCH_RECORDS: usize = 32;
+/// The index lines of this many records are fetched at once. More would need too much stack.
+const BATCH_RECORDS: usize = 16;
 const SKIM_AHEAD: usize = 8;
 const BATCH_BYTES: usize = 8 << 10;
 

@@ -156,11 +156,17 @@ impl<'e, 'a> Entry<'e, 'a> {
     #[inline(always)]
     pub fn put(&self, value: Payload<'_>, attributes: Attributes) -> Result<(), Obstacle> {
         if self.store().has_passed(attributes.expires) {
-            return self.remove();
+            return self.put_expired();
         }
         self.commit(Form::Whole, value, attributes, value.bytes().len())?;
         self.remove_old_chunks();
         Ok(())
+    }
+
+    /// For a value that has expired already. The caller is told its token, so no other may get that.
+    #[inline(always)]
+    pub fn put_expired(&self) -> Result<(), Obstacle> {
+        if self.found.is_some() { self.remove() } else { self.bucket.keep_tokens() }
     }
 
     /// Gives the key a new record. `item_len` is the length of its whole value. The chunks of the

@@ -139,7 +139,7 @@ impl<'w, 'a> Upload<'w, 'a> {
             (self.manifest, self.registration) = (None, None);
             entry.remove_old_chunks();
         } else if is_gone {
-            entry.remove()?;
+            entry.put_expired()?;
         } else {
             let put = |value: &[u8]| Ok(entry.put(store.log.payload(value), attributes)?);
             self.writer.with_part(entry, splice, 0..len, put)?;
