@@ -28,6 +28,7 @@ points! {
     FillAdvanced,
     OldRecordCharged,
     IntentAnnounced,
+    CounterRaised,
     SwapPermitted,
     SlotSwapped,
     Committed,

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use kv_heap::{Access, FileId, Life, Liveness, Medium, Owner};
 
+use crate::ops::Manner;
 use crate::{
     BlockId, Caller, CleanOutcome, Counter, Geometry, Item, KeyList, Origin, SCRATCH_BYTES,
     Settings, Shape, SlowLabel, Store, Superblock, Tier, Write, Writer,
@@ -94,6 +95,12 @@ impl Heap {
     pub fn offset_of(&self, key: &[u8]) -> Option<usize> {
         let found = self.store.find(&self.store.key(key).unwrap()).unwrap();
         found.map(|found| found.record.offset)
+    }
+
+    /// Gives the key's bucket a new table, as growing or cleaning would.
+    pub fn replace_table(&self, key: &[u8], writer: &Writer<'_>) {
+        let id = self.store.index.bucket_of(self.store.hash(key));
+        writer.with_bucket(id, Manner::BRIEF, |bucket| Ok(bucket.refit_table()?)).unwrap().unwrap();
     }
 
     /// Other keys that fall in the same bucket.

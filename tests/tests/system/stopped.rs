@@ -106,7 +106,14 @@ fn steps_of_writes() -> impl Iterator<Item = Point> {
     use Point::*;
     let steps =
         [BucketLocked, CasIssued, VacancyChosen, LaneLocked, RecordHalfWritten, FillAdvanced];
-    steps.into_iter().chain([IntentAnnounced, SwapPermitted, SlotSwapped, ChunkInserted, Removed])
+    steps.into_iter().chain([
+        IntentAnnounced,
+        CounterRaised,
+        SwapPermitted,
+        SlotSwapped,
+        ChunkInserted,
+        Removed,
+    ])
 }
 
 #[test]

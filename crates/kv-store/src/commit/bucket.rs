@@ -117,7 +117,10 @@ impl<'a> LockedBucket<'a> {
     ) -> Result<(), Obstacle> {
         lane.intent().announce(self.commit.store.target_of(self.id, place.word), place.slot.0);
         crash::at(Point::IntentAnnounced);
-        let mut result = self.renew(|| place.is_unchanged());
+        let mut result = self.renew(|| {
+            crash::at(Point::CounterRaised);
+            place.is_unchanged()
+        });
         if result.is_ok() && !self.commit.swap(place, replacement) {
             result = Err(Obstacle::Raced);
         }

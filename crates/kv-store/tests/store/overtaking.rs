@@ -81,7 +81,7 @@ impl Others<'_> {
         self.calls.push((call, result));
     }
 
-    /// Replaces the key's table several times, and leaves it as empty as it was.
+    /// Fills the slots around the key's, and empties them again.
     fn crowd_the_bucket(&mut self) {
         let keys: Vec<_> = self.heap.neighbours(KEY).take(30).collect();
         self.heap.with_writer(OTHER, |writer| {
@@ -111,7 +111,7 @@ const MEANWHILE: [Meanwhile; 6] = [
         others.heap.with_writer(OTHER, |writer| writer.delete(&neighbour, None)).unwrap().unwrap();
     },
     |others| others.call(store(&pattern(5, 9000))),
-    |others| others.crowd_the_bucket(),
+    |others| others.heap.with_writer(OTHER, |writer| others.heap.replace_table(KEY, writer)),
     |others| {
         others.crowd_the_bucket();
         others.wrap_the_log();
@@ -235,10 +235,18 @@ fn a_first_write_to_a_bucket_and_its_growing_table_can_be_overtaken() {
             let keys: Vec<_> = heap.neighbours(KEY).skip(40).take(neighbours).collect();
             heap.with_writer(OTHER, |writer| keys.iter().for_each(|key| _ = set(writer, key, key)));
             let is_the_step = move |_| steps.replace(steps.get() + 1) == step;
-            if !overtake(&heap, &store(b"100"), is_the_step, meanwhile) {
+            let their_keys = keys.clone();
+            let with_new_values = move |others: &mut Others<'_>| {
+                let rewrite = |writer: &Writer<'_>| {
+                    their_keys.iter().for_each(|key| _ = set(writer, key, b"new"))
+                };
+                others.heap.with_writer(OTHER, rewrite);
+                meanwhile(others);
+            };
+            if !overtake(&heap, &store(b"100"), is_the_step, with_new_values) {
                 break;
             }
-            assert!(keys.iter().all(|key| heap.value(key).as_ref() == Some(key)));
+            assert!(keys.iter().all(|key| heap.value(key) == Some(b"new".to_vec())));
         }
     }
 }
@@ -273,37 +281,56 @@ fn an_offset_that_a_sleeper_expects_does_not_come_back() {
     }
 }
 
-/// Its summary word would forget the entries that others have displaced meanwhile.
+/// The record's place is freed before the intent can pin it, and reused while the sleeper is overtaken.
+#[test]
+fn nor_is_it_fooled_by_one_that_was_freed_before_it_announced() {
+    let (heap, value) =
+        (small_heap(Shape::default()), |number| format!("{number:<2000}").into_bytes());
+    heap.with_writer(OTHER, |writer| {
+        set(writer, KEY, &value(0));
+        (0..40).for_each(|_| _ = set(writer, b"elsewhere", &value(0)));
+    });
+    let (expected, cleaned_heap) = (heap.offset_of(KEY), heap.clone());
+    let is_the_step = move |point| {
+        if point == Point::OldRecordCharged {
+            cleaned_heap.with_writer(OTHER, |writer| writer.shed(false).unwrap());
+            assert_ne!(cleaned_heap.offset_of(KEY), expected);
+        }
+        point == Point::CounterRaised
+    };
+    let come_back = move |others: &mut Others<'_>| {
+        let is_back = |number| {
+            others.call(store(&value(number)));
+            others.heap.offset_of(KEY) == expected
+        };
+        assert!((1..100).any(is_back), "this test shows nothing");
+    };
+    assert!(overtake(&heap, &Call::Store(Mode::Append, b"!".into()), is_the_step, come_back));
+}
+
+/// The sleeper works out a summary word that forgets a deleted entry, which then comes back.
 #[test]
 fn a_sleeper_does_not_hide_later_entries() {
     let heap = Rc::new(Heap::without_eviction(8));
-    let keys: Rc<Vec<_>> = Rc::new(heap.neighbours(KEY).take(400).collect());
-    let present = Rc::new(RefCell::new(vec![false; keys.len()]));
-    let toggle = |heap: &Heap, owner, key: &[u8], is_present: bool| {
-        heap.with_writer(owner, |writer| match is_present {
-            true => writer.delete(key, None).unwrap().unwrap(),
-            false => _ = set(writer, key, b""),
-        });
-    };
-    for round in 0..1500 {
-        let (other_heap, other_keys, others_present) =
-            (heap.clone(), keys.clone(), present.clone());
-        let mut is_first = true;
+    let keys: Vec<_> = heap.neighbours(KEY).take(260).collect();
+    let (present, absent) = keys.split_at(200);
+    let delete =
+        |key: &[u8]| heap.with_writer(OTHER, |writer| writer.delete(key, None).unwrap().unwrap());
+    heap.with_writer(OTHER, |writer| present.iter().for_each(|key| _ = set(writer, key, b"")));
+    for (old, new) in present.iter().flat_map(|old| absent.iter().map(move |new| (old, new))) {
+        delete(old);
+        let (other_heap, their_key, mut is_back) = (heap.clone(), old.clone(), false);
         let hook = move |point| {
-            if point == Point::SwapPermitted && std::mem::take(&mut is_first) {
-                for number in (0..20).map(|nth| (round * 7 + nth * nth) % 200 * 2 + 1) {
-                    let mut present = others_present.borrow_mut();
-                    toggle(&other_heap, OTHER, &other_keys[number], present[number]);
-                    present[number] ^= true;
-                }
+            if is_back {
+                assert!(other_heap.offset_of(&their_key).is_some(), "it is hidden at {point:?}");
+            } else if point == Point::SwapPermitted {
+                other_heap.with_writer(OTHER, |writer| set(writer, &their_key, b""));
+                is_back = true;
             }
         };
-        let number = (round * round + round / 3) % 200 * 2;
-        let was_present = present.borrow()[number];
-        with_hook(hook, || toggle(&heap, SLEEPER, &keys[number], was_present));
-        present.borrow_mut()[number] ^= true;
-        let found: Vec<_> = keys.iter().map(|key| heap.offset_of(key).is_some()).collect();
-        assert!(found == *present.borrow(), "round {round}");
+        with_hook(hook, || heap.with_writer(SLEEPER, |writer| set(writer, new, b"")));
+        delete(new);
+        assert!(heap.offset_of(old).is_some());
     }
     heap.assert_sound();
 }
