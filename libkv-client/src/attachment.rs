@@ -25,7 +25,7 @@ pub(crate) struct Origin {
 
 /// A mapped heap. A forked child shares it with its parent.
 pub(crate) struct Heap {
-    pub store: Box<Store>,
+    pub store: Store,
     pub gate: Gate,
     pub role: Role,
     /// With the ticket that we were given.
@@ -69,23 +69,14 @@ impl Origin {
     pub fn attach(&self, greeting: &Greeting) -> Result<Attachment> {
         undisturbed_by_fork(|| {
             let admission = self.admission(greeting)?;
-            let (role, liveness) =
-                (admission.role, Arc::new(LivenessCheck::new(&admission.probe)?));
+            let liveness = Arc::new(LivenessCheck::new(&admission.probe)?);
             let store = self.map(&admission, liveness.clone())?;
-            let heap = Arc::new(Heap {
-                _protected: self.gate.protect(store.mapping())?,
-                greeting: Greeting { ticket: Some(admission.ticket), ..greeting.clone() },
-                same_pids: admission.pid == std::process::id(),
-                gate: self.gate,
-                store,
-                role,
-                liveness,
-            });
+            let heap = self.protect(store, liveness, &admission, greeting)?;
             self.join(heap, admission.presence, admission.pid)
         })
     }
 
-    /// A store is large, and the thread's stack may be tiny.
+    /// A store is large, and the thread's stack may be tiny. So this and the next have a frame each.
     #[inline(never)]
     fn map(&self, admission: &Admission, liveness: Arc<LivenessCheck>) -> Result<Box<Store>> {
         let access =
@@ -94,6 +85,25 @@ impl Origin {
             Ok(store) => Ok(Box::new(store)),
             Err(error) => Err(self.unusable(error)),
         }
+    }
+
+    #[inline(never)]
+    fn protect(
+        &self,
+        store: Box<Store>,
+        liveness: Arc<LivenessCheck>,
+        admission: &Admission,
+        greeting: &Greeting,
+    ) -> Result<Arc<Heap>> {
+        Ok(Arc::new(Heap {
+            _protected: self.gate.protect(store.mapping())?,
+            greeting: Greeting { ticket: Some(admission.ticket), ..greeting.clone() },
+            same_pids: admission.pid == std::process::id(),
+            gate: self.gate,
+            role: admission.role,
+            store: *store,
+            liveness,
+        }))
     }
 
     /// Gives a forked child an identity of its own, without the bookkeeper if it can.

@@ -37,7 +37,7 @@ impl Direct {
         may_proceed: impl FnOnce(&Store) -> bool,
         reduce: impl FnOnce(Answer) -> Option<T>,
     ) -> Option<T> {
-        let (caller, buffer, store) = (&self.caller, self.buffer.as_mut()?, &*heap.store);
+        let (caller, buffer, store) = (&self.caller, self.buffer.as_mut()?, &heap.store);
         let needs_care = &mut self.needs_care;
         heap.gate.pass(
             #[inline(always)]

@@ -80,7 +80,7 @@ impl Session {
     /// `None` if it has had no effect: call [`Session::read`].
     #[inline(always)]
     pub fn try_read<Q: Query>(&mut self, verify: bool, query: &mut Q) -> Option<Q::Output> {
-        let (heap, store) = (&*self.attachment.heap, &*self.attachment.heap.store);
+        let (heap, store) = (&*self.attachment.heap, &self.attachment.heap.store);
         if self.attachment.fork.is_inherited() {
             return None;
         }
@@ -236,7 +236,7 @@ impl Session {
             let ours = |newest: &Attachment| !newest.fork.is_inherited();
             self.start_over(source.renew(ours, || source.origin.rejoin(&self.attachment.heap))?);
         }
-        let (heap, store) = (&*self.attachment.heap, &*self.attachment.heap.store);
+        let (heap, store) = (&*self.attachment.heap, &self.attachment.heap.store);
         match (&mut self.route, &self.attachment.presence) {
             (Route::Direct(direct), _) => {
                 direct.needs_care = false;

@@ -1,4 +1,4 @@
-//! The log on disk, which mirrors one heap. `docs/design.md` has its format.
+//! The log on disk, which mirrors one heap. `docs/formats.md` has its format.
 //!
 //! - For each key's hash, the last entry counts: an item, or a tombstone.
 //! - The oldest segment is cleaned first, so a tombstone goes only after all that it hides.
