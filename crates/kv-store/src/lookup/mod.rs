@@ -81,9 +81,31 @@ impl Store {
     /// The usual case of a lookup. The caller must confirm the answer.
     #[inline(always)]
     pub(crate) fn find_first(&self, key: &Key<'_>, snapshot: Snapshot) -> FirstMatch<'_> {
-        let Some(table) = self.index.table(key.address.bucket) else { return FirstMatch::Absent };
-        let Some(place) = table.first(key.address.pattern) else { return FirstMatch::Absent };
+        let Some(place) = self.first_slot(key) else { return FirstMatch::Absent };
         self.prefetch_past_header(place);
+        self.match_at(place, key, snapshot)
+    }
+
+    /// The first slot with the key's tag.
+    #[inline(always)]
+    pub(crate) fn first_slot(&self, key: &Key<'_>) -> Option<Place<'_>> {
+        self.index.table(key.address.bucket)?.first(key.address.pattern)
+    }
+
+    /// Starts fetching a record up to the end of its key, which often lies in the next cache line.
+    #[inline(always)]
+    pub(crate) fn prefetch_key(&self, place: Place<'_>, key: &Key<'_>) {
+        self.heap.prefetch(place.slot.offset());
+        self.heap.prefetch(place.slot.offset() + 16 + key.bytes.len());
+    }
+
+    #[inline(always)]
+    pub(crate) fn match_at<'a>(
+        &self,
+        place: Place<'a>,
+        key: &Key<'_>,
+        snapshot: Snapshot,
+    ) -> FirstMatch<'a> {
         match self.log.record_far_from_end(place.slot.offset()) {
             Some(record) if self.has_key(&record, key.bytes) => {
                 FirstMatch::Found(Found { place, record, snapshot })

@@ -79,11 +79,16 @@ impl<'e, 'a> Entry<'e, 'a> {
     fn if_usual(bucket: &'e LockedBucket<'a>, key: Key<'e>) -> Option<Self> {
         let store = bucket.store();
         let snapshot = store.log.snapshot();
-        let found = match store.find_first(&key, snapshot) {
-            FirstMatch::Found(found) if found.record.form() == Form::Whole => Some(found),
-            FirstMatch::Absent => None,
-            _ => return None,
-        };
+        let mut found = None;
+        if let Some(place) = store.first_slot(&key) {
+            store.prefetch_key(place, &key);
+            match store.match_at(place, &key, snapshot) {
+                FirstMatch::Found(first) if first.record.form() == Form::Whole => {
+                    found = Some(first)
+                }
+                _ => return None,
+            }
+        }
         let flush = store.flush_state();
         if flush.pending().is_some() || !store.log.is_still(snapshot) {
             return None;
