@@ -38,7 +38,7 @@ impl Plan {
         evicts: false,
         versions: &[Version::Current],
         guarded_writers: 0,
-        kills: 1500,
+        kills: 750,
         capacity: None,
         pause: Duration::from_micros(1700),
     };
@@ -59,6 +59,8 @@ pub struct Storm {
     /// It never waits for a lock.
     prober: Client,
     stops: u64,
+    /// What each writer's predecessors had done.
+    steps_at_start: [u64; WRITERS],
     rng: SmallRng,
 }
 
@@ -69,7 +71,16 @@ impl Storm {
         let ledger = Ledger::create(&daemon.path("ledger"), plan.evicts);
         let rng = SmallRng::seed_from_u64(seed);
         let prober = daemon.options().lock_timeout(Duration::ZERO).attach().unwrap();
-        let mut storm = Self { daemon, ledger, plan, prober, stops: 0, clients: Vec::new(), rng };
+        let mut storm = Self {
+            daemon,
+            ledger,
+            plan,
+            prober,
+            stops: 0,
+            steps_at_start: [0; WRITERS],
+            clients: Vec::new(),
+            rng,
+        };
         storm.clients = (0..CLIENTS).map(|number| storm.new_client(number)).collect();
         storm.calm();
         for kill in 1..=kills {
@@ -125,6 +136,10 @@ impl Storm {
     fn strike(&mut self) -> bool {
         std::thread::sleep(self.plan.pause.mul_f64(self.rng.random()));
         let (number, dice) = (self.rng.random_range(0..=BOOKKEEPER), self.rng.random_range(0..10));
+        if self.spares(number) {
+            self.process(number).signal(Signal::SIGCONT);
+            return false;
+        }
         self.stops += u64::from(dice < 3);
         match dice {
             0..3 => self.process(number).signal(Signal::SIGSTOP),
@@ -132,6 +147,16 @@ impl Storm {
             _ => self.kill_and_replace(number),
         }
         dice >= 6
+    }
+
+    /// Most strikes are to hit a call. So a writer is mostly left alone until it has begun to work,
+    /// and so is the bookkeeper, without which no new client can begin.
+    fn spares(&mut self, number: usize) -> bool {
+        let is_needed = match number {
+            ..WRITERS => self.ledger.steps()[number] == self.steps_at_start[number],
+            _ => number == BOOKKEEPER,
+        };
+        is_needed && self.rng.random_ratio(7, 8)
     }
 
     fn kill_and_replace(&mut self, number: usize) {
@@ -147,6 +172,9 @@ impl Storm {
             wait_until("the bookkeeper has let it go", || {
                 self.daemon.clients().iter().all(|client| client["pid"] != pid)
             });
+        }
+        if number < WRITERS {
+            self.steps_at_start[number] = self.ledger.steps()[number];
         }
         self.clients[number] = self.new_client(number);
     }

@@ -7,10 +7,10 @@ use nix::sys::signal::Signal;
 fn mixed(mut daemon: Daemon, plan: Plan) -> Storm {
     daemon.version = Version::Released;
     daemon.revive();
-    let mut plan = Plan { versions: &Version::BOTH, guarded_writers: 1, kills: 1000, ..plan };
+    let mut plan = Plan { versions: &Version::BOTH, guarded_writers: 1, kills: 500, ..plan };
     if std::env::var_os("KV_TEST_EMULATED").is_some() {
         // Or nearly every kill would hit a process that is still starting.
-        (plan.kills, plan.pause) = (200, 75 * plan.pause);
+        (plan.kills, plan.pause) = (100, 20 * plan.pause);
     }
     let storm = Storm::run(daemon, plan);
     if kv_gate::Gate::with_keys().is_ok() {
