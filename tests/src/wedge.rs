@@ -1,6 +1,6 @@
 //! Brings a store into the state in which no segment is free, as kills can.
 
-use crate::{Daemon, Version, Worker};
+use crate::{Daemon, Version, Worker, wait_until};
 
 /// Overwrites enough keys to fill three quarters of 8 MiB.
 pub const WORK: &str = "load fill 1 5800 2000 20000";
@@ -24,10 +24,12 @@ pub fn stop_cleaners_until_none_is_free(daemon: &mut Daemon, version: Version) -
     workers[0].order(WORK);
     daemon.kill();
     let free_segments = || cache.stats().unwrap().get("free_segments").unwrap();
-    for worker in &mut workers {
+    for (number, worker) in workers.iter_mut().enumerate() {
         if free_segments() > 0 {
-            worker.tell(&format!("at SurvivorCopied stop {WORK}"));
-            worker.process.await_stop();
+            // A released writer fails if it meets a stopped one, so each takes the keys in its own order.
+            let keys = 5800 - 97 * number;
+            worker.tell(&format!("at SurvivorCopied stop load fill 1 {keys} 2000 20000"));
+            wait_until("it stops or fails", || worker.process.is_stopped() || worker.has_replied());
         }
     }
     assert_eq!(free_segments(), 0);

@@ -24,6 +24,11 @@ impl Worker {
         pipe.write_all(format!("{command}\n").as_bytes()).unwrap();
     }
 
+    pub fn has_replied(&self) -> bool {
+        let mut pipe = [PollFd::new(self.replies.get_ref().as_fd(), PollFlags::POLLIN)];
+        !self.replies.buffer().is_empty() || poll(&mut pipe, PollTimeout::ZERO) == Ok(1)
+    }
+
     /// Empty if the worker has ended.
     #[track_caller]
     pub fn hear(&mut self) -> String {
