@@ -55,6 +55,17 @@ fn it_links_beside_another_rust_library_and_each_catches_its_own_panic() {
 }
 
 #[test]
+fn it_calls_the_programs_memcpy_only_through_a_jump_that_it_can_redirect() {
+    let dir = build_dir();
+    let archive = sealed_archive(dir.path());
+    let relocations = Process::run(Command::new("objdump").args(["-r", &archive])).success();
+    for name in ["memcpy", "memmove", "memset", "memcmp", "bcmp"] {
+        let names_it = |line: &&str| line.split([' ', '-', '+']).any(|word| word == name);
+        assert_eq!(relocations.lines().filter(names_it).count(), 1, "{name}");
+    }
+}
+
+#[test]
 fn sealing_uses_the_tools_that_it_is_given() {
     let output = build_dir().path().join("libkv.a");
     for tool in ["AR", "LD", "NM", "OBJCOPY"] {
