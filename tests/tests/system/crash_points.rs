@@ -162,17 +162,22 @@ fn a_store_recovers_when_kills_have_used_up_its_reserve() {
 
 #[test]
 fn a_client_dies_while_it_gathers_room() {
-    let mut daemon = Daemon::start("-m8 -M");
-    let points = [Point::TailEmptied, Point::SegmentShortened];
-    let (mut witness, mut victims) = (daemon.worker(), points.map(|_| daemon.worker()));
-    // Stopped cleaners keep the room in their segments too.
-    let _sleepers = wedge::stop_cleaners_until_none_is_free(&mut daemon, Version::Current);
-    for (victim, point) in victims.iter_mut().zip(points) {
-        assert_eq!(victim.ask(&format!("at {point:?} kill {}", wedge::WORK)), "");
+    let dies_at = |point: Point| {
+        let mut daemon = Daemon::start("-m8 -M");
+        let (mut witness, mut victim) = (daemon.worker(), daemon.worker());
+        // Stopped cleaners keep the room in their segments too.
+        let _sleepers = wedge::stop_cleaners_until_none_is_free(&mut daemon, Version::Current);
+        let reply = victim.ask(&format!("at {point:?} kill {}", wedge::WORK));
+        assert!(["", "ok"].contains(&reply.as_str()), "{reply}");
         daemon.assert_sound();
+        witness.order(wedge::WORK);
+        daemon.assert_sound();
+        reply.is_empty()
+    };
+    // Now and then a whole segment happens to fit into what room there is.
+    for point in [Point::TailEmptied, Point::SegmentShortened] {
+        assert!((0..20).any(|_| dies_at(point)), "it never got to {point:?}");
     }
-    witness.order(wedge::WORK);
-    daemon.assert_sound();
 }
 
 #[test]
