@@ -118,10 +118,9 @@ impl<'a> Committer<'a> {
     /// Frees a segment that the index no longer refers to. False if it must wait for an intent.
     pub fn free_segment(&self, victim: Claim<'_>) -> bool {
         crash::at(Point::SegmentEmptied);
-        if self.store.is_pinned(victim.id) {
+        if !self.prepare_reuse(victim.id) {
             return false;
         }
-        self.store.persist_changes_under_way();
         self.store.retire_segment(victim.id);
         crash::at(Point::SegmentRetired);
         victim.free();
@@ -136,16 +135,25 @@ impl<'a> Committer<'a> {
         lane: &mut Appender<'_>,
     ) -> bool {
         crash::at(Point::TailEmptied);
-        if self.store.is_pinned(victim.id) {
+        if !self.prepare_reuse(victim.id) {
             return false;
         }
-        self.store.persist_changes_under_way();
         // First, or a check that starts after the stamp could still read the old tail.
         victim.shorten(tail.end, tail.start);
         self.store.persist(self.store.log.segment(victim.id));
         crash::at(Point::SegmentShortened);
         self.store.retire_segment(victim.id);
         lane.go_on_in(victim, tail.start);
+        true
+    }
+
+    /// Makes sure that neither an intent nor the medium refers to what the index has let go of. False
+    /// if an intent does.
+    fn prepare_reuse(&self, id: SegmentId) -> bool {
+        if self.store.is_pinned(id) {
+            return false;
+        }
+        self.store.persist_changes_under_way();
         true
     }
 

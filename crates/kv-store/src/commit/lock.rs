@@ -31,8 +31,7 @@ impl<'a> Committer<'a> {
         id: BucketId,
         insistence: Insistence,
     ) -> Result<LockedBucket<'a>, NotLocked> {
-        let timeout = if self.waits { self.lock_timeout } else { Duration::ZERO };
-        let taken = self.take_bucket(id, insistence, timeout);
+        let taken = self.take_bucket(id, insistence, self.time_to_wait());
         let taken = taken.map_err(|refusal| NotLocked::Error(self.refused(refusal)))?;
         if let Err(error) = self.store.ensure_writable() {
             if taken.from != Predecessor::None {
@@ -56,9 +55,12 @@ impl<'a> Committer<'a> {
 
     /// For a lock that guards only hints, so that its last holder needs no fence.
     pub fn lock_hints<'l>(&self, lock: &'l RevocableLock) -> Result<Taken<'l>, Error> {
-        let timeout = if self.waits { self.lock_timeout } else { Duration::ZERO };
-        self.take(lock, Insistence::USUAL, timeout, &|_| true)
+        self.take(lock, Insistence::USUAL, self.time_to_wait(), &|_| true)
             .map_err(|refusal| self.refused(refusal))
+    }
+
+    fn time_to_wait(&self) -> Duration {
+        if self.waits { self.lock_timeout } else { Duration::ZERO }
     }
 
     fn take_bucket(
