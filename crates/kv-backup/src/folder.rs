@@ -28,6 +28,27 @@ pub trait Folder: Send {
     fn remove(&mut self, name: &str) -> io::Result<()>;
     fn sync_names(&mut self) -> io::Result<()>;
 
+    /// Replaces a small file at once, and durably.
+    fn replace(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let new = format!("{name}.new");
+        self.resize(&new, bytes.len() as u64)?;
+        self.write(&new, 0, bytes)?;
+        self.sync(&new)?;
+        self.rename(&new, name)?;
+        self.sync_names()
+    }
+
+    /// Becomes the only writer, and forgets what it knew of the files. It is called before the first
+    /// use, and again after any failure.
+    fn open(&mut self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    /// Whether it is on another host, so that no write may wait for it.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     /// Lets go of what has been deleted or replaced since it was opened. Returns whether any had.
     fn follow_names(&mut self) -> Result<bool, Error> {
         Ok(false)

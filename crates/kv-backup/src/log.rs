@@ -15,8 +15,6 @@ use crate::reading::{newest_digest, read_copy};
 use crate::segment::{self, FRAME_HEADER_BYTES, HEADER_BYTES, Moment};
 use crate::{Error, Folder};
 
-const NEW_DIGEST: &str = "digest.new";
-
 pub struct Log {
     pub(crate) replicas: Vec<Box<dyn Folder>>,
     /// Here, the last segment's `bytes` is how much of it has been synced, once we know its end.
@@ -219,11 +217,7 @@ impl Log {
         let bytes = digest.encode();
         let kept = BTreeSet::from_iter(digest.segments.iter().map(|segment| segment.number));
         self.to_repair.retain(|number| kept.contains(number));
-        self.in_each(digest::NAME, |replica| {
-            overwrite(replica, NEW_DIGEST, &bytes)?;
-            replica.rename(NEW_DIGEST, digest::NAME)?;
-            replica.sync_names()
-        })?;
+        self.in_each(digest::NAME, |replica| replica.replace(digest::NAME, &bytes))?;
         store.set_backup_link(superblock.id);
         self.in_each("", |replica| {
             let is_dropped =
