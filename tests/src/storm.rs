@@ -1,4 +1,5 @@
-//! Kills and stops at random moments. `KV_TEST_KILLS` and `KV_TEST_SEED` set the length and the seed.
+//! Kills and stops at random moments. `KV_TEST_KILLS` and `KV_TEST_SEED` set the length and the seed,
+//! and `KV_TEST_BRIEF_STOPS` how many brief stops follow each kill.
 
 use std::os::unix::process::ExitStatusExt;
 use std::time::Duration;
@@ -17,6 +18,7 @@ const ROUND_KILLS: u64 = 250;
 /// The writers, a guarded reader, and one that adds keys of its own.
 const CLIENTS: usize = WRITERS + 2;
 const BOOKKEEPER: usize = CLIENTS;
+const BRIEF_STOP: Duration = Duration::from_micros(400);
 
 #[derive(Clone, Copy)]
 pub struct Plan {
@@ -61,6 +63,7 @@ pub struct Storm {
     stops: u64,
     /// What each writer's predecessors had done.
     steps_at_start: [u64; WRITERS],
+    steps_at_stop: [u64; WRITERS],
     rng: SmallRng,
 }
 
@@ -78,13 +81,16 @@ impl Storm {
             prober,
             stops: 0,
             steps_at_start: [0; WRITERS],
+            steps_at_stop: [0; WRITERS],
             clients: Vec::new(),
             rng,
         };
         storm.clients = (0..CLIENTS).map(|number| storm.new_client(number)).collect();
         storm.calm();
+        let brief_stops = setting("KV_TEST_BRIEF_STOPS", 1);
         for kill in 1..=kills {
             while !storm.strike() {}
+            (0..brief_stops).for_each(|_| storm.stop_briefly());
             if kill % ROUND_KILLS == 0 || kill == kills {
                 plan.capacity.inspect(|&bytes| storm.check_progress(bytes));
                 storm.calm();
@@ -147,6 +153,20 @@ impl Storm {
             _ => self.kill_and_replace(number),
         }
         dice >= 6
+    }
+
+    /// Stops a writer that has got on since it was last struck, for about as long as a takeover takes.
+    fn stop_briefly(&mut self) {
+        let (steps, first) = (self.ledger.steps(), self.rng.random_range(0..WRITERS));
+        let mut writers = (0..WRITERS).map(|step| (first + step) % WRITERS);
+        let busy = writers.find(|&number| steps[number] != self.steps_at_stop[number]);
+        busy.inspect(|&number| self.clients[number].process.signal(Signal::SIGSTOP));
+        std::thread::sleep(BRIEF_STOP.mul_f64(self.rng.random()));
+        if let Some(number) = busy {
+            self.steps_at_stop[number] = self.ledger.steps()[number];
+            self.process(number).signal(Signal::SIGCONT);
+            self.stops += 1;
+        }
     }
 
     /// Most strikes are to hit a call. So a writer is mostly left alone until it has begun to work,
