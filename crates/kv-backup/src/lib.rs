@@ -12,6 +12,8 @@ mod error;
 mod folder;
 mod follower;
 mod growth;
+#[expect(dead_code, reason = "nothing writes it yet")]
+mod history;
 mod log;
 mod reading;
 mod restore;
