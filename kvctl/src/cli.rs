@@ -31,6 +31,9 @@ pub enum Command {
     Item(ItemCommand),
     /// Wait until all earlier writes are on the backup's disk
     Sync,
+    /// Copy, check, salvage or set aside a backup
+    #[command(subcommand)]
+    Backup(crate::backup::BackupCommand),
     /// Print the statistics
     Stats {
         /// As one JSON object

@@ -18,6 +18,7 @@ mod log;
 mod reading;
 mod restore;
 mod segment;
+pub mod tools;
 
 pub use error::Error;
 pub use folder::{DiskFolder, Folder};

@@ -1,5 +1,6 @@
 //! What an operator does: install, configure, watch, and move data.
 
+mod backup_tools;
 mod check;
 mod config;
 mod install;
