@@ -2,10 +2,10 @@ use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use indicatif::ProgressBar;
 use kv_control::{Greeting, Role};
-use kv_heap::Access;
+use kv_heap::{Access, FileId};
 use kv_store::{
     BlockId, Caller, ClientInfo, FormatError, Origin, Protection, Report, SCRATCH_BYTES, Store,
     Superblock,
@@ -15,6 +15,7 @@ use crate::Verdict;
 use crate::heap::{HeapFile, Target};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
+const MOST_HEAPS: usize = 10;
 const PROBLEMS_SHOWN: usize = 20;
 const ADVICE: &str = "the heap is damaged; kvctl check --repair keeps all that is sound";
 
@@ -25,8 +26,24 @@ pub fn run(
     out: &mut impl Write,
 ) -> Result<Verdict> {
     let access = if repair { Access::ReadWrite } else { Access::ReadOnly };
-    let mut heap =
-        path.map_or_else(|| HeapFile::of(target, access), |path| HeapFile::at(path, access))?;
+    if let Some(path) = path {
+        return check(HeapFile::at(path, access)?, repair, out);
+    }
+    for _ in 0..MOST_HEAPS {
+        let heap = HeapFile::of(target, access)?;
+        let (checked, mut findings) = (FileId::of(&heap.file)?, Vec::new());
+        let verdict = check(heap, repair, &mut findings);
+        if FileId::at(&target.heap()).is_ok_and(|named| named != checked) {
+            writeln!(out, "note: the heap was replaced meanwhile, so the new one is checked")?;
+            continue;
+        }
+        out.write_all(&findings)?;
+        return verdict;
+    }
+    bail!("the heap keeps being replaced; check it once its size has settled")
+}
+
+fn check(mut heap: HeapFile, repair: bool, out: &mut impl Write) -> Result<Verdict> {
     let superblock = match Superblock::read(&heap.file)
         .or_else(|error| Superblock::read_spare(&heap.file).map_err(|_| error))
     {

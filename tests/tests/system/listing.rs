@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader, Read};
 use std::process::Stdio;
 
 use kv_tests::{Daemon, Process, assert_mentions, program, wait_until};
+use nix::sys::signal::Signal;
 
 /// With keys this long, a quarter of a listing is more than a pipe or a socket holds. So the
 /// lister cannot end before the last resize.
@@ -130,4 +131,22 @@ fn every_listing_fails_if_the_heap_is_made_anew() {
         assert_mentions(complaint, &["made anew"]);
         assert_eq!(process.wait().code(), Some(2));
     }
+}
+
+#[test]
+fn a_check_judges_the_heap_that_is_in_place_when_it_ends() {
+    let daemon = filled();
+    let old = std::fs::canonicalize(daemon.heap()).unwrap().display().to_string();
+    let caught = std::iter::repeat_with(|| start_kvctl(&daemon, "check")).find(|(process, _)| {
+        let maps = || std::fs::read_to_string(format!("/proc/{}/maps", process.pid())).unwrap();
+        while !maps().is_empty() && !maps().contains(&old) {}
+        process.signal(Signal::SIGSTOP);
+        wait_until("it has stopped or ended", || process.is_stopped() || maps().is_empty());
+        maps().contains(&old)
+    });
+    let (process, lines) = caught.unwrap();
+    resize(&daemon, 64);
+    daemon.attach().set("one more", "x").unwrap();
+    process.signal(Signal::SIGCONT);
+    assert_mentions(lines.collect::<String>(), &["replaced", &format!("{} items", KEYS + 1)]);
 }
