@@ -42,7 +42,7 @@ pub fn ensure_limits_allow(pool_configs: &[PoolConfig]) -> Result<()> {
             files += 2;
         }
         if let Some(backup) = &spec.backup {
-            files += 2 * backup.folders.len();
+            files += 3 * backup.folders.len();
             threads += 1;
         }
         let sockets = server.addresses()?.len() + usize::from(server.unix_socket.is_some());

@@ -60,13 +60,24 @@ const GAUGES: &[(&str, f64, &str, &str)] = &[
     ),
     ("slow_bytes", 1.0, "slow_tier_item_bytes", "Items in the slow tier"),
     ("slow_threshold", 1.0, "slow_tier_threshold_bytes", "Values of this size go to the slow tier"),
-    ("backup_lag_ms", 1e3, "backup_lag_seconds", "The age of the oldest write that is not on disk"),
+    (
+        "backup_lag_ms",
+        1e3,
+        "backup_lag_seconds",
+        "The age of the oldest write that some replica lacks",
+    ),
     ("backup_disk_bytes", 1.0, "backup_disk_bytes", "The size of each replica"),
     (
         "backup_amplification_percent",
         100.0,
         "backup_write_amplification",
         "Bytes written for each byte of changes",
+    ),
+    (
+        "backup_replicas_behind",
+        1.0,
+        "backup_replicas_behind",
+        "Replicas that have failed or are incomplete",
     ),
     ("backup_errno", 1.0, "backup_errno", "Why the backup cannot be written, or 0"),
 ];

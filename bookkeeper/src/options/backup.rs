@@ -8,6 +8,8 @@ use clap::{Args, ValueEnum};
 use crate::paths::absolute;
 use crate::pool::BackupSpec;
 
+const ALL: usize = usize::MAX;
+
 #[derive(Clone, Debug, Args)]
 pub struct BackupOptions {
     /// Keep a log in this folder, from which a lost heap is restored. Repeat it for replicas
@@ -21,6 +23,14 @@ pub struct BackupOptions {
     /// The most that the log may take, as a multiple of the heap's size
     #[arg(long, value_name = "N", default_value = "3", value_parser = ratio)]
     backup_ratio: f64,
+
+    /// How many replicas must have a write before a sync returns: a number, or all
+    #[arg(long, value_name = "N", default_value = "all", value_parser = quorum)]
+    backup_quorum: usize,
+
+    /// Never begin a log in an empty or missing folder, which may be a disk that is not mounted
+    #[arg(long)]
+    backup_must_exist: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -39,8 +49,16 @@ impl BackupOptions {
         if self.backup.is_empty() {
             return Ok(None);
         }
-        let folders = self.backup.iter().map(|path| absolute(path)).collect();
-        Ok(Some(BackupSpec { folders, ratio: self.backup_ratio, syncs_always }))
+        let folders: Vec<_> = self.backup.iter().map(|path| absolute(path)).collect();
+        let quorum = Some(self.backup_quorum).filter(|&quorum| quorum != ALL);
+        let local = self.backup.iter().filter(|path| !path.starts_with("s3:")).count().max(1);
+        ensure!(
+            quorum.is_none_or(|quorum| quorum <= local),
+            "--backup-quorum is {}, but only {local} of the replicas can confirm a sync",
+            self.backup_quorum
+        );
+        let (ratio, must_exist) = (self.backup_ratio, self.backup_must_exist);
+        Ok(Some(BackupSpec { folders, ratio, syncs_always, quorum, must_exist }))
     }
 }
 
@@ -48,5 +66,13 @@ fn ratio(text: &str) -> Result<f64, &'static str> {
     match text.parse() {
         Ok(ratio) if (1.5..=100.0).contains(&ratio) => Ok(ratio),
         _ => Err("write a number from 1.5 to 100"),
+    }
+}
+
+fn quorum(text: &str) -> Result<usize, &'static str> {
+    match (text, text.parse()) {
+        ("all", _) => Ok(ALL),
+        (_, Ok(count @ 1..ALL)) => Ok(count),
+        _ => Err("write a number from 1 up, or all"),
     }
 }

@@ -26,11 +26,9 @@ pub fn try_open_log(
         if !may_be_locked && locked_folder::is_locked(path) {
             return Err(Error::InUse(path.clone()).into());
         }
-        if path.exists() {
-            replicas.push(Box::new(ReadOnlyFolder(path.clone())));
-        }
+        replicas.push(Box::new(ReadOnlyFolder(path.clone())));
     }
-    Ok(Some(Log::open(replicas, &spec.name)?))
+    Ok(Some(Log::open_with(replicas, super::backup::rules(spec, backup))?))
 }
 
 struct ReadOnlyFolder(PathBuf);
@@ -46,6 +44,9 @@ impl Folder for ReadOnlyFolder {
 
     fn list(&self) -> io::Result<Vec<(String, u64)>> {
         let mut files = Vec::new();
+        if !self.0.try_exists()? {
+            return Ok(files);
+        }
         for entry in fs::read_dir(&self.0)? {
             let entry = entry?;
             match entry.metadata() {

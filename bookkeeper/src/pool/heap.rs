@@ -57,7 +57,11 @@ pub(super) enum Found {
 }
 
 impl Heap {
-    pub(super) fn open(spec: &PoolSpec) -> Result<Found> {
+    /// `check` sees it before anything is changed, and is told whether it can be trusted.
+    pub(super) fn open(
+        spec: &PoolSpec,
+        check: impl FnOnce(&Store, bool) -> Result<()>,
+    ) -> Result<Found> {
         let Some((file, superblock)) = file::open_existing(&spec.path)? else {
             return Ok(Found::Nothing);
         };
@@ -67,7 +71,9 @@ impl Heap {
         }
         let store = map(&file, slow.as_ref(), &spec.path)?;
         let here = Origin::of(&file).context("cannot read the boot id")?;
-        if !store.is_trusted(&here) {
+        let is_trusted = store.is_trusted(&here);
+        check(&store, is_trusted)?;
+        if !is_trusted {
             store.retire();
             std::fs::remove_file(&spec.path)
                 .with_context(|| format!("cannot remove {:?}", spec.path))?;

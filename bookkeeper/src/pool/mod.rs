@@ -2,6 +2,7 @@
 
 mod backup;
 mod backup_trial;
+mod backup_writer;
 mod budget;
 mod cleaner;
 mod cleaner_stats;
@@ -23,7 +24,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use kv_backup::Log;
+use kv_backup::{Log, Monitor, ReplicaStatus};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
@@ -33,7 +34,8 @@ pub use opening_trial::try_start;
 pub use spec::{BackupSpec, PoolSpec, Sharing};
 pub use tier::{Nodes, PlacementPolicy, PlacementSpec, SlowPlace, SlowSpec, node_list};
 
-use backup::{BackupWriter, open_log};
+use backup::{open_log, reopen_log};
+use backup_writer::BackupWriter;
 use cleaner::Cleaner;
 use cleaner_stats::CleanerStats;
 use memory_manager::MemoryManager;
@@ -52,6 +54,8 @@ pub struct Pool {
     state: Mutex<State>,
     cleaner_stats: Arc<CleanerStats>,
     sync_watcher: Arc<Mutex<Option<Watcher>>>,
+    /// Apart from `state`, which may be held while a disk hangs.
+    backup_monitor: Mutex<Monitor>,
 }
 
 /// A pool's settings and its threads. The cleaner stops first, since it may be waiting for the
@@ -88,6 +92,7 @@ impl Pool {
             state: state.into(),
             cleaner_stats: Arc::default(),
             sync_watcher: Arc::default(),
+            backup_monitor: Mutex::default(),
         };
         pool.start_threads(&mut pool.state.lock(), log)?;
         Ok(pool)
@@ -102,6 +107,10 @@ impl Pool {
     /// It may be retired, but nobody has written to a later one.
     pub fn newest(&self) -> Arc<Heap> {
         self.newest.lock().clone()
+    }
+
+    pub fn replicas(&self) -> Vec<ReplicaStatus> {
+        self.backup_monitor.lock().replicas()
     }
 
     /// `watcher` is called after each round of the backup.
@@ -148,7 +157,7 @@ impl Pool {
         // The heap gets its threads back even after a failure, or if its backup cannot be opened.
         let mut log = None;
         if state.backup_writer.is_none() {
-            match open_log(&state.spec) {
+            match reopen_log(&state.spec) {
                 Ok(opened) => log = opened,
                 Err(error) => changed = changed.and(Err(error)),
             }
@@ -214,6 +223,7 @@ impl Pool {
                     watcher();
                 }
             };
+            *self.backup_monitor.lock() = log.monitor();
             state.backup_writer =
                 Some(BackupWriter::start(self.newest(), log, backup, after_round)?);
         }

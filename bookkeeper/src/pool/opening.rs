@@ -1,7 +1,8 @@
 //! Getting a pool its heap: the one that is there, a copy of it, a restored one, or an empty one.
 
 use anyhow::{Context, Result};
-use kv_backup::Log;
+use kv_backup::{HeapSide, Log};
+use kv_store::Store;
 use tracing::{info, warn};
 
 use super::heap::{Found, Heap};
@@ -13,9 +14,14 @@ use crate::size;
 pub(super) const CANNOT_CHANGE: &str =
     "cannot change the heap; start with its earlier -m, --backup and --slow-tier, or delete it";
 
-pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<Heap> {
-    let heap = match Heap::open(spec)? {
-        Found::Trusted(old) => keep(*old, spec, log.as_deref())?,
+pub(super) fn open_or_create(spec: &PoolSpec, mut log: Option<&mut Log>) -> Result<Heap> {
+    let check_backup = |store: &Store, is_trusted| match &mut log {
+        Some(log) if is_trusted => Ok(log.check_heap(&HeapSide::of(store))?),
+        Some(log) => Ok(log.check_lost_heap(&HeapSide::of(store))?),
+        None => Ok(()),
+    };
+    let heap = match Heap::open(spec, check_backup)? {
+        Found::Trusted(old) => keep(*old, spec)?,
         Found::Untrusted { heap_bytes } => {
             let has_backup = log.as_ref().is_some_and(|log| log.heap().is_some());
             let outcome = if has_backup { "using the backup" } else { "starting empty" };
@@ -40,11 +46,8 @@ pub(super) fn open_or_create(spec: &PoolSpec, log: Option<&mut Log>) -> Result<H
 }
 
 /// Uses the old heap if it suits the settings, and otherwise copies its items to a new one.
-fn keep(old: Heap, spec: &PoolSpec, log: Option<&Log>) -> Result<Heap> {
+fn keep(old: Heap, spec: &PoolSpec) -> Result<Heap> {
     let geometry = spec.geometry(Some(old.store.geometry().heap_bytes))?;
-    if let Some(log) = log {
-        log.check_owner(&old.store)?;
-    }
     if !old.suits(spec, &geometry) {
         return resize::resize(&old, spec, geometry, || ()).context(CANNOT_CHANGE);
     }
@@ -57,7 +60,8 @@ fn keep(old: Heap, spec: &PoolSpec, log: Option<&Log>) -> Result<Heap> {
 }
 
 /// Restores the backup if there is one. `last_bytes` is the size of a heap that was just removed.
-fn create(spec: &PoolSpec, last_bytes: Option<usize>, log: Option<&mut Log>) -> Result<Heap> {
+fn create(spec: &PoolSpec, last_bytes: Option<usize>, mut log: Option<&mut Log>) -> Result<Heap> {
+    log.iter_mut().try_for_each(|log| log.ensure_restorable())?;
     let (seed, logged_bytes) = log.as_ref().and_then(|log| log.heap()).unzip();
     let geometry = spec.geometry(last_bytes.or(logged_bytes))?;
     SlowFile::remove_leftovers(&spec.path, spec.slow_path());

@@ -1,7 +1,7 @@
 //! Finding out whether `opening.rs` could get a pool its heap, without changing any file.
 
 use anyhow::{Context, Result, ensure};
-use kv_backup::Log;
+use kv_backup::{Error, HeapSide, Log};
 use kv_store::{Geometry, Origin, Store};
 
 use super::backup_trial::try_open_log;
@@ -25,9 +25,10 @@ struct OldHeap {
 /// Returns the size that the heap would have. `is_running` says that the pool's bookkeeper may
 /// still be using its files.
 pub fn try_start(spec: &PoolSpec, is_running: bool, dry_run: &mut DryRun) -> Result<usize> {
-    let (seed, logged_bytes) =
-        try_open_log(spec, is_running, dry_run)?.as_ref().and_then(Log::heap).unzip();
+    let mut log = try_open_log(spec, is_running, dry_run)?;
     let old = OldHeap::inspect(spec)?;
+    log.iter_mut().try_for_each(|log| check_pairing(log, old.as_ref(), is_running))?;
+    let logged_bytes = log.as_ref().and_then(Log::heap).map(|(_, bytes)| bytes);
     let present_bytes = old.as_ref().map(|old| old.store.geometry().heap_bytes);
     let geometry = spec.geometry(present_bytes.or(logged_bytes))?;
     match old {
@@ -36,17 +37,19 @@ pub fn try_start(spec: &PoolSpec, is_running: bool, dry_run: &mut DryRun) -> Res
             old.release(spec, dry_run)?;
             try_create(spec, &geometry, 0, dry_run)?;
         }
-        Some(old) => {
-            if let Some(backup) = &spec.backup
-                && seed.is_some_and(|seed| seed != old.store.superblock().seed)
-            {
-                let folder = backup.folders.iter().find(|folder| folder.join("digest").exists());
-                return Err(kv_backup::Error::OtherHeap(folder.cloned().unwrap_or_default()).into());
-            }
-            old.try_keep(spec, &geometry, dry_run)?;
-        }
+        Some(old) => old.try_keep(spec, &geometry, dry_run)?,
     }
     Ok(geometry.heap_bytes)
+}
+
+fn check_pairing(log: &mut Log, old: Option<&OldHeap>, is_running: bool) -> Result<(), Error> {
+    let Some(OldHeap { store, is_trusted, .. }) = old else { return log.ensure_restorable() };
+    // A log that is being written moves on between our looks at it and at its heap.
+    if is_running && log.heap().is_some_and(|(seed, _)| seed == store.superblock().seed) {
+        return Ok(());
+    }
+    let heap = HeapSide::of(store);
+    if *is_trusted { log.check_heap(&heap) } else { log.check_lost_heap(&heap) }
 }
 
 impl OldHeap {

@@ -24,6 +24,7 @@ pub fn resize(
         drained();
         new.store.clock().set_step(old.store.clock().step());
         new.store.set_backup_link(old.store.backup_link());
+        new.store.set_log_mark(old.store.log_mark());
         let mut scratch = vec![0; SCRATCH_BYTES];
         let restorer =
             new.store.writer(&new.caller(), &mut scratch).into_restorer(old.store.flush_state());

@@ -27,6 +27,8 @@ pub struct BackupSpec {
     pub folders: Vec<PathBuf>,
     pub ratio: f64,
     pub syncs_always: bool,
+    pub quorum: Option<usize>,
+    pub must_exist: bool,
 }
 
 /// What a pool's heap is to be like.

@@ -1,18 +1,9 @@
-//! All access to the disk, so that a test can cut its power.
+//! All access to a replica's files, so that it can be a folder, a bucket or a simulated disk.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
-
-use kv_heap::FileId;
 
 use crate::Error;
-
-const ENOENT: i32 = 2;
-/// Outlasts a predecessor that is still being torn down.
-const LOCK_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// One replica. Nothing is durable before it is synced, and that goes for names too.
 pub trait Folder: Send {
@@ -27,6 +18,11 @@ pub trait Folder: Send {
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&mut self, name: &str) -> io::Result<()>;
     fn sync_names(&mut self) -> io::Result<()>;
+
+    /// The file from `offset` on.
+    fn read_from(&self, name: &str, offset: u64) -> io::Result<Vec<u8>> {
+        self.read(name).map(|mut file| file.split_off(file.len().min(offset as usize)))
+    }
 
     /// Replaces a small file at once, and durably.
     fn replace(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
@@ -44,122 +40,30 @@ pub trait Folder: Send {
         Ok(())
     }
 
+    /// Lets others have it, until it is opened again.
+    fn close(&mut self) {}
+
     /// Whether it is on another host, so that no write may wait for it.
     fn is_remote(&self) -> bool {
         false
     }
 
-    /// Lets go of what has been deleted or replaced since it was opened. Returns whether any had.
-    fn follow_names(&mut self) -> Result<bool, Error> {
-        Ok(false)
-    }
-}
-
-/// A real folder, locked for as long as this lives.
-pub struct DiskFolder {
-    path: PathBuf,
-    folder: File,
-    /// Kept open, since only a descriptor that saw the writes is sure to hear of their failure.
-    current: Option<(String, File)>,
-}
-
-impl DiskFolder {
-    /// Creates it if need be.
-    pub fn open(path: &Path) -> Result<Self, Error> {
-        let failed = |cause| Error::Io { path: path.into(), cause };
-        let path = std::path::absolute(path).map_err(failed)?;
-        let missing = path.ancestors().take_while(|folder| !folder.exists()).count();
-        DirBuilder::new().recursive(true).mode(0o700).create(&path).map_err(failed)?;
-        for parent in path.ancestors().skip(1).take(missing) {
-            File::open(parent).and_then(|parent| parent.sync_all()).map_err(failed)?;
-        }
-        Ok(Self { folder: lock(&path)?, path, current: None })
+    /// Fails if somebody else has changed the files since it was opened.
+    fn ensure_undisturbed(&self) -> io::Result<()> {
+        Ok(())
     }
 
-    fn file(&mut self, name: &str, creates: bool) -> io::Result<&File> {
-        let current = match self.current.take().filter(|(open, _)| open == name) {
-            Some(current) => current,
-            None => {
-                let mut options = File::options();
-                options.write(true).create(creates).mode(0o600);
-                (name.into(), options.open(self.path.join(name))?)
-            }
-        };
-        Ok(&self.current.insert(current).1)
-    }
-}
+    /// Sets so many bytes aside for when the disk is full, if they can be spared.
+    fn keep_reserve(&mut self, _bytes: u64) {}
 
-fn lock(path: &Path) -> Result<File, Error> {
-    let failed = |cause| Error::Io { path: path.into(), cause };
-    let (folder, began) = (File::open(path).map_err(failed)?, Instant::now());
-    loop {
-        match folder.try_lock() {
-            Ok(()) => return Ok(folder),
-            Err(TryLockError::Error(cause)) => return Err(failed(cause)),
-            Err(_) if began.elapsed() > LOCK_TIMEOUT => return Err(Error::InUse(path.into())),
-            Err(_) => std::thread::sleep(Duration::from_millis(1)),
-        }
-    }
-}
-
-impl Folder for DiskFolder {
-    fn path(&self) -> &Path {
-        &self.path
+    /// How many more bytes it takes, its reserve included. `None` if there is no telling.
+    fn free_bytes(&self) -> Option<u64> {
+        None
     }
 
-    fn list(&self) -> io::Result<Vec<(String, u64)>> {
-        let describe = |entry: fs::DirEntry| {
-            Ok((entry.file_name().to_string_lossy().into(), entry.metadata()?.len()))
-        };
-        fs::read_dir(&self.path)?.map(|entry| describe(entry?)).collect()
-    }
-
-    fn read(&self, name: &str) -> io::Result<Vec<u8>> {
-        fs::read(self.path.join(name))
-    }
-
-    fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.file(name, false)?.write_all_at(bytes, offset)
-    }
-
-    fn resize(&mut self, name: &str, len: u64) -> io::Result<()> {
-        self.file(name, true)?.set_len(len)
-    }
-
-    fn sync(&mut self, name: &str) -> io::Result<()> {
-        let path = self.path.join(name);
-        let file = self.file(name, false)?;
-        file.sync_data()?;
-        // What is written to a deleted file is on no disk.
-        if FileId::is_named(file, &path) {
-            Ok(())
-        } else {
-            Err(io::Error::from_raw_os_error(ENOENT))
-        }
-    }
-
-    fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
-        self.current = None;
-        fs::rename(self.path.join(from), self.path.join(to))
-    }
-
-    fn remove(&mut self, name: &str) -> io::Result<()> {
-        self.current = None;
-        fs::remove_file(self.path.join(name))
-    }
-
-    fn sync_names(&mut self) -> io::Result<()> {
-        self.folder.sync_all()
-    }
-
-    fn follow_names(&mut self) -> Result<bool, Error> {
-        let is_replaced = !FileId::is_named(&self.folder, &self.path);
-        if is_replaced {
-            self.folder = lock(&self.path)?;
-        }
-        let dropped =
-            self.current.take_if(|(name, file)| !FileId::is_named(file, &self.path.join(name)));
-        Ok(is_replaced || dropped.is_some())
+    /// Moves the log that it holds out of the way, and says where to.
+    fn set_aside(&mut self) -> io::Result<PathBuf> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 }
 
@@ -170,4 +74,28 @@ pub(crate) fn in_replica<T>(
     result: io::Result<T>,
 ) -> Result<T, Error> {
     result.map_err(|cause| Error::Io { path: replica.path().join(name), cause })
+}
+
+/// Every byte is written, since after a failed sync a file can read right and yet not be on disk.
+pub(crate) fn overwrite(replica: &mut dyn Folder, name: &str, bytes: &[u8]) -> Result<(), Error> {
+    let result = (|| {
+        replica.resize(name, bytes.len() as u64)?;
+        replica.write(name, 0, bytes)?;
+        replica.sync(name)?;
+        replica.sync_names()
+    })();
+    in_replica(replica, name, result)
+}
+
+pub(crate) fn replace(replica: &mut dyn Folder, name: &str, bytes: &[u8]) -> Result<(), Error> {
+    let result = replica.replace(name, bytes);
+    in_replica(replica, name, result)
+}
+
+/// A file that is missing already is no error.
+pub(crate) fn remove(replica: &mut dyn Folder, name: &str) -> Result<(), Error> {
+    match replica.remove(name) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        result => in_replica(replica, name, result),
+    }
 }

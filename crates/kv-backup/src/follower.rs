@@ -1,54 +1,25 @@
 //! Keeping the log in step with the heap, one round at a time.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use kv_heap::Owner;
-use kv_store::{BackupFigures, Item, Journal, KeyList, Store};
+use kv_store::{BackupFigures, DiskTrouble, Journal, Store};
+use rustix::io::Errno;
 use tracing::{info, warn};
 
-use crate::entry::Entry;
-use crate::segment::{FRAME_HEADER_BYTES, Moment};
-use crate::{Error, Log};
+use crate::copier::Copier;
+use crate::notes::{Batch, Notes};
+use crate::rewrite::Rewrite;
+use crate::scrub::Scrub;
+use crate::space::Space;
+use crate::victim::Victim;
+use crate::{Error, Log, Tuning};
 
-const FRAME_BYTES: usize = 256 << 10;
-/// How many keys' memory is fetched at once.
-const BATCH: usize = 32;
-/// Looking for lost files takes no more than this fraction of the time.
-const FILE_CHECK_SHARE: u32 = 100;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Tuning {
-    pub segment_bytes: u64,
-    /// The most that live entries can take.
-    pub heap_bytes: u64,
-    pub limit_bytes: u64,
-}
-
-impl Tuning {
-    /// For a log of at most `ratio` times the heap's size.
-    pub fn new(heap_bytes: usize, ratio: f64) -> Self {
-        let heap_bytes = heap_bytes as u64;
-        // Cleaning one delays a sync, and the digest lists them all.
-        let segment_bytes = (heap_bytes / 32).min(16 << 20).max(heap_bytes / 4096);
-        Self { segment_bytes, heap_bytes, limit_bytes: (heap_bytes as f64 * ratio) as u64 }
-    }
-
-    /// What is left for new entries. Cleaning needs some segments of its own.
-    fn room(&self, disk_bytes: u64) -> u64 {
-        self.limit_bytes.saturating_sub(disk_bytes + 3 * self.segment_bytes)
-    }
-
-    fn is_short(&self, disk_bytes: u64) -> bool {
-        self.room(disk_bytes) < (self.limit_bytes - self.heap_bytes) / 4
-    }
-
-    /// While cleaning wins nothing, writers are slowed so that the room outlasts any run of live segments.
-    fn allowance(&self, disk_bytes: u64, won_bytes: u64) -> u64 {
-        let room = self.room(disk_bytes);
-        let paced = won_bytes + room / (self.heap_bytes / self.segment_bytes);
-        (room / 2).min(if self.is_short(disk_bytes) { paced } else { self.heap_bytes / 4 })
-    }
-}
+/// A round also notices files that have gone, and room that has come.
+const LONGEST_REST: Duration = Duration::from_secs(10);
+/// While the disk is full, rounds empty the journal for deletes.
+const FULL_REST: Duration = Duration::from_millis(50);
 
 /// One pass of cleaning over the whole log.
 #[derive(Default)]
@@ -61,257 +32,319 @@ pub struct Follower<'a> {
     log: Log,
     store: &'a Store,
     journal: &'a Journal,
-    owner: Owner,
+    notes: Arc<Notes<'a>>,
     tuning: Tuning,
+    space: Space,
     figures: BackupFigures,
-    has_resumed: bool,
-    file_check_due: Instant,
-    /// The first segment of a dump that has yet to be completed.
-    dump_start: Option<u64>,
+    rewrite: Option<Rewrite>,
+    scrub: Scrub,
     lap: Lap,
     logged_clock_step: i32,
-    frame: Vec<u8>,
-    keys: KeyList,
-    value: Vec<u8>,
+    /// Whether the last round left items out for want of room.
+    is_late: bool,
+    is_full: bool,
 }
 
 impl<'a> Follower<'a> {
     /// The heap must have a journal.
     pub fn new(log: Log, store: &'a Store, owner: Owner, tuning: Tuning) -> Result<Self, Error> {
-        log.check_owner(store)?;
         let journal = store.journal().ok_or(kv_store::Error::NoBackup)?;
+        // What our predecessor owed has gone with it.
+        if journal.has_gap() {
+            journal.declare_gap();
+        }
+        if log.is_remote() {
+            journal.allow(u64::MAX);
+            journal.set_faults(0, 0);
+        }
         Ok(Self {
+            notes: Notes::new(store, journal, owner).into(),
+            space: Space::of(&tuning, store, log.capacities()),
             figures: journal.figures(),
-            has_resumed: false,
-            file_check_due: Instant::now(),
-            dump_start: None,
+            rewrite: None,
+            scrub: Scrub::new(),
             lap: Lap::default(),
             logged_clock_step: 0,
-            frame: vec![0; FRAME_HEADER_BYTES],
-            keys: KeyList::default(),
-            value: Vec::new(),
+            is_late: false,
+            is_full: false,
             log,
             store,
             journal,
-            owner,
             tuning,
         })
     }
 
-    /// Whether the next round should not wait for changes.
-    pub fn has_pending_work(&self) -> bool {
-        self.log.head_bytes().is_none()
-            || !self.log.to_repair.is_empty()
-            || self.journal.has_gap()
-            || self.tuning.is_short(self.log.disk_bytes())
+    /// Present if writers must not wait for rounds. Another thread must then keep absorbing them.
+    pub fn notes_to_absorb(&self) -> Option<Arc<Notes<'a>>> {
+        self.log.is_remote().then(|| self.notes.clone())
     }
 
-    /// Puts on disk every change that was committed before this call. After a failure, writes are
-    /// refused until a later round succeeds.
+    /// Whether more rounds would bring the replicas that work any further.
+    pub fn has_pending_work(&self) -> bool {
+        self.is_at_work() || self.log.has_laggard()
+    }
+
+    pub fn has_laggard(&self) -> bool {
+        self.log.has_laggard()
+    }
+
+    /// Whether the log is being written again, and cannot be relied on until that is done.
+    pub fn owes_rewrite(&self) -> bool {
+        self.rewrite.as_ref().is_some_and(|rewrite| rewrite.fills_gap)
+    }
+
+    fn is_at_work(&self) -> bool {
+        let mends = self.rewrite.is_some() || self.log.first_damaged().is_some();
+        self.log.head_bytes().is_some() && (self.wants_cleaning() || mends && !self.is_late)
+    }
+
+    /// Whether the next round has to wait, even if there are changes.
+    pub fn is_held_up(&self) -> bool {
+        self.log.head_bytes().is_none() || self.is_full || self.is_late
+    }
+
+    /// Whether sets are refused for want of room.
+    pub fn is_full(&self) -> bool {
+        self.is_full
+    }
+
+    /// How long the next round can wait if nothing changes.
+    pub fn rest(&self) -> Duration {
+        if self.is_at_work() {
+            return Duration::ZERO;
+        }
+        let scrub = self.log.head_bytes().map(|_| self.scrub.read_at);
+        let due = self.log.next_care().into_iter().chain(scrub).min();
+        let longest = if self.is_full || self.is_late { FULL_REST } else { LONGEST_REST };
+        due.map_or(longest, |due| due.saturating_duration_since(Instant::now()).min(longest))
+    }
+
+    /// Puts on disk every change that was committed before this call, if there is room. After a
+    /// failure, writes are refused until a later round succeeds.
     pub fn round(&mut self) -> Result<(), Error> {
-        self.frame.truncate(FRAME_HEADER_BYTES);
-        let result = self.try_round().inspect_err(|error| self.journal.fail(error.errno()));
+        let mut result = self.try_round();
+        if result.as_ref().is_err_and(Error::is_disturbance) {
+            result = self.try_round();
+        }
+        let errno = result.as_ref().err().map(Error::errno);
+        self.is_full = errno.map_or(self.is_full, DiskTrouble::means_full) && !self.log.is_remote();
+        if errno.is_some() && self.is_full {
+            self.notes.make_room();
+        }
+        self.publish(errno);
+        result
+    }
+
+    /// Tells clients what they may do, and people how the replicas are.
+    fn publish(&mut self, errno: Option<i32>) {
+        let no_space = Errno::NOSPC.raw_os_error();
+        let for_syncs = errno
+            .or_else(|| self.log.missing_quorum().map(|error| error.errno()))
+            .or((self.is_full && self.is_late && !self.wants_cleaning()).then_some(no_space));
+        let for_writes = errno
+            .filter(|_| !self.log.is_remote())
+            .or(self.is_full.then_some(no_space))
+            .or(for_syncs.filter(|_| self.journal.syncs_always()));
+        self.journal.set_faults(for_writes.unwrap_or(0), for_syncs.unwrap_or(0));
+        let (behind, lag) = self.log.report();
+        let since = lag.map(|lag| self.store.clock().millis().saturating_sub(lag));
+        self.journal
+            .show_laggards(behind, since.into_iter().chain(self.notes.overdue_since()).min());
         self.journal
             .set_figures(BackupFigures { disk_bytes: self.log.disk_bytes(), ..self.figures });
-        // A huge value must not keep its memory.
-        for buffer in [&mut self.frame, &mut self.value] {
-            buffer.truncate(2 * FRAME_BYTES);
-            buffer.shrink_to(2 * FRAME_BYTES);
+        if let Some(round) = self.log.take_confirmed() {
+            self.journal.confirm(round);
         }
-        result
     }
 
     fn try_round(&mut self) -> Result<(), Error> {
         self.prepare()?;
         // Before the notes are taken, so that whatever has killed an entry is in this round too.
-        let cleaned = self.clean_oldest()?;
-        let mut hashes = Vec::new();
-        let round = self.journal.begin_round(self.store, self.owner, &mut hashes);
-        let first_kept = if self.journal.has_gap() {
-            Some(self.dump()?)
-        } else {
-            cleaned.map(|(number, _)| number + 1)
+        let victim = self.choose_victim()?;
+        let batch = self.notes.take(self.log.is_remote());
+        let (left, won_bytes) = match self.write(victim, &batch) {
+            Ok(outcome) => outcome,
+            Err(error) => {
+                self.notes.give_back(batch);
+                self.rewrite.iter_mut().for_each(Rewrite::forget_unsynced);
+                return Err(error);
+            }
         };
-        hashes.sort_unstable();
-        hashes.dedup();
-        self.figures.written_bytes += self.copy(&hashes)?;
-        let clock_step = self.store.clock().step();
-        if first_kept.is_some() || !hashes.is_empty() || clock_step != self.logged_clock_step {
-            self.write_frame()?;
-            self.log.sync()?;
-            // An empty frame says how much is synced, so that damage there is not taken for a torn tail.
-            self.log.append(self.moment(), &mut self.frame)?;
-            self.logged_clock_step = clock_step;
+        let owes_more = self.owes_rewrite();
+        let used_bytes = self.log.used_bytes();
+        self.is_full = self.space.is_full(used_bytes)
+            || self.is_late && self.space.is_disk_bound && !self.wants_cleaning();
+        if !self.log.is_remote() {
+            self.journal.allow(self.space.allowance(used_bytes, won_bytes, self.tuning.heap_bytes));
         }
-        // From here on the dump may be all that there is, so no failure may drop it.
-        let dumped = self.dump_start.take();
-        if let Some(first) = first_kept {
-            self.log.retain(self.store, |number| number >= first)?;
+        self.notes.settle(&batch, &left, owes_more);
+        if left.is_empty() && !owes_more && !self.journal.has_declared_gap() {
+            self.log.end_round(batch.round.number);
         }
-        if dumped.is_some() {
-            self.journal.end_dump();
-        }
-        let won_bytes = cleaned.map_or(0, |(_, won_bytes)| won_bytes);
-        self.journal.allow(self.tuning.allowance(self.log.disk_bytes(), won_bytes));
-        self.journal.end_round(&round, self.log.position());
         Ok(())
     }
 
     /// Makes the log fit to be appended to.
     fn prepare(&mut self) -> Result<(), Error> {
-        let began = Instant::now();
-        if began >= self.file_check_due || self.log.head_bytes().is_none() {
-            self.has_resumed &= self.log.check_files()?;
-            self.file_check_due = began + began.elapsed() * FILE_CHECK_SHARE;
-        }
-        if !self.has_resumed {
-            if let Some(last) = self.log.digest.segments.len().checked_sub(1) {
-                let repaired = self.log.repair(last);
-                self.unless_damaged(repaired)?;
-            }
-            if self.log.position() < self.journal.position() {
-                self.journal.declare_gap();
-            }
-            self.has_resumed = true;
-        }
         if self.log.head_bytes().is_none() {
-            let unfinished = self.dump_start.unwrap_or(u64::MAX);
-            self.log.rotate(self.store, |number| number < unfinished)?;
+            self.log.resume(self.store)?;
         }
-        self.repair_one_segment()
+        self.log.tend(self.space.most_log_bytes());
+        let (lists, began) = (self.scrub.is_listing_due(), Instant::now());
+        self.log.probe(self.space.reserve_bytes(), lists)?;
+        if lists {
+            self.scrub.note_listing(began, self.log.is_remote());
+        }
+        self.space = Space::of(&self.tuning, self.store, self.log.capacities());
+        self.scrub.read_on(&self.log);
+        self.mend()?;
+        if self.journal.take_gap() {
+            self.begin_rewrite(true).inspect_err(|_| self.journal.declare_gap())?;
+        }
+        self.rewrite.iter_mut().try_for_each(|rewrite| rewrite.list_more(self.store))
     }
 
-    /// Repairs the first segment that waits for it, or forgets one that needs it no longer.
-    fn repair_one_segment(&mut self) -> Result<(), Error> {
-        let Some(&number) = self.log.to_repair.first() else { return Ok(()) };
-        let sealed = &self.log.digest.segments[..self.log.digest.segments.len() - 1];
-        match sealed.iter().position(|segment| segment.number == number) {
-            Some(index) if !self.journal.has_gap() => {
-                let repaired = self.log.repair(index);
-                self.unless_damaged(repaired)?;
-            }
-            _ => {
-                self.log.to_repair.remove(&number);
-            }
+    /// The heap has all that the log should, so damage that no replica can mend means writing it again.
+    fn mend(&mut self) -> Result<(), Error> {
+        let Some(number) = self.log.first_damaged() else { return Ok(()) };
+        if self.rewrite.as_ref().is_some_and(|it| it.fills_gap && number < it.first_segment) {
+            return Ok(());
         }
+        if number == self.log.position() >> 32 {
+            self.log.rotate(self.store)?;
+        }
+        match self.log.mend(number) {
+            Err(Error::Damaged(faults)) => {
+                warn!("{}; the backup will be written again from the heap", faults.join("; "));
+                self.journal.declare_gap();
+                Ok(())
+            }
+            result => result,
+        }
+    }
+
+    fn begin_rewrite(&mut self, fills_gap: bool) -> Result<(), Error> {
+        info!("writing the whole heap to the backup");
+        let first_segment = match self.log.head_bytes() {
+            Some(crate::segment::HEADER_BYTES) => self.log.position() >> 32,
+            _ => self.log.rotate(self.store)?,
+        };
+        self.rewrite = Some(Rewrite::new(self.store, first_segment, fills_gap));
+        self.lap = Lap::default();
         Ok(())
     }
 
-    /// The heap has all that the log should, so damage only means writing it again.
-    fn unless_damaged<T>(&self, result: Result<T, Error>) -> Result<Option<T>, Error> {
-        let Err(Error::Damaged(faults)) = result else { return result.map(Some) };
-        warn!("{}; the backup will be written again from the heap", faults.join("; "));
-        self.journal.declare_gap();
-        Ok(None)
+    /// Whether the oldest segment is from before the rewrite that is under way.
+    fn has_old_segments(&self) -> bool {
+        let oldest = self.log.digest.segments.first();
+        self.rewrite
+            .as_ref()
+            .zip(oldest)
+            .is_some_and(|(it, oldest)| oldest.number < it.first_segment)
     }
 
-    /// Copies what is live in the oldest segment. Returns its number, and how many bytes that wins.
-    fn clean_oldest(&mut self) -> Result<Option<(u64, u64)>, Error> {
-        let &[victim, .., last] = &self.log.digest.segments[..] else { return Ok(None) };
-        if self.journal.has_gap() || !self.tuning.is_short(self.log.disk_bytes()) {
+    fn wants_cleaning(&self) -> bool {
+        let used_bytes = self.log.used_bytes();
+        (self.is_late || self.space.is_short(used_bytes))
+            && (self.has_old_segments() || self.space.has_dead(used_bytes))
+            && self.rewrite.as_ref().is_none_or(Rewrite::is_listed)
+    }
+
+    fn choose_victim(&mut self) -> Result<Option<Victim>, Error> {
+        if !self.wants_cleaning() {
             return Ok(None);
         }
-        let file = self.log.read(0);
-        let Some(file) = self.unless_damaged(file)? else { return Ok(None) };
-        let items = victim.frames(&file, false).flat_map(|frame| Entry::all_in(frame.payload));
-        let items: Vec<_> = items
-            .filter_map(|entry| match entry {
-                Entry::Item { key, item, .. } => Some((key, item)),
-                Entry::Tombstone { .. } => None,
-            })
-            .collect();
-        let (reader, mut live) = (self.store.reader(()), Vec::new());
-        for batch in items.chunks(BATCH) {
-            reader.prefetch(batch.iter().map(|&(key, _)| key));
-            for &(key, logged) in batch {
-                if reader.head(key)?.is_some_and(|now| Item { fetched: false, ..now } == logged) {
-                    live.push(self.store.hash(key));
-                }
+        if self.log.digest.segments.len() == 1 {
+            self.log.rotate(self.store)?;
+        }
+        let &[segment, _, ..] = &self.log.digest.segments[..] else { return Ok(None) };
+        match self.log.read(0) {
+            Ok(file) => Victim::of(segment, &file, self.store).map(Some),
+            Err(Error::Damaged(_)) if self.has_old_segments() && self.owes_rewrite() => {
+                self.log.set_incomplete(true)?;
+                Victim::of(segment, &[], self.store).map(Some)
             }
+            // The next round mends it.
+            Err(Error::Damaged(_)) => Ok(None),
+            Err(error) => Err(error),
         }
-        live.sort_unstable();
-        live.dedup();
-        let moved = self.copy(&live)?;
-        self.figures.cleaner_bytes += moved;
-        if victim.number >= self.lap.last_segment {
-            self.lap = Lap { last_segment: last.number, moved_bytes: 0 };
-        }
-        self.lap.moved_bytes += moved;
-        // Equal entries of one key all look live, and only a dump gets rid of them.
-        if self.lap.moved_bytes > self.tuning.heap_bytes {
-            self.journal.declare_gap();
-        }
-        Ok(Some((victim.number, victim.bytes.saturating_sub(moved))))
     }
 
-    /// Writes every item. Returns the first segment of that.
-    fn dump(&mut self) -> Result<u64, Error> {
-        info!("writing the whole heap to the backup; writes wait meanwhile");
-        self.journal.begin_dump();
-        self.frame.truncate(FRAME_HEADER_BYTES);
-        let first = self.log.rotate(self.store, |_| true)?;
-        (self.dump_start, self.lap) = (self.dump_start.or(Some(first)), Lap::default());
-        for bucket in self.store.bucket_ids() {
-            while !self.store.reader(()).list(bucket, &mut self.keys)? {
-                self.keys.grow();
-            }
-            let hashes: Vec<_> = self.keys.iter().map(|(key, _)| self.store.hash(key)).collect();
-            self.figures.written_bytes += self.copy(&hashes)?;
-        }
-        Ok(first)
-    }
-
-    /// Logs what these hashes stand for now. Returns how many bytes that takes.
-    fn copy(&mut self, hashes: &[u64]) -> Result<u64, Error> {
-        let mut bytes = 0;
-        for batch in hashes.chunks(BATCH) {
-            self.store.reader(()).prefetch_hashes(batch);
-            for &hash in batch {
-                let start = self.frame.len();
-                self.encode(hash)?;
-                bytes += (self.frame.len() - start) as u64;
-                if self.frame.len() >= FRAME_BYTES.min(self.tuning.segment_bytes as usize / 4) {
-                    self.write_frame()?;
+    /// Returns the hashes that found no room, and how many bytes cleaning has won.
+    fn write(&mut self, victim: Option<Victim>, batch: &Batch) -> Result<(Vec<u64>, u64), Error> {
+        let has_old_segments = self.has_old_segments();
+        let mut copier = Copier::new(&mut self.log, self.store, self.space, self.rewrite.as_mut());
+        let (mut left, mut moved_bytes) = (Vec::new(), 0);
+        // What the victim has must go into the log whatever the room, or its last version would be lost.
+        let (urgent, others): (Vec<_>, Vec<_>) =
+            batch.hashes.iter().partition(|&&hash| victim.as_ref().is_some_and(|it| it.has(hash)));
+        self.figures.written_bytes += copier.copy(&urgent, None)?;
+        if let Some(victim) = &victim {
+            let mut is_written = |hash: u64| {
+                urgent.binary_search(&hash).is_ok()
+                    || has_old_segments
+                        && copier.rewrite.as_mut().is_some_and(|it| it.has_written(hash))
+            };
+            let live: Vec<_> = victim.live.iter().copied().filter(|&it| !is_written(it)).collect();
+            moved_bytes = copier.copy(&live, None)?;
+            if let Some(rewrite) = copier.rewrite.as_mut().filter(|it| it.fills_gap) {
+                // In a gap, keys have changed without a note, and this may be their last version.
+                let unlogged = victim.outdated.iter().copied().filter(|&hash| rewrite.awaits(hash));
+                let (unlogged, mut dropped): (Vec<_>, _) = (unlogged.collect(), Vec::new());
+                copier.credit_bytes = victim.segment.bytes;
+                moved_bytes += copier.copy(&unlogged, Some(&mut dropped))?;
+                copier.credit_bytes = 0;
+                if !dropped.is_empty() {
+                    copier.log.set_incomplete(true)?;
                 }
             }
+            self.figures.cleaner_bytes += moved_bytes;
         }
-        Ok(bytes)
+        self.figures.written_bytes += copier.copy(&others, Some(&mut left))?;
+
+        let (mut rewritten_bytes, mut unwritten) = (0, Vec::new());
+        while rewritten_bytes < 2 * self.space.segment_bytes
+            && unwritten.is_empty()
+            && !(has_old_segments && self.space.is_short(copier.used_bytes()))
+            && let Some(hashes) = copier.rewrite.as_mut().map(|rewrite| rewrite.next_hashes())
+            && !hashes.is_empty()
+        {
+            rewritten_bytes += copier.copy(&hashes, Some(&mut unwritten))?;
+        }
+        self.figures.written_bytes += rewritten_bytes;
+        self.is_late = !left.is_empty() || !unwritten.is_empty();
+
+        let is_rewritten =
+            left.is_empty() && copier.rewrite.as_mut().is_some_and(|it| it.is_done());
+        let clock_step = self.store.clock().step();
+        if copier.has_copied
+            || victim.is_some()
+            || is_rewritten
+            || clock_step != self.logged_clock_step
+        {
+            copier.sync()?;
+            self.logged_clock_step = clock_step;
+        }
+        if let Some(rewrite) = self.rewrite.as_ref().filter(|_| is_rewritten) {
+            self.log.drop_before(self.store, rewrite.first_segment)?;
+            self.log.set_incomplete(false)?;
+            self.rewrite = None;
+        }
+        let Some(Victim { segment, .. }) = victim else { return Ok((left, 0)) };
+        self.log.drop_before(self.store, segment.number + 1)?;
+        self.count_lap(segment.number, moved_bytes)?;
+        Ok((left, segment.bytes.saturating_sub(moved_bytes)))
     }
 
-    fn encode(&mut self, hash: u64) -> Result<(), Error> {
-        let reader = self.store.reader(()).verifying(true);
-        while !reader.list_with_hash(hash, &mut self.keys)? {
-            self.keys.grow();
+    /// Equal entries of one key all look live, and only a rewrite gets rid of them.
+    fn count_lap(&mut self, cleaned: u64, moved_bytes: u64) -> Result<(), Error> {
+        if cleaned >= self.lap.last_segment {
+            self.lap = Lap { last_segment: self.log.position() >> 32, moved_bytes: 0 };
         }
-        let mut previous = None;
-        for (key, _) in self.keys.iter() {
-            if let Some(item) = reader.get_growing(key, &mut self.value)? {
-                if let Some(at) = previous.replace(self.frame.len()) {
-                    Entry::tie_to_next(&mut self.frame[at..]);
-                }
-                let value = &self.value[..item.len];
-                Entry::Item { key, value, item, is_tied_to_next: false }.encode(&mut self.frame);
-            }
-        }
-        if previous.is_none() {
-            Entry::Tombstone { hash }.encode(&mut self.frame);
+        self.lap.moved_bytes += moved_bytes;
+        if self.lap.moved_bytes > self.space.live_bytes && self.rewrite.is_none() {
+            self.begin_rewrite(false)?;
         }
         Ok(())
-    }
-
-    fn write_frame(&mut self) -> Result<(), Error> {
-        if self.log.head_bytes() >= Some(self.tuning.segment_bytes as usize) {
-            self.log.sync()?;
-            self.log.rotate(self.store, |_| true)?;
-        }
-        self.log.append(self.moment(), &mut self.frame)
-    }
-
-    fn moment(&self) -> Moment {
-        Moment {
-            flush: self.store.flush_state(),
-            second: self.store.now(),
-            clock_step: self.store.clock().step(),
-        }
     }
 }

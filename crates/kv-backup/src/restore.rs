@@ -60,6 +60,7 @@ impl Log {
         grow_to: impl Fn(usize),
         mut report: impl FnMut(Progress),
     ) -> Result<Restored, Error> {
+        self.ensure_restorable()?;
         let (settings, mut scratch) = (store.settings(), vec![0; SCRATCH_BYTES]);
         // The newest items come first, and would be the first to be evicted.
         store.configure(Settings { evict: false, ..settings });
@@ -90,6 +91,7 @@ impl Log {
         })?;
         store.configure(settings);
         store.set_backup_link(self.digest.heap_id);
+        self.mark_as_reached(store);
         let Some(Replay { restorer, outcome, moment, .. }) = replay else {
             return Ok(Restored::Whole);
         };

@@ -50,7 +50,22 @@ struct FrameHeader {
 pub(crate) struct Frame<'a> {
     pub moment: Moment,
     pub payload: &'a [u8],
+    pub start: usize,
     pub end: usize,
+    /// How much of the file had been synced when it was written.
+    pub synced: usize,
+}
+
+impl Frame<'_> {
+    /// Whether it only says that all before it is on disk.
+    pub fn marks_a_sync(&self) -> bool {
+        let step_bytes = if self.moment.clock_step == 0 { 0 } else { 9 };
+        self.synced == self.start && self.payload.len() == step_bytes
+    }
+}
+
+pub(crate) fn file_name(number: u64) -> String {
+    format!("{number:012}.seg")
 }
 
 pub(crate) fn number_of(file_name: &str) -> Option<u64> {
@@ -59,7 +74,13 @@ pub(crate) fn number_of(file_name: &str) -> Option<u64> {
 
 impl Segment {
     pub fn file_name(&self) -> String {
-        format!("{:012}.seg", self.number)
+        file_name(self.number)
+    }
+
+    /// The segment that a file claims to be.
+    pub fn named_by(number: u64, file: &[u8]) -> Self {
+        let salt = file.get(HEADER_BYTES - 8..).and_then(|rest| rest.first_chunk());
+        Self { number, salt: salt.map_or(0, |salt| u64::from_le_bytes(*salt)), bytes: 0 }
     }
 
     pub fn header(&self) -> Vec<u8> {
@@ -117,7 +138,8 @@ impl Segment {
                 second: header.second,
                 clock_step: clock_step_in(payload),
             };
-            Some(Frame { moment, payload, end: offset })
+            let (start, synced) = (start - FRAME_HEADER_BYTES, header.synced as usize);
+            Some(Frame { moment, payload, start, end: offset, synced })
         })
     }
 

@@ -51,3 +51,11 @@ pub(crate) struct Raced;
 
 /// Every retry loop ends after this many attempts.
 pub(crate) const MAX_ATTEMPTS: usize = 10_000;
+
+impl DiskTrouble {
+    /// Whether this `errno` says that a disk or a quota has no room left.
+    pub fn means_full(code: i32) -> bool {
+        let kind = std::io::Error::from_raw_os_error(code).kind();
+        matches!(kind, std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded)
+    }
+}

@@ -50,7 +50,7 @@ pub use admin::{Origin, Problem, Report, Restorer, SegmentUse, Stats};
 pub use clean::CleanOutcome;
 pub use clients::{ClientInfo, Holding, JoinError, Protection};
 pub use clock::Clock;
-pub use commit::{BackupFigures, Caller, Journal, Round, SyncTicket};
+pub use commit::{BackupFigures, Caller, Journal, LogMark, Round, SyncTicket};
 pub use counters::{BlockId, Counter, CounterBlock, ThreadCounters};
 pub use error::{DiskTrouble, Error};
 pub use flush::FlushState;

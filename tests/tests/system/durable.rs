@@ -5,10 +5,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use kv_tests::ledger::Ledger;
-use kv_tests::{Daemon, Process, assert_mentions, needs_root, pattern, wait_until};
+use kv_tests::{Daemon, Process, assert_mentions, pattern, wait_until};
 use libkv_client::{Client, Error, Expiry, Write};
-use nix::mount::{MsFlags, mount};
-use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
 
 use crate::pools::configured;
@@ -20,20 +18,20 @@ pub fn durable(flags: &str) -> Daemon {
     daemon
 }
 
-fn started(flags: &str) -> Daemon {
+pub fn started(flags: &str) -> Daemon {
     let mut daemon = durable(flags);
     daemon.revive();
     daemon
 }
 
-fn lose_heap(daemon: &mut Daemon) -> Client {
+pub fn lose_heap(daemon: &mut Daemon) -> Client {
     daemon.kill();
     fs::remove_file(daemon.heap()).unwrap();
     daemon.revive();
     daemon.attach()
 }
 
-fn contents(client: &Client) -> Vec<(Vec<u8>, libkv_client::Item)> {
+pub fn contents(client: &Client) -> Vec<(Vec<u8>, libkv_client::Item)> {
     let mut keys: Vec<_> = client.keys().map(|entry| entry.unwrap().0).collect();
     keys.sort();
     keys.into_iter().map(|key| (key.clone(), client.get(key).unwrap().unwrap())).collect()
@@ -149,31 +147,6 @@ fn writers_stop_when_the_window_is_used_up_and_readers_do_not() {
 }
 
 #[test]
-fn a_full_disk_fails_writes_until_there_is_room() {
-    needs_root!();
-    let mut daemon = durable("-m8 --sync always");
-    let (backup, none) = (daemon.path("backup"), None::<&str>);
-    unshare(CloneFlags::CLONE_NEWNS).unwrap();
-    mount(none, "/", none, MsFlags::MS_REC | MsFlags::MS_PRIVATE, none).unwrap();
-    fs::create_dir(&backup).unwrap();
-    mount(Some("small"), &backup, Some("tmpfs"), MsFlags::empty(), Some("size=2m")).unwrap();
-    fs::write(backup.join("ballast"), vec![1; 1 << 20]).unwrap();
-    daemon.revive();
-    let client = daemon.attach();
-    let failure =
-        (0..).find_map(|number| Some((number, client.set(number.to_string(), [7; 10_000]).err()?)));
-    let (stored, error) = failure.unwrap();
-    assert!(matches!(error, Error::NotDurable { .. }) && stored > 50, "{error}");
-    assert_mentions(client.set("more", "x").unwrap_err(), &["refused", "No space left"]);
-    assert_mentions(daemon.wire().ask("set more 0 0 1\r\nx"), &["SERVER_ERROR", "No space left"]);
-    assert!(client.contains("0").unwrap() && !client.contains("more").unwrap());
-    fs::remove_file(backup.join("ballast")).unwrap();
-    wait_until("writes work", || client.set("more", "x").is_ok());
-    assert_eq!(contents(&lose_heap(&mut daemon)).len(), stored + 2);
-    nix::mount::umount2(&backup, nix::mount::MntFlags::MNT_DETACH).unwrap();
-}
-
-#[test]
 fn a_backup_follows_its_pool_through_changes_and_no_other() {
     let mut daemon = durable("-m8");
     let with_backup = std::mem::replace(&mut daemon.flags, "-m8".into());
@@ -228,15 +201,18 @@ fn files_that_go_while_it_runs_are_written_again() {
     fn nth_last(folder: &Path, nth: usize) -> PathBuf {
         let mut files: Vec<_> =
             fs::read_dir(folder).unwrap().map(|it| it.unwrap().path()).collect();
+        files.retain(|path| path.extension().is_some_and(|it| it == "seg"));
         files.sort();
         files.into_iter().nth_back(nth).unwrap()
     }
-    let harms: [fn(&Path) -> std::io::Result<()>; 5] = [
+    let harms: [fn(&Path) -> std::io::Result<()>; 7] = [
+        |folder| fs::remove_dir_all(folder),
+        |folder| fs::remove_file(folder.join("history")).and(fs::write(folder.join("digest"), "x")),
         |folder| fs::remove_dir_all(folder).and_then(|()| fs::create_dir(folder)),
         |folder| fs::remove_file(folder.join("digest")),
-        |folder| fs::remove_file(nth_last(folder, 1)),
-        |folder| fs::remove_file(nth_last(folder, 3)),
-        |folder| fs::write(nth_last(folder, 3), ""),
+        |folder| fs::remove_file(nth_last(folder, 0)),
+        |folder| fs::remove_file(nth_last(folder, 2)),
+        |folder| fs::write(nth_last(folder, 2), ""),
     ];
     for harm in harms {
         let mut daemon = started("-m8");

@@ -1,7 +1,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use kv_backup::{DiskFolder, Error, Folder, Follower, Log, Progress, Restored, Tuning};
+use kv_backup::{DiskFolder, Error, Folder, Follower, HeapSide, Log, Progress, Restored, Tuning};
 use kv_store::testing::{Heap, MIB, caller, key, pattern, set};
 use kv_store::{Expiry, Write};
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -21,10 +21,15 @@ fn open(folders: &[&TempDir], pool: &str) -> Result<Log, Error> {
 fn follow<'a>(heap: &'a Heap, folders: &[&TempDir]) -> Follower<'a> {
     let (log, tuning) = (open(folders, "pool").unwrap(), Tuning::new(8 * MIB, 3.0));
     let mut follower = Follower::new(log, &heap.store, caller(2).owner, tuning).unwrap();
+    settle(&mut follower);
+    follower
+}
+
+fn settle(follower: &mut Follower<'_>) {
+    follower.round().unwrap();
     while follower.has_pending_work() {
         follower.round().unwrap();
     }
-    follower
 }
 
 fn filled(folders: &[&TempDir]) -> Heap {
@@ -62,6 +67,7 @@ fn assert_whole(heap: &Heap) {
 /// The segments in order, and then the digest.
 fn files(folder: &TempDir) -> Vec<(PathBuf, Vec<u8>)> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
+    let paths = paths.filter(|path| !path.ends_with("history") && !path.ends_with("reserve"));
     let mut files: Vec<_> = paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect();
     files.sort();
     files
@@ -114,9 +120,7 @@ fn replicas_mend_each_other() {
         log.restore(&heap.store, &caller(1), drop, drop).unwrap();
         let mut follower =
             Follower::new(log, &heap.store, caller(2).owner, Tuning::new(8 * MIB, 3.0)).unwrap();
-        while follower.has_pending_work() {
-            follower.round().unwrap();
-        }
+        settle(&mut follower);
         drop(follower);
         all.into_iter().for_each(|alone| assert_whole(&restore(&[alone]).unwrap()));
     }
@@ -135,14 +139,18 @@ fn a_torn_tail_is_cut_off() {
 }
 
 #[test]
-fn a_log_that_is_older_than_its_heap_is_written_again() {
+fn a_log_that_is_older_than_its_heap_is_left_alone() {
     let only = folder();
     let (heap, old) = (filled(&[&only]), files(&only));
     heap.with_writer(1, |writer| writer.delete(&key(0), None).unwrap().unwrap());
     follow(&heap, &[&only]);
     old.into_iter().for_each(|(path, bytes)| fs::write(path, bytes).unwrap());
-    follow(&heap, &[&only]);
-    assert_eq!(restore(&[&only]).unwrap().keys(), heap.keys());
+    let (log, put_back) = (open(&[&only], "pool").unwrap(), files(&only));
+    assert!(matches!(log.check_heap(&HeapSide::of(&heap.store)), Err(Error::Conflict(_))));
+    let tuning = Tuning::new(8 * MIB, 3.0);
+    let mut follower = Follower::new(log, &heap.store, caller(2).owner, tuning).unwrap();
+    assert!(matches!(follower.round(), Err(Error::Conflict(_))));
+    assert!(files(&only) == put_back);
 }
 
 #[test]
@@ -151,10 +159,14 @@ fn what_is_not_this_pools_is_refused() {
     let heap = filled(&[&ours]);
     assert!(matches!(open(&[&ours], "other"), Err(Error::OtherPool(..))));
     assert!(matches!(open(&[&ours, &ours], "pool"), Err(Error::InUse(_))));
-    follow(&restore(&[&ours]).unwrap(), &[&ours]);
+    let successor = restore(&[&ours]).unwrap();
+    let mut follower = follow(&successor, &[&ours]);
+    successor.with_writer(1, |writer| set(writer, &key(0), b"later"));
+    follower.round().unwrap();
+    drop(follower);
     assert!(matches!(
-        open(&[&ours], "pool").unwrap().check_owner(&heap.store),
-        Err(Error::OtherHeap(_))
+        open(&[&ours], "pool").unwrap().check_heap(&HeapSide::of(&heap.store)),
+        Err(Error::Conflict(_))
     ));
     fs::write(foreign.path().join("digest"), "of something else").unwrap();
     assert!(matches!(open(&[&foreign], "pool"), Err(Error::Foreign(_))));

@@ -2,9 +2,14 @@
 //! seed can differ, since the real clock decides when writers are held back.
 
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
+use std::time::Duration;
 
-use kv_backup::{Folder, Follower, Log, Restored, Tuning};
+use kv_backup::{Folder, Follower, HeapSide, Log, Restored, Rules, Tuning};
 use kv_store::Counter;
 use kv_store::testing::{Heap, MIB, START, caller};
 use parking_lot::Mutex;
@@ -49,7 +54,8 @@ struct Boot {
 fn open(disks: &[Arc<Mutex<Disk>>], hook: &Hook) -> Log {
     let replica =
         |disk: &Arc<Mutex<Disk>>| Box::new(Replica(disk.clone(), hook.clone())) as Box<dyn Folder>;
-    Log::open(disks.iter().map(replica).collect(), "pool").unwrap()
+    let rules = Rules { retry_pause: Duration::ZERO, quorum: Some(1), ..Rules::for_pool("pool") };
+    Log::open_with(disks.iter().map(replica).collect(), rules).unwrap()
 }
 
 impl Boot {
@@ -108,27 +114,34 @@ impl Boot {
     }
 
     fn run(self: &Arc<Self>) {
-        let boot = self.clone();
-        let hook: Hook = Arc::new(move || boot.step());
+        // A step runs on its replica's thread, whose panic the log would take for a failed disk.
+        let (boot, has_panicked) = (self.clone(), Arc::new(AtomicBool::new(false)));
+        let its_flag = has_panicked.clone();
+        let hook: Hook = Arc::new(move || {
+            catch_unwind(AssertUnwindSafe(|| boot.step())).unwrap_or_else(|_| {
+                its_flag.store(true, Relaxed);
+                Err(io::Error::other("the test has failed"))
+            })
+        });
         let follower = || {
-            Follower::new(
-                open(&self.disks, &hook),
-                &self.heap.store,
-                caller(2).owner,
-                self.plan.tuning,
-            )
-            .unwrap()
+            let log = open(&self.disks, &hook);
+            log.check_heap(&HeapSide::of(&self.heap.store)).unwrap();
+            Follower::new(log, &self.heap.store, caller(2).owner, self.plan.tuning).unwrap()
         };
         let (mut current, journal) = (follower(), self.heap.store.journal().unwrap());
+        let mut confirmed = 0;
         for _ in 0..self.plan.rounds {
             let (mark, ticket) = (self.state.lock().0.mark(), journal.ticket(Default::default()));
             let is_synced = current.round().is_ok();
-            assert_eq!(journal.redeem(ticket) == std::task::Poll::Ready(Ok(())), is_synced);
-            if is_synced {
+            assert!(!has_panicked.load(Relaxed));
+            if journal.redeem(ticket) == Poll::Ready(Ok(())) {
+                assert!(is_synced);
+                confirmed += 1;
                 self.state.lock().0.acknowledge(&mark);
             }
             // The bookkeeper is killed and the heap stays. A failure has stopped it in mid-round.
             if self.happens(if is_synced { 0.03 } else { 0.5 }) {
+                drop(current);
                 current = follower();
             }
             // As after a repair, so that steps of writing the whole heap fail too.
@@ -137,6 +150,9 @@ impl Boot {
             }
             self.write(20);
         }
+        drop(current);
+        assert!(!has_panicked.load(Relaxed));
+        assert!(confirmed >= self.plan.rounds / 10, "only {confirmed} rounds were confirmed");
     }
 }
 

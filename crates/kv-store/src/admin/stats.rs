@@ -19,7 +19,7 @@ pub struct Stats {
     pub free_segments: u64,
     is_synchronous: bool,
     tiers: Option<[(&'static str, u64); 5]>,
-    backup: Option<[(&'static str, u64); 6]>,
+    backup: Option<[(&'static str, u64); 7]>,
 }
 
 impl Stats {

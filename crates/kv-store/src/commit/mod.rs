@@ -32,7 +32,7 @@ use kv_heap::{Life, Mapping, Medium, Owner, WriteBack};
 
 pub(crate) use bucket::{Lineage, LockedBucket};
 pub(crate) use cleaner::{Cleaner, Cleaners, Hazard};
-pub use journal::{BackupFigures, Journal, Round, SyncTicket};
+pub use journal::{BackupFigures, Journal, LogMark, Round, SyncTicket};
 pub(crate) use lock::NotLocked;
 pub(crate) use slot::SlotAccess;
 

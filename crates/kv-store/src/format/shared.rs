@@ -168,7 +168,9 @@ shared_struct! {
         pub gap: AtomicU64,
         /// Where the log ended after the last round.
         pub position: AtomicU64,
-        pub unused_hot: [AtomicU64; 2],
+        /// The `errno` with which syncs fail. libkv 0.1 has only `fault`.
+        pub sync_fault: AtomicU32,
+        pub unused_hot: [AtomicU32; 3],
 
         /// The numbers of rounds.
         pub wanted: AtomicU64,
@@ -177,7 +179,21 @@ shared_struct! {
         pub unused_warm: [AtomicU64; 5],
 
         pub figures: [AtomicU64; 3],
-        pub unused_cold: [AtomicU64; 5],
+        pub replicas_behind: AtomicU64,
+        /// As `since`, for the replica that is furthest behind.
+        pub behind_since: AtomicU64,
+        pub unused_cold: [AtomicU64; 3],
+    }
+}
+
+shared_struct! {
+    /// See [`LogMark`](crate::LogMark).
+    pub(crate) struct LogMarkWords[40] {
+        pub timeline: AtomicU64,
+        pub next_timeline: AtomicU64,
+        pub position: AtomicU64,
+        pub reach: AtomicU64,
+        pub second: AtomicU64,
     }
 }
 

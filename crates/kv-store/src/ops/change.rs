@@ -33,6 +33,16 @@ impl<'a, R: Retries<'a>> Writer<'a, R> {
     pub(super) fn change<T>(
         &self,
         key: Key<'_>,
+        attempt: impl FnMut(&Entry<'_, 'a>) -> Result<T, Abort>,
+    ) -> Outcome<T> {
+        self.change_in(Manner::BRIEF, key, attempt)
+    }
+
+    #[inline(always)]
+    pub(super) fn change_in<T>(
+        &self,
+        manner: Manner,
+        key: Key<'_>,
         mut attempt: impl FnMut(&Entry<'_, 'a>) -> Result<T, Abort>,
     ) -> Outcome<T> {
         if self.commit.is_admitted_at_once()
@@ -45,7 +55,7 @@ impl<'a, R: Retries<'a>> Writer<'a, R> {
                 Err(_) => {}
             }
         }
-        self.retrying()?.change_patiently(key, Manner::BRIEF, attempt)
+        self.retrying()?.change_patiently(key, manner, attempt)
     }
 }
 
@@ -59,7 +69,7 @@ impl<'a> Writer<'a> {
         manner: Manner,
         mut attempt: impl FnMut(&Entry<'_, 'a>) -> Result<T, Abort>,
     ) -> Outcome<T> {
-        self.commit.admit()?;
+        self.commit.admit(manner.adds)?;
         self.retries.has_written.set(true);
         self.with_bucket(key.address.bucket, manner, |bucket| {
             let entry = Entry::of_any_kind(bucket, key)?;

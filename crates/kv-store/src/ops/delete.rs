@@ -1,11 +1,12 @@
-use super::{Declined, Outcome};
+use super::{Declined, Manner, Outcome};
 use crate::{Counter, Retries, Writer};
 
 impl<'a, R: Retries<'a>> Writer<'a, R> {
     /// Removes the item, if it has the token `cas`. It appends nothing, so it works in a full heap.
     #[inline(always)]
     pub fn delete(&self, key: &[u8], cas: Option<u64>) -> Outcome<()> {
-        let outcome = self.change(
+        let outcome = self.change_in(
+            Manner::REMOVAL,
             self.store().key_to_write(key)?,
             #[inline(always)]
             move |entry| {

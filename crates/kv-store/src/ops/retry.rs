@@ -54,18 +54,21 @@ impl From<Error> for Abort {
     }
 }
 
-/// How a call treats the other writers of its bucket.
+/// How a call treats the other writers of its bucket, and the backup.
 #[derive(Clone, Copy)]
 pub(crate) struct Manner {
     /// Whether the bucket stays locked between attempts, unless we must wait for others.
     keeps_lock: bool,
     insistence: Insistence,
+    /// Whether it may add to the backup.
+    pub adds: bool,
 }
 
 impl Manner {
-    pub const BRIEF: Self = Self { keeps_lock: false, insistence: Insistence::USUAL };
+    pub const BRIEF: Self = Self { keeps_lock: false, insistence: Insistence::USUAL, adds: true };
+    pub const REMOVAL: Self = Self { adds: false, ..Self::BRIEF };
     /// For work that would have to start again if another writer came between.
-    pub const UNBROKEN: Self = Self { keeps_lock: true, insistence: Insistence::LONG };
+    pub const UNBROKEN: Self = Self { keeps_lock: true, insistence: Insistence::LONG, adds: true };
 }
 
 struct Attempts<'w, 'a> {

@@ -160,7 +160,7 @@ impl Writer<'_> {
     pub fn refuse_oversized(&self, key: &[u8], len: usize, write: &Write) -> Error {
         let removal = self.store().key(key).and_then(|key| match (write.mode, write.cas) {
             (Mode::Set, None) => {
-                self.change_patiently(key, Manner::BRIEF, |entry| Ok(entry.remove()?)).map(drop)
+                self.change_patiently(key, Manner::REMOVAL, |entry| Ok(entry.remove()?)).map(drop)
             }
             _ => Ok(()),
         });

@@ -5,19 +5,18 @@ use std::time::{Duration, Instant};
 
 use kv_heap::Owner;
 
-use super::{FILLING_GAP, Journal, NO_GAP, WINDOW_MILLIS};
+use super::{FILLING_GAP, Journal, NO_GAP};
 use crate::Store;
 use crate::format::RINGS;
 
 /// Rounds that nobody waits for start this long after the oldest change.
 const PERIOD_MILLIS: u64 = 250;
-/// A round also notices files that have gone.
-const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
 /// The notes that one round has taken on.
 pub struct Round {
-    number: u64,
-    began_at: u64,
+    pub number: u64,
+    /// The millisecond, since 1970.
+    pub began_at: u64,
     /// How many notes, and how many bytes, each ring had counted.
     counts: [(u64, u64); RINGS],
 }
@@ -43,14 +42,14 @@ impl Journal {
     }
 
     /// Sleeps until a round is due, or until [`Journal::wake`] after `is_stopping` has become true.
-    pub fn await_round(&self, is_stopping: impl Fn() -> bool) {
+    pub fn await_round(&self, longest: Duration, is_stopping: impl Fn() -> bool) {
         let (head, began) = (&self.head, Instant::now());
         let time_left = || match self.lag_millis() {
             _ if is_stopping() || head.wanted.load(SeqCst) > head.begun.load(SeqCst) => {
                 Duration::ZERO
             }
             Some(lag) => Duration::from_millis(PERIOD_MILLIS.saturating_sub(lag)),
-            None => LONGEST_SLEEP.saturating_sub(began.elapsed()),
+            None => longest.saturating_sub(began.elapsed()),
         };
         while !time_left().is_zero() {
             head.bell.sleep(time_left);
@@ -91,15 +90,19 @@ impl Journal {
         Round { number, began_at, counts }
     }
 
-    /// Call once the round is on disk, where the log now ends at `position`.
-    pub fn end_round(&self, round: &Round, position: u64) {
-        let head = &self.head;
-        head.position.store(position, SeqCst);
+    /// Lets writers reuse the places of the round's notes.
+    pub fn release(&self, round: &Round) {
         for (ring, &(noted, bytes)) in self.rings.iter().zip(&round.counts) {
             ring.released_bytes.store(bytes, Relaxed);
             // Pairs with the load in `Ring::pending`.
             ring.released.store(noted, Release);
         }
+        self.wake_waiters();
+    }
+
+    /// Says that the disk has kept up until this round began.
+    pub fn restart_clock(&self, round: &Round) {
+        let head = &self.head;
         let is_empty = || {
             !self.has_gap()
                 && self.rings.iter().all(|ring| ring.lock.holder().is_none() && ring.pending() == 0)
@@ -109,13 +112,22 @@ impl Journal {
         if !is_empty() {
             head.since.store(round.began_at, SeqCst);
         }
-        head.fault.store(0, Relaxed);
-        head.done.set(round.number);
     }
 
-    /// Makes writes and syncs fail with this `errno`, until a round ends.
-    pub fn fail(&self, code: i32) {
-        self.head.fault.store(code as u32, Relaxed);
+    /// Ends the syncs that wait for the round of this number, or for an earlier one.
+    pub fn confirm(&self, round: u64) {
+        self.head.done.set(round);
+    }
+
+    /// Sets the `errno` with which writes fail, and the one for syncs. Zero lets them succeed. If
+    /// the first says that the disk is full, deletes and flushes still go ahead.
+    pub fn set_faults(&self, for_writes: i32, for_syncs: i32) {
+        self.head.sync_fault.store(for_syncs as u32, Relaxed);
+        self.head.fault.store(for_writes as u32, Relaxed);
+        self.wake_waiters();
+    }
+
+    fn wake_waiters(&self) {
         self.head.done.set(self.head.done.get());
     }
 
@@ -139,17 +151,26 @@ impl Journal {
         self.head.gap.load(SeqCst) != NO_GAP
     }
 
-    /// Holds writers back, since nothing is safe before the whole heap has been written.
-    pub fn begin_dump(&self) {
-        self.head.gap.store(FILLING_GAP, SeqCst);
-        if self.lag_millis() < Some(WINDOW_MILLIS) {
-            self.head.since.store(self.clock.millis() - WINDOW_MILLIS, SeqCst);
-        }
+    /// Call after the heap's [mark](Store::set_log_mark) has been set. libkv 0.1 goes by this.
+    pub fn set_position(&self, position: u64) {
+        self.head.position.store(position, SeqCst);
     }
 
-    /// A gap that was declared meanwhile stays.
-    pub fn end_dump(&self) {
-        let _ = self.head.gap.compare_exchange(FILLING_GAP, NO_GAP, SeqCst, SeqCst);
+    /// Returns whether a gap has been declared since the last call. The follower then owes its
+    /// filling.
+    pub fn take_gap(&self) -> bool {
+        let take = |gap| (gap != NO_GAP && gap != FILLING_GAP).then_some(FILLING_GAP);
+        self.head.gap.fetch_update(SeqCst, SeqCst, take).is_ok()
+    }
+
+    pub fn has_declared_gap(&self) -> bool {
+        ![NO_GAP, FILLING_GAP].contains(&self.head.gap.load(SeqCst))
+    }
+
+    /// Says whether the log lacks changes that only the follower knows of. A declared gap stays.
+    pub fn set_owing(&self, owes: bool) {
+        let (from, to) = if owes { (NO_GAP, FILLING_GAP) } else { (FILLING_GAP, NO_GAP) };
+        let _ = self.head.gap.compare_exchange(from, to, SeqCst, SeqCst);
     }
 
     /// Says that a heap which nobody uses yet holds just what the log does, up to `position`.
@@ -173,11 +194,20 @@ impl Journal {
             .for_each(|(word, figure)| word.store(figure, Relaxed));
     }
 
-    pub(crate) fn named_figures(&self) -> [(&'static str, u64); 6] {
+    /// `since` is the millisecond of the oldest change that some replica lacks.
+    pub fn show_laggards(&self, replicas: usize, since: Option<u64>) {
+        self.head.replicas_behind.store(replicas as u64, Relaxed);
+        self.head.behind_since.store(since.unwrap_or(0), Relaxed);
+    }
+
+    pub(crate) fn named_figures(&self) -> [(&'static str, u64); 7] {
+        let since = Some(self.head.behind_since.load(Relaxed)).filter(|&since| since != 0);
+        let replica_lag = since.map(|since| self.clock.millis().saturating_sub(since));
         let BackupFigures { disk_bytes, written_bytes, cleaner_bytes } = self.figures();
         let amplification = 100.0 + 100.0 * cleaner_bytes as f64 / written_bytes.max(1) as f64;
         [
-            ("backup_lag_ms", self.lag_millis().unwrap_or(0)),
+            ("backup_lag_ms", self.lag_millis().max(replica_lag).unwrap_or(0)),
+            ("backup_replicas_behind", self.head.replicas_behind.load(Relaxed)),
             ("backup_disk_bytes", disk_bytes),
             ("backup_written_bytes", written_bytes),
             ("backup_cleaner_bytes", cleaner_bytes),

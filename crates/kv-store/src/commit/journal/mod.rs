@@ -3,7 +3,8 @@
 //!
 //! - Whoever changes, removes or evicts an item notes its hash first, and holds a ring meanwhile.
 //! - A round covers every change that was committed before it began.
-//! - Notes are released only once the round is on disk, so a new follower can redo them.
+//! - Notes are released once the round is on disk, so a new follower can redo them. A follower that
+//!   releases them earlier leaves a gap until it has written them.
 //!
 //! The words of the head are sequentially consistent. A writer locks a ring and then reads the clock
 //! (`since`), while the follower stops the clock and then looks at the rings. In the same way, a
@@ -11,6 +12,7 @@
 //! `wanted`. In each pair at least one side sees the other.
 
 mod follow;
+mod mark;
 mod ring;
 mod wait;
 
@@ -20,9 +22,10 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use kv_heap::{Mapping, View};
 
 pub use follow::{BackupFigures, Round};
+pub use mark::LogMark;
 pub use wait::SyncTicket;
 
-use crate::format::{Geometry, JournalHead, RINGS, Ring};
+use crate::format::{Geometry, JournalHead, LOG_MARK_OFFSET, LogMarkWords, RINGS, Ring};
 use crate::{Clock, Store};
 
 /// The writes that a power cut can lose span less than a second, with room for the clock's ticks.
@@ -32,6 +35,7 @@ const STALL_MILLIS: u64 = 5000;
 
 /// The states of [`JournalHead::gap`]. Anything else, as in a new heap, is a gap.
 const NO_GAP: u64 = u64::from_le_bytes(*b"no gap  ");
+/// Only the follower knows what the log lacks, so for its successor this is a gap.
 const FILLING_GAP: u64 = u64::from_le_bytes(*b"dumping ");
 
 pub struct Journal {
@@ -39,6 +43,7 @@ pub struct Journal {
     rings: View<[Ring]>,
     /// The places of all rings, end to end.
     notes: View<[AtomicU64]>,
+    mark: View<LogMarkWords>,
     clock: Clock,
 }
 
@@ -48,6 +53,7 @@ impl Journal {
             head: View::one(heap, geometry.offsets.journal),
             rings: View::array(heap, geometry.offsets.rings, RINGS),
             notes: View::array(heap, geometry.offsets.notes, geometry.notes),
+            mark: View::one(heap, LOG_MARK_OFFSET),
             clock: Clock::map(heap),
         })
     }
@@ -95,14 +101,5 @@ impl Store {
     #[inline]
     pub fn journal(&self) -> Option<&Journal> {
         self.durability.journal.as_ref()
-    }
-
-    /// The heap that the backup's digest named when this one last had to do with it.
-    pub fn backup_link(&self) -> u64 {
-        self.header.backup_link.load(SeqCst)
-    }
-
-    pub fn set_backup_link(&self, heap_id: u64) {
-        self.header.backup_link.store(heap_id, SeqCst);
     }
 }

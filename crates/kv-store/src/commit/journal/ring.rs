@@ -152,6 +152,6 @@ impl<'a> Committer<'a> {
             journal.has_room(number, bytes.into())
                 && journal.inherit(&journal.rings[number], self.owner, self.store).is_some()
         };
-        self.await_disk(journal, || (0..RINGS).any(is_usable))
+        self.await_disk(journal, bytes > 0, || (0..RINGS).any(is_usable))
     }
 }

@@ -40,6 +40,20 @@ impl Journal {
         Some(self.head.fault.load(Relaxed) as i32).filter(|&code| code != 0).map(DiskTrouble::Os)
     }
 
+    fn sync_fault(&self) -> Option<DiskTrouble> {
+        if self.mark.position.load(Relaxed) < self.position() {
+            // The follower is libkv 0.1.
+            return self.fault();
+        }
+        Some(self.head.sync_fault.load(Relaxed) as i32)
+            .filter(|&code| code != 0)
+            .map(DiskTrouble::Os)
+    }
+
+    fn is_disk_full(&self) -> bool {
+        matches!(self.fault(), Some(DiskTrouble::Os(code)) if DiskTrouble::means_full(code))
+    }
+
     #[inline(never)]
     fn keeps_up(&self) -> bool {
         self.fault().is_none() && self.lag_millis().is_none_or(|lag| lag < WINDOW_MILLIS)
@@ -58,7 +72,7 @@ impl Journal {
             return Poll::Ready(Ok(()));
         }
         let late = || (ticket.drawn.elapsed() > ticket.timeout).then_some(DiskTrouble::Lag);
-        self.fault()
+        self.sync_fault()
             .or_else(late)
             .map_or(Poll::Pending, |why| Poll::Ready(Err(Error::NotDurable(why))))
     }
@@ -90,29 +104,32 @@ impl Committer<'_> {
     }
 
     /// Waits until the backup lets a write begin. Call it with no lock held.
-    pub fn admit(&self) -> Result<(), Error> {
-        self.journal.map_or(Ok(()), |journal| self.await_disk(journal, || journal.keeps_up()))
+    pub fn admit(&self, adds: bool) -> Result<(), Error> {
+        let Some(journal) = self.journal else { return Ok(()) };
+        self.await_disk(journal, adds, || journal.keeps_up() || !adds && journal.is_disk_full())
     }
 
+    /// A full disk refuses only a change that `adds` to the log. The others are how it gets room.
     pub(super) fn await_disk(
         &self,
         journal: &Journal,
+        adds: bool,
         is_ready: impl Fn() -> bool,
     ) -> Result<(), Error> {
         let mut time = None;
         loop {
-            let seen = journal.head.done.get();
+            let (seen, is_exempt) = (journal.head.done.get(), !adds && journal.is_disk_full());
             if is_ready() {
                 return Ok(());
             } else if self.store.is_retired() {
                 return Err(Error::Retired);
-            } else if let Some(trouble) = journal.fault() {
+            } else if let Some(trouble) = journal.fault().filter(|_| !is_exempt) {
                 return Err(Error::Backup(trouble));
             }
             journal.start_clock();
             journal.ask_for_round();
             if time.get_or_insert_with(OwnTime::start).tick() > STALL
-                || journal.lag_millis() > Some(WINDOW_MILLIS + STALL_MILLIS)
+                || !is_exempt && journal.lag_millis() > Some(WINDOW_MILLIS + STALL_MILLIS)
             {
                 return Err(Error::Backup(DiskTrouble::Lag));
             } else if !self.waits {
