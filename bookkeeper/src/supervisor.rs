@@ -41,6 +41,11 @@ impl Supervisor {
 
     /// Returns what to tell the user. After an error, nothing has changed.
     pub fn handle(&self, pool: &str, request: &ConfigRequest) -> Result<String> {
+        // Before the lock, which a change of settings may hold while a disk hangs.
+        if *request == ConfigRequest::Replicas {
+            let running = self.pools.get(pool).ok_or_else(|| self.refusal_for_missing(pool))?;
+            return Ok(serde_json::to_string(&running.pool.replicas())?);
+        }
         let mut current = self.configuration.lock();
         if let Some(bytes) = self.pools.default_heap_bytes() {
             current.note_default_heap(bytes);
@@ -60,6 +65,7 @@ impl Supervisor {
                 check::change(&current, &new, &self.folder, self.pools.default_heap_bytes())?;
                 self.switch(&mut current, new, Some(pool))?;
             }
+            ConfigRequest::Replicas => {}
             ConfigRequest::RemovePool => self.remove(pool, &mut current)?,
         }
         Ok(String::new())

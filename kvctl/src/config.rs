@@ -44,8 +44,10 @@ pub fn ask(
     request: ConfigRequest,
     out: &mut impl Write,
 ) -> Result<Verdict> {
-    let timeout =
-        if let ConfigRequest::Get(_) = request { Duration::from_secs(10) } else { CHANGE_TIMEOUT };
+    let timeout = match request {
+        ConfigRequest::Get(_) | ConfigRequest::Replicas => Duration::from_secs(10),
+        _ => CHANGE_TIMEOUT,
+    };
     let request = Request::Config { pool, request };
     let socket = connect(folder, Instant::now() + Duration::from_secs(5))
         .map_err(|error| cannot_connect(folder, error))?;

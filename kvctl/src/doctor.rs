@@ -6,15 +6,19 @@ use std::os::unix::fs::MetadataExt;
 
 use anyhow::Result;
 use bytesize::ByteSize;
+use kv_backup::{ReplicaState, ReplicaStatus};
 use kv_control::Folder;
 use kv_gate::{Gate, NoKeys};
+use kv_store::DiskTrouble;
 use libkv_client::{Client, Protection};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
 use crate::Verdict;
+use crate::backup::status;
 use crate::heap::Target;
 
 const DEFAULT_HEAP_BYTES: u64 = 64 << 20;
+const LONG_LAG_MILLIS: u64 = 30_000;
 
 enum Finding {
     Good(String),
@@ -35,7 +39,7 @@ pub fn run(
         ("free space", free_space(target)),
         ("permissions", permissions(target)),
     ];
-    findings.extend(backups(folder).map(|finding| ("backup", finding)));
+    findings.extend(backups(folder).into_iter().map(|finding| ("backup", finding)));
     for (subject, finding) in &findings {
         match finding {
             Finding::Good(fact) => writeln!(out, "ok       {subject}: {fact}")?,
@@ -154,20 +158,51 @@ fn free_space(target: &Target) -> Finding {
     }
 }
 
-fn backups(folder: &Folder) -> impl Iterator<Item = Finding> {
-    crate::pools::readable(folder).into_iter().filter_map(|(pool, stats)| {
-        let (_, errno) = stats.named().find(|&(name, _)| name == "backup_errno")?;
-        Some(match errno {
-            0 => Finding::Good(format!("that of pool {pool} can be written")),
-            _ => Finding::Problem(
+fn backups(folder: &Folder) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for (pool, stats) in crate::pools::readable(folder) {
+        let Some((_, errno)) = stats.named().find(|&(name, _)| name == "backup_errno") else {
+            continue;
+        };
+        let (cause, that) =
+            (std::io::Error::from_raw_os_error(errno as i32), format!("that of pool {pool}"));
+        let replicas = status::replicas(folder, &pool).unwrap_or_default();
+        match errno {
+            0 if replicas.is_empty() => {
+                findings.push(Finding::Good(format!("{that} can be written")))
+            }
+            0 => {}
+            _ if DiskTrouble::means_full(errno as i32) => findings.push(Finding::Problem(
                 format!(
-                    "that of pool {pool} fails, so writes are refused: {}",
-                    std::io::Error::from_raw_os_error(errno as i32)
+                    "{that} is full, so writes are refused, apart from deletes and flushes: {cause}"
                 ),
-                "free or repair its disk; the bookkeeper's log names the file",
-            ),
-        })
-    })
+                "make room on its disk, or delete items; writes then resume by themselves",
+            )),
+            _ => findings.push(Finding::Problem(
+                format!("{that} fails, so writes are refused: {cause}"),
+                "repair its disk; the bookkeeper's log names the file",
+            )),
+        }
+        findings.extend(replicas.iter().map(|it| replica(&pool, it)));
+    }
+    findings
+}
+
+fn replica(pool: &str, replica: &ReplicaStatus) -> Finding {
+    let fact = format!("pool {pool}'s replica {}", status::describe(replica));
+    match replica.state {
+        ReplicaState::Failed => {
+            Finding::Problem(fact, "remove the cause, and it catches up by itself")
+        }
+        ReplicaState::CatchingUp => {
+            Finding::Warning(fact, "wait; kvctl backup status shows how it gets on")
+        }
+        _ if replica.is_nearly_full => Finding::Warning(fact, "make room on that disk"),
+        _ if replica.lag_ms > LONG_LAG_MILLIS => {
+            Finding::Warning(fact, "give it a faster disk or link")
+        }
+        _ => Finding::Good(fact),
+    }
 }
 
 fn permissions(target: &Target) -> Finding {

@@ -70,7 +70,7 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
             options().lock_timeout(SYNC_TIMEOUT).attach()?.sync()?;
             Ok(Verdict::Yes)
         }
-        Command::Backup(command) => backup::run(command, out),
+        Command::Backup(command) => backup::run(&target, command, out),
         Command::Stats { json } => stats::run(&attach()?, json, out),
         Command::Clients { json } => clients::run(&target, json, out),
         Command::Check { file, repair } => check::run(&target, file.as_deref(), repair, out),

@@ -188,7 +188,9 @@ impl Connection {
         if !policy.knows(&self.peer) {
             return Err(policy.refusal(&self.peer));
         }
-        if !matches!(request, ConfigRequest::Get(_)) && !policy.is_operator(self.peer.user) {
+        if !matches!(request, ConfigRequest::Get(_) | ConfigRequest::Replicas)
+            && !policy.is_operator(self.peer.user)
+        {
             return Err(failed("only root and the user that it runs as may change its settings"));
         }
         let result = supervisor.handle(pool, request).map_err(|error| limits::explain(&error));

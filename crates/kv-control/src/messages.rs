@@ -60,6 +60,8 @@ pub enum ConfigRequest {
     /// With the pool's settings, by name.
     CreatePool(Vec<(String, Vec<String>)>),
     RemovePool,
+    /// The state of each replica of the pool's backup, as JSON.
+    Replicas,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,6 +1,7 @@
 //! `kvctl backup`. The work is done in `kv_backup::tools`, and put into words here.
 
 mod set_aside;
+pub mod status;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -10,9 +11,16 @@ use clap::Subcommand;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use crate::Verdict;
+use crate::heap::Target;
 
 #[derive(Debug, Subcommand)]
 pub enum BackupCommand {
+    /// Show how each replica is. It fails if any has failed or is incomplete
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Move a backup or a heap out of the bookkeeper's way, and delete nothing
     ///
     /// The files go into a new subfolder, set-aside-TIME. Without its backup, the next start writes
@@ -24,8 +32,9 @@ pub enum BackupCommand {
     },
 }
 
-pub fn run(command: BackupCommand, out: &mut impl Write) -> Result<Verdict> {
+pub fn run(target: &Target, command: BackupCommand, out: &mut impl Write) -> Result<Verdict> {
     match command {
+        BackupCommand::Status { json } => status::run(target, json, out),
         BackupCommand::SetAside { path } => set_aside::run(&path, out),
     }
 }
