@@ -2,6 +2,7 @@
 
 pub mod c;
 mod daemon;
+pub mod disk;
 pub mod history;
 pub mod ledger;
 mod process;
