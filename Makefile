@@ -81,6 +81,7 @@ quick:
 
 test:
 	scripts/need $$(sed 's/#.*//' tests/packages)
+	tests/fetch-program seaweedfs $$(cat tests/seaweedfs-version) || test $$? = 3
 	$(CARGO) test --locked --workspace
 	RUSTFLAGS='--cfg loom' $(CARGO) test --locked -p kv-heap --test loom --target-dir target/loom
 	tests/vm/test machine $$(grep -qw ospke /proc/cpuinfo || echo gate)
