@@ -41,7 +41,11 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let mut out = BufWriter::new(io::stdout().lock());
     let result = run(cli, &mut out);
-    let (code, message) = match out.flush().map_err(Into::into).and(result) {
+    let result = match (out.flush(), result) {
+        (Err(error), Ok(Verdict::Yes)) => Err(error.into()),
+        (_, result) => result,
+    };
+    let (code, message) = match result {
         Ok(Verdict::Yes) => return ExitCode::SUCCESS,
         Ok(Verdict::No(reason)) => (1, reason),
         // As when `head` has seen enough.
