@@ -51,6 +51,11 @@ pub(crate) enum Unreadable {
     Damaged,
 }
 
+/// What a digest has in the seed's place, even if it is damaged.
+pub(crate) fn seed_in(bytes: &[u8]) -> Option<u64> {
+    Some(Header::read_from_prefix(bytes).ok()?.0.seed)
+}
+
 impl Digest {
     pub fn encode(&self) -> Vec<u8> {
         let Self { seed, heap_id, heap_bytes, generation, .. } = *self;

@@ -118,8 +118,7 @@ impl Segment {
     }
 
     fn frame_header(&self, file: &[u8], offset: usize) -> Option<FrameHeader> {
-        let (header, _) = FrameHeader::read_from_prefix(file.get(offset..)?).ok()?;
-        (header.checksum == self.header_checksum(offset, &header)).then_some(header)
+        self.header_in(offset, file.get(offset..)?)
     }
 
     /// The frames up to the first that is not whole. Only `verify` looks at their payloads.
@@ -155,5 +154,45 @@ impl Segment {
     pub fn once_synced(&self, file: &[u8], offset: usize) -> usize {
         let headers = (offset..file.len()).step_by(8).filter_map(|at| self.frame_header(file, at));
         headers.map(|header| header.synced as usize).fold(HEADER_BYTES, usize::max)
+    }
+}
+
+/// What a sound header says of its frame.
+#[derive(Clone, Copy)]
+pub(crate) struct FrameHead {
+    /// Without the clock step, which is in the payload.
+    pub moment: Moment,
+    /// With the header and the padding.
+    pub bytes: u64,
+    pub synced: u64,
+}
+
+pub(crate) fn has_clock_step(payload: &[u8]) -> bool {
+    clock_step_in(payload) != 0
+}
+
+/// For a reader that does not have the whole file: `bytes` are those from `offset` on.
+impl Segment {
+    fn header_in(&self, offset: usize, bytes: &[u8]) -> Option<FrameHeader> {
+        let (header, _) = FrameHeader::read_from_prefix(bytes).ok()?;
+        (header.checksum == self.header_checksum(offset, &header)).then_some(header)
+    }
+
+    pub fn frame_head(&self, offset: usize, bytes: &[u8]) -> Option<FrameHead> {
+        let FrameHeader { payload_len, second, flush, synced, .. } =
+            self.header_in(offset, bytes)?;
+        let moment = Moment { flush: FlushState(flush), second, clock_step: 0 };
+        let bytes = FRAME_HEADER_BYTES as u64 + u64::from(payload_len).next_multiple_of(8);
+        Some(FrameHead { moment, bytes, synced })
+    }
+
+    /// `None` unless the whole frame is there, and sound.
+    pub fn payload_in<'a>(&self, offset: usize, bytes: &'a [u8]) -> Option<(Moment, &'a [u8])> {
+        let header = self.header_in(offset, bytes)?;
+        let len = header.payload_len as usize;
+        let payload = &bytes[FRAME_HEADER_BYTES..].get(..len.next_multiple_of(8))?[..len];
+        let (flush, clock_step) = (FlushState(header.flush), clock_step_in(payload));
+        let moment = Moment { flush, second: header.second, clock_step };
+        (header.payload_checksum == self.checksum(offset, payload)).then_some((moment, payload))
     }
 }

@@ -6,7 +6,6 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, fchown};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-pub(super) const HISTORY: &str = "history";
 /// A killed bookkeeper keeps its lock until the kernel has taken its memory apart.
 const LOCK_TIMEOUT: Duration = Duration::from_millis(500);
 

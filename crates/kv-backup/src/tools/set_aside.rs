@@ -11,9 +11,9 @@ use std::path::{Path, PathBuf};
 
 use super::Utc;
 use super::files::{
-    HISTORY, create_private_folder, hand_over, is_missing, names_in, open_folder, sync_folder,
+    create_private_folder, hand_over, is_missing, names_in, open_folder, sync_folder,
 };
-use crate::{digest, segment};
+use crate::{digest, history, segment};
 
 const PREFIX: &str = "set-aside-";
 /// Ends the name of a file or a subfolder that is still being written.
@@ -24,7 +24,7 @@ const UNFINISHED: &str = ".new";
 pub(crate) fn set_aside(folder: &Path) -> io::Result<PathBuf> {
     let names = names_in(folder)?;
     let segments = names.iter().filter(|name| segment::number_of(name).is_some());
-    let others = [HISTORY, digest::NAME].into_iter().flat_map(|wanted| {
+    let others = [history::NAME, digest::NAME].into_iter().flat_map(|wanted| {
         names.iter().filter(move |name| name.strip_suffix(UNFINISHED).unwrap_or(name) == wanted)
     });
     let files: Vec<_> = segments.chain(others).map(String::as_str).collect();

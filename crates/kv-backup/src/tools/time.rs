@@ -3,6 +3,8 @@
 use std::fmt;
 use std::time::SystemTime;
 
+use crate::segment::Moment;
+
 const DAY_SECONDS: u32 = 24 * 60 * 60;
 
 /// Seconds since 1970. It is shown as in RFC 3339.
@@ -12,6 +14,10 @@ pub struct Utc(pub(super) u32);
 impl Utc {
     pub(super) fn now() -> Self {
         Self(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as u32)
+    }
+
+    pub(super) fn of(moment: Moment) -> Self {
+        Self(moment.second.saturating_add_signed(moment.clock_step))
     }
 
     /// Without colons, which scp and tar take for the end of a host's name.
