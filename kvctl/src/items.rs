@@ -87,7 +87,7 @@ fn list(client: &Client, prefix: &[u8], long: bool, out: &mut impl Write) -> Res
 }
 
 /// Printable text stays as it is. Everything else, and the backslash, is escaped.
-fn escape(bytes: &[u8]) -> String {
+pub fn escape(bytes: &[u8]) -> String {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {
