@@ -121,3 +121,30 @@ fn an_export() {
     });
     assert!(before == after);
 }
+
+#[test]
+fn the_released_bookkeeper_restores_from_snapshots_and_salvages() {
+    needs_released!();
+    for version in Version::BOTH {
+        let mut daemon = Daemon::new("-m16 -M");
+        let [backup, copy, dump, salvaged] = ["backup", "copy", "dump", "salvaged"]
+            .map(|name| daemon.path(name).display().to_string());
+        (daemon.version, daemon.flags) = (version, format!("-m16 -M --backup {backup}"));
+        daemon.revive();
+        let client = daemon.attach();
+        (0..2000).for_each(|number| client.set(number.to_string(), [7; 1000]).unwrap());
+        client.sync().unwrap();
+        client.delete("7").unwrap();
+        let before = contents(&daemon, "default");
+        daemon.version = Version::Current;
+        daemon.kvctl(&format!("backup snapshot {copy}")).success();
+        daemon.kvctl(&format!("backup snapshot --from-heap {dump}")).success();
+        daemon.kvctl(&format!("backup salvage {backup} {salvaged}")).success();
+        for folder in [copy, dump, salvaged] {
+            let mut old = Daemon::new(&format!("-M --backup {folder}"));
+            old.version = Version::Released;
+            old.revive();
+            assert!(contents(&old, "default") == before, "{folder}");
+        }
+    }
+}

@@ -1,13 +1,19 @@
 //! `kvctl backup`.
 
+mod salvage;
 mod set_aside;
+mod snapshot;
+mod verify;
 
 use std::collections::BTreeMap;
-use std::fs;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use kv_tests::{Daemon, Output, Process, pattern, program};
 use libkv_client::{Client, Item};
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
 
 type Contents = BTreeMap<Vec<u8>, Item>;
 
@@ -54,4 +60,69 @@ fn paths_in(folder: &Path, part_of_name: &str) -> Vec<PathBuf> {
     let mut paths: Vec<_> = all.filter(is_wanted).collect();
     paths.sort();
     paths
+}
+
+/// Each file's bytes.
+fn bytes_in(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    paths_in(folder, "").into_iter().map(|path| (path.clone(), fs::read(path).unwrap())).collect()
+}
+
+fn flip(path: &Path, offset: u64) {
+    let (file, mut byte) = (File::options().read(true).write(true).open(path).unwrap(), [0]);
+    file.read_exact_at(&mut byte, offset).unwrap();
+    file.write_all_at(&[!byte[0]], offset).unwrap();
+}
+
+/// The last place in the log that has these bytes.
+fn find(folder: &Path, wanted: &[u8]) -> (PathBuf, u64) {
+    let search = |path: PathBuf| {
+        let at = fs::read(&path).unwrap().windows(wanted.len()).rposition(|it| it == wanted)?;
+        Some((path, at as u64))
+    };
+    paths_in(folder, ".seg").into_iter().rev().find_map(search).unwrap()
+}
+
+fn cut(path: &Path, len: u64) {
+    File::options().write(true).open(path).unwrap().set_len(len).unwrap();
+}
+
+/// Sets the flag of a log that is being written again.
+fn mark_incomplete(folder: &Path) {
+    let head = fs::read(paths_in(folder, ".seg").last().unwrap()).unwrap();
+    let digest = fs::read(folder.join("digest")).unwrap();
+    let [flags, name_len, timelines, absences] = [1_u32, 7, 1, 0].map(u32::to_le_bytes);
+    let (seed, salt) = (&digest[16..24], &head[24..32]);
+    let mut bytes = [
+        b"libkv\0hi",
+        seed,
+        &flags,
+        &name_len,
+        &timelines,
+        &absences,
+        b"default",
+        salt,
+        &[0xff; 8],
+    ]
+    .concat();
+    bytes.extend(rapidhash::v3::rapidhash_v3(&bytes).to_le_bytes());
+    fs::write(folder.join("history"), bytes).unwrap();
+}
+
+/// Only this thread and its children see it.
+fn mount_privately(source: &Path, place: &Path, flags: MsFlags, options: &str) {
+    let nothing = None::<&str>;
+    unshare(CloneFlags::CLONE_NEWNS).unwrap();
+    mount(nothing, "/", nothing, MsFlags::MS_REC | MsFlags::MS_PRIVATE, nothing).unwrap();
+    mount(Some(source), place, Some("tmpfs"), flags, Some(options)).unwrap();
+}
+
+fn take_snapshot(daemon: &Daemon, name: &str) -> Output {
+    daemon.kvctl(&format!("backup snapshot {}", daemon.path(name).display()))
+}
+
+/// What it printed, provided that it ended with this code.
+#[track_caller]
+fn report(output: Output, code: i32) -> String {
+    let stdout = output.stdout.clone();
+    stdout + &output.failure(code)
 }
