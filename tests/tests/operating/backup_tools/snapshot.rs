@@ -168,8 +168,8 @@ fn an_incomplete_replica_is_passed_over_or_waited_for() {
     assert_mentions(tool("verify", &[&daemon.path("later")]).success(), &["sound: 10 items"]);
 }
 
-/// Fills the disk of one replica, beside any that the flags name.
-fn has_every_write_despite_a_full_replica(mut daemon: Daemon) {
+/// Fills the disk of one replica, beside any that the flags name. Returns what the snapshot said.
+fn has_every_write_despite_a_full_replica(mut daemon: Daemon) -> String {
     let disk = daemon.path("disk");
     fs::create_dir(&disk).unwrap();
     mount_privately("tmpfs".as_ref(), &disk, MsFlags::empty(), "size=8m");
@@ -180,10 +180,11 @@ fn has_every_write_despite_a_full_replica(mut daemon: Daemon) {
     assert!(fs::write(disk.join("filler"), vec![1; 8 << 20]).is_err());
     let is_refused = |number: &u64| client.set(number.to_string(), pattern(0, 100_000)).is_err();
     (0..30).find(is_refused);
-    take_snapshot(&daemon, "copy").success();
+    let said = report(take_snapshot(&daemon, "copy"), 0);
     assert!(restored(&daemon.path("copy")) == contents(&client));
     daemon.kill();
     umount2(&disk, MntFlags::MNT_DETACH).unwrap();
+    said
 }
 
 #[test]
@@ -193,11 +194,12 @@ fn when_the_only_replica_is_full() {
 }
 
 #[test]
-fn when_one_of_two_replicas_is_full() {
+fn when_the_sync_fails_for_one_full_replica_the_other_is_copied() {
     needs_root!();
-    let mut daemon = Daemon::new("-m8");
+    let mut daemon = Daemon::new("-m8 --backup-quorum all");
     daemon.flags += &format!(" --backup {}", daemon.path("healthy").display());
-    has_every_write_despite_a_full_replica(daemon);
+    let said = has_every_write_despite_a_full_replica(daemon);
+    assert_mentions(said, &["copied", "the sync failed", "healthy\" is current"]);
 }
 
 #[track_caller]
