@@ -1,11 +1,9 @@
 //! Dates for people, and for the names of folders.
 
 use std::fmt;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use crate::segment::Moment;
-
-const DAY_SECONDS: u32 = 24 * 60 * 60;
 
 /// Seconds since 1970. It is shown as in RFC 3339.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,24 +24,10 @@ impl Utc {
     }
 }
 
-fn days_in(year: u32, month: u32) -> u32 {
-    match month {
-        // 32 bits of seconds end in 2106.
-        2 => 28 + u32::from(year.is_multiple_of(4) && year != 2100),
-        4 | 6 | 9 | 11 => 30,
-        _ => 31,
-    }
-}
-
 impl fmt::Display for Utc {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (mut year, mut month, mut day) = (1970, 1, self.0 / DAY_SECONDS + 1);
-        while day > days_in(year, month) {
-            day -= days_in(year, month);
-            (year, month) = (year + month / 12, month % 12 + 1);
-        }
-        let (hour, minute, second) = (self.0 / 3600 % 24, self.0 / 60 % 60, self.0 % 60);
-        write!(out, "{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}Z")
+        let time = SystemTime::UNIX_EPOCH + Duration::from_secs(self.0.into());
+        humantime::format_rfc3339_seconds(time).fmt(out)
     }
 }
 
