@@ -156,6 +156,7 @@ impl Folder for DiskFolder {
         for entry in Dir::read_from(self.folder()?)? {
             let name = entry?.file_name().to_string_lossy().into_owned();
             match self.status(&name) {
+                Ok(_) if name == "." || name == ".." => {}
                 Ok(status) => files.push((name, status.len())),
                 Err(error) if error.kind() == ErrorKind::NotFound => {}
                 Err(error) => return Err(error),
