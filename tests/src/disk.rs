@@ -46,6 +46,10 @@ impl Disk {
         (mounted.code == Some(0)).then(|| Self(path.into()))
     }
 
+    pub fn make_read_only(&self) {
+        mount(NONE, &self.0, NONE, MsFlags::MS_REMOUNT | MsFlags::MS_RDONLY, NONE).unwrap();
+    }
+
     /// Every write to a frozen disk hangs.
     pub fn set_frozen(&self, is_frozen: bool) {
         let flag = if is_frozen { "--freeze" } else { "--unfreeze" };

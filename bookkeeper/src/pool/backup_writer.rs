@@ -128,7 +128,7 @@ impl Rounds<'_> {
             // Writers are waiting for a retired heap's successor, whose backup goes on from here.
             let is_over =
                 began.elapsed() > LAST_CATCH_UP || self.store.is_retired() && is_confirmed;
-            if !self.follower.owes_rewrite() {
+            if !self.follower.owes_rewrite() || self.follower.is_held_up() {
                 if is_over || is_confirmed && !self.follower.has_laggard() {
                     break;
                 }

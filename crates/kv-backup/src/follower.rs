@@ -126,6 +126,9 @@ impl<'a> Follower<'a> {
         if result.as_ref().is_err_and(Error::is_disturbance) {
             result = self.try_round();
         }
+        if let Err(error @ Error::Store(_)) = &result {
+            self.log.abandon(error);
+        }
         let errno = result.as_ref().err().map(Error::errno);
         self.is_full = errno.map_or(self.is_full, DiskTrouble::means_full) && !self.log.is_remote();
         if errno.is_some() && self.is_full {
@@ -189,7 +192,7 @@ impl<'a> Follower<'a> {
         if self.log.head_bytes().is_none() {
             self.log.resume(self.store)?;
         }
-        self.log.tend(self.space.most_log_bytes());
+        self.log.tend(self.space.most_log_bytes(), self.is_full);
         let (lists, began) = (self.scrub.is_listing_due(), Instant::now());
         self.log.probe(self.space.reserve_bytes(), lists)?;
         if lists {

@@ -17,6 +17,8 @@ use crate::{Error, Folder, Rules};
 /// How long the others wait for a replica, once one of them is done. Well within the second that
 /// writers wait for the disk.
 pub(crate) const PATIENCE: Duration = Duration::from_millis(500);
+/// Each look at a replica reads its last segment, so one that keeps failing rests for longer.
+const MOST_PAUSES: u32 = 4;
 /// A wait looks up this often.
 pub(crate) const SLICE: Duration = Duration::from_millis(10);
 
@@ -38,6 +40,10 @@ pub(crate) struct Replica {
     /// If it holds less than this, it is a copy that somebody has put back. `None` until that is known.
     pub floor: Option<u64>,
     pub trouble: Option<Error>,
+    /// How often it has failed since it last confirmed a sync, and when it last did.
+    pub failures: (u32, Option<Instant>),
+    /// Whether it may hold a log that could be restored from.
+    pub has_old_log: bool,
     pub findings: Arc<Mutex<Findings>>,
 }
 
@@ -80,6 +86,8 @@ impl Replica {
             is_sound: false,
             floor: None,
             trouble: None,
+            failures: (0, None),
+            has_old_log: true,
             findings: Arc::default(),
         })
     }
@@ -148,6 +156,7 @@ impl Replica {
     /// It is looked at afresh once it has finished what it is doing.
     pub fn leave_behind(&mut self) {
         info!("the backup goes on without {:?}, which is slow", self.location);
+        self.failures = (self.failures.0.saturating_add(1), Some(Instant::now()));
         (self.state, self.is_sound) = (State::Resting { until: Instant::now() }, false);
     }
 
@@ -159,7 +168,9 @@ impl Replica {
                 Ok(())
             });
         }
-        self.state = State::Resting { until: Instant::now() + rules.retry_pause };
+        self.failures = (self.failures.0.saturating_add(1), Some(Instant::now()));
+        let pause = rules.retry_pause * self.failures.0.min(MOST_PAUSES);
+        self.state = State::Resting { until: Instant::now() + pause };
         self.is_sound = false;
         *self.findings.lock() = Findings::default();
         self.trouble = Some(error);
@@ -168,6 +179,7 @@ impl Replica {
     /// Notes that it has the whole log up to `position`.
     pub fn confirm(&mut self, position: u64) {
         (self.confirmed, self.is_sound) = (position, true);
+        self.has_old_log = true;
         self.floor = Some(if self.is_remote { 0 } else { position });
     }
 

@@ -45,7 +45,7 @@ pub fn keys(daemon: &Daemon) -> String {
 
 /// What a new machine would restore from a copy of the folder.
 pub fn keys_in(folder: &Path) -> String {
-    let mut other = durable("-m8");
+    let mut other = durable("");
     copy(folder, &other.path("backup"));
     other.revive();
     keys(&other)

@@ -169,3 +169,37 @@ fn rot_is_found_and_mended_from_the_heap_or_from_another_replica() {
         assert_restores_from(&mut daemon, "backup");
     }
 }
+
+#[test]
+fn a_first_replica_that_takes_no_writes_does_not_keep_the_second_out() {
+    needs_root!();
+    Disk::enter_namespace();
+    for trouble in ["read-only", "frozen", "too small"] {
+        let mut daemon = with_two_replicas("-m16 -M --backup-quorum 1");
+        let (path, flags) = (daemon.path("backup"), daemon.flags.clone());
+        let disk = match trouble {
+            "frozen" => Disk::on_ext4(&path),
+            _ => Some(Disk::in_memory(&path, if trouble == "too small" { 2 } else { 64 })),
+        };
+        let Some(disk) = disk else { return kv_tests::skip("it needs a loop device") };
+        if trouble == "too small" {
+            daemon.flags = "-m16 -M".into();
+        }
+        daemon.revive();
+        write(&daemon.attach(), 0..4000);
+        daemon.terminate();
+        match trouble {
+            "read-only" => disk.make_read_only(),
+            "frozen" => disk.set_frozen(true),
+            _ => daemon.flags = flags,
+        }
+        daemon.revive();
+        let client = daemon.attach();
+        wait_until("writes work", || client.set("late", "x").and_then(|()| client.sync()).is_ok());
+        if trouble == "frozen" {
+            disk.set_frozen(false);
+        }
+        daemon.terminate();
+        assert_eq!(keys_in(&daemon.path("second")).lines().count(), 4001, "{trouble}");
+    }
+}

@@ -81,8 +81,8 @@ impl Log {
         self.replicas.iter().filter(|replica| replica.is_in_step())
     }
 
-    /// Waits until no replica has more than `unfinished` steps to go. The last one is waited for
-    /// however long it takes, since a slow disk would otherwise never finish a round.
+    /// Waits until no replica has more than `unfinished` steps to go. The last one that works is
+    /// waited for however long it takes, since a slow disk would otherwise never finish a round.
     fn await_steps(&mut self, unfinished: usize) -> Result<(), Error> {
         let (began, mut first_done) = (Instant::now(), None);
         loop {
@@ -98,6 +98,8 @@ impl Log {
             }
             if self.in_step().count() > slow.len()
                 && first_done.get_or_insert_with(Instant::now).elapsed() > PATIENCE
+                || self.has_idle_stand_in()
+                    && slow.iter().all(|&it| self.replicas[it].failure().is_some())
                 || self.monitor.gives_up(began.elapsed())
             {
                 slow.into_iter().for_each(|index| self.replicas[index].leave_behind());
@@ -111,6 +113,19 @@ impl Log {
         // What the failure has left past the synced part is unknown.
         (self.written, self.resume_at) = (None, Instant::now() + self.rules.retry_pause);
         Err(self.failure())
+    }
+
+    /// Whether the log could resume in a replica that is not in step.
+    fn has_idle_stand_in(&self) -> bool {
+        self.voters().iter().any(|replica| !replica.is_in_step() && replica.failure().is_none())
+    }
+
+    /// For a round that cannot go on for a reason that is no replica's. Resuming cuts off what it wrote.
+    pub(crate) fn abandon(&mut self, error: &Error) {
+        for replica in self.replicas.iter_mut().filter(|replica| replica.is_in_step()) {
+            replica.fail(error.duplicate(), &self.rules);
+        }
+        let _ = self.await_steps(0);
     }
 
     /// Why no replica is in step.

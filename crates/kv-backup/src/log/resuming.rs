@@ -95,9 +95,17 @@ impl Log {
             .collect();
         let usable =
             plans.iter().filter_map(|(plan, index, it)| Some((*plan.as_ref().ok()?, *index, it)));
-        let best = usable.min_by_key(|&(plan, _, survey)| {
+        let best = usable.min_by_key(|&(plan, index, survey)| {
             let is_lost = survey.head.is_some_and(|head| head.shape == Shape::Lost);
-            (plan, is_lost, std::cmp::Reverse(survey.recency()))
+            // One that can be read but not written must not keep the others out.
+            let (failures, failed_at) = self.replicas[index].failures;
+            (
+                failed_at.filter(|_| failures > 1),
+                plan,
+                is_lost,
+                failures,
+                std::cmp::Reverse(survey.recency()),
+            )
         });
         if let Some((plan, index, survey)) = best {
             return Some((plan, index, survey.clone()));

@@ -19,11 +19,16 @@ const MOST_MOVES: usize = 8;
 
 impl Log {
     /// Call between rounds. It waits only for a replica that is about to join.
-    pub(crate) fn tend(&mut self, limit_bytes: u64) {
+    /// `is_stuck` says that those in step have no room to go on.
+    pub(crate) fn tend(&mut self, limit_bytes: u64, is_stuck: bool) {
+        let spares_old_logs = self.history.is_incomplete && !is_stuck;
         for index in 0..self.replicas.len() {
             let mut longest = Duration::ZERO;
             for _ in 0..MOST_MOVES {
-                let Some(is_quick) = self.advance(index, longest, limit_bytes) else { break };
+                let Some(is_quick) = self.advance(index, longest, limit_bytes, spares_old_logs)
+                else {
+                    break;
+                };
                 let is_awaited = is_quick && !self.replicas[index].is_remote;
                 longest = if is_awaited { PATIENCE } else { Duration::ZERO };
             }
@@ -56,7 +61,13 @@ impl Log {
     }
 
     /// `None` if the replica has not moved. Otherwise, whether its next move should be quick.
-    fn advance(&mut self, index: usize, longest: Duration, limit_bytes: u64) -> Option<bool> {
+    fn advance(
+        &mut self,
+        index: usize,
+        longest: Duration,
+        limit_bytes: u64,
+        spares_old_logs: bool,
+    ) -> Option<bool> {
         let (now, replica) = (Instant::now(), &mut self.replicas[index]);
         match &replica.state {
             State::InStep(_) => None,
@@ -75,7 +86,8 @@ impl Log {
                 }
             },
             // What it has may be all that can be restored.
-            _ if self.history.is_incomplete => None,
+            State::Surveyed(survey) if spares_old_logs && survey.digest.is_some() => None,
+            State::Copied { .. } if spares_old_logs && replica.has_old_log => None,
             State::Surveyed(survey) => {
                 let survey = survey.clone();
                 match self.admit(index, &survey) {
@@ -106,10 +118,11 @@ impl Log {
         let replica = &mut self.replicas[index];
         let end = survey.head.filter(|head| head.shape != Shape::Lost).map(|it| it.end.position());
         let is_put_back = end.is_some_and(|end| Some(end) < replica.floor);
-        if is_put_back || end.is_none() {
+        replica.has_old_log = survey.digest.is_some();
+        if end.is_none() {
             replica.floor = Some(0);
         }
-        if survey.is_empty() {
+        if survey.is_empty() && replica.trouble.is_none() {
             tracing::warn!(
                 "BEGINNING A NEW REPLICA in {:?}, which holds no backup",
                 survey.location
@@ -157,7 +170,10 @@ impl Log {
         let (replica, mut until) = (&mut self.replicas[index], Instant::now());
         if let Some(position) = position {
             replica.confirm(position);
-            replica.trouble = None;
+            (replica.trouble, replica.failures) = (None, (0, None));
+        } else if !replica.is_sound {
+            // It may have lost its old files by now.
+            replica.floor = Some(0);
         }
         if unreadable.is_some() {
             until += self.rules.retry_pause / 10;

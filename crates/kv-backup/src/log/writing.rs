@@ -150,6 +150,8 @@ impl Log {
         self.digest.segments.pop();
         self.digest.segments.push(Segment { bytes: written as u64, ..last });
         self.mark_as_reached(store);
+        let in_step = self.replicas.iter_mut().filter(|replica| replica.is_in_step());
+        in_step.for_each(|replica| replica.failures = (0, None));
         self.confirm_in_step();
         Ok(())
     }
