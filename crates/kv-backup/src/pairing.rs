@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use kv_store::{Counter, LogMark, Store};
 
 use crate::digest::{Digest, Segment};
-use crate::history::History;
+use crate::history::{History, Timeline};
 use crate::survey::{Shape, Survey};
 
 /// What a heap knows of its backup.
@@ -126,6 +126,10 @@ pub(crate) fn continues(digest: &Digest, history: &History, survey: &Survey) -> 
     let Some(last) = survey.head.and_then(|head| head.last_change) else { return true };
     if history.contains(&last) {
         return true;
+    }
+    let is_shared = |theirs: &Timeline| history.timelines.iter().any(|ours| ours.id == theirs.id);
+    if survey.history.timelines.iter().any(is_shared) {
+        return false;
     }
     // libkv 0.1 kept no history, so only the list of segments can tell.
     match digest.segments.iter().position(|listed| listed.number == last.number) {

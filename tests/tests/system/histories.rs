@@ -324,6 +324,11 @@ fn replicas_that_were_used_apart_are_refused_and_each_choice_works() {
             lose_heap(&mut daemon);
             keep_only(&daemon, key);
         }
+        // Each of these leaves none of the earlier files.
+        for mib in [9, 10, 8] {
+            daemon.kvctl(&format!("config set memory-limit {mib}")).success();
+            daemon.kvctl("sync").success();
+        }
         daemon.terminate();
         fs::remove_file(daemon.heap()).unwrap();
         daemon.flags = both;

@@ -189,7 +189,8 @@ impl Log {
         fail_if_any(uncovered.filter_map(|(_, survey)| survey.fault.clone()).collect())?;
         match self.source.filter(|_| self.history.is_incomplete) {
             Some(source) => fail_if_any(vec![format!(
-                "{:?} is incomplete, as it was being written again from a heap that has been lost",
+                "{:?} is incomplete, as it was being written again from a heap that has been lost. \
+                 To restore from another replica, which may be older, set this one aside",
                 self.replicas[source].location
             )]),
             None => Ok(()),
