@@ -1,5 +1,6 @@
 //! Today's libkv against the released commit, which is built from git.
 
+mod backup;
 mod files;
 mod programs;
 mod storm;

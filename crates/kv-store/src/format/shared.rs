@@ -188,12 +188,15 @@ shared_struct! {
 
 shared_struct! {
     /// See [`LogMark`](crate::LogMark).
-    pub(crate) struct LogMarkWords[40] {
+    pub(crate) struct LogMarkWords[48] {
         pub timeline: AtomicU64,
         pub next_timeline: AtomicU64,
         pub position: AtomicU64,
         pub reach: AtomicU64,
         pub second: AtomicU64,
+        /// The journal's position when the mark was last set. If that has since become anything but
+        /// `position`, a 0.1 bookkeeper has gone on.
+        pub witness: AtomicU64,
     }
 }
 

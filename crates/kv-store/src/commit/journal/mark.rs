@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use super::Journal;
 use crate::Store;
 use crate::format::{LOG_MARK_OFFSET, LogMarkWords};
 
@@ -20,6 +21,14 @@ pub struct LogMark {
     pub second: u64,
 }
 
+impl Journal {
+    /// Whether libkv 0.1 did the last round.
+    pub(super) fn is_followed_by_legacy(&self) -> bool {
+        let position = self.position();
+        position != self.mark.position.load(SeqCst) && position != self.mark.witness.load(SeqCst)
+    }
+}
+
 impl Store {
     fn mark_words(&self) -> &LogMarkWords {
         self.heap.at(LOG_MARK_OFFSET)
@@ -28,10 +37,10 @@ impl Store {
     pub fn log_mark(&self) -> LogMark {
         let words = self.mark_words();
         let position = words.position.load(SeqCst);
-        match self.journal().map(|journal| journal.position()) {
-            // A 0.1 bookkeeper has gone on since.
-            Some(later) if later > position => {
-                LogMark { position: later, reach: later, ..LogMark::default() }
+        match self.journal().filter(|journal| journal.is_followed_by_legacy()) {
+            Some(journal) => {
+                let position = journal.position();
+                LogMark { position, reach: position, ..LogMark::default() }
             }
             _ => LogMark {
                 timeline: words.timeline.load(SeqCst),
@@ -46,6 +55,9 @@ impl Store {
     /// In this order, a death between two stores leaves a mark that still fits the log.
     pub fn set_log_mark(&self, mark: LogMark) {
         let words = self.mark_words();
+        if let Some(journal) = self.journal().filter(|journal| !journal.is_followed_by_legacy()) {
+            words.witness.store(journal.position(), SeqCst);
+        }
         words.reach.store(mark.reach, SeqCst);
         words.timeline.store(mark.timeline, SeqCst);
         words.next_timeline.store(mark.next_timeline, SeqCst);

@@ -41,8 +41,7 @@ impl Journal {
     }
 
     fn sync_fault(&self) -> Option<DiskTrouble> {
-        if self.mark.position.load(Relaxed) < self.position() {
-            // The follower is libkv 0.1.
+        if self.is_followed_by_legacy() {
             return self.fault();
         }
         Some(self.head.sync_fault.load(Relaxed) as i32)
