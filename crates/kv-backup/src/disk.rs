@@ -248,6 +248,11 @@ impl Folder for DiskFolder {
 
     fn keep_reserve(&mut self, bytes: u64) {
         let held = self.reserve_bytes();
+        if held > bytes
+            && let Ok(file) = self.open_file(RESERVE, OFlags::WRONLY)
+        {
+            let _ = file.set_len(bytes);
+        }
         // It is taken only where it leaves as much again, or it would be spent at once.
         if held >= bytes || self.free_bytes().is_none_or(|free| free < 2 * bytes) {
             return;

@@ -47,12 +47,18 @@ impl Space {
             capacities.iter().filter(|&&bytes| bytes > 2 * live_bytes + 8 * tuning.segment_bytes);
         let capacity = easy.min().or(capacities.iter().max()).copied().unwrap_or(u64::MAX);
         let is_disk_bound = capacity < tuning.limit_bytes;
-        let scale = tuning.heap_bytes.min(capacity);
+        // Moving a value takes room for a second copy. Half of what the log can spare is kept for that.
+        let spare_bytes = match is_disk_bound {
+            true => capacity.min(tuning.heap_bytes) / 4,
+            false => {
+                (tuning.limit_bytes - tuning.heap_bytes).saturating_sub(5 * tuning.segment_bytes)
+            }
+        };
         Self {
             segment_bytes: tuning.segment_bytes.min((capacity / 32).max(4096)),
             live_bytes: if is_disk_bound { live_bytes } else { tuning.heap_bytes },
             limit_bytes: tuning.limit_bytes.min(capacity),
-            largest_value_bytes: (store.settings().max_value_bytes as u64).min(scale / 8),
+            largest_value_bytes: (store.settings().max_value_bytes as u64).min(spare_bytes / 2),
             is_disk_bound,
         }
     }

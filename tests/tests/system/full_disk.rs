@@ -27,6 +27,11 @@ fn fill(client: &Client) -> (usize, Error) {
     (0..).find_map(|number| Some((number, set(number).err()?))).unwrap()
 }
 
+fn used_bytes(disk: &Disk) -> u64 {
+    let system = statvfs(&disk.0).unwrap();
+    (system.blocks() - system.blocks_free()) * system.fragment_size()
+}
+
 fn assert_restores(daemon: &mut Daemon, client: &Client) {
     wait_until("a sync succeeds", || client.sync().is_ok());
     let before = contents(client);
@@ -125,11 +130,9 @@ fn the_ratio_holds_through_resizes_and_rewrites() {
     };
     let peak = std::thread::scope(|scope| {
         let watcher = scope.spawn(|| {
-            let used =
-                || statvfs(&disk.0).map(|it| (it.blocks() - it.blocks_free()) * it.fragment_size());
             let sample = || {
                 std::thread::sleep(std::time::Duration::from_micros(200));
-                (!has_ended.load(Relaxed)).then(|| used().unwrap())
+                (!has_ended.load(Relaxed)).then(|| used_bytes(&disk))
             };
             std::iter::from_fn(sample).max()
         });
@@ -145,6 +148,9 @@ fn the_ratio_holds_through_resizes_and_rewrites() {
     });
     assert!((24 << 20..=(25 << 20) * 3 / 2).contains(&peak), "{peak}");
     wait_until("the cleaner rests", || daemon.stat("free_segments") >= 4);
-    daemon.flags = daemon.flags.replace("-m24", "-m25");
+    daemon.flags = daemon.flags.replace("-m24", "-m8");
+    daemon.revive();
+    wait_until("it has shrunk", || client.sync().is_ok() && used_bytes(&disk) < 12 << 20);
+    assert_eq!(disk.0.join("reserve").metadata().unwrap().len(), 512 << 10);
     assert_restores(&mut daemon, &client);
 }
