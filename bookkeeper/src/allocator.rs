@@ -1,4 +1,4 @@
-//! The system's allocator, fitted to a limit on address space.
+//! The system's allocator, fitted to limits on address space and memory.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 
@@ -50,5 +50,17 @@ pub fn spare_address_space() {
     if Limit::AddressSpace.value().is_some() {
         // SAFETY: `mallopt` has no preconditions.
         unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    }
+}
+
+/// Once glibc has seen a block of up to 32 MiB freed, it keeps such blocks for itself. A backup's
+/// files would then take several times their size, of memory that the heaps may need.
+pub fn give_large_blocks_back() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `mallopt` has no preconditions.
+    unsafe {
+        const LARGE_BYTES: i32 = 4 << 20;
+        libc::mallopt(libc::M_MMAP_THRESHOLD, LARGE_BYTES);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 2 * LARGE_BYTES);
     }
 }

@@ -35,6 +35,7 @@ fn main() -> ExitCode {
     kv_manual::write_if_asked::<Options>();
     let matches = Options::command().get_matches();
     allocator::spare_address_space();
+    allocator::give_large_blocks_back();
     log::start();
     paths::note_working_directory();
     match start(&matches) {

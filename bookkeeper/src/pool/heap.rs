@@ -187,6 +187,10 @@ impl Heap {
         static GROWING: Mutex<()> = Mutex::new(());
         let _alone = self.memory.as_ref().map(|_| GROWING.lock());
         let obtainable = self.memory.as_ref().map_or(usize::MAX, Memory::obtainable);
+        if self.path == file::unpublished_heap(&self.path) {
+            // No governor sets its budget yet, and a restore must know how much there is.
+            self.store.show_budget(self.store.held_bytes().saturating_add(obtainable), 0);
+        }
         if bytes.saturating_sub(self.store.held_bytes()) > obtainable {
             return Err(io::Error::other("the machine or cgroup has no memory left"));
         }

@@ -69,7 +69,9 @@ impl<'a> Entry<'a> {
         })
     }
 
-    fn decode(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
+    /// The first entry, and what follows it.
+    #[inline]
+    pub fn decode(bytes: &'a [u8]) -> Option<(Self, &'a [u8])> {
         if let [TOMBSTONE, rest @ ..] = bytes {
             let (hash, rest) = rest.split_first_chunk()?;
             return Some((Self::Tombstone { hash: u64::from_le_bytes(*hash) }, rest));

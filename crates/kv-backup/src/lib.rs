@@ -7,6 +7,7 @@
 
 #![forbid(unsafe_code)]
 
+mod allowance;
 mod catch_up;
 mod conflict;
 mod copier;
@@ -17,6 +18,7 @@ mod error;
 mod folder;
 mod follower;
 mod growth;
+mod hash_table;
 mod history;
 mod log;
 mod monitor;
@@ -28,6 +30,7 @@ mod rewrite;
 mod rules;
 mod scrub;
 mod segment;
+mod selection;
 mod space;
 mod survey;
 pub mod tools;

@@ -23,6 +23,7 @@ mod rebuild;
 mod released;
 mod replicas;
 mod restart;
+mod restoring;
 mod sharing;
 mod soft;
 mod stopped;

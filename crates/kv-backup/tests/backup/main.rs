@@ -2,5 +2,6 @@
 
 mod damage;
 mod disk;
+mod memory;
 mod model;
 mod power_cuts;

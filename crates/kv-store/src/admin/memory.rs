@@ -32,6 +32,11 @@ impl Store {
         self.header.gain.store(gain, Relaxed);
     }
 
+    /// As it was last shown, or zero.
+    pub fn budget_bytes(&self) -> usize {
+        self.header.budget.load(Relaxed) as usize
+    }
+
     /// Call when the number of CPUs or the memory held has changed.
     pub fn spread_writers(&self, cpus: usize) {
         self.log.spread_writers(cpus);
