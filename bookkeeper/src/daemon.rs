@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use kv_control::{ConfigRequest, DEFAULT_POOL, Folder};
+use kv_control::{DEFAULT_POOL, Folder};
 use kv_gate::Gate;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
@@ -14,19 +14,20 @@ use nix::sys::signal::Signal;
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use tracing::{info, warn};
 
-use crate::config::{Configuration, Sources, records};
+use crate::config::{Configuration, PoolConfig, Sources, records};
 use crate::control::Control;
+use crate::down::{Fate, NEWS_SIGNAL};
 use crate::locked_folder::LockedFolder;
 use crate::options::{Options, ProtectionPolicy};
-use crate::pool::Pool;
 use crate::pools::Pools;
 use crate::process::{self, Background, PidFile};
 use crate::server::Listener;
+use crate::startup::Startup;
 use crate::supervisor::Supervisor;
-use crate::{check, clock, limits, metrics, systemd};
+use crate::{check, clock, metrics, systemd};
 use sd_notify::NotifyState;
 
-/// How often the folder is looked at if the kernel cannot watch it for us.
+/// How often we look until we are ready, and afterwards if the kernel cannot watch the folder for us.
 const FALLBACK_POLL_MILLIS: u16 = 250;
 /// Lets whoever is emptying the folder finish, before we fill it again.
 const SETTLE: Duration = Duration::from_millis(50);
@@ -59,13 +60,16 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     records::read_all(&folder, &mut configuration)?;
     check::settings(&configuration, &folder, None)?;
     let pool_config = configuration.pool_config(DEFAULT_POOL, &folder, None)?;
-    let pool = Pool::start(pool_config.spec.clone())?;
-    let secret = locked.secret(rand::random())?;
     let pools = Arc::new(Pools::default());
-    pools.add(pool_config, pool, listeners)?;
-    check::settings(&configuration, &folder, pools.default_heap_bytes())?;
-    let supervisor =
-        Arc::new(Supervisor::start(pools.clone(), folder.clone(), sources, configuration)?);
+    let supervisor = start_default_pool(&pools, pool_config, listeners).and_then(|()| {
+        check::settings(&configuration, &folder, pools.default_heap_bytes())?;
+        Supervisor::start(pools.clone(), folder.clone(), sources, configuration)
+    });
+    let supervisor = Arc::new(supervisor.inspect_err(|_| {
+        pools.abandon_down_pools();
+        pools.await_abandoned();
+    })?);
+    let secret = locked.secret(rand::random())?;
     let control = Arc::new(Control::new(supervisor.clone(), secret));
     if let Some(listener) = for_metrics {
         metrics::serve(listener, pools.clone())?;
@@ -73,16 +77,22 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     clock::watch(pools.clone())?;
     systemd::feed_watchdog(pools.clone())?;
     report_protection(options.access.protection);
-    info!("ready in {:?}", folder.path());
-    systemd::notify(NotifyState::Ready);
-    if let Some(background) = background {
-        background.ready(options.verbose > 0)?;
-    }
 
-    let mut result =
-        serve_until_stopped(&signals, &mut locked, watch, secret, &supervisor, &control);
-    info!("shutting down");
-    systemd::notify(NotifyState::Stopping);
+    let mut startup = Startup::new(folder, background, options.verbose > 0);
+    let mut result = serve_until_stopped(
+        &signals,
+        &mut locked,
+        watch,
+        secret,
+        &supervisor,
+        &control,
+        &mut startup,
+    );
+    if startup.is_ready() || result.is_ok() {
+        info!("shutting down");
+        systemd::notify(NotifyState::Stopping);
+    }
+    pools.abandon_down_pools();
     for running in pools.all() {
         running.stop_server();
     }
@@ -91,7 +101,20 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
         // Every pool is closed, even after an error.
         result = result.and(running.pool.close());
     }
+    pools.await_abandoned();
     result
+}
+
+fn start_default_pool(
+    pools: &Arc<Pools>,
+    config: PoolConfig,
+    listeners: Vec<Listener>,
+) -> Result<()> {
+    let sizes_others = config.spec.heap_bytes.is_none() && !config.is_alone;
+    if let Some(down) = pools.start(config, listeners)?.filter(|_| sizes_others) {
+        down.outage.await_attempt();
+    }
+    Ok(())
 }
 
 /// Returns when we are told to stop.
@@ -100,20 +123,23 @@ fn serve_until_stopped(
     locked: &mut LockedFolder,
     mut watch: Option<Inotify>,
     secret: [u8; 16],
-    supervisor: &Supervisor,
+    supervisor: &Arc<Supervisor>,
     control: &Arc<Control>,
+    startup: &mut Startup,
 ) -> Result<()> {
     loop {
-        match wait(signals, locked, watch.as_ref())? {
+        startup.review(&supervisor.pools)?;
+        let signal = wait(signals, locked, watch.as_ref(), startup.is_ready())?;
+        match signal {
             None => {}
-            Some(libc::SIGHUP) => match supervisor.handle(DEFAULT_POOL, &ConfigRequest::Reload) {
-                Ok(_) => info!("reloaded"),
-                Err(error) => warn!("nothing was reloaded: {}", limits::explain(&error)),
-            },
+            Some(Signal::SIGHUP) => supervisor.reload_in_background(),
+            Some(NEWS_SIGNAL) => supervisor.notice_pools(),
             Some(_) => return Ok(()),
         }
+        // A heap may have been deleted just before its pool came up.
         let folder_may_have_changed =
-            watch.as_ref().is_none_or(|watch| watch.read_events().is_ok());
+            watch.as_ref().is_none_or(|watch| watch.read_events().is_ok())
+                || signal == Some(NEWS_SIGNAL);
         if folder_may_have_changed {
             retire_displaced_heaps(&supervisor.pools);
             if !locked.is_in_place() {
@@ -139,15 +165,24 @@ fn retire_displaced_heaps(pools: &Pools) {
     }
 }
 
-/// Fails only if the default pool cannot get a new heap.
-fn replace_retired_heaps(pools: &Pools) -> Result<()> {
+/// Fails only if the default pool cannot get a new heap, and does not stay down for that.
+fn replace_retired_heaps(pools: &Arc<Pools>) -> Result<()> {
+    let is_alone = pools.entries().len() == 1;
     for running in pools.all() {
-        if let Err(error) = running.pool.replace_if_retired() {
+        // A restore may take long or fail, and must not hold up the other pools.
+        let result = if is_alone || running.spec.read().backup.is_none() {
+            running.pool.replace_if_retired()
+        } else if running.pool.newest().store.is_retired() && running.pool.retire_if_displaced() {
+            pools.reopen(&running)
+        } else {
+            Ok(())
+        };
+        if let Err(error) = result {
             if running.name == DEFAULT_POOL {
                 return Err(error);
             }
             warn!("pool {} is out of use until the next reload: {error:#}", running.name);
-            if let Some(pool) = pools.remove(&running.name) {
+            if let Some(pool) = pools.remove(&running.name, Fate::Dropped) {
                 pool.retire();
             }
         }
@@ -160,7 +195,7 @@ fn replace_retired_heaps(pools: &Pools) -> Result<()> {
 
 /// Must come before any thread starts, since they inherit the mask.
 fn take_signals() -> Result<SignalFd> {
-    let signals = Signal::SIGTERM | Signal::SIGINT | Signal::SIGUSR1 | Signal::SIGHUP;
+    let signals = Signal::SIGTERM | Signal::SIGINT | Signal::SIGUSR1 | Signal::SIGHUP | NEWS_SIGNAL;
     (signals | Signal::SIGXFSZ).thread_block()?;
     SignalFd::with_flags(&signals, SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK)
         .context("cannot wait for signals")
@@ -174,18 +209,23 @@ fn watch_folder(folder: &Folder) -> Option<Inotify> {
 }
 
 /// Returns the signal, if one came.
-fn wait(signals: &SignalFd, locked: &LockedFolder, watch: Option<&Inotify>) -> Result<Option<i32>> {
+fn wait(
+    signals: &SignalFd,
+    locked: &LockedFolder,
+    watch: Option<&Inotify>,
+    is_ready: bool,
+) -> Result<Option<Signal>> {
     let readable = |source| PollFd::new(source, PollFlags::POLLIN);
     let mut sources = vec![readable(signals.as_fd()), readable(locked.listener.as_fd())];
     let mut timeout = PollTimeout::from(FALLBACK_POLL_MILLIS);
     if let Some(watch) = watch {
         sources.push(readable(watch.as_fd()));
-        timeout = PollTimeout::NONE;
+        timeout = if is_ready { PollTimeout::NONE } else { timeout };
     }
     match poll(&mut sources, timeout) {
-        Ok(_) | Err(Errno::EINTR) => {
-            Ok(signals.read_signal()?.map(|signal| signal.ssi_signo as i32))
-        }
+        Ok(_) | Err(Errno::EINTR) => Ok(signals
+            .read_signal()?
+            .and_then(|signal| Signal::try_from(signal.ssi_signo as i32).ok())),
         Err(error) => Err(error.into()),
     }
 }

@@ -24,7 +24,7 @@ const KERNEL_FILE_SYSTEMS: [FsType; 6] = [
 ];
 
 /// Remembers what a real run would have done so far, since later steps depend on it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct DryRun {
     new_folders: Vec<PathBuf>,
     /// By device.

@@ -1,17 +1,22 @@
 //! Keeping the running pools in step with the settings, as those are changed and reloaded.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use kv_control::{ConfigRequest, DEFAULT_POOL, Folder, Refusal};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-use crate::check;
-use crate::config::{Configuration, Sources, check_name, in_pool, records};
+use crate::config::{Configuration, PoolConfig, Sources, check_name, in_pool, records};
+use crate::down::{DownPool, Fate, lacks_size};
 use crate::governor::Governor;
-use crate::pool::Pool;
-use crate::pools::Pools;
+use crate::pool::{Heap, Pool};
+use crate::pools::{Entry, Pools};
+use crate::server::Listener;
+use crate::{check, limits};
 
 pub struct Supervisor {
     pub pools: Arc<Pools>,
@@ -19,6 +24,18 @@ pub struct Supervisor {
     governor: Governor,
     sources: Sources,
     configuration: Mutex<Configuration>,
+    /// Whether some pool is to get the size of the default one, once that is up.
+    awaits_default_size: AtomicBool,
+}
+
+/// Which failures of a new pool make the whole change of settings fail.
+#[derive(Clone, Copy, PartialEq)]
+enum Refuse {
+    /// Nobody waits for the pool.
+    Nothing,
+    /// A pool with a bad backup is left down.
+    Mistakes,
+    AnyFailure,
 }
 
 impl Supervisor {
@@ -30,21 +47,53 @@ impl Supervisor {
         configuration: Configuration,
     ) -> Result<Self> {
         let governor = Governor::start(pools.clone(), folder.path().into())?;
+        let (configuration, awaits_default_size) = (configuration.into(), false.into());
         let supervisor =
-            Self { pools, folder, governor, sources, configuration: configuration.into() };
-        supervisor.apply(&supervisor.configuration.lock())?;
+            Self { pools, folder, governor, sources, configuration, awaits_default_size };
+        supervisor.apply(&supervisor.configuration.lock(), Refuse::Nothing)?;
         for notice in supervisor.notices_of_unused_heaps() {
             warn!("{notice}");
         }
         Ok(supervisor)
     }
 
+    /// Call when a pool may have come up. It does not wait.
+    pub fn notice_pools(self: &Arc<Self>) {
+        self.governor.wake();
+        if self.pools.get(DEFAULT_POOL).is_some() && self.awaits_default_size.swap(false, SeqCst) {
+            self.in_background("not all pools have their size", |this| {
+                this.apply(&this.configuration.lock(), Refuse::Nothing)
+            });
+        }
+    }
+
+    /// A reload may wait for a disk, or copy a heap, and clients must be admitted meanwhile.
+    pub fn reload_in_background(self: &Arc<Self>) {
+        self.in_background("nothing was reloaded", |this| {
+            this.handle(DEFAULT_POOL, &ConfigRequest::Reload).map(|_| info!("reloaded"))
+        });
+    }
+
+    fn in_background(self: &Arc<Self>, failure: &'static str, work: fn(&Self) -> Result<()>) {
+        let this = self.clone();
+        let run = move || {
+            if let Err(error) = work(&this) {
+                warn!("{failure}: {}", limits::explain(&error));
+            }
+        };
+        if let Err(error) = thread::Builder::new().name("settings".into()).spawn(run) {
+            warn!("{failure}: {}", limits::explain(&error));
+        }
+    }
+
     /// Returns what to tell the user. After an error, nothing has changed.
     pub fn handle(&self, pool: &str, request: &ConfigRequest) -> Result<String> {
         // Before the lock, which a change of settings may hold while a disk hangs.
         if *request == ConfigRequest::Replicas {
-            let running = self.pools.get(pool).ok_or_else(|| self.refusal_for_missing(pool))?;
-            return Ok(serde_json::to_string(&running.pool.replicas())?);
+            return match self.pools.entry(pool).ok_or_else(|| self.refusal_for_missing(pool))? {
+                Entry::Running(running) => Ok(serde_json::to_string(&running.pool.replicas())?),
+                Entry::Down(down) => Err(anyhow!(down.outage.cause())),
+            };
         }
         let mut current = self.configuration.lock();
         if let Some(bytes) = self.pools.default_heap_bytes() {
@@ -55,20 +104,28 @@ impl Supervisor {
             ConfigRequest::Reload => return self.reload(&mut current),
             ConfigRequest::Set { name, words } => {
                 let mut new = current.clone();
-                new.change(pool, name, words)?;
+                new.change(pool, name, words, self.is_down(pool))?;
+                if self.is_down(pool) {
+                    check::settings(&new, &self.folder, self.pools.default_heap_bytes())?;
+                }
                 let recorded_pool = records::exists(&self.folder, pool).then_some(pool);
-                self.switch(&mut current, new, recorded_pool)?;
+                self.switch(&mut current, new, recorded_pool, Refuse::Mistakes)?;
             }
             ConfigRequest::CreatePool(settings) => {
                 let mut new = current.clone();
                 new.add_pool(pool, settings)?;
-                check::change(&current, &new, &self.folder, self.pools.default_heap_bytes())?;
-                self.switch(&mut current, new, Some(pool))?;
+                let present_bytes = self.pools.default_heap_bytes();
+                check::change(&current, &new, &self.folder, present_bytes, |_| false)?;
+                self.switch(&mut current, new, Some(pool), Refuse::AnyFailure)?;
             }
-            ConfigRequest::Replicas => {}
+            ConfigRequest::Replicas | ConfigRequest::DownPools => {}
             ConfigRequest::RemovePool => self.remove(pool, &mut current)?,
         }
-        Ok(String::new())
+        Ok(causes(self.pools.down().iter().filter(|down| down.name == pool)))
+    }
+
+    fn is_down(&self, pool: &str) -> bool {
+        matches!(self.pools.entry(pool), Some(Entry::Down(_)))
     }
 
     fn reload(&self, current: &mut Configuration) -> Result<String> {
@@ -79,13 +136,18 @@ impl Supervisor {
         let mut new = self.sources.read()?;
         records::read_all(&self.folder, &mut new)?;
         let present_bytes = self.pools.default_heap_bytes();
-        check::change(current, &new, &self.folder, present_bytes)?;
-        let deferred = new.keep_fixed_settings(current);
+        let may_be_down = |pool: &str| self.pools.get(pool).is_none();
+        check::change(current, &new, &self.folder, present_bytes, may_be_down)?;
+        let deferred = new.keep_fixed_settings(current, |pool| self.is_down(pool));
         if !deferred.is_empty() {
             // Until the restart, the old addresses and paths stay in use.
             check::settings(&new, &self.folder, present_bytes)?;
         }
-        self.switch(current, new, None)?;
+        let were_down = self.pools.down();
+        self.switch(current, new, None, Refuse::Mistakes)?;
+        for down in were_down.iter().filter(|down| !down.outage.is_being_tried()) {
+            down.retry();
+        }
         let deferred =
             deferred.iter().map(|name| format!("{name} will change at the next restart"));
         let mut text = String::new();
@@ -93,7 +155,7 @@ impl Supervisor {
             warn!("{notice}");
             text += &format!("{notice}\n");
         }
-        Ok(text)
+        Ok(text + &causes(self.pools.down().iter()))
     }
 
     /// Applies `new` and writes the record of `recorded_pool`, or else goes back to `current`.
@@ -102,14 +164,15 @@ impl Supervisor {
         current: &mut Configuration,
         new: Configuration,
         recorded_pool: Option<&str>,
+        refuse: Refuse,
     ) -> Result<()> {
         new.check_sizes(&self.folder, self.pools.default_heap_bytes())?;
-        let mut applied = self.apply(&new);
+        let mut applied = self.apply(&new, refuse);
         if let Some(pool) = recorded_pool {
             applied = applied.and_then(|()| records::write(&self.folder, pool, &new));
         }
         if let Err(error) = applied {
-            return Err(match self.apply(current) {
+            return Err(match self.apply(current, Refuse::Nothing) {
                 Ok(()) => error,
                 Err(second) => error.context(format!("not all could be put back ({second:#})")),
             });
@@ -130,40 +193,64 @@ impl Supervisor {
         if configuration.remove_pool(pool) {
             records::remove(&self.folder, pool);
         }
-        let removed = self.pools.remove(pool);
-        if let Some(removed) = &removed {
+        let was_there = self.pools.entry(pool).is_some();
+        if let Some(removed) = self.pools.remove(pool, Fate::Removed) {
             removed.retire();
         }
+        Heap::remove_unpublished(&self.folder.heap(pool));
         let had_heap = Pool::delete_files(&self.folder.heap(pool))?;
-        ensure!(
-            had_heap || removed.is_some(),
-            "there is no pool {pool}; kvctl pool list shows them"
-        );
+        ensure!(had_heap || was_there, "there is no pool {pool}; kvctl pool list shows them");
         info!("pool {pool} is removed");
-        self.apply(configuration)
+        self.apply(configuration, Refuse::Nothing)
     }
 
-    fn apply(&self, configuration: &Configuration) -> Result<()> {
-        for running in self.pools.all() {
+    fn apply(&self, configuration: &Configuration, refuse: Refuse) -> Result<()> {
+        for entry in self.pools.entries() {
             let is_wanted =
-                running.name == DEFAULT_POOL || configuration.has_named_pool(&running.name);
-            if !is_wanted && let Some(pool) = self.pools.remove(&running.name) {
+                entry.name() == DEFAULT_POOL || configuration.has_named_pool(entry.name());
+            if !is_wanted && let Some(pool) = self.pools.remove(entry.name(), Fate::Dropped) {
                 pool.close()?;
             }
         }
+        // Set before we look, so that `notice_pools` cannot miss a default pool that comes up now.
+        self.awaits_default_size.store(true, SeqCst);
         let mut pool_configs =
             configuration.pool_configs(&self.folder, self.pools.default_heap_bytes())?;
+        if !pool_configs.iter().any(|pool_config| lacks_size(&pool_config.spec)) {
+            self.awaits_default_size.store(false, SeqCst);
+        }
         // What can fail comes first, since a cache that has shrunk cannot get its items back.
-        pool_configs.sort_by_key(|pool_config| {
-            (self.pools.get(&pool_config.spec.name).is_some(), pool_config.spec.settings.evict)
-        });
-        for pool_config in pool_configs {
+        pool_configs.sort_by_key(|pool_config| pool_config.spec.settings.evict);
+        let (new, old): (Vec<_>, Vec<_>) =
+            pool_configs.into_iter().partition(|it| self.pools.entry(&it.spec.name).is_none());
+        let mut opening = Vec::new();
+        for pool_config in new {
             let name = pool_config.spec.name.clone();
-            in_pool(&self.folder, &name, self.pools.start_or_update(pool_config))?;
+            opening.extend(in_pool(&self.folder, &name, self.start_pool(pool_config))?);
+        }
+        for down in opening.iter().filter(|_| refuse != Refuse::Nothing) {
+            down.outage.await_attempt();
+            if let Some(failure) = down.outage.failure()
+                && (refuse == Refuse::AnyFailure || !failure.is_tolerable)
+            {
+                return in_pool(&self.folder, &down.name, Err(anyhow!(failure.text)));
+            }
+        }
+        for pool_config in old {
+            let name = pool_config.spec.name.clone();
+            in_pool(&self.folder, &name, self.pools.update(pool_config))?;
         }
         crate::log::set_verbosity(configuration.top.options()?.verbose.into());
         self.governor.reconsider(configuration.ceiling()?);
         Ok(())
+    }
+
+    fn start_pool(&self, pool_config: PoolConfig) -> Result<Option<Arc<DownPool>>> {
+        let mut listeners = Listener::tcp(&pool_config.server)?;
+        if let Some(path) = &pool_config.server.unix_socket {
+            listeners.push(Listener::unix(path, &pool_config.server)?);
+        }
+        self.pools.start(pool_config, listeners)
     }
 
     /// Why there is no such pool to attach to.
@@ -182,11 +269,23 @@ impl Supervisor {
             .folder
             .pools_with("heap")
             .into_iter()
-            .filter(|name| self.pools.get(name).is_none());
+            .filter(|name| self.pools.entry(name).is_none());
         names.map(|name| {
             format!(
                 "pool {name} is not in use, but keeps its memory until kvctl pool remove {name}"
             )
         })
     }
+}
+
+/// Gives the attempts that are under way a moment, and says which of these pools are still down.
+fn causes<'a>(down_pools: impl Iterator<Item = &'a Arc<DownPool>>) -> String {
+    let mut text = String::new();
+    for down in down_pools {
+        down.outage.await_attempt();
+        if !down.outage.is_over() {
+            text += &format!("{}\n", down.outage.cause());
+        }
+    }
+    text
 }

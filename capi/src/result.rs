@@ -87,7 +87,7 @@ fn code_of(error: &Error) -> kv_return_t {
     }
 }
 
-const MESSAGE_BYTES: usize = 512;
+const MESSAGE_BYTES: usize = 2048;
 
 thread_local! {
     static LAST_CODE: Cell<kv_return_t> = const { Cell::new(KV_SUCCESS) };
@@ -108,10 +108,16 @@ impl Failure {
 
     #[cold]
     pub fn new(code: kv_return_t, message: impl Display) -> Self {
-        let mut text = [0; MESSAGE_BYTES];
-        let _ = write!(&mut text[..MESSAGE_BYTES - 1], "{message}");
+        // In place, since the thread's stack may be tiny.
+        MESSAGE.with(|text| {
+            // SAFETY: the cell is this thread's, and nothing that is displayed refers into it.
+            let text = unsafe { &mut *text.as_ptr() };
+            let mut rest = &mut text[..MESSAGE_BYTES - 1];
+            let _ = write!(rest, "{message}");
+            let end = MESSAGE_BYTES - 1 - rest.len();
+            text[end] = 0;
+        });
         LAST_CODE.set(code);
-        MESSAGE.set(text);
         Self(code)
     }
 }
@@ -162,7 +168,7 @@ pub extern "C" fn kv_strerror(code: kv_return_t) -> *const c_char {
 /// The text lasts until the thread's next call.
 #[unsafe(no_mangle)]
 pub extern "C" fn kv_last_error_message() -> *const c_char {
-    MESSAGE.with(|message| match message.get()[0] {
+    MESSAGE.with(|message| match (message as &Cell<[u8]>).as_slice_of_cells()[0].get() {
         0 => kv_strerror(LAST_CODE.get()),
         _ => message.as_ptr().cast(),
     })

@@ -13,9 +13,9 @@ use kv_store::DiskTrouble;
 use libkv_client::{Client, Protection};
 use nix::sys::statfs::{TMPFS_MAGIC, statfs};
 
-use crate::Verdict;
 use crate::backup::status;
 use crate::heap::Target;
+use crate::{Verdict, down};
 
 const DEFAULT_HEAP_BYTES: u64 = 64 << 20;
 const LONG_LAG_MILLIS: u64 = 30_000;
@@ -39,7 +39,12 @@ pub fn run(
         ("free space", free_space(target)),
         ("permissions", permissions(target)),
     ];
-    findings.extend(backups(folder).into_iter().map(|finding| ("backup", finding)));
+    let down_pools = down::causes(folder, 9);
+    let is_up = |pool: &str| !down_pools.contains_key(pool);
+    findings.extend(backups(folder, is_up).into_iter().map(|finding| ("backup", finding)));
+    findings.extend(
+        down_pools.into_values().map(|cause| ("pool", Finding::Problem(cause, down::REMEDY))),
+    );
     for (subject, finding) in &findings {
         match finding {
             Finding::Good(fact) => writeln!(out, "ok       {subject}: {fact}")?,
@@ -158,9 +163,10 @@ fn free_space(target: &Target) -> Finding {
     }
 }
 
-fn backups(folder: &Folder) -> Vec<Finding> {
+fn backups(folder: &Folder, is_up: impl Fn(&str) -> bool) -> Vec<Finding> {
     let mut findings = Vec::new();
-    for (pool, stats) in crate::pools::readable(folder) {
+    for (pool, stats) in crate::pools::readable(folder).into_iter().filter(|(pool, _)| is_up(pool))
+    {
         let Some((_, errno)) = stats.named().find(|&(name, _)| name == "backup_errno") else {
             continue;
         };

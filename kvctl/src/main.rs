@@ -8,6 +8,7 @@ mod cli;
 mod clients;
 mod config;
 mod doctor;
+mod down;
 mod heap;
 mod items;
 mod pools;

@@ -8,14 +8,14 @@ use bytesize::ByteSize;
 use clap::Subcommand;
 use kv_control::{ConfigRequest, Folder, POOL_NAME_RULE, is_pool_name};
 use kv_store::{Counter, Stats};
-use serde_json::{Map, Value};
+use serde_json::{Map, Value, json};
 
 use crate::heap::Target;
-use crate::{Verdict, config};
+use crate::{Verdict, config, down};
 
 #[derive(Debug, Subcommand)]
 pub enum PoolCommand {
-    /// Show the pools that this user may read, with their memory and what more would gain them
+    /// Show the pools that this user may read, with their memory and what more would gain them, or why they are down
     List {
         /// As a JSON object, with all statistics
         #[arg(long)]
@@ -84,9 +84,10 @@ pub fn row(name: &str, stats: &Stats) -> [String; 6] {
 }
 
 fn list(folder: &Folder, json: bool, out: &mut impl Write) -> Result<Verdict> {
-    let pools = readable(folder);
+    let (mut pools, down) = (readable(folder), down::causes(folder, if json { 0 } else { 2 }));
+    pools.retain(|(name, _)| !down.contains_key(name));
     ensure!(
-        !pools.is_empty(),
+        !pools.is_empty() || !down.is_empty(),
         "this user can read no pool in {:?}; run kvctl doctor",
         folder.path()
     );
@@ -94,17 +95,27 @@ fn list(folder: &Folder, json: bool, out: &mut impl Write) -> Result<Verdict> {
         let object = |stats: &Stats| {
             stats.named().map(|(name, value)| (name.into(), value.into())).collect::<Map<_, _>>()
         };
-        let all: Map<_, _> =
+        let mut all: Map<_, _> =
             pools.iter().map(|(name, stats)| (name.clone(), object(stats).into())).collect();
+        all.extend(down.into_iter().map(|(name, cause)| (name, json!({ "down": cause }))));
         writeln!(out, "{:#}", Value::Object(all))?;
         return Ok(Verdict::Yes);
     }
-    let width = pools.iter().map(|(name, _)| name.len()).max().unwrap_or(0).max(4);
+    let width = pools
+        .iter()
+        .map(|(name, _)| name)
+        .chain(down.keys())
+        .map(String::len)
+        .max()
+        .unwrap_or(0)
+        .max(4);
     let rows = pools.iter().map(|(name, stats)| {
         let store = Target { folder: folder.clone(), pool: name.clone() }.read();
         let is_unkept = store.is_ok_and(|store| !store.keeper().is_raised());
         (row(name, stats), if is_unkept { "  not in use" } else { "" })
     });
+    let blank_row = |name: &String| [name, "-", "-", "-", "-", "-"].map(String::from);
+    let rows = rows.chain(down.keys().map(|name| (blank_row(name), "  down")));
     for ([pool, held, budget, items, hits, gain], remark) in
         [(HEADINGS.map(String::from), "")].into_iter().chain(rows)
     {
@@ -112,6 +123,9 @@ fn list(folder: &Folder, json: bool, out: &mut impl Write) -> Result<Verdict> {
             out,
             "{pool:<width$}{held:>12}{budget:>12}{items:>12}{hits:>8}{gain:>19}{remark}"
         )?;
+    }
+    for cause in down.values() {
+        writeln!(out, "\n{cause}")?;
     }
     Ok(Verdict::Yes)
 }

@@ -8,7 +8,8 @@ use kv_control::Folder;
 use socket2::{Domain, Socket, Type};
 
 use crate::config::{Configuration, PoolConfig, in_pool};
-use crate::paths::resolve;
+use crate::paths::{absolute, resolve};
+use crate::slow_disk;
 
 /// Where a TCP socket listens.
 #[derive(Clone, Copy)]
@@ -55,6 +56,8 @@ impl Endpoint {
 enum Kind {
     File,
     Folder,
+    /// A folder whose disk may hang.
+    Backup,
 }
 
 /// What has been asked for so far, and by whom.
@@ -100,7 +103,7 @@ impl Claims {
             self.add_path(path, Kind::File, &format!("{pool}, as its unix socket"))?;
         }
         for path in spec.backup.iter().flat_map(|backup| &backup.folders) {
-            self.add_path(path, Kind::Folder, &format!("{pool}, as its backup"))?;
+            self.add_path(path, Kind::Backup, &format!("{pool}, as its backup"))?;
         }
         if let Some(path) = spec.slow_path() {
             self.add_path(&path, Kind::File, &format!("{pool}, as its slow tier"))?;
@@ -126,6 +129,7 @@ impl Claims {
         // A link may stand for a folder, but is never followed to a file.
         let resolved = match (kind, path.parent(), path.file_name()) {
             (Kind::File, Some(parent), Some(name)) => resolve(parent).join(name),
+            (Kind::Backup, ..) => slow_disk::ask(path, resolve).unwrap_or_else(|| absolute(path)),
             _ => resolve(path),
         };
         for (other, other_kind, other_user) in &self.paths {

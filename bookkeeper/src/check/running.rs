@@ -41,7 +41,8 @@ impl Running {
             return;
         }
         self.exists = true;
-        for pool in folder.pools_with("heap") {
+        let down = kv_control::down_pools(folder, ANSWER_TIMEOUT).unwrap_or_default();
+        for pool in folder.pools_with("heap").into_iter().chain(down.into_keys()) {
             match options_of(folder, pool) {
                 Ok(Some(options)) => self.add(&options),
                 Ok(None) => {}

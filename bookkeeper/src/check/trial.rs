@@ -14,12 +14,13 @@ use super::process::ensure_boot_id;
 use super::running::Running;
 use super::settings::settings;
 use crate::config::{Configuration, PoolConfig, in_pool, records};
+use crate::down::is_about_backup;
 use crate::dry_run::DryRun;
 use crate::locked_folder::{self, LockedFolder};
 use crate::options::{Options, ServerOptions};
-use crate::pool;
 use crate::process::{self, PidFile};
 use crate::server::Listener;
+use crate::{pool, slow_disk};
 
 const ADDRESS_SETTINGS: &[&str] = &["listen", "port"];
 const HEAP_SETTINGS: &[&str] = &["backup", "slow-tier", "slow-tier-spill"];
@@ -57,18 +58,21 @@ pub fn start(options: &Options, mut configuration: Configuration, has_file: bool
     let mut pool_configs = configuration.pool_configs(&folder, Some(heap_bytes))?.split_off(1);
     pool_configs.sort_by_key(|pool_config| pool_config.spec.settings.evict);
     for pool_config in &pool_configs {
-        in_pool(&folder, &pool_config.spec.name, trial.try_pool(pool_config, |_| true))?;
+        in_pool(&folder, &pool_config.spec.name, trial.try_sockets(pool_config, |_| true))?;
+        in_pool(&folder, &pool_config.spec.name, trial.try_heap(pool_config))?;
     }
     Ok(())
 }
 
 /// Fails if `new` could not take over from `current`, whether at once or at the next restart. What
-/// is the same in both works already, and is not tried.
+/// is the same in both works already, and is not tried. A pool that `may_be_down` may have a bad
+/// backup.
 pub fn change(
     current: &Configuration,
     new: &Configuration,
     folder: &Folder,
     present_bytes: Option<usize>,
+    may_be_down: impl Fn(&str) -> bool,
 ) -> Result<()> {
     let options = new.top.options()?;
     let differs = |names: &[&str]| new.differs_from(current, DEFAULT_POOL, names);
@@ -100,7 +104,13 @@ pub fn change(
             let was_tried = name == DEFAULT_POOL && names == ADDRESS_SETTINGS;
             !was_tried && new.differs_from(current, name, names)
         };
-        in_pool(folder, name, trial.try_pool(pool_config, is_changed))?;
+        in_pool(folder, name, trial.try_sockets(pool_config, is_changed))?;
+        if is_changed(HEAP_SETTINGS) {
+            match trial.try_heap_unless_it_hangs(pool_config) {
+                Err(error) if may_be_down(name) && is_about_backup(&error) => {}
+                result => in_pool(folder, name, result)?,
+            }
+        }
     }
     Ok(())
 }
@@ -144,8 +154,8 @@ fn is_denial(error: &anyhow::Error) -> bool {
 
 impl Trial {
     /// `is_changed` says whether the parts that depend on some settings need a trial.
-    fn try_pool(
-        &mut self,
+    fn try_sockets(
+        &self,
         pool_config: &PoolConfig,
         is_changed: impl Fn(&[&str]) -> bool,
     ) -> Result<()> {
@@ -155,8 +165,20 @@ impl Trial {
         if is_changed(&["unix-socket"]) {
             self.try_unix_socket(&pool_config.server)?;
         }
-        if is_changed(HEAP_SETTINGS) {
-            self.try_heap(pool_config)?;
+        Ok(())
+    }
+
+    /// A disk that does not answer is left to the start of the pool, which nobody else waits for.
+    fn try_heap_unless_it_hangs(&mut self, pool_config: &PoolConfig) -> Result<()> {
+        if pool_config.spec.backup.is_none() {
+            return self.try_heap(pool_config).map(drop);
+        }
+        let (spec, mut dry_run) = (pool_config.spec.clone(), self.dry_run.clone());
+        let is_running = self.running.exists;
+        let try_start =
+            move |_: &_| pool::try_start(&spec, is_running, &mut dry_run).map(|_| dry_run);
+        if let Some(dry_run) = slow_disk::ask(&pool_config.spec.path, try_start) {
+            self.dry_run = dry_run?;
         }
         Ok(())
     }

@@ -23,10 +23,13 @@ pub struct Configuration {
 }
 
 /// All the settings of one pool.
+#[derive(Clone)]
 pub struct PoolConfig {
     pub spec: PoolSpec,
     pub access: AccessOptions,
     pub server: ServerOptions,
+    /// Whether it is the bookkeeper's only pool.
+    pub is_alone: bool,
 }
 
 pub fn check_name(name: &str) -> Result<()> {
@@ -127,7 +130,12 @@ impl Configuration {
             spec.heap_bytes <= total || total.is_none(),
             "max-memory is above -m, which all pools share"
         );
-        Ok(PoolConfig { spec, access: options.access, server: options.server })
+        Ok(PoolConfig {
+            spec,
+            access: options.access,
+            server: options.server,
+            is_alone: self.pools.is_empty(),
+        })
     }
 
     /// Those of all pools, the default one first.

@@ -18,10 +18,16 @@ impl Configuration {
         Ok(values.in_toml(&setting).map_or(String::new(), |value| value + "\n"))
     }
 
-    pub fn change(&mut self, pool: &str, name: &str, words: &[String]) -> Result<()> {
+    pub fn change(
+        &mut self,
+        pool: &str,
+        name: &str,
+        words: &[String],
+        is_down: bool,
+    ) -> Result<()> {
         let name = name_of(&setting(name)?).to_owned();
         ensure!(
-            !FIXED.contains(&&*name),
+            !needs_restart(&name, is_down),
             "{name} cannot change at run time; edit the config file and restart"
         );
         self.set(pool, &name, words)
@@ -50,14 +56,18 @@ impl Configuration {
     }
 
     /// Takes the settings that need a restart from `running`. Returns those that were different.
-    pub fn keep_fixed_settings(&mut self, running: &Self) -> Vec<&'static str> {
+    pub fn keep_fixed_settings(
+        &mut self,
+        running: &Self,
+        is_down: impl Fn(&str) -> bool,
+    ) -> Vec<&'static str> {
         let mut deferred = Vec::new();
         for (pool, values) in &mut self.pools {
             if let Some(running) = running.pools.get(pool) {
-                deferred.extend(keep_fixed(values, running));
+                deferred.extend(keep_fixed(values, running, is_down(pool)));
             }
         }
-        deferred.extend(keep_fixed(&mut self.top, &running.top));
+        deferred.extend(keep_fixed(&mut self.top, &running.top, is_down(DEFAULT_POOL)));
         deferred
     }
 
@@ -90,9 +100,14 @@ impl Configuration {
     }
 }
 
-fn keep_fixed(new: &mut Values, running: &Values) -> Vec<&'static str> {
+/// A pool that is down has no backup open, and another one may be what it needs.
+fn needs_restart(name: &str, is_down: bool) -> bool {
+    FIXED.contains(&name) && !(is_down && name.starts_with("backup"))
+}
+
+fn keep_fixed(new: &mut Values, running: &Values, is_down: bool) -> Vec<&'static str> {
     let mut deferred = Vec::new();
-    for name in FIXED {
+    for name in FIXED.into_iter().filter(|name| needs_restart(name, is_down)) {
         if new.0.remove(name).as_ref() != running.0.get(name) {
             deferred.push(name);
         }

@@ -6,7 +6,7 @@ mod peer_process;
 mod policy;
 mod reply;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
@@ -24,11 +24,11 @@ use parking_lot::{Condvar, Mutex};
 use tracing::{debug, warn};
 
 use crate::limits;
-use crate::pools::RunningPool;
+use crate::pools::{Entry, RunningPool};
 use crate::supervisor::Supervisor;
 use peer::Peer;
 use policy::Policy;
-use reply::{MESSAGE_TIMEOUT, failed};
+use reply::{MESSAGE_TIMEOUT, Reader, failed, fit};
 
 /// How many connections may be waiting to show a ticket, so that strangers cannot use up threads.
 const MAX_STRANGERS: usize = 512;
@@ -55,6 +55,7 @@ struct Connection {
     socket: Arc<UnixStream>,
     peer: Peer,
     is_stranger: bool,
+    reader: Reader,
 }
 
 impl Control {
@@ -91,8 +92,8 @@ impl Control {
         );
     }
 
-    fn policy(&self, running: &RunningPool) -> Policy {
-        Policy::new(&running.name, running.access.read().clone(), self.secret)
+    fn policy(&self, pool: &Entry) -> Policy {
+        Policy::new(pool.name(), pool.access(), self.secret)
     }
 
     fn ensure_room_for(&self, socket: &UnixStream) -> Result<(), String> {
@@ -114,7 +115,7 @@ impl Control {
         }
         let (peer, socket) = (Peer::of(&socket)?, Arc::new(socket));
         let is_stranger =
-            !self.supervisor.pools.all().iter().any(|running| self.policy(running).knows(&peer));
+            !self.supervisor.pools.entries().iter().any(|pool| self.policy(pool).knows(&peer));
         {
             let mut connections = self.connections.lock();
             if is_stranger && connections.strangers >= MAX_STRANGERS {
@@ -124,14 +125,20 @@ impl Control {
             connections.open.insert(socket.as_raw_fd(), socket.clone());
             connections.most_ever_open = connections.most_ever_open.max(connections.open.len());
         }
-        let mut connection = Connection { control: self.clone(), socket, peer, is_stranger };
+        let mut connection =
+            Connection { control: self.clone(), socket, peer, is_stranger, reader: Reader::Link };
         let serve = move || {
             if let Err(refusal) = connection.serve() {
                 debug!(
                     "refused pid {} of user {}: {refusal}",
                     connection.peer.pid, connection.peer.uid
                 );
-                let _ = connection.channel().send(&Reply::Refused(refusal), [&[], &[]], &[]);
+                let (refusal, rest) = fit(refusal, connection.reader);
+                let _ = connection.channel().send(
+                    &Reply::Refused(refusal),
+                    [rest.as_bytes(), &[]],
+                    &[],
+                );
             }
         };
         thread::Builder::new().name("control".into()).stack_size(STACK_BYTES).spawn(serve)?;
@@ -146,8 +153,13 @@ impl Connection {
 
     fn serve(&mut self) -> Result<(), Refusal> {
         let mut frame = self.channel().receive().map_err(failed)?;
+        self.reader = match frame.message {
+            _ if frame.is_legacy => Reader::Legacy,
+            Some(Request::Attach(_)) => Reader::Handshake,
+            _ => Reader::Link,
+        };
         match frame.message {
-            Some(Request::Attach(greeting)) => {
+            Some(Request::Attach(greeting)) => loop {
                 let (running, mut role, ticket) = self.admit(&greeting)?;
                 if frame.is_legacy {
                     let heap = running.pool.newest();
@@ -157,10 +169,16 @@ impl Connection {
                         role = role.min(Role::Guarded);
                     }
                 }
-                self.attach(&running, role, ticket).map_err(|error| {
-                    failed(format!("cannot open the heap: {}", limits::explain(&error)))
-                })
-            }
+                match self.attach(&running, role, ticket) {
+                    Ok(()) => return Ok(()),
+                    Err(error)
+                        if error.kind() == ErrorKind::NotFound && !self.is_current(&running) => {}
+                    Err(error) => {
+                        let cause = limits::explain(&error);
+                        return Err(failed(format!("cannot open the heap: {cause}")));
+                    }
+                }
+            },
             Some(Request::Link { greeting, heap_id, lock_timeout_micros }) => {
                 let (running, role, _) = self.admit(&greeting)?;
                 let report = frame.files.pop().ok_or_else(|| failed("the link has no report"))?;
@@ -175,6 +193,9 @@ impl Connection {
                 };
                 guarded::serve(&self.socket, &self.peer, &{ running }.pool.heap(), request)
             }
+            Some(Request::Config { request: ConfigRequest::DownPools, .. }) => {
+                self.list_down_pools()
+            }
             Some(Request::Config { pool, request }) => self.configure(&pool, &request),
             _ => Err(Refusal::Version(PROTOCOL_VERSION)),
         }
@@ -182,9 +203,9 @@ impl Connection {
 
     fn configure(&self, pool: &str, request: &ConfigRequest) -> Result<(), Refusal> {
         let supervisor = &self.control.supervisor;
-        let running = supervisor.pools.get(pool).or_else(|| supervisor.pools.get(DEFAULT_POOL));
-        let running = running.ok_or_else(|| supervisor.refusal_for_missing(pool))?;
-        let policy = self.control.policy(&running);
+        let entry = supervisor.pools.entry(pool).or_else(|| supervisor.pools.entry(DEFAULT_POOL));
+        let policy =
+            self.control.policy(&entry.ok_or_else(|| supervisor.refusal_for_missing(pool))?);
         if !policy.knows(&self.peer) {
             return Err(policy.refusal(&self.peer));
         }
@@ -199,21 +220,49 @@ impl Connection {
         self.channel().send(&reply, [text.as_bytes(), &[]], &[]).map_err(failed)
     }
 
+    /// It needs no lock that a change of settings holds, so it is answered at once.
+    fn list_down_pools(&self) -> Result<(), Refusal> {
+        let mut causes = BTreeMap::new();
+        for entry in self.control.supervisor.pools.entries() {
+            if let Entry::Down(down) = &entry
+                && self.control.policy(&entry).knows(&self.peer)
+            {
+                causes.insert(down.name.clone(), down.outage.cause());
+            }
+        }
+        let payload = kv_control::encode_down_pools(&causes);
+        self.channel().send(&Reply::Config { accepted: true }, [&payload, &[]], &[]).map_err(failed)
+    }
+
+    /// False once the pool has been taken out of service.
+    fn is_current(&self, running: &Arc<RunningPool>) -> bool {
+        self.control.supervisor.pools.get(&running.name).is_some_and(|it| Arc::ptr_eq(&it, running))
+    }
+
     fn admit(&mut self, greeting: &Greeting) -> Result<(Arc<RunningPool>, Role, Ticket), Refusal> {
         if greeting.version > PROTOCOL_VERSION {
             return Err(Refusal::Version(PROTOCOL_VERSION));
         }
         let (supervisor, pool) = (&self.control.supervisor, &greeting.pool);
-        let running =
-            supervisor.pools.get(pool).ok_or_else(|| supervisor.refusal_for_missing(pool))?;
-        let (role, ticket) = self.control.policy(&running).admit(&self.peer, greeting)?;
+        let find =
+            || supervisor.pools.entry(pool).ok_or_else(|| supervisor.refusal_for_missing(pool));
+        let mut entry = find()?;
+        let (role, ticket) = self.control.policy(&entry).admit(&self.peer, greeting)?;
+        if let Entry::Down(down) = &entry {
+            down.outage.hold_client(|| self.channel().is_abandoned());
+            entry = find()?;
+        }
+        let running = match entry {
+            Entry::Running(running) => running,
+            Entry::Down(down) => return Err(Refusal::Down(down.outage.cause())),
+        };
         if std::mem::take(&mut self.is_stranger) {
             self.control.connections.lock().strangers -= 1;
         }
         Ok((running, role, ticket))
     }
 
-    fn attach(&self, running: &RunningPool, role: Role, ticket: Ticket) -> io::Result<()> {
+    fn attach(&self, running: &Arc<RunningPool>, role: Role, ticket: Ticket) -> io::Result<()> {
         let uses: &[Access] = match role {
             Role::Direct => &[Access::ReadWrite, Access::ReadOnly, Access::ReadWrite],
             Role::Guarded | Role::ReadOnly => &[Access::ReadOnly; 2],
@@ -234,6 +283,9 @@ impl Connection {
             && Instant::now() < channel.deadline
         {
             thread::sleep(Duration::from_millis(2));
+            if !self.is_current(running) {
+                break;
+            }
             files = open();
         }
         let files = files?;

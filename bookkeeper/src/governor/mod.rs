@@ -2,6 +2,7 @@
 
 mod elastic;
 mod gain;
+mod reserve;
 mod shares;
 
 use std::collections::HashMap;
@@ -11,13 +12,15 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use kv_control::DEFAULT_POOL;
 use parking_lot::Mutex;
 
 use crate::memory::Memory;
 use crate::pool::Sharing;
-use crate::pools::{Pools, RunningPool};
+use crate::pools::{Entry, Pools, RunningPool};
 use elastic::Elastic;
 use gain::Estimate;
+use reserve::Reserve;
 use shares::Claim;
 
 const LONGEST_TICK: Duration = Duration::from_millis(50);
@@ -26,7 +29,7 @@ const REBALANCE_PERIOD: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy)]
 enum Ceiling {
-    /// Not all pools are open yet.
+    /// Not all pools have been started yet.
     Unknown,
     DefaultHeap,
     Bytes(usize),
@@ -43,6 +46,7 @@ struct GovernorLoop {
     elastic: Option<(Memory, Elastic)>,
     /// Each pool's share, and what more would gain it.
     accounts: HashMap<String, (usize, Estimate)>,
+    reserve: Reserve,
     rebalanced_at: Instant,
 }
 
@@ -54,6 +58,7 @@ impl Governor {
             folder,
             elastic: None,
             accounts: HashMap::new(),
+            reserve: Reserve::default(),
             rebalanced_at: Instant::now(),
         };
         let its_ceiling = ceiling.clone();
@@ -74,6 +79,11 @@ impl Governor {
     /// stands for the default heap's size.
     pub fn reconsider(&self, ceiling: Option<usize>) {
         *self.ceiling.lock() = ceiling.map_or(Ceiling::DefaultHeap, Ceiling::Bytes);
+        self.wake();
+    }
+
+    /// Call when a pool has come up.
+    pub fn wake(&self) {
         self.thread.unpark();
     }
 }
@@ -81,23 +91,27 @@ impl Governor {
 impl GovernorLoop {
     /// Returns when to look again, unless there is nothing to share.
     fn tick(&mut self, ceiling: Ceiling) -> Option<Duration> {
-        let running_pools = self.pools.all();
+        let (running_pools, down_pools) = self.pools.by_state();
         let sharing = running_pools.first()?.spec.read().sharing;
         if sharing == Sharing::Alone {
             return None;
         }
         let ceiling = match ceiling {
             Ceiling::Unknown => return None,
-            Ceiling::DefaultHeap => self.pools.default_heap_bytes()?,
+            Ceiling::DefaultHeap => self.default_heap_bytes(&running_pools)?,
             Ceiling::Bytes(bytes) => bytes,
         };
+        let kept = self.reserve.measure(&down_pools);
+        if kept.has_any_left {
+            self.accounts.clear();
+        }
+        let first_share = ceiling / (running_pools.len() + down_pools.len());
+        let ceiling = ceiling.saturating_sub(kept.bytes);
         let elapsed = self.rebalanced_at.elapsed();
         let period = if elapsed >= REBALANCE_PERIOD { Some(elapsed) } else { None };
         self.accounts.retain(|name, _| running_pools.iter().any(|running| running.name == *name));
-        let mut claims: Vec<_> = running_pools
-            .iter()
-            .map(|running| self.claim(running, ceiling / running_pools.len(), period))
-            .collect();
+        let mut claims: Vec<_> =
+            running_pools.iter().map(|running| self.claim(running, first_share, period)).collect();
         let held: usize = claims.iter().map(|claim| claim.held).sum();
         let (total, is_urgent, pause) = if sharing == Sharing::Elastic {
             let (memory, elastic) = self
@@ -105,6 +119,7 @@ impl GovernorLoop {
                 .get_or_insert_with(|| (Memory::find(&self.folder), Elastic::default()));
             let reading = memory.read();
             let (total, is_urgent) = elastic.step(Instant::now(), held, &reading);
+            let total = total.saturating_sub(kept.unused_bytes);
             (total.min(ceiling), is_urgent, reading.safe_pause().min(LONGEST_TICK))
         } else {
             (ceiling, false, LONGEST_TICK)
@@ -117,7 +132,11 @@ impl GovernorLoop {
         // One pool grows only as fast as the others shrink.
         let mut room = total.saturating_sub(held);
         for (running, claim) in running_pools.iter().zip(&claims) {
-            let budget = claim.share.min(claim.held + room);
+            let mut budget = claim.share.min(claim.held + room);
+            if kept.is_any_opening {
+                // Memory that would lie idle here may be what a restore needs next.
+                budget = budget.min(claim.held.max(claim.wanted).max(claim.least));
+            }
             room -= budget.saturating_sub(claim.held);
             running.pool.budget.set(budget, is_urgent);
             running.pool.newest().store.show_budget(claim.share, gain::shown(claim.gain));
@@ -125,6 +144,15 @@ impl GovernorLoop {
         }
         let is_moving = claims.iter().any(|claim| claim.held > claim.share + (2 << 20));
         Some(if is_moving { pause.min(LONGEST_TICK / 10) } else { pause })
+    }
+
+    /// While the default pool is down, the others tell how large it was, unless the settings do.
+    fn default_heap_bytes(&self, running_pools: &[Arc<RunningPool>]) -> Option<usize> {
+        let Entry::Down(down) = self.pools.entry(DEFAULT_POOL)? else {
+            return self.pools.default_heap_bytes();
+        };
+        let sizes = running_pools.iter().map(|it| it.pool.newest().store.geometry().heap_bytes);
+        down.config().spec.heap_bytes.or(sizes.max())
     }
 
     fn claim(

@@ -93,7 +93,13 @@ impl fmt::Debug for PoolMetrics {
 impl Collector for PoolMetrics {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         type NoExemplar = [(&'static str, &'static str); 0];
-        let running_pools = self.0.all();
+        let (running_pools, down_pools) = self.0.by_state();
+        let help = "Whether the pool is in service";
+        let mut metric = encoder.encode_descriptor("pool_up", help, None, MetricType::Gauge)?;
+        let up = running_pools.iter().map(|running| (&*running.name, 1i64));
+        for (name, is_up) in up.chain(down_pools.iter().map(|down| (&*down.name, 0))) {
+            metric.encode_family(&[("pool", name)])?.encode_gauge(&is_up)?;
+        }
         let pools: Vec<_> = running_pools
             .iter()
             .map(|running| ([("pool", &*running.name)], running.pool.newest().store.stats()))

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -132,6 +133,20 @@ impl Heap {
         let presence = store.join(&info, open()?)?;
         let memory = file::memory_behind(&file, path);
         Ok(Self { store, anchor_kind, presence, file, memory, slow, path: path.into() })
+    }
+
+    /// What the heap with this name takes of its file system, and what one that is being made does.
+    pub fn allocated_bytes(path: &Path) -> (usize, usize) {
+        let of = |path: &Path| path.symlink_metadata().map_or(0, |it| it.blocks() as usize * 512);
+        (of(path), of(&file::unpublished_heap(path)))
+    }
+
+    /// Makes sure that a heap which is being made never gets this name.
+    pub fn remove_unpublished(path: &Path) {
+        let unpublished = file::unpublished_heap(path);
+        if file::ensure_replaceable(&unpublished, file::looks_like_a_heap).unwrap_or(false) {
+            let _ = std::fs::remove_file(unpublished);
+        }
     }
 
     pub(super) fn adopt(&self, settings: Settings) -> Result<()> {

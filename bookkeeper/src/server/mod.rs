@@ -45,7 +45,7 @@ impl Server {
         pool_name: &str,
         pool: Arc<Pool>,
         options: &ServerOptions,
-        listeners: Vec<Listener>,
+        listeners: Vec<Arc<Listener>>,
     ) -> Result<Self> {
         let polls = (0..options.threads()).map(|_| Poll::new()).collect::<Result<Vec<_>, _>>()?;
         let shared = Arc::new(Shared {
@@ -85,6 +85,11 @@ impl Server {
     pub fn reconfigure(&self, options: &ServerOptions) {
         self.shared.options.write().clone_from(options);
         self.notify();
+    }
+
+    /// They stay open for as long as anyone holds them.
+    pub fn listeners(&self) -> Vec<Arc<Listener>> {
+        self.shared.listeners.clone()
     }
 
     /// Lets idle workers see that the heap has changed.

@@ -21,7 +21,7 @@ pub struct Shared {
     pub pool_name: String,
     pub pool: Arc<Pool>,
     pub options: RwLock<ServerOptions>,
-    pub listeners: Vec<Listener>,
+    pub listeners: Vec<Arc<Listener>>,
     pub mailboxes: Vec<Mailbox>,
     pub connection_list: Arc<ConnectionList>,
     pub recency: Recency,

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
+use crate::down::read_text;
 use crate::{
     Channel, Folder, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role, Ticket, connect,
 };
@@ -61,6 +62,9 @@ pub fn request_admission(
     let frame = channel.receive().map_err(|error| sent.err().unwrap_or(error))?;
     let (role, pid, ticket) = match frame.message {
         Some(Reply::Attached { role, pid, ticket }) => (role, pid, ticket),
+        Some(Reply::Refused(Refusal::Down(start))) => {
+            return Err(Refusal::Down(start + &read_text(channel, frame.payload_bytes)?).into());
+        }
         Some(Reply::Refused(refusal)) => return Err(refusal.into()),
         _ => return Err(io::Error::new(ErrorKind::InvalidData, "its reply makes no sense").into()),
     };

@@ -7,6 +7,7 @@
 
 mod call;
 mod channel;
+mod down;
 mod folder;
 mod handshake;
 mod messages;
@@ -14,6 +15,7 @@ mod report;
 
 pub use call::{Answer, Call, Done};
 pub use channel::{Channel, Frame, connect};
+pub use down::{down_pools, encode_down_pools};
 pub use folder::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name, pool_from_environment};
 pub use handshake::{Admission, AttachError, request_admission};
 pub use messages::{

@@ -1,5 +1,6 @@
 use serde::{Deserialize, Serialize};
 
+use crate::down::printable;
 use crate::{Answer, Call};
 
 pub const PROTOCOL_VERSION: u32 = 1;
@@ -62,6 +63,8 @@ pub enum ConfigRequest {
     RemovePool,
     /// The state of each replica of the pool's backup, as JSON.
     Replicas,
+    /// See [`down_pools`](crate::down_pools).
+    DownPools,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,6 +97,9 @@ pub enum Refusal {
     NoPool(String),
     #[error("{}", .0.escape_debug())]
     Failed(String),
+    /// The cause may have several lines. In answer to `Attach`, it goes on in the payload.
+    #[error("{}", printable(.0))]
+    Down(String),
 }
 
 #[cfg(test)]

@@ -139,14 +139,13 @@ fn what_is_in_the_folder_counts() {
     kv_tests::wait_until("it has a log", || setup.daemon.path("backup/digest").exists());
     setup.daemon.kvctl("pool create other").success();
     setup.daemon.terminate();
-    for (text, cause) in [
-        ("port = P1", "made.pool"),
-        ("max-item-size = '20m'", "half the heap"),
-        ("[pool.made]; [pool.other]; backup = ['@/backup']", "another pool"),
-    ] {
+    for (text, cause) in [("port = P1", "made.pool"), ("max-item-size = '20m'", "half the heap")] {
         setup.write(&format!("{tiered}; {text}"));
         setup.assert_both_refuse(cause);
     }
+    // A start would leave only that pool down.
+    setup.write(&format!("{tiered}; [pool.made]; [pool.other]; backup = ['@/backup']"));
+    assert_mentions(setup.check().failure(1), &["another pool"]);
     setup.write(tiered);
     setup.check().success();
     fs::remove_file(setup.daemon.path("slow")).unwrap();
