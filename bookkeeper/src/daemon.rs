@@ -136,7 +136,7 @@ fn serve_until_stopped(
             Some(NEWS_SIGNAL) => supervisor.notice_pools(),
             Some(_) => return Ok(()),
         }
-        // A heap may have been deleted just before its pool came up.
+        // A heap may have been deleted just before its pool came up, or while that was changing.
         let folder_may_have_changed =
             watch.as_ref().is_none_or(|watch| watch.read_events().is_ok())
                 || signal == Some(NEWS_SIGNAL);
@@ -157,7 +157,7 @@ fn serve_until_stopped(
 
 fn retire_displaced_heaps(pools: &Pools) {
     let mut any_is_retired = false;
-    for running in pools.all() {
+    for running in pools.all().into_iter().filter(|running| !running.is_changing()) {
         any_is_retired |= running.pool.retire_if_displaced();
     }
     if any_is_retired {
@@ -168,7 +168,7 @@ fn retire_displaced_heaps(pools: &Pools) {
 /// Fails only if the default pool cannot get a new heap, and does not stay down for that.
 fn replace_retired_heaps(pools: &Arc<Pools>) -> Result<()> {
     let is_alone = pools.entries().len() == 1;
-    for running in pools.all() {
+    for running in pools.all().into_iter().filter(|running| !running.is_changing()) {
         // A restore may take long or fail, and must not hold up the other pools.
         let result = if is_alone || running.spec.read().backup.is_none() {
             running.pool.replace_if_retired()

@@ -9,7 +9,7 @@ use kv_control::DEFAULT_POOL;
 use parking_lot::{Mutex, RwLock};
 
 use crate::config::PoolConfig;
-use crate::down::{Before, DownPool, Fate, lacks_size};
+use crate::down::{Before, DownPool, Fate, announce_news, lacks_size};
 use crate::options::{AccessOptions, ServerOptions};
 use crate::pool::{Pool, PoolSpec};
 use crate::server::{Listener, Server};
@@ -26,9 +26,16 @@ pub struct RunningPool {
     /// A copy, which can be read while the heap is being replaced.
     pub spec: RwLock<PoolSpec>,
     server_options: Mutex<ServerOptions>,
+    /// Held while its settings change, which may wait for its backup's disk.
+    changing: Mutex<()>,
 }
 
 impl RunningPool {
+    /// If so, a look at its heap's file would have to wait. [`announce_news`] follows.
+    pub fn is_changing(&self) -> bool {
+        self.changing.is_locked()
+    }
+
     pub fn stop_server(&self) {
         *self.server.lock() = None;
     }
@@ -132,8 +139,12 @@ impl Pools {
                 None => return Ok(()),
             }
         };
-        running.pool.reconfigure(|spec| spec.clone_from(&config.spec))?;
-        *running.spec.write() = config.spec;
+        let changing = running.changing.lock();
+        let changed = running.pool.reconfigure(|spec| spec.clone_from(&config.spec));
+        let changed = changed.map(|()| *running.spec.write() = config.spec);
+        drop(changing);
+        announce_news();
+        changed?;
         *running.access.write() = config.access;
         if let Some(server) = &*running.server.lock() {
             server.reconfigure(&config.server);
@@ -229,6 +240,7 @@ impl Pools {
             server: server.into(),
             spec: config.spec.into(),
             server_options: config.server.into(),
+            changing: Mutex::default(),
             name: name.clone(),
             pool,
         };

@@ -28,7 +28,7 @@ use outage::Failure;
 use refuser::Refuser;
 use retry::{LOOK_PERIOD, Schedule};
 
-/// Tells the main thread that a pool has come up, or has failed to. It is harmless from anyone else.
+/// Tells the main thread that a pool has come up, failed or changed. It is harmless from anyone else.
 pub const NEWS_SIGNAL: Signal = Signal::SIGURG;
 
 pub struct DownPool {
@@ -160,8 +160,7 @@ impl DownPool {
                 None => Pool::start(spec.clone()).map(Arc::new),
             });
             let result = self.take_result(&spec, opened, &put_in_service);
-            // The main thread has this signal blocked, and reads it.
-            let _ = kill(Pid::this(), NEWS_SIGNAL);
+            announce_news();
             if result == Attempt::Failed {
                 schedule.note_failure(began.elapsed());
             }
@@ -257,6 +256,11 @@ enum Attempt {
     Failed,
     /// The pool is up, or its settings have changed meanwhile.
     Over,
+}
+
+/// The main thread has the signal blocked, and reads it.
+pub fn announce_news() {
+    let _ = kill(Pid::this(), NEWS_SIGNAL);
 }
 
 /// Returns the pool that has lost its heap, if there is one.

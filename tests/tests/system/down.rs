@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use kv_tests::wire::Wire;
-use kv_tests::{Daemon, PATIENCE, assert_mentions, pattern, wait_until};
+use kv_tests::{Daemon, PATIENCE, Process, assert_mentions, pattern, wait_until};
 use nix::sys::signal::Signal;
 use nix::sys::stat::Mode;
 
@@ -199,4 +199,29 @@ fn a_deleted_heap_takes_only_its_own_pool_down() {
     assert_mentions(refusal(&daemon, "made"), &["no such pool"]);
     daemon.kvctl("pool create made").success();
     assert!(!daemon.attach_to("made").contains("1").unwrap());
+}
+
+#[test]
+fn a_long_cause_arrives_whole() {
+    let tail = vec!["x".repeat(200); 15].join("/");
+    let mut daemon =
+        configured(&format!("memory-limit = 32\n[pool.far]\nbackup = 'HERE/toml/{tail}'\n"));
+    daemon.revive();
+    wait_until("it has failed", || refusal(&daemon, "far").contains("is down"));
+    assert_mentions(refusal(&daemon, "far"), &[&tail, "Not a directory"]);
+}
+
+#[test]
+fn a_resize_that_hangs_on_its_backup_leaves_the_other_pools_their_clients() {
+    let mut daemon = configured("memory-limit = 32\n[pool.slow]\nbackup = 'HERE/slow'\n");
+    daemon.revive();
+    fill(&daemon, "slow");
+    hang(&daemon, "other");
+    fs::rename(daemon.path("other/digest"), daemon.path("slow/digest")).unwrap();
+    let mut resize = daemon.command_for(kv_tests::program("kvctl"));
+    let _resize = Process::spawn(resize.args("--pool slow config set max-memory 16".split(' ')));
+    wait_until("it is resizing", || daemon.log().contains("moving the items"));
+    File::create(daemon.dir().join("stray")).unwrap();
+    fs::remove_file(daemon.dir().join("stray")).unwrap();
+    daemon.attach().set("key", "value").unwrap();
 }
