@@ -126,6 +126,7 @@ impl<'r> Copier<'r> {
         self.log.sync(self.store)?;
         self.rewrite.iter_mut().for_each(|rewrite| rewrite.note_sync());
         // An empty frame says how much is synced, so that damage there is not taken for a torn tail.
-        self.append()
+        self.append()?;
+        self.log.finish_steps()
     }
 }

@@ -61,6 +61,25 @@ fn what_was_synced_comes_back_and_nothing_else() {
 }
 
 #[test]
+fn damage_to_what_was_just_synced_is_no_torn_tail() {
+    for _ in 0..10 {
+        let mut daemon = started("-m8");
+        let client = daemon.attach();
+        client.set("key", [7; 1000]).and_then(|()| client.sync()).unwrap();
+        daemon.kill();
+        let files = crate::histories::files_in(&daemon.path("backup"));
+        let (path, mut bytes) = files
+            .into_iter()
+            .find(|(_, bytes)| bytes.starts_with(b"libkv\0sg") && bytes.len() > 1000)
+            .unwrap();
+        let middle = bytes.len() - 500;
+        bytes[middle] ^= 1;
+        fs::write(path, bytes).and(fs::remove_file(daemon.heap())).unwrap();
+        assert_mentions(daemon.refusal(), &["damaged", "bad frame"]);
+    }
+}
+
+#[test]
 fn evicted_items_stay_away_and_the_log_keeps_its_limit() {
     let mut daemon = started("-m8 --backup-ratio 2");
     let client = daemon.attach();

@@ -25,7 +25,7 @@ impl Log {
     }
 
     /// Waits for all steps so far. Before it goes on without a replica, the log says so on the others.
-    pub(super) fn finish_steps(&mut self) -> Result<(), Error> {
+    pub(crate) fn finish_steps(&mut self) -> Result<(), Error> {
         self.await_steps(0)?;
         loop {
             let absent = self.replicas.iter().filter(|it| !it.is_in_step() && !it.is_remote);
