@@ -37,7 +37,8 @@ pub(super) fn reopen_log(spec: &PoolSpec) -> Result<Option<Log>> {
 }
 
 pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {
-    info!("restoring {:?} from the backup", heap.path().with_extension("heap"));
+    let path = heap.path().with_extension("heap");
+    info!("restoring {path:?} from the backup");
     let (began, mut shown_at) = (Instant::now(), Instant::now());
     let shortage = OnceCell::new();
     let grow_to = |bytes| {
@@ -50,7 +51,7 @@ pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {
             if shown_at.elapsed() > PROGRESS_PERIOD {
                 shown_at = Instant::now();
                 info!(
-                    "restoring: {}% of {}",
+                    "restoring: {}% of {} for {path:?}",
                     100 * read_bytes / all_bytes,
                     size::show(all_bytes as usize)
                 );
@@ -62,6 +63,6 @@ pub(super) fn restore(log: &mut Log, heap: &Heap) -> Result<()> {
     if restored? == Restored::InPart {
         warn!("the heap is too small for the whole backup, so some items are left out of both");
     }
-    info!("restored {} items in {:.2?}", heap.items(), began.elapsed());
+    info!("restored {} items in {:.2?} to {path:?}", heap.items(), began.elapsed());
     Ok(())
 }

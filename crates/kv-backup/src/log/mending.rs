@@ -46,7 +46,9 @@ impl Log {
                     if !faults.is_empty() {
                         warn!("{}; using another replica's", faults.join("; "));
                     }
-                    if is_restoring {
+                    // A restore may read a segment several times.
+                    if is_restoring && segment.number < self.verified_from {
+                        self.verified_from = segment.number;
                         sources[nth + 1..].iter().for_each(|&other| self.verify_in(other, segment));
                     }
                     return Ok(bytes);

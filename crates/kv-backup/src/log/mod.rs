@@ -39,6 +39,8 @@ pub struct Log {
     /// What has been logged of each replica's failure.
     reported: Vec<Option<(std::mem::Discriminant<Error>, i32)>>,
     reserve_bytes: u64,
+    /// A restore has had every replica check the segments from this number on.
+    verified_from: u64,
 }
 
 impl Log {

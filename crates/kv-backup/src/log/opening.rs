@@ -37,6 +37,7 @@ impl Log {
             unconfirmed: VecDeque::new(),
             reported: vec![None; replicas.len()],
             reserve_bytes: 0,
+            verified_from: u64::MAX,
             replicas,
             rules,
         };
