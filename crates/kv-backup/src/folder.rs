@@ -10,6 +10,7 @@ pub trait Folder: Send {
     fn path(&self) -> &Path;
     /// Each file's name and length.
     fn list(&self) -> io::Result<Vec<(String, u64)>>;
+    /// Fails with `InvalidData` if part of the file is known to be lost.
     fn read(&self, name: &str) -> io::Result<Vec<u8>>;
     fn write(&mut self, name: &str, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Creates the file if need be.

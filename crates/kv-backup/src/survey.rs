@@ -1,7 +1,7 @@
 //! Finding out what one replica holds. Nothing here changes a file.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 use crate::digest::{self, Digest, Segment, Unreadable};
@@ -70,6 +70,9 @@ impl Survey {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 (None, last_with_frames.map(|_| format!("{path:?} is missing")))
             }
+            Err(error) if is_lost(&error) => {
+                (None, Some(format!("{path:?} cannot be read: {error}")))
+            }
             Err(cause) => return Err(Error::Io { path, cause }),
         };
         let mut history = read_if_there(folder, history::NAME)?
@@ -116,9 +119,14 @@ impl Survey {
     }
 }
 
+/// Whether the file is gone, or its folder knows that part of it is. Trying again will not help.
+fn is_lost(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::InvalidData)
+}
+
 fn read_if_there(folder: &dyn Folder, name: &str) -> Result<Option<Vec<u8>>, Error> {
     match folder.read(name) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        Err(error) if is_lost(&error) => Ok(None),
         result => in_replica(folder, name, result).map(Some),
     }
 }
@@ -156,7 +164,7 @@ pub(crate) fn read_sound(folder: &dyn Folder, segment: &Segment) -> Result<Vec<u
     let (name, len) = (segment.file_name(), segment.bytes as usize);
     let fault = match folder.read(&name) {
         // That a server does not answer says nothing about its files.
-        Err(cause) if folder.is_remote() && cause.kind() != ErrorKind::NotFound => {
+        Err(cause) if folder.is_remote() && !is_lost(&cause) => {
             return in_replica(folder, &name, Err(cause));
         }
         Err(error) => format!("cannot be read: {error}"),
