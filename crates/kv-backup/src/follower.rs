@@ -58,7 +58,7 @@ impl<'a> Follower<'a> {
             journal.set_faults(0, 0);
         }
         Ok(Self {
-            notes: Notes::new(store, journal, owner).into(),
+            notes: Notes::new(store, journal, owner, log.monitor()).into(),
             space: Space::of(&tuning, store, log.capacities()),
             figures: journal.figures(),
             rewrite: None,
@@ -151,8 +151,7 @@ impl<'a> Follower<'a> {
         self.journal.set_faults(for_writes.unwrap_or(0), for_syncs.unwrap_or(0));
         let (behind, lag) = self.log.report();
         let since = lag.map(|lag| self.store.clock().millis().saturating_sub(lag));
-        self.journal
-            .show_laggards(behind, since.into_iter().chain(self.notes.overdue_since()).min());
+        self.notes.show_laggards(behind, since);
         self.journal
             .set_figures(BackupFigures { disk_bytes: self.log.disk_bytes(), ..self.figures });
         if let Some(round) = self.log.take_confirmed() {

@@ -1,7 +1,7 @@
 //! What other threads may know of a backup. It never waits for a disk.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -39,12 +39,22 @@ pub struct Monitor(Arc<Mutex<State>>);
 #[derive(Default)]
 struct State {
     replicas: Vec<ReplicaStatus>,
+    /// The age in milliseconds of the oldest change that is not in the log, and when it had that age.
+    backlog: Option<(u64, Instant)>,
     is_stopping: bool,
 }
 
 impl Monitor {
     pub fn replicas(&self) -> Vec<ReplicaStatus> {
-        self.0.lock().replicas.clone()
+        let state = self.0.lock();
+        let least = state.backlog.map_or(0, |(age, at)| age + at.elapsed().as_millis() as u64);
+        let with_backlog =
+            |it: &ReplicaStatus| ReplicaStatus { lag_ms: it.lag_ms.max(least), ..it.clone() };
+        state.replicas.iter().map(with_backlog).collect()
+    }
+
+    pub(crate) fn show_backlog(&self, age_millis: Option<u64>) {
+        self.0.lock().backlog = age_millis.map(|age| (age, Instant::now()));
     }
 
     pub(crate) fn show(&self, replicas: Vec<ReplicaStatus>) {

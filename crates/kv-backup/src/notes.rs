@@ -8,6 +8,8 @@ use kv_heap::Owner;
 use kv_store::{Journal, Round, Store};
 use parking_lot::Mutex;
 
+use crate::Monitor;
+
 /// With more than this, it is cheaper to write the whole heap again.
 const LEAST_BACKLOG_LIMIT: usize = 1 << 20;
 
@@ -15,6 +17,7 @@ pub struct Notes<'a> {
     store: &'a Store,
     pub(crate) journal: &'a Journal,
     owner: Owner,
+    monitor: Monitor,
     /// Whoever holds this is the journal's one follower.
     backlog: Mutex<Backlog>,
 }
@@ -28,6 +31,8 @@ struct Backlog {
     since: Option<u64>,
     /// When the first of `hashes` was added.
     added_at: Option<u64>,
+    /// As of the last round: how many replicas were behind, and the oldest change that any lacked.
+    laggards: (usize, Option<u64>),
 }
 
 /// What one round is to write, in order.
@@ -38,8 +43,13 @@ pub(crate) struct Batch {
 }
 
 impl<'a> Notes<'a> {
-    pub(crate) fn new(store: &'a Store, journal: &'a Journal, owner: Owner) -> Self {
-        Self { store, journal, owner, backlog: Mutex::default() }
+    pub(crate) fn new(
+        store: &'a Store,
+        journal: &'a Journal,
+        owner: Owner,
+        monitor: Monitor,
+    ) -> Self {
+        Self { store, journal, owner, monitor, backlog: Mutex::default() }
     }
 
     /// Empties the journal, and lets writers go on as if it were on disk.
@@ -60,6 +70,8 @@ impl<'a> Notes<'a> {
             self.owe(backlog, &round);
         }
         self.journal.release(&round);
+        // The next round may be a long time ending, if a server hangs.
+        self.show(backlog);
         round
     }
 
@@ -117,9 +129,19 @@ impl<'a> Notes<'a> {
         }
     }
 
-    /// The millisecond of the oldest change in the backlog.
-    pub(crate) fn overdue_since(&self) -> Option<u64> {
-        self.backlog.lock().since
+    /// `since` is the millisecond of the oldest change in the log that some replica lacks.
+    pub(crate) fn show_laggards(&self, replicas: usize, since: Option<u64>) {
+        let mut backlog = self.backlog.lock();
+        backlog.laggards = (replicas, since);
+        self.show(&backlog);
+    }
+
+    /// Every replica lacks what is in the backlog.
+    fn show(&self, backlog: &Backlog) {
+        let (replicas, since) = backlog.laggards;
+        self.journal.show_laggards(replicas, since.into_iter().chain(backlog.since).min());
+        let age = backlog.since.map(|since| self.store.clock().millis().saturating_sub(since));
+        self.monitor.show_backlog(age);
     }
 }
 
