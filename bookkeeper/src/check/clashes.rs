@@ -65,6 +65,7 @@ enum Kind {
 struct Claims {
     endpoints: Vec<(Endpoint, String)>,
     paths: Vec<(PathBuf, Kind, String)>,
+    prefixes: Vec<(kv_s3::Address, String)>,
 }
 
 pub fn ensure_no_clashes(configuration: &Configuration, folder: &Folder) -> Result<()> {
@@ -104,6 +105,12 @@ impl Claims {
         }
         for path in spec.backup.iter().flat_map(|backup| &backup.folders) {
             self.add_path(path, Kind::Backup, &format!("{pool}, as its backup"))?;
+        }
+        for address in spec.backup.iter().flat_map(|backup| &backup.prefixes) {
+            if let Some((_, user)) = self.prefixes.iter().find(|(other, _)| other == address) {
+                bail!("{:?} is in use by {user}, as its backup; choose another", address.to_path());
+            }
+            self.prefixes.push((address.clone(), pool.clone()));
         }
         if let Some(path) = spec.slow_path() {
             self.add_path(&path, Kind::File, &format!("{pool}, as its slow tier"))?;

@@ -42,8 +42,9 @@ pub fn ensure_limits_allow(pool_configs: &[PoolConfig]) -> Result<()> {
             files += 2;
         }
         if let Some(backup) = &spec.backup {
-            files += 3 * backup.folders.len();
-            threads += 1;
+            files += 3 * (backup.folders.len() + backup.prefixes.len());
+            // Each replica has one. One in S3 also renews its lease, and looks its server up.
+            threads += 1 + backup.folders.len() + 3 * backup.prefixes.len();
         }
         let sockets = server.addresses()?.len() + usize::from(server.unix_socket.is_some());
         if sockets > 0 {

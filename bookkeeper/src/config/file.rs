@@ -130,6 +130,8 @@ fn syntax_advice(line: &str, complaint: &str) -> String {
         "" | "true" | "yes" | "on" => "true".into(),
         "false" | "no" | "off" => "false".into(),
         _ if bare.parse::<u64>().is_ok() && !bare.starts_with('0') => bare.into(),
+        // The advice goes to the log, where a URL's credentials must not.
+        url if url.starts_with("s3:") => "\"s3://bucket/prefix\"".into(),
         _ => format!("{bare:?}"),
     };
     let known = setting(name).map(|setting| name_of(&setting).to_owned());
@@ -175,6 +177,7 @@ mod tests {
             ("memory-limit: 64", "write memory-limit = 64"),
             ("dir = \u{201c}/tmp\u{201d}", "write dir = \"/tmp\""),
             ("disable-evictions = yes", "write disable-evictions = true"),
+            ("backup = s3://key:secret@a/b", "write backup = \"s3://bucket/prefix\""),
             ("-m 64", "did you mean \"memory-limit\""),
             ("memory-limt = 64", "did you mean \"memory-limit\""),
             ("memory-limit = \"64x\"", "such as 512k, 64m or 2GiB"),

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
+use kv_s3::Address;
 
 use crate::paths::absolute;
 use crate::pool::BackupSpec;
@@ -12,7 +13,7 @@ const ALL: usize = usize::MAX;
 
 #[derive(Clone, Debug, Args)]
 pub struct BackupOptions {
-    /// Keep a log in this folder, from which a lost heap is restored. Repeat it for replicas
+    /// Keep a log in this folder or s3://bucket/prefix, from which a lost heap is restored. Repeat it for replicas
     #[arg(long, value_name = "DIR")]
     backup: Vec<PathBuf>,
 
@@ -45,20 +46,28 @@ enum SyncPolicy {
 impl BackupOptions {
     pub fn spec(&self) -> Result<Option<BackupSpec>> {
         let syncs_always = self.sync == SyncPolicy::Always;
+        // URLs are not left to clap, whose errors would repeat any credentials in them.
+        let (urls, folders): (Vec<_>, Vec<_>) =
+            self.backup.iter().partition(|it| Address::is_meant(it));
+        let prefixes = urls.into_iter().map(|url| Address::parse(url)).collect::<Result<_, _>>()?;
         ensure!(!syncs_always || !self.backup.is_empty(), "--sync always needs --backup DIR");
+        ensure!(
+            !syncs_always || !folders.is_empty(),
+            "--sync always needs --backup DIR too, since writes never wait for S3"
+        );
         if self.backup.is_empty() {
             return Ok(None);
         }
-        let folders: Vec<_> = self.backup.iter().map(|path| absolute(path)).collect();
+        let folders: Vec<_> = folders.into_iter().map(|path| absolute(path)).collect();
         let quorum = Some(self.backup_quorum).filter(|&quorum| quorum != ALL);
-        let local = self.backup.iter().filter(|path| !path.starts_with("s3:")).count().max(1);
+        let local = folders.len().max(1);
         ensure!(
             quorum.is_none_or(|quorum| quorum <= local),
             "--backup-quorum is {}, but only {local} of the replicas can confirm a sync",
             self.backup_quorum
         );
         let (ratio, must_exist) = (self.backup_ratio, self.backup_must_exist);
-        Ok(Some(BackupSpec { folders, ratio, syncs_always, quorum, must_exist }))
+        Ok(Some(BackupSpec { folders, prefixes, ratio, syncs_always, quorum, must_exist }))
     }
 }
 

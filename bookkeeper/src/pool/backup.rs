@@ -1,11 +1,11 @@
 //! A pool's backup: opening it, and restoring from it.
 
 use std::cell::OnceCell;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use kv_backup::{DiskFolder, Folder, Log, Progress, Restored, Rules};
+use kv_s3::{Access, S3Folder, Timing};
 use tracing::{info, warn};
 
 use super::heap::Heap;
@@ -20,8 +20,15 @@ pub(super) fn rules(spec: &PoolSpec, backup: &BackupSpec) -> Rules {
 }
 
 fn replicas(backup: &BackupSpec) -> Result<Vec<Box<dyn Folder>>> {
-    let replica = |path: &PathBuf| Ok(Box::new(DiskFolder::new(path, !backup.must_exist)) as _);
-    backup.folders.iter().map(replica).collect()
+    let mut replicas: Vec<Box<dyn Folder>> = Vec::new();
+    for path in &backup.folders {
+        replicas.push(Box::new(DiskFolder::new(path, !backup.must_exist)));
+    }
+    for address in &backup.prefixes {
+        let access = Access::from_environment()?;
+        replicas.push(Box::new(S3Folder::new(address, &access, Timing::default())?));
+    }
+    Ok(replicas)
 }
 
 /// Reads what the replicas hold. `None` if the pool has no backup.

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use kv_backup::{Error, Folder, Log};
+use kv_s3::{Access, ReadOnlyS3Folder, Timing};
 
 use super::spec::PoolSpec;
 use crate::dry_run::DryRun;
@@ -27,6 +28,15 @@ pub fn try_open_log(
             return Err(Error::InUse(path.clone()).into());
         }
         replicas.push(Box::new(ReadOnlyFolder(path.clone())));
+    }
+    for address in &backup.prefixes {
+        let folder =
+            ReadOnlyS3Folder::new(address, &Access::from_environment()?, Timing::default())?;
+        // If the server does not answer, the log finds that too, and knows whether it matters.
+        if !may_be_locked && folder.is_in_use().unwrap_or(false) {
+            return Err(Error::InUse(address.to_path()).into());
+        }
+        replicas.push(Box::new(folder));
     }
     Ok(Some(Log::open_with(replicas, super::backup::rules(spec, backup))?))
 }

@@ -25,6 +25,7 @@ pub enum Sharing {
 #[derive(Clone, Debug, PartialEq)]
 pub struct BackupSpec {
     pub folders: Vec<PathBuf>,
+    pub prefixes: Vec<kv_s3::Address>,
     pub ratio: f64,
     pub syncs_always: bool,
     pub quorum: Option<usize>,

@@ -58,5 +58,6 @@ fn destdir_holds_everything_and_no_library_or_config_is_replaced() {
     assert_eq!(found, "./usr/lib/libkv/compat/libmemcached.so.11\n");
     let unit =
         fs::read_to_string(stage.join("usr/lib/systemd/system/kv-bookkeeper.service")).unwrap();
-    assert_mentions(unit, &["ExecStart=/usr/bin/kv-bookkeeper --config /etc/libkv/libkv.toml"]);
+    let start = "ExecStart=/usr/bin/kv-bookkeeper --config /etc/libkv/libkv.toml";
+    assert_mentions(unit, &[start, "EnvironmentFile=-/etc/libkv/s3.env"]);
 }

@@ -10,6 +10,7 @@ macro_rules! new_prefix {
     };
 }
 
+mod daemon;
 mod files;
 mod holding;
 mod prefix;

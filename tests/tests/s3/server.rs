@@ -78,6 +78,10 @@ impl Server {
         })
     }
 
+    pub fn own() -> Option<Self> {
+        is_installed().then(Self::start)
+    }
+
     fn start() -> Self {
         let scratch = scratch_dir();
         // The tests and their proxy look at objects, and change requests, without signing them.
@@ -110,15 +114,15 @@ impl Server {
     pub fn revive(&mut self) {
         self.kill();
         let flags = "-logdir=. server -dir=. -ip=127.0.0.1 -ip.bind=127.0.0.1 \
-                     -master.telemetry=false -master.peers=none -master.dir=master \
+                     -master.telemetry=false -master.peers=none \
                      -master.volumeSizeLimitMB=1024 -volume.max=64 -volume.minFreeSpace=0 \
                      -filer.localSocket=filer.socket -s3 -s3.localSocket=s3.socket \
                      -s3.port.iceberg=0 -s3.config=users.json -s3.key.file=key.pem \
                      -s3.cert.file=certificate.pem";
         // With the last one's state, a master waits for an election. It needs none of that state.
-        let master = self.scratch.path().join("master");
-        let _ = fs::remove_dir_all(&master);
-        fs::create_dir(master).unwrap();
+        let master_port =
+            PORTS.iter().zip(self.port..).find(|it| *it.0 == "master.port").unwrap().1;
+        let _ = fs::remove_dir_all(self.scratch.path().join(format!("m{master_port}")));
         let mut command = Command::new(PROGRAM.as_ref().unwrap());
         command.current_dir(&self.scratch).env_clear().env("HOME", self.scratch.path());
         command.args(flags.split(' '));
