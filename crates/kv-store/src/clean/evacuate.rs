@@ -1,8 +1,7 @@
 //! What happens to each record of a victim.
 //!
-//! Eviction is S3-FIFO. A young record that was read moves to the main queue, where it pays one unit
-//! of heat for each further lap. Unlike S3-FIFO, both queues leave ghosts: an item that has proved
-//! itself once and comes back soon need not do so again.
+//! Eviction follows S3-FIFO. A young record that was read moves to the main queue, where it pays one
+//! unit of heat for each further lap. Both queues leave ghosts, by which `balance.rs` sizes them.
 
 use super::pass::{Blocked, Pass};
 use super::policy::Plan;
@@ -143,7 +142,10 @@ impl<'p> Pass<'_, 'p> {
         } else if !matches!(self.plan, Plan::Evict | Plan::Purge) {
             self.keep(record, Slot::heat)
         } else if self.plan == Plan::Evict && parent.found.place.slot.heat() > 0 {
-            self.keep(record, |slot| if is_young { 0 } else { slot.heat().saturating_sub(1) })
+            let cost = if is_young { self.promotion_cost } else { 1 };
+            self.keep(record, |slot| slot.heat().saturating_sub(cost))
+        } else if self.plan == Plan::Evict && is_young && !self.demotes && self.is_newer(parent) {
+            self.keep(record, Slot::heat)
         } else if self.demotes {
             let stream = if is_young { Stream::Probation } else { Stream::Main };
             let is_item = record.parsed.record.form() != Form::Chunk;
@@ -152,6 +154,14 @@ impl<'p> Pass<'_, 'p> {
         } else {
             self.evict(record, parent)
         }
+    }
+
+    /// Whether a large value was finished long after its chunks in the victim were written.
+    #[inline]
+    fn is_newer(&self, item: &Parent<'_>) -> bool {
+        let log = &self.writer.store().log;
+        item.manifest.is_some()
+            && log.age_of(log.segment_of(item.found.record.offset)) < log.age_of(self.victim.id) / 2
     }
 
     fn expire(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<Visit, Blocked> {
@@ -169,7 +179,9 @@ impl<'p> Pass<'_, 'p> {
 
     #[inline]
     fn evict(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<Visit, Blocked> {
-        let dropped = record.hazard.evict(&parent.found, parent.key_hash, self.ghost_ages.take());
+        let (age, queue) = (self.ghost_ages.take(), self.queue());
+        let dropped = record.hazard.evict(&parent.found, parent.key_hash, age, queue);
+        self.evicted += u64::from(dropped.is_ok());
         if let Err(Obstacle::JournalFull { bytes }) = dropped {
             self.writer.commit.await_journal(bytes)?;
             return Ok(Visit::Again);

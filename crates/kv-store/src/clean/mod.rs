@@ -4,6 +4,7 @@
 //! same work itself. A cleaner chooses a victim (`policy`), claims it (`pass`), moves what survives
 //! (`evacuate`, `tables`), and frees it.
 
+mod balance;
 mod calendar;
 mod evacuate;
 mod gather;
@@ -13,6 +14,7 @@ mod recover;
 mod room;
 mod round;
 mod salvage;
+mod scrape;
 mod tables;
 
 pub(crate) use room::Effort;

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::balance::Lesson;
 use super::calendar::Calendar;
 use super::policy::Plan;
 use crate::commit::{Cleaner, Obstacle};
 use crate::crash::{self, Point};
-use crate::index::GhostAges;
+use crate::index::{GhostAges, Queue};
 use crate::log::{Appender, Claim, Destination, Extent, SegmentId, State, Stream};
 use crate::{Counter, Error, Tier, Writer};
 
@@ -44,6 +45,9 @@ pub(super) struct Pass<'w, 'p> {
     /// Whether what the plan does not keep goes to the slow tier.
     pub demotes: bool,
     pub ghost_ages: GhostAges<'p>,
+    pub evicted: u64,
+    /// How much heat an item pays for entering the main queue.
+    pub promotion_cost: u64,
     /// What stays in the victim.
     pub staying: Calendar,
     pub moved_bytes: usize,
@@ -76,6 +80,8 @@ impl<'a> Writer<'a> {
             plan,
             ghost_ages: store.index.ghosts().ages(),
             staying: Calendar::new(store.now()),
+            evicted: 0,
+            promotion_cost: store.promotion_cost(),
             moved_bytes: 0,
             moved_out_bytes: 0,
             tier: store.log.tier_at(store.log.start_of(id)),
@@ -89,7 +95,7 @@ impl<'a> Writer<'a> {
 impl<'p> Pass<'_, 'p> {
     pub fn run(&mut self) -> Result<(), Blocked> {
         let Some(extent) = self.extent else { return self.salvage() };
-        if matches!(self.plan, Plan::Compact | Plan::Evict) {
+        if matches!(self.plan, Plan::Compact | Plan::Gather | Plan::Evict) {
             let stream = if extent.stream == Stream::Index {
                 extent.stream
             } else {
@@ -139,11 +145,19 @@ impl<'p> Pass<'_, 'p> {
             std::mem::take(&mut self.moved_out_bytes),
         );
         writer.counters().add(Counter::BytesMoved, self.moved_bytes as i64);
-        if self.ghost_ages.has_been_used() {
-            // As in S3-FIFO, there are about as many ghosts as the main queue has items.
+        if matches!(self.plan, Plan::Evict | Plan::Purge) && !self.demotes {
             let items = (store.total(Counter::Items) as i64).max(0) as u64;
             store.index.ghosts().set_window(items - items / 10);
+            let kept_most = self.moved_bytes > store.geometry.capacity() / 2;
+            let evicted = std::mem::take(&mut self.evicted);
+            store.learn(&Lesson { queue: self.queue(), evicted, kept_most }, items);
         }
+    }
+
+    /// The one that the victim is in.
+    pub fn queue(&self) -> Queue {
+        let is_main = self.extent.is_some_and(|extent| extent.stream == Stream::Main);
+        if is_main { Queue::Main } else { Queue::Small }
     }
 
     /// Where this victim's surviving records go.

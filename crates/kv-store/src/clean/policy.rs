@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use kv_heap::{Owner, host};
 
+use crate::index::Queue;
 use crate::log::{Extent, NEVER, SegmentId, State, Stream};
 use crate::{Store, Tier};
 
@@ -11,8 +12,6 @@ use crate::{Store, Tier};
 const WINDOW: usize = 2048;
 /// How long a segment is left alone after an attempt on it was blocked.
 pub(super) const REST_MILLIS: u64 = 20;
-/// S3-FIFO's small queue is a tenth of the cache.
-const SMALL_QUEUE_SHARE: usize = 10;
 
 /// How badly room is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,6 +23,8 @@ pub(super) enum Need {
     Now,
     /// Sparing hot items has not made room.
     Desperate,
+    /// A full store needs room for one record, whatever that costs.
+    Scraps,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,7 +32,7 @@ pub(super) enum Plan {
     /// Drop what has expired, and move nothing.
     Scan,
     Compact,
-    /// Move all that is asked for to one stream, for `gather.rs`.
+    /// Move all that is asked for to one stream, for `gather.rs` and `scrape.rs`.
     Gather,
     /// Keep only what is hot.
     Evict,
@@ -86,7 +87,7 @@ impl Store {
             let numbers = self.geometry.segments_of(tier).skip(window).step_by(windows);
             choice.task = self.choose_among(
                 numbers.filter_map(|number| self.log.segment_id(number)),
-                (need, may_evict),
+                (tier, need, may_evict),
                 &mut choice,
             );
             if choice.task.is_some() {
@@ -99,7 +100,7 @@ impl Store {
     fn choose_among(
         &self,
         ids: impl Iterator<Item = SegmentId>,
-        (need, may_evict): (Need, bool),
+        (tier, need, may_evict): (Tier, Need, bool),
         choice: &mut Choice,
     ) -> Option<Task> {
         let (now, millis, era) = (self.now(), host::coarse_millis(), self.flush_state().era());
@@ -164,6 +165,7 @@ impl Store {
             }
             let age = opened.wrapping_sub(segment.born.load(Relaxed)) as f32;
             let gain = if extent.early { capacity } else { extent.fill } - live;
+            let age = if need == Need::Scraps { 1.0 } else { age };
             if live == 0 || worth_compacting(gain) {
                 cheapest.offer(gain as f32 * age / (live + 1) as f32, id);
             }
@@ -177,17 +179,18 @@ impl Store {
             }
             all += live;
         }
+        let main_age = oldest_main.0.map_or(0.0, |(age, _)| age);
         let (oldest_small, oldest_main) = (oldest_small.take(), oldest_main.take());
-        let oldest = if small * SMALL_QUEUE_SHARE >= all {
-            oldest_small.or(oldest_main)
-        } else {
-            oldest_main
+        let oldest = match self.queue_to_clean(tier, main_age, small, all) {
+            Queue::Small => oldest_small.or(oldest_main),
+            Queue::Main => oldest_main.or(oldest_small),
         };
         let evict = |plan| oldest.filter(|_| may_evict).map(|id| Task::Clean(id, plan));
         let compact = cheapest.take().map(|id| Task::Clean(id, Plan::Compact));
         match need {
             Need::None => compact.or(last_resort),
             Need::Soon | Need::Now => compact.or(evict(Plan::Evict)).or(last_resort),
+            Need::Scraps => compact,
             Need::Desperate => evict(Plan::Purge).or(compact).or(last_resort),
         }
     }
@@ -199,6 +202,8 @@ impl Store {
         match (need, extent.stream, may_evict) {
             (Need::None, Stream::Index, _) => capacity / 2,
             (Need::None, ..) => usize::MAX,
+            (Need::Scraps, Stream::Index, _) => usize::MAX,
+            (Need::Scraps, ..) => 1,
             (_, Stream::Index, true) => capacity / 16,
             (_, _, true) => capacity / 5,
             (Need::Soon, _, false) => capacity / 32,

@@ -52,6 +52,17 @@ impl Effort {
         self.stall.1.map_or(Duration::ZERO, |since| now - since)
     }
 
+    pub(super) fn elapsed(&mut self) -> Duration {
+        self.time.tick()
+    }
+
+    /// For a full store, in which somebody else holds what is needed.
+    pub(super) fn wait_for_others(&mut self, now: Duration) -> Result<(), Error> {
+        self.wait(now);
+        let is_late = self.stall.1.is_some_and(|since| now - since > 2 * LAST_HOPE);
+        if is_late { Err(Error::OutOfMemory) } else { Ok(()) }
+    }
+
     /// The pauses grow, so that a crowd of waiters leaves the CPU to those that it waits for.
     fn wait(&mut self, now: Duration) {
         self.stall.1.get_or_insert(now);
@@ -66,9 +77,8 @@ impl Writer<'_> {
         let (store, now) = (self.store(), effort.time.tick());
         if effort.futile_bytes > FUTILE_BYTES + store.geometry.total_bytes() {
             return Err(Error::OutOfMemory);
-        } else if now > LONGEST_EFFORT.max(self.commit.lock_timeout().saturating_mul(2)) {
-            return Err(if store.evicts() { Error::Contended } else { Error::OutOfMemory });
         }
+        self.ensure_time_left(now)?;
         let stalled = effort.stalled_for(store, now);
         let is_desperate = effort.futile_bytes > FUTILE_BYTES || stalled > STALL;
         match self.relieve(tier, if is_desperate { Need::Desperate } else { Need::Now })? {
@@ -93,6 +103,13 @@ impl Writer<'_> {
             }
         }
         Ok(())
+    }
+
+    pub(super) fn ensure_time_left(&self, spent: Duration) -> Result<(), Error> {
+        if spent <= LONGEST_EFFORT.max(self.commit.lock_timeout().saturating_mul(2)) {
+            return Ok(());
+        }
+        Err(if self.store().evicts() { Error::Contended } else { Error::OutOfMemory })
     }
 
     /// What is missing may be in the hands of the dead, if we cannot tell who those are.

@@ -127,7 +127,7 @@ impl<'a> Writer<'a> {
 
     /// `None` if it was blocked. Its frame is large, and a client may have little stack.
     #[inline(never)]
-    fn clean_segment(
+    pub(super) fn clean_segment(
         &self,
         cleaner: &Cleaner<'a>,
         id: SegmentId,

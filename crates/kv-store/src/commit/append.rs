@@ -10,6 +10,15 @@ use crate::{Counter, Error, Store};
 /// How many lanes' holders a writer asks about before it opens one more lane.
 const LIKELY_DEAD: usize = 8;
 
+/// Whether a new record may go where compaction has won less than a whole segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Leftovers {
+    None,
+    /// What has come out of the cleaners' reserve is only for records that replace one as large.
+    Spare,
+    All,
+}
+
 impl<'a> Committer<'a> {
     #[inline(always)]
     pub fn lock_lane(&self, to: Destination) -> Result<Appender<'a>, Obstacle> {
@@ -37,27 +46,40 @@ impl<'a> Committer<'a> {
         recovered.filter(Appender::is_inherited).count() > 0
     }
 
-    /// Locks a lane that has room for `bytes`. With `leftovers`, a new record may also go where
-    /// compaction has won less than a whole segment.
+    /// Locks a lane that has room for `bytes`.
     #[inline(always)]
     pub(super) fn lane_with_room(
         &self,
         to: Destination,
         bytes: usize,
-        leftovers: bool,
+        leftovers: Leftovers,
+        is_exchange: impl Fn() -> bool,
     ) -> Result<Appender<'a>, Obstacle> {
         let lane = self.lock_lane(to)?;
         if lane.serves_writer(bytes) {
             return Ok(lane);
         }
-        if leftovers
+        let is_exchange = is_exchange();
+        if leftovers != Leftovers::None
             && to.stream == Stream::Young
-            && let Ok(main) = self.lock_lane(Destination { stream: Stream::Main, ..to })
-            && main.serves_writer(bytes)
+            && (is_exchange || leftovers == Leftovers::All || self.has_whole_reserve(to.tier))
         {
-            return Ok(main);
+            for stream in
+                [Stream::Main, Stream::Probation].into_iter().take(1 + usize::from(is_exchange))
+            {
+                if let Ok(other) = self.lock_lane(Destination { stream, ..to })
+                    && other.serves_writer(bytes)
+                {
+                    return Ok(other);
+                }
+            }
         }
-        Err(Obstacle::NoRoom { lane: lane.number() as u16, bytes: bytes as u32 })
+        Err(Obstacle::NoRoom { lane: lane.number() as u16, bytes: bytes as u32, is_exchange })
+    }
+
+    #[inline(always)]
+    fn has_whole_reserve(&self, tier: Tier) -> bool {
+        self.store.log.free_segments(tier) >= self.store.log.reserved_segments(tier)
     }
 
     /// Gives a lane that had no room a fresh segment, or sends us to another lane. False if that

@@ -7,7 +7,7 @@ use std::cell::Cell;
 
 use kv_heap::{Hold, Renewal, Snapshot, Taken};
 
-use super::{Committer, Obstacle, SlotAccess};
+use super::{Committer, Leftovers, Obstacle, SlotAccess};
 use crate::crash::{self, Point};
 use crate::index::{Address, BucketId, Kind, Place, Slot};
 use crate::log::{Appender, Destination, Draft, Form, Record};
@@ -16,6 +16,7 @@ use crate::{Counter, FlushState, Store};
 
 /// A token's low bits name its bucket, so that keys rarely share one.
 const CAS_STEP: u64 = 1 << 12;
+const LONGEST_NUMBER: usize = u64::MAX.ilog10() as usize + 1;
 
 pub(crate) struct LockedBucket<'a> {
     pub(super) commit: Committer<'a>,
@@ -26,7 +27,7 @@ pub(crate) struct LockedBucket<'a> {
     /// What our next renewal makes it: one more, or else the last token that we were issued.
     next_counter: Cell<u64>,
     /// For when cleaning has failed: records may go wherever room is left.
-    pub takes_leftovers: bool,
+    pub leftovers: Leftovers,
     /// For when the table cannot grow just now.
     pub accepts_crowding: bool,
 }
@@ -51,7 +52,7 @@ impl<'a> LockedBucket<'a> {
             hold,
             counter,
             next_counter,
-            takes_leftovers: false,
+            leftovers: Leftovers::None,
             accepts_crowding: false,
         }
     }
@@ -169,7 +170,8 @@ impl<'a> LockedBucket<'a> {
         index.set_population(self.id, index.population(self.id) + 1);
         commit.counters.add(Counter::Bytes, draft.size() as i64);
         commit.counters.add(Counter::Items, (!is_chunk).into());
-        if ghost.is_some_and(|ghost| index.ghosts().is_near(ghost)) && !is_chunk {
+        if let Some(ghost) = ghost.filter(|&ghost| index.ghosts().is_near(ghost) && !is_chunk) {
+            index.ghosts().count_return(ghost);
             commit.counters.count(Counter::NearMisses);
         }
         Ok(())
@@ -186,7 +188,13 @@ impl<'a> LockedBucket<'a> {
         to: Destination,
     ) -> Result<(), Obstacle> {
         let commit = &self.commit;
-        let mut lane = self.lane_with_room(to, draft.size())?;
+        // A new expiry or one more digit is a few bytes, and must not be what a full store refuses.
+        let is_exchange = || {
+            draft.size() <= old.record.size()
+                || lineage == Lineage::SameValue
+                || item_len <= LONGEST_NUMBER
+        };
+        let mut lane = self.lane_for(to, draft.size(), is_exchange)?;
         let offset = commit.append(&mut lane, draft);
         self.count_as_dead(&old.record);
         self.publish(&lane, (offset, draft, item_len), old.place, |slot| match lineage {
@@ -296,7 +304,17 @@ impl<'a> LockedBucket<'a> {
         to: Destination,
         bytes: usize,
     ) -> Result<Appender<'a>, Obstacle> {
-        let lane = self.commit.lane_with_room(to, bytes, self.takes_leftovers)?;
+        self.lane_for(to, bytes, || false)
+    }
+
+    #[inline(always)]
+    fn lane_for(
+        &self,
+        to: Destination,
+        bytes: usize,
+        is_exchange: impl Fn() -> bool,
+    ) -> Result<Appender<'a>, Obstacle> {
+        let lane = self.commit.lane_with_room(to, bytes, self.leftovers, is_exchange)?;
         if self.is_held() { Ok(lane) } else { Err(Obstacle::Revoked) }
     }
 

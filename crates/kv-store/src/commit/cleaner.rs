@@ -17,7 +17,7 @@ use kv_heap::{Guard, Intent, Lock, Mapping, Owner, Snapshot, View};
 use super::{Committer, Obstacle, SlotAccess};
 use crate::crash::{self, Point};
 use crate::format::{CLEANERS, CleanerEntry};
-use crate::index::{BucketId, Kind, Place, Slot};
+use crate::index::{BucketId, Kind, Place, Queue, Slot};
 use crate::log::Appender;
 use crate::lookup::{Found, Parsed};
 use crate::{Counter, Error, FlushState, Geometry, Store};
@@ -222,9 +222,15 @@ impl Hazard<'_, '_> {
 
     /// Drops an item that still counts, and leaves a ghost of this age in its slot.
     #[inline]
-    pub fn evict(&self, item: &Found<'_>, key_hash: u64, ghost_clock: u64) -> Result<(), Obstacle> {
+    pub fn evict(
+        &self,
+        item: &Found<'_>,
+        key_hash: u64,
+        ghost_clock: u64,
+        from: Queue,
+    ) -> Result<(), Obstacle> {
         let _note = self.cleaner.commit.note(key_hash, 0)?;
-        self.drop_item(item, item.place.slot.into_ghost(ghost_clock))
+        self.drop_item(item, item.place.slot.into_ghost(ghost_clock, from))
     }
 
     #[inline]

@@ -30,6 +30,7 @@ use std::time::Duration;
 
 use kv_heap::{Life, Mapping, Medium, Owner, WriteBack};
 
+pub(crate) use append::Leftovers;
 pub(crate) use bucket::{Lineage, LockedBucket};
 pub(crate) use cleaner::{Cleaner, Cleaners, Hazard};
 pub use journal::{BackupFigures, Journal, LogMark, Round, SyncTicket};
@@ -81,6 +82,8 @@ pub(crate) enum Obstacle {
     NoRoom {
         lane: u16,
         bytes: u32,
+        /// Whether the record takes the place of one that is as large.
+        is_exchange: bool,
     },
     /// The bucket's table must grow.
     NoVacancy,

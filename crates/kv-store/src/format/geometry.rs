@@ -13,6 +13,7 @@ pub(crate) const HEADER_OFFSET: usize = 256;
 /// The 0.1 release leaves the rest of the first page zero, and ignores it.
 pub(crate) const CLOCK_OFFSET: usize = 512;
 pub(crate) const LOG_MARK_OFFSET: usize = 576;
+pub(crate) const BALANCE_OFFSET: usize = 640;
 pub(crate) const UPLOADS_OFFSET: usize = 1024;
 pub(crate) const UPLOADS: usize = 64;
 pub(crate) const TIER_LANES: usize = 352;

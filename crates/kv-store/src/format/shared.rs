@@ -24,7 +24,8 @@ shared_struct! {
         pub keeper_id: AtomicU64,
         /// Whether the heap competes for memory, so that misses are worth timing.
         pub times_misses: AtomicU32,
-        pub unused_hot: AtomicU32,
+        /// Until a young segment is this old, reads of its items add no heat.
+        pub burst_age: AtomicU32,
 
         /// How many segments have ever been opened: the clock that ages them.
         pub opened: AtomicU64,
@@ -226,5 +227,27 @@ shared_struct! {
     pub(crate) struct LeaseSet[256] {
         pub lock: RevocableLock,
         pub entries: [LeaseEntry; 10],
+    }
+}
+
+shared_struct! {
+    /// What eviction has learned: see `clean/balance.rs`. All of it is a hint. Each pair is for the
+    /// small queue and the main one.
+    pub(crate) struct BalanceState[128] {
+        /// Evicted keys that have come back soon, since a cleaner last looked. Writers add to these.
+        pub returns: [AtomicU64; 2],
+        pub unused_hot: [AtomicU64; 6],
+
+        /// These five are floats.
+        pub recent_returns: [AtomicU32; 2],
+        pub recent_evictions: [AtomicU32; 2],
+        pub lean: AtomicU32,
+        /// Not zero if the main queue is to be spared once.
+        pub spares_main: AtomicU32,
+        /// The count of hits when a cleaner last looked.
+        pub hits: AtomicU64,
+        /// For how many more items the cache counts as being read.
+        pub read_credit: AtomicU64,
+        pub unused: [AtomicU64; 3],
     }
 }

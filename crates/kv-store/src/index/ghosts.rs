@@ -5,19 +5,20 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use kv_heap::{Mapping, View};
 
-use super::slot::Slot;
-use crate::format::{HEADER_OFFSET, Header};
+use super::slot::{Queue, Slot};
+use crate::format::{BALANCE_OFFSET, BalanceState, HEADER_OFFSET, Header};
 
 /// Every insertion reads the clock, so cleaners advance it rarely.
 const TICKS_AT_ONCE: u64 = 64;
 
 pub(crate) struct Ghosts {
     header: View<Header>,
+    balance: View<BalanceState>,
 }
 
 impl Ghosts {
     pub(super) fn map(heap: &Mapping) -> Self {
-        Self { header: View::one(heap, HEADER_OFFSET) }
+        Self { header: View::one(heap, HEADER_OFFSET), balance: View::one(heap, BALANCE_OFFSET) }
     }
 
     /// How many ghosts have ever been made.
@@ -26,7 +27,7 @@ impl Ghosts {
         self.header.ghost_clock.load(Relaxed)
     }
 
-    /// Sets up to which age a ghost is fresh.
+    /// Sets about how many items the cache holds.
     pub fn set_window(&self, window: u64) {
         self.header.ghost_window.store(window, Relaxed);
     }
@@ -35,16 +36,24 @@ impl Ghosts {
         GhostAges { ghosts: self, reserved: 0..0 }
     }
 
-    /// Whether the key was evicted so recently that its return shows it to be in use.
+    /// Whether the key was evicted so recently that its return shows it to be in use. One from the main
+    /// queue has proved itself before, and is remembered for longer.
     #[inline]
     pub fn is_fresh(&self, ghost: Slot) -> bool {
-        ghost.ghost_age(self.clock()) < self.header.ghost_window.load(Relaxed)
+        let windows = if ghost.ghost_queue() == Queue::Main { 4 } else { 1 };
+        ghost.ghost_age(self.clock()) / windows < self.header.ghost_window.load(Relaxed)
     }
 
     /// Whether a cache with a quarter more items would still have had the key.
     #[inline]
     pub fn is_near(&self, ghost: Slot) -> bool {
         ghost.ghost_age(self.clock()) < self.header.ghost_window.load(Relaxed) / 4
+    }
+
+    /// Call when a key comes back whose ghost is near.
+    #[inline]
+    pub fn count_return(&self, ghost: Slot) {
+        self.balance.returns[ghost.ghost_queue() as usize].fetch_add(1, Relaxed);
     }
 }
 
@@ -62,10 +71,6 @@ impl GhostAges<'_> {
             self.reserved = first.wrapping_add(1)..first.wrapping_add(TICKS_AT_ONCE);
             first
         })
-    }
-
-    pub fn has_been_used(&self) -> bool {
-        self.reserved.end != 0
     }
 }
 

@@ -19,7 +19,7 @@ use kv_heap::{Mapping, RevocableLock, View};
 pub use bucket_id::BucketId;
 pub(crate) use ghosts::{GhostAges, Ghosts};
 pub(crate) use sizing::Sizing;
-pub(crate) use slot::{Kind, Pattern, Place, Slot};
+pub(crate) use slot::{Kind, Pattern, Place, Queue, Slot};
 pub(crate) use table::{Descriptor, Table, Vacancy};
 
 use crate::format::{Geometry, LINE_BYTES};

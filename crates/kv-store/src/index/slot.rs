@@ -4,7 +4,8 @@
 //! |    tag     | kind |fetched| heat | record offset / 8  |
 //! +------------+------+-------+------+--------------------+
 //! ```
-//! A ghost remembers an evicted key. In place of an offset it has the time of the eviction.
+//! A ghost remembers an evicted key. In place of an offset it has the time of the eviction, and
+//! in place of heat its queue.
 //!
 //! A slot never gets a value back that it has had, as long as a stopped writer may expect that value.
 //! So an emptied slot is not zero but has arbitrary bits, and no two ghosts have the same time.
@@ -32,6 +33,13 @@ pub(crate) enum Kind {
     Ghost = 1,
     Item = 2,
     Chunk = 3,
+}
+
+/// New items wait in the small queue, and those that are read there go on to the main one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Queue {
+    Small = 0,
+    Main = 1,
 }
 
 impl Kind {
@@ -141,8 +149,13 @@ impl Slot {
         Self(self.with_heat(self.heat() + 1).0 | FETCHED)
     }
 
-    pub fn into_ghost(self, clock: u64) -> Self {
-        Self(u64::from(self.pattern().ghost().0) << 32 | clock & OFFSET_MASK)
+    pub fn into_ghost(self, clock: u64, from: Queue) -> Self {
+        Self(u64::from(self.pattern().ghost().0) << 32 | clock & OFFSET_MASK).with_heat(from as u64)
+    }
+
+    /// The queue that a ghost was evicted from.
+    pub fn ghost_queue(self) -> Queue {
+        if self.heat() == 0 { Queue::Small } else { Queue::Main }
     }
 
     #[inline]
@@ -177,6 +190,12 @@ impl<'a> Place<'a> {
     #[inline]
     pub fn warm(self) {
         let _ = self.word.compare_exchange(self.slot.0, self.slot.after_read().0, Relaxed, Relaxed);
+    }
+
+    /// Counts a read that says nothing about the item's future.
+    #[inline]
+    pub fn mark_fetched(self) {
+        let _ = self.word.compare_exchange(self.slot.0, self.slot.0 | FETCHED, Relaxed, Relaxed);
     }
 
     /// Whether the word still has the same slot.

@@ -194,6 +194,28 @@ impl Log {
         self.segment(id).extent(self.capacity)
     }
 
+    /// How many segments have been opened since its contents were young.
+    #[inline]
+    pub fn age_of(&self, id: SegmentId) -> u64 {
+        self.opened().wrapping_sub(self.segment(id).born.load(Relaxed))
+    }
+
+    pub fn set_burst_age(&self, age: u32) {
+        // Every call reads this line.
+        if self.header.burst_age.load(Relaxed) != age {
+            self.header.burst_age.store(age, Relaxed);
+        }
+    }
+
+    /// Whether the record at `offset` is so new that a read belongs to the same use as its write.
+    #[inline]
+    pub fn is_in_burst(&self, offset: usize) -> bool {
+        let (age, id) = (self.header.burst_age.load(Relaxed), self.segment_of(offset));
+        age != 0
+            && self.age_of(id) <= age.into()
+            && self.extent(id).is_some_and(|extent| extent.stream == Stream::Young)
+    }
+
     #[inline(always)]
     pub fn add_dead(&self, offset: usize, bytes: usize) {
         if let Some(dead) = self.dead_bytes.get(offset >> self.geometry.segment_shift) {

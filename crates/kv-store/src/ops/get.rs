@@ -24,6 +24,7 @@ pub trait Observer {
 pub struct Hit<'a> {
     hash: u64,
     place: Place<'a>,
+    store: &'a Store,
 }
 
 impl Hit<'_> {
@@ -40,8 +41,8 @@ impl Observer for ThreadCounters<'_> {
     }
 
     #[inline]
-    fn saw(&self, Hit { place, .. }: Hit<'_>) {
-        place.warm();
+    fn saw(&self, Hit { place, store, .. }: Hit<'_>) {
+        store.count_read(place);
     }
 
     #[inline]
@@ -77,8 +78,22 @@ impl Store {
     /// Counts a read towards the hotness of whatever item has this hash.
     pub fn warm(&self, hash: u64) {
         if let Ok(Some(found)) = self.find_where(self.index.address_of(hash), |_| true) {
-            found.place.warm();
+            self.count_read(found.place);
         }
+    }
+
+    #[inline(always)]
+    fn count_read(&self, place: Place<'_>) {
+        if place.slot.heat() > 0 || !self.is_in_burst(place) {
+            place.warm();
+        } else if !place.slot.fetched() {
+            place.mark_fetched();
+        }
+    }
+
+    #[inline(never)]
+    fn is_in_burst(&self, place: Place<'_>) -> bool {
+        self.log.is_in_burst(place.slot.offset())
     }
 }
 
@@ -201,7 +216,7 @@ impl<'a, O: Observer> Reader<'a, O> {
                     self.observer.count(Counter::SlowHits);
                 }
                 if !place.slot.is_hot() {
-                    self.observer.saw(Hit { hash: key.hash, place });
+                    self.observer.saw(Hit { hash: key.hash, place, store: self.store });
                 }
                 Some(item)
             }

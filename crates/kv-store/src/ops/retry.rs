@@ -8,7 +8,7 @@ use kv_heap::{Insistence, Owner};
 
 use super::{Declined, Outcome};
 use crate::clean::Effort;
-use crate::commit::{LockedBucket, NotLocked, Obstacle};
+use crate::commit::{Leftovers, LockedBucket, NotLocked, Obstacle};
 use crate::error::{MAX_ATTEMPTS, Raced};
 use crate::log::Destination;
 use crate::{BucketId, Error, Writer};
@@ -138,7 +138,13 @@ impl<'a> Attempts<'_, 'a> {
                 Err(NotLocked::Error(error)) => return Err(error),
             }
         };
-        bucket.takes_leftovers = self.struggle.no_room.is_some();
+        bucket.leftovers = match self.struggle.no_room {
+            None => Leftovers::None,
+            Some(_) if self.writer.retries.packs_tightly.get() || self.writer.store().evicts() => {
+                Leftovers::All
+            }
+            Some(_) => Leftovers::Spare,
+        };
         bucket.accepts_crowding = self.struggle.table_cannot_grow;
         Ok(self.bucket.insert(bucket))
     }
@@ -181,7 +187,9 @@ impl<'a> Attempts<'_, 'a> {
         match obstacle {
             Obstacle::Raced | Obstacle::NoVacancy => self.count_race(),
             Obstacle::Revoked => self.count_revocation(),
-            Obstacle::NoRoom { lane, bytes } => self.provide_room(lane.into(), bytes as usize),
+            Obstacle::NoRoom { lane, bytes, is_exchange } => {
+                self.provide_room(lane.into(), bytes as usize, is_exchange)
+            }
             Obstacle::NoLane(_) if commit.recover_lanes(usize::MAX) => self.count_race(),
             Obstacle::NoLane(to) => {
                 let mut holders = store.log.lane_holders();
@@ -222,7 +230,7 @@ impl<'a> Attempts<'_, 'a> {
     }
 
     /// Gives the lane a new segment, or else does one round of cleaning.
-    fn provide_room(&mut self, lane: usize, bytes: usize) -> Result<(), Error> {
+    fn provide_room(&mut self, lane: usize, bytes: usize, is_exchange: bool) -> Result<(), Error> {
         let (writer, tier) = (self.writer, Destination::of_lane(lane).tier);
         let Struggle { effort, no_room, .. } = &mut self.struggle;
         // What filled one heap must fit in the next, though it packs a little differently.
@@ -233,10 +241,14 @@ impl<'a> Attempts<'_, 'a> {
         if writer.commit.extend_lane(lane, bytes, leave)? {
             return self.count_race();
         }
-        if let Some(error) = *no_room {
-            return Err(error);
-        }
         let effort = effort.get_or_insert_with(|| Effort::new(writer.store()));
+        match *no_room {
+            Some(Error::OutOfMemory) if is_exchange && !writer.store().evicts() => {
+                return writer.scrape_room(tier, bytes, effort);
+            }
+            Some(error) => return Err(error),
+            None => {}
+        }
         *no_room = writer.make_room(tier, effort).err();
         writer.commit.extend_lane(lane, bytes, leave).map(drop)
     }

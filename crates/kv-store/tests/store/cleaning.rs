@@ -38,18 +38,6 @@ fn nothing_is_evicted_while_compaction_would_do() {
 }
 
 #[test]
-fn items_in_use_outlast_a_scan() {
-    let heap = Heap::cache(8);
-    let value = pattern(0, 100);
-    heap.with_writer(1, |writer| {
-        (0..10_000)
-            .for_each(|number| _ = (set(writer, &key(number), &value), heap.value(&key(number))));
-        (10_000..500_000).for_each(|number| _ = set(writer, &key(number), &value));
-    });
-    assert!((0..10_000).all(|number| heap.value(&key(number)).is_some()));
-}
-
-#[test]
 fn expired_and_flushed_items_give_their_space_back_unread() {
     let heap = Heap::cache(8);
     heap.with_writer(1, |writer| {

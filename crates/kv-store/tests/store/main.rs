@@ -2,6 +2,7 @@
 
 mod cleaning;
 mod damage;
+mod eviction;
 mod format;
 mod meaning;
 mod model;
