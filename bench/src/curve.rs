@@ -1,4 +1,6 @@
-//! A trace's miss ratio against the cache's size, beside memcached.
+//! A trace's miss ratio against the cache's size, beside memcached and two simulated policies.
+
+use std::collections::HashMap;
 
 use anyhow::Result;
 use clap::Args;
@@ -8,6 +10,7 @@ use crate::cpus::Pinned;
 use crate::peers::{Cache, Memcached};
 use crate::plot::{Chart, Plots};
 use crate::server::{Bookkeeper, heap_size};
+use crate::simulated::{lru_miss_ratio, s3_fifo_miss_ratio};
 use crate::trace::{Player, Trace, TraceStats};
 
 /// Values are sized for this heap, whichever is measured.
@@ -30,7 +33,8 @@ pub fn run(options: &Options) -> Result<()> {
         "{} requests for {} keys. Miss ratios, and the MiB really held.",
         stats.requests, stats.keys
     );
-    println!("     -m   libkv   held  memcached   held");
+    println!("     -m   libkv   held  memcached   held  S3-FIFO     LRU");
+    let numbered = numbered(&options.trace, &stats)?;
     let mut lines = [Vec::new(), Vec::new()];
     for &mib in &options.memory {
         let bookkeeper = Bookkeeper::start(mib, &[])?;
@@ -39,7 +43,13 @@ pub fn run(options: &Options) -> Result<()> {
         let ours = miss_ratio(&options.trace, &stats, &mut bookkeeper.attach()?)?;
         let theirs = miss_ratio(&options.trace, &stats, &mut memcached)?;
         let held = [bookkeeper.held_mib()?, memcached.held_mib()?];
-        println!("{mib:>7}  {ours:.4} {:>6.1}     {theirs:.4} {:>6.1}", held[0], held[1]);
+        print!("{mib:>7}  {ours:.4} {:>6.1}     {theirs:.4} {:>6.1}", held[0], held[1]);
+        if let Some(value_bytes) = stats.value_bytes {
+            for policy in [s3_fifo_miss_ratio, lru_miss_ratio] {
+                print!("   {:.4}", policy(&numbered, stats.keys, (mib << 20) / value_bytes.max(1)));
+            }
+        }
+        println!();
         lines[0].push((held[0], ours));
         lines[1].push((held[1], theirs));
     }
@@ -53,6 +63,19 @@ pub fn run(options: &Options) -> Result<()> {
         categories: &[],
     };
     options.plots.write(&format!("misses-{name}"), &chart)
+}
+
+/// Each request's key as a number. Empty for a trace with sizes, which the simulations know nothing of.
+fn numbered(trace: &Trace, stats: &TraceStats) -> Result<Vec<u32>> {
+    let (mut numbers, mut requests) = (HashMap::new(), Vec::new());
+    if stats.value_bytes.is_some() {
+        trace.read(None, |request| {
+            let next = numbers.len() as u32;
+            requests.push(*numbers.entry(rapidhash::v3::rapidhash_v3(request.key)).or_insert(next));
+            Ok(())
+        })?;
+    }
+    Ok(requests)
 }
 
 fn miss_ratio(trace: &Trace, stats: &TraceStats, cache: &mut dyn Cache) -> Result<f64> {

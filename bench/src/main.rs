@@ -18,6 +18,7 @@ mod replay;
 mod server;
 mod shares;
 mod shifts;
+mod simulated;
 mod sockets;
 mod stalls;
 mod store;
