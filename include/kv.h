@@ -187,9 +187,12 @@ kv_return_t kv_mget(const struct kv_cache *cache,
 // Gets the key's value, with a zero after its last byte. You must free() it.
 //
 // On a miss, one caller across all processes calls `compute` and stores the result, while the others
-// wait. If that caller fails (KV_COMPUTE_FAILED) or dies, the next one computes. `compute` may use
-// the cache for other keys. Its value is returned even if it cannot be stored, and it never replaces
-// one that was set meanwhile. The time that it takes is reported as by kv_report_rebuild.
+// wait. If that caller fails (KV_COMPUTE_FAILED), dies or cannot store its value, the next one
+// computes. If that one stores nothing either, the rest compute at the same time.
+//
+// `compute` may use the cache for other keys. Its value is returned even if it cannot be stored. It
+// is not stored if the key was set, deleted or flushed meanwhile. The time that it takes is reported
+// as by kv_report_rebuild.
 kv_return_t kv_get_or_compute(const struct kv_cache *cache,
                               const char *key,
                               size_t key_length,

@@ -26,9 +26,12 @@ pub type kv_compute_fn = Option<
 /// Gets the key's value, with a zero after its last byte. You must free() it.
 ///
 /// On a miss, one caller across all processes calls `compute` and stores the result, while the others
-/// wait. If that caller fails (KV_COMPUTE_FAILED) or dies, the next one computes. `compute` may use
-/// the cache for other keys. Its value is returned even if it cannot be stored, and it never replaces
-/// one that was set meanwhile. The time that it takes is reported as by kv_report_rebuild.
+/// wait. If that caller fails (KV_COMPUTE_FAILED), dies or cannot store its value, the next one
+/// computes. If that one stores nothing either, the rest compute at the same time.
+///
+/// `compute` may use the cache for other keys. Its value is returned even if it cannot be stored. It
+/// is not stored if the key was set, deleted or flushed meanwhile. The time that it takes is reported
+/// as by kv_report_rebuild.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kv_get_or_compute(
     cache: *const kv_cache,

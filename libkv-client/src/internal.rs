@@ -1,4 +1,4 @@
-//! What libkv's own C libraries need. It is no part of the stable API.
+//! What libkv's own C libraries and soft structures need. It is no part of the stable API.
 
 use std::ffi::{CStr, c_void};
 
@@ -12,6 +12,7 @@ pub use kv_gate::is_protected_range as is_protected;
 pub use kv_heap::NoCancel;
 
 pub use crate::allocator::Allocator;
+pub use crate::rebuild::{Computation, Lookup, find_or_begin};
 
 /// [`Client::why_ungated`] for C.
 pub fn why_ungated(client: &Client) -> Option<&'static CStr> {

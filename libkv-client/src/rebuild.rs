@@ -1,32 +1,149 @@
 //! Rebuilding missed values, once for all processes.
+//!
+//! A lease makes the other callers wait, and is only a hint. A placeholder keeps an outdated result
+//! out of the cache, and no result is stored without one.
 
 use std::time::{Duration, Instant};
 
 use kv_control::Call;
-use kv_store::Lease;
+use kv_store::{Lease, PlaceholderId};
 
-use crate::{Client, Error, Expiry, Result, Write};
+use crate::{Client, Error, Expiry, Item, Result, Write};
 
 const SHORTEST_NAP: Duration = Duration::from_micros(50);
 const LONGEST_NAP: Duration = Duration::from_millis(5);
+/// A caller waits for this many computations by others. So one failure causes no stampede, and
+/// failures that repeat cause no queue.
+const MOST_AWAITED: usize = 2;
+/// How often a caller looks for an item that comes and goes, or that it cannot use.
+const MOST_READS: usize = 4;
 
-/// Passes the lease on when dropped, in a panic too.
-struct HeldLease<'a>(&'a Client, &'a [u8]);
+/// What [`find_or_begin`] came to.
+pub enum Lookup<'a, T> {
+    /// What `accept` has made of the item.
+    Found(T),
+    /// The caller is to compute the value.
+    Missing(Computation<'a>),
+}
 
-impl Drop for HeldLease<'_> {
+/// One caller's computation of a value. Dropping it lets others go on, in a panic too.
+pub struct Computation<'a> {
+    client: &'a Client,
+    key: &'a [u8],
+    has_lease: bool,
+    permit: Permit,
+    began: Instant,
+}
+
+/// How the result may be stored.
+enum Permit {
+    Placeholder(PlaceholderId),
+    /// We write through a 0.1 bookkeeper, which has no calls for placeholders.
+    IfAbsent,
+    Refused(Error),
+    None,
+}
+
+/// The key's item as `accept` makes it, or else the turn to compute it. An item that `accept` rejects
+/// is removed.
+pub fn find_or_begin<'a, T>(
+    client: &'a Client,
+    key: &'a [u8],
+    mut accept: impl FnMut(Item) -> Option<T>,
+) -> Result<Lookup<'a, T>> {
+    // A hit reads no clock.
+    let mut computation = None;
+    for _ in 0..MOST_READS {
+        if let Some(item) = client.get(key)? {
+            let cas = Some(item.meta.cas);
+            if let Some(value) = accept(item) {
+                return Ok(Lookup::Found(value));
+            }
+            let _ = client.call_on_key(Call::Delete { cas }, key);
+        }
+        let computation = computation.get_or_insert_with(|| Computation::new(client, key));
+        computation.permit = computation.await_permit().unwrap_or_else(Permit::Refused);
+        if !matches!(computation.permit, Permit::None) {
+            break;
+        }
+    }
+    let mut computation = computation.ok_or(Error::Internal)?;
+    computation.began = Instant::now();
+    Ok(Lookup::Missing(computation))
+}
+
+impl<'a> Computation<'a> {
+    fn new(client: &'a Client, key: &'a [u8]) -> Self {
+        Self { client, key, has_lease: false, permit: Permit::None, began: Instant::now() }
+    }
+
+    /// `Permit::None` if the key has an item by now.
+    fn await_permit(&mut self) -> Result<Permit> {
+        let (timeout, mut nap) = (self.client.options().rebuild_timeout, SHORTEST_NAP);
+        let take = Call::TakeLease { millis: timeout.as_millis() as u64 };
+        let (mut holder, mut awaited) = (0, 0);
+        while !self.has_lease {
+            let done = self.client.call_on_key(take, self.key)?.map_err(|_| Error::Internal)?;
+            if done.number == Lease::READ_AGAIN {
+                return Ok(Permit::None);
+            }
+            self.has_lease = done.number == Lease::COMPUTE;
+            awaited += usize::from(done.item.cas != holder);
+            holder = done.item.cas;
+            let is_late = self.began.elapsed() > timeout.saturating_mul(MOST_AWAITED as u32);
+            if self.has_lease || awaited > MOST_AWAITED || is_late {
+                if holder == 0 {
+                    return Ok(Permit::IfAbsent);
+                }
+                break;
+            }
+            kv_heap::host::sleep(nap);
+            nap = LONGEST_NAP.min(nap + nap / 2);
+        }
+        let begun = self.client.call_on_key(Call::BeginComputation, self.key)?;
+        Ok(begun.map_or(Permit::None, |done| Permit::Placeholder(PlaceholderId(done.number))))
+    }
+
+    /// Reports the time since it began, and stores the value. False if the key has changed meanwhile.
+    pub fn finish(mut self, value: &[u8], flags: u32, expiry: Expiry) -> Result<bool> {
+        let (client, key) = (self.client, self.key);
+        let _ = client.report_rebuild(self.began.elapsed());
+        if let Permit::Placeholder(id) = self.permit {
+            let call = || Call::FinishComputation { id, flags, expiry };
+            let is_stored = client.write(call, [key, value], &mut [], |outcome| outcome.is_ok())?;
+            self.permit = Permit::None;
+            return Ok(is_stored);
+        }
+        match std::mem::replace(&mut self.permit, Permit::None) {
+            Permit::IfAbsent => {
+                Ok(client.store(key, value, Write::add().flags(flags).expiry(expiry))?.is_stored())
+            }
+            Permit::Refused(error) => Err(error),
+            _ => Ok(false),
+        }
+    }
+}
+
+impl Drop for Computation<'_> {
     fn drop(&mut self) {
-        let _ = self.0.call_on_key(Call::EndLease, self.1);
+        if let Permit::Placeholder(id) = self.permit {
+            let _ = self.client.call_on_key(Call::AbandonComputation(id), self.key);
+        }
+        if self.has_lease {
+            let _ = self.client.call_on_key(Call::EndLease, self.key);
+        }
     }
 }
 
 impl Client {
     /// The key's value. On a miss, one caller across all processes computes and stores it, while the
-    /// others wait. If that caller fails, panics or dies, the next one computes. If it takes longer
-    /// than the [rebuild timeout](crate::Options::rebuild_timeout), they stop waiting.
+    /// others wait. If that caller fails, panics, dies, cannot store its value or takes longer than
+    /// the [rebuild timeout](crate::Options::rebuild_timeout), the next one computes. If that one
+    /// stores nothing either, the rest compute at the same time.
     ///
     /// `compute` may use the client for other keys. Its value is returned even if it cannot be
-    /// stored, and it never replaces one that was set meanwhile. The time that it takes is
-    /// [reported](Client::report_rebuild).
+    /// stored. It is not stored if the key was set, deleted or flushed meanwhile. The time that it
+    /// takes is [reported](Client::report_rebuild).
     ///
     /// ```
     /// # let _bookkeeper = kv_tests::for_doc_test();
@@ -43,42 +160,15 @@ impl Client {
         expiry: Expiry,
         compute: impl FnOnce() -> Result<Vec<u8>, E>,
     ) -> Result<Vec<u8>, E> {
-        let key = key.as_ref();
-        let _lease = match self.value_or_lease(key)? {
-            Ok(value) => return Ok(value),
-            Err(lease) => lease,
-        };
-        let began = Instant::now();
-        let value = compute()?;
-        let _ = self.report_rebuild(began.elapsed());
-        let _ = self.store(key, &value, Write::add().expiry(expiry));
-        Ok(value)
-    }
-
-    fn value_or_lease<'a>(
-        &'a self,
-        key: &'a [u8],
-    ) -> Result<Result<Vec<u8>, Option<HeldLease<'a>>>> {
-        if let Some(item) = self.get(key)? {
-            return Ok(Ok(item.value));
-        }
-        let (began, timeout, mut nap) =
-            (Instant::now(), self.options().rebuild_timeout, SHORTEST_NAP);
-        let take = Call::TakeLease { millis: timeout.as_millis() as u64 };
-        // A client that cannot write, for whatever reason, can still compute.
-        while let Ok(Ok(done)) = self.call_on_key(take, key) {
-            if done.number == Lease::Compute as u64 {
-                return Ok(Err(Some(HeldLease(self, key))));
-            } else if done.number == Lease::ReadAgain as u64 {
-                // It may have gone again, or be damaged, and then waiting would not help.
-                return Ok(self.get(key)?.map(|item| item.value).ok_or(None));
-            } else if began.elapsed() > 2 * timeout {
-                break;
+        match find_or_begin(self, key.as_ref(), |item| Some(item.value))? {
+            Lookup::Found(value) => Ok(value),
+            Lookup::Missing(computation) => {
+                let value = compute()?;
+                // A client that cannot write, for whatever reason, can still compute.
+                let _ = computation.finish(&value, 0, expiry);
+                Ok(value)
             }
-            kv_heap::host::sleep(nap);
-            nap = LONGEST_NAP.min(nap + nap / 2);
         }
-        Ok(Err(None))
     }
 
     /// Says how long one missed value took to rebuild. Pools that share memory get it according to

@@ -188,7 +188,7 @@ impl Session {
             if heap.role == Role::ReadOnly {
                 return Err(Error::ReadOnly);
             }
-            if let Call::Set(write) = call
+            if let Some(write) = call.as_write()
                 && value.len() > heap.gate.pass(|_| heap.store.max_value_bytes())
             {
                 (call, value) = (Call::Oversized(write, value.len()), &[]);

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use kv_store::{Arithmetic, Declined, Error, Expiry, Item, Outcome, Retries, Write, Writer};
+use kv_store::{
+    Arithmetic, Declined, Error, Expiry, Item, Lease, Mode, Outcome, PlaceholderId, Retries, Write,
+    Writer,
+};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -18,7 +21,8 @@ pub enum Call {
     GetAndTouch(Expiry),
     Flush(Expiry),
     Sync,
-    /// The answer's number is a [`Lease`](kv_store::Lease).
+    /// The answer's number is that of a [`Lease`]. Its item's token tells one holder from the next,
+    /// and is zero only from a 0.1 bookkeeper, which lacks the calls for computations.
     TakeLease {
         millis: u64,
     },
@@ -26,6 +30,14 @@ pub enum Call {
     ReportCost {
         nanos: u64,
     },
+    /// The answer's number is a [`PlaceholderId`].
+    BeginComputation,
+    FinishComputation {
+        id: PlaceholderId,
+        flags: u32,
+        expiry: Expiry,
+    },
+    AbandonComputation(PlaceholderId),
 }
 
 /// Fields that mean nothing for a call are zero. The item's expiry is by the wall clock.
@@ -38,6 +50,15 @@ pub struct Done {
 pub type Answer = Outcome<Done>;
 
 impl Call {
+    /// For a call that stores a value: what `Oversized` is to refuse in its place.
+    pub fn as_write(&self) -> Option<Write> {
+        match *self {
+            Self::Set(write) => Some(write),
+            Self::FinishComputation { .. } => Some(Write { mode: Mode::Add, ..Write::default() }),
+            _ => None,
+        }
+    }
+
     pub fn apply(&self, writer: &Writer<'_>, key: &[u8], value: &[u8], out: &mut [u8]) -> Answer {
         let answer = self.apply_in_memory(writer, key, value, out);
         if writer.owes_sync() && matches!(answer, Ok(_) | Err(Error::ValueTooLarge { .. })) {
@@ -74,7 +95,22 @@ impl Call {
             Self::Flush(when) => writer.retrying()?.flush(when).map(nothing)?,
             Self::TakeLease { millis } => {
                 let lease = writer.retrying()?.take_lease(key, Duration::from_millis(millis))?;
-                Ok(Done { number: lease as u64, ..Done::default() })
+                let (number, cas) = match lease {
+                    Lease::Compute => (Lease::COMPUTE, 1),
+                    Lease::Wait { holder } => (Lease::WAIT, holder | 1),
+                    Lease::ReadAgain => (Lease::READ_AGAIN, 1),
+                };
+                Ok(Done { number, item: Item { cas, ..Item::default() } })
+            }
+            Self::BeginComputation => {
+                let begun = writer.retrying()?.begin_computation(key)?;
+                begun.map(|id| Done { number: id.0, ..Done::default() })
+            }
+            Self::FinishComputation { id, flags, expiry } => {
+                writer.retrying()?.finish_computation(key, id, value, flags, expiry)?.map(with_item)
+            }
+            Self::AbandonComputation(id) => {
+                writer.retrying()?.abandon_computation(key, id)?.and_then(nothing)
             }
             Self::EndLease => writer.retrying()?.end_lease(key).map(nothing)?,
             Self::ReportCost { nanos } => {

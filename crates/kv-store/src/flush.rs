@@ -60,6 +60,14 @@ impl Store {
         }
     }
 
+    /// Whether it is a placeholder that a computation may still replace.
+    #[inline]
+    pub(crate) fn is_awaited(&self, record: &Record) -> bool {
+        record.is_placeholder()
+            && record.cas >= self.flush_state().floor()
+            && record.due() > self.now()
+    }
+
     /// Zero never passes.
     #[inline(always)]
     pub(crate) fn has_passed(&self, second: u32) -> bool {

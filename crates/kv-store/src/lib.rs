@@ -60,7 +60,7 @@ pub use item::{Expiry, Item, MAX_KEY_BYTES, Marks};
 pub use log::{Placement, SegmentId, Tier};
 pub use ops::{
     Amendment, Arithmetic, Counted, Declined, Direction, Hit, KeyCursor, KeyList, Lease, Listed,
-    Mode, Observer, Outcome, Reader, Write,
+    Mode, Observer, Outcome, PlaceholderId, Reader, Write,
 };
 pub use settings::Settings;
 pub use store::Store;

@@ -3,4 +3,5 @@
 mod backup;
 mod files;
 mod programs;
+mod rebuild;
 mod storm;

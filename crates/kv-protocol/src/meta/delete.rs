@@ -25,6 +25,7 @@ fn try_delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
         Ok(Amendment { expiry: request.ttl, marks, new_cas: true, warm: false })
     };
     let outcome = if request.has(b'I') {
+        checked(x.writer.cancel_computations(request.key()), x)?;
         checked(x.writer.amend(request.key(), invalidate), x)?.map(drop)
     } else {
         checked(x.writer.delete(request.key(), cas), x)?

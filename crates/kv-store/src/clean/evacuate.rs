@@ -138,6 +138,9 @@ impl<'p> Pass<'_, 'p> {
         let store = self.writer.store();
         let is_young = self.extent.is_some_and(|extent| extent.stream != Stream::Main);
         if store.gone(&parent.found.record, self.cleaner.lasting_flush()).is_some() {
+            if self.plan != Plan::Purge && store.is_awaited(&parent.found.record) {
+                return self.keep(record, Slot::heat);
+            }
             self.expire(record, parent)
         } else if !matches!(self.plan, Plan::Evict | Plan::Purge) {
             self.keep(record, Slot::heat)
@@ -211,7 +214,7 @@ impl<'p> Pass<'_, 'p> {
     #[inline]
     fn keep(&mut self, record: &Visited<'_>, heat: impl Fn(Slot) -> u64) -> Result<Visit, Blocked> {
         if self.plan == Plan::Scan {
-            self.staying.add(record.parsed.bytes.len(), record.parsed.record.expires());
+            self.staying.add(record.parsed.bytes.len(), record.parsed.record.due());
             return Ok(Visit::Over);
         }
         self.move_to(Destination { tier: self.tier, stream: self.survivors_stream() }, record, heat)

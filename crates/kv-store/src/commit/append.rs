@@ -121,7 +121,7 @@ impl<'a> Committer<'a> {
         lane.write(draft);
         // A flush may have overtaken this write before the segment was opened.
         let is_flushed = draft.attributes.cas < self.store.flush_state().floor();
-        self.advance(lane, draft.size(), if is_flushed { 1 } else { draft.attributes.expires })
+        self.advance(lane, draft.size(), if is_flushed { 1 } else { draft.due })
     }
 
     /// Moves the fill mark past what has been written at it, and returns where that begins.

@@ -271,7 +271,7 @@ impl<'a> LockedBucket<'a> {
         place: Place<'_>,
         record: &Record,
     ) -> Result<(), Obstacle> {
-        let offset = self.commit.advance(lane, record.size(), record.expires());
+        let offset = self.commit.advance(lane, record.size(), record.due());
         self.count_as_dead(record);
         self.swap(lane, place, |slot| slot.moved_to(offset))
             .inspect_err(|_| self.commit.store.log.add_dead(offset, record.size()))

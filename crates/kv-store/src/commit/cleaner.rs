@@ -207,7 +207,7 @@ impl Hazard<'_, '_> {
     ) -> Result<(), Obstacle> {
         let (commit, size) = (&self.cleaner.commit, copy.bytes.len());
         lane.write_copy(copy.bytes);
-        let offset = commit.advance(lane, size, copy.record.expires());
+        let offset = commit.advance(lane, size, copy.record.due());
         crash::at(Point::SurvivorCopied);
         let moved = self.swap(place, || true, |slot| slot.with_heat(heat(slot)).moved_to(offset));
         crash::at(Point::SurvivorMoved);

@@ -19,6 +19,8 @@ const HEAD: u8 = 4;
 const CHUNK: u8 = 8;
 const STALE: u8 = 16;
 const WON: u8 = 32;
+/// No item is stored with an expiry that has passed, so this one marks a placeholder.
+const PLACEHOLDER_EXPIRY: u32 = 1;
 /// The fractions of the square roots of 2, 3 and 5. They keep the checksum's factors from being zero.
 const SALTS: [u64; 3] = [0x6a09_e667_f3bc_c908, 0xbb67_ae85_84ca_a73b, 0x3c6e_f372_fe94_f82b];
 
@@ -39,6 +41,11 @@ pub(crate) struct Attributes {
 }
 
 impl Attributes {
+    /// See `ops/placeholder.rs`. Cleaners spare it until the second `due`.
+    pub fn of_placeholder(cas: u64, due: u32) -> Self {
+        Self { cas, flags: due, expires: PLACEHOLDER_EXPIRY, marks: Marks::default() }
+    }
+
     /// An item with a value of this length, which has not been read yet.
     #[inline(always)]
     pub fn of_item(self, len: usize) -> Item {
@@ -141,6 +148,17 @@ impl Record {
     }
 
     #[inline(always)]
+    pub fn is_placeholder(&self) -> bool {
+        self.expires() == PLACEHOLDER_EXPIRY
+    }
+
+    /// The second from which a cleaner is to drop it, or zero.
+    #[inline(always)]
+    pub fn due(&self) -> u32 {
+        if self.is_placeholder() { self.attributes().flags } else { self.expires() }
+    }
+
+    #[inline(always)]
     pub fn attributes(&self) -> Attributes {
         Attributes {
             cas: self.cas,
@@ -178,6 +196,8 @@ pub(crate) struct Draft<'d> {
     pub form: Form,
     pub value: Payload<'d>,
     pub attributes: Attributes,
+    /// See [`Record::due`].
+    pub due: u32,
 }
 
 impl Draft<'_> {

@@ -18,7 +18,7 @@ pub(super) struct Entry<'e, 'a> {
     pub bucket: &'e LockedBucket<'a>,
     pub key: Key<'e>,
     /// Read after the lookup, since a flush may be why a cleaner has removed the entry.
-    flush: FlushState,
+    pub flush: FlushState,
     /// What the index has, even if it has expired.
     pub found: Option<Found<'a>>,
     /// Present if what was found is a head.
@@ -195,7 +195,8 @@ impl<'e, 'a> Entry<'e, 'a> {
         item_len: usize,
     ) -> Result<(), Obstacle> {
         let (store, key) = (self.store(), self.key);
-        let draft = Draft { key: key.bytes, key_hash: key.hash, form, value, attributes };
+        let due = attributes.expires;
+        let draft = Draft { key: key.bytes, key_hash: key.hash, form, value, attributes, due };
         let to = store.log.destination_of_item(item_len, key.hash);
         let Some(old) = &self.found else {
             self.bucket.insert(key.address, &draft, item_len, to)?;
@@ -207,6 +208,8 @@ impl<'e, 'a> Entry<'e, 'a> {
         let lineage = match self.counts {
             true if old.record.cas == attributes.cas => Lineage::SameValue,
             true => Lineage::NewValue,
+            // It has the heat that the key's ghost has earned.
+            false if old.record.is_placeholder() => Lineage::NewValue,
             false => Lineage::NewItem,
         };
         self.bucket.replace(old, lineage, &draft, item_len, to)

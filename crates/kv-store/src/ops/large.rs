@@ -212,7 +212,8 @@ impl<'w, 'a> Upload<'w, 'a> {
         let part = number * step..manifest.len.min((number + 1) * step);
         self.writer.with_part(entry, value, part, |part| {
             let (form, value) = (Form::Chunk, store.log.payload(part));
-            let draft = Draft { key: key.bytes, key_hash: key.hash, form, value, attributes };
+            let draft =
+                Draft { key: key.bytes, key_hash: key.hash, form, value, attributes, due: 0 };
             Ok(entry.bucket.insert(key.address, &draft, manifest.len, to)?)
         })
     }

@@ -11,12 +11,22 @@ use kv_heap::Owner;
 use crate::format::LeaseSet;
 use crate::{Counter, Error, Store, Writer};
 
-/// What a caller that has missed a key is to do. The numbers are part of the control protocol.
+/// What a caller that has missed a key is to do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lease {
-    Compute = 0,
-    Wait = 1,
-    ReadAgain = 2,
+    Compute,
+    /// `holder` changes when the lease passes on.
+    Wait {
+        holder: u64,
+    },
+    ReadAgain,
+}
+
+/// Their numbers in the control protocol.
+impl Lease {
+    pub const COMPUTE: u64 = 0;
+    pub const WAIT: u64 = 1;
+    pub const READ_AGAIN: u64 = 2;
 }
 
 impl Store {
@@ -36,16 +46,20 @@ impl Writer<'_> {
         };
         let is_taken = |index| holder(index).is_some_and(|owner| !store.liveness.is_dead(owner));
         let places = || 0..set.entries.len();
-        let must_wait = || {
-            places().any(|index| set.entries[index].hash.load(Relaxed) == hash && is_taken(index))
+        let wait = || {
+            let is_ours = |&index: &usize| set.entries[index].hash.load(Relaxed) == hash;
+            let entry = &set.entries[places().filter(is_ours).find(|&index| is_taken(index))?];
+            // Threads of one process differ only in their deadlines.
+            let words = [&entry.owner, &entry.until].map(|word| word.load(Relaxed).to_le_bytes());
+            Some(Lease::Wait { holder: store.hash(words.as_flattened()) })
         };
         // Waiters ask again and again, so they keep off the lock.
-        if must_wait() {
-            return Ok(Lease::Wait);
+        if let Some(wait) = wait() {
+            return Ok(wait);
         }
         let _guard = self.commit.lock_hints(&set.lock)?;
-        if must_wait() {
-            return Ok(Lease::Wait);
+        if let Some(wait) = wait() {
+            return Ok(wait);
         } else if store.reader(()).head(key)?.is_some() {
             return Ok(Lease::ReadAgain);
         }

@@ -10,6 +10,7 @@ mod keys;
 mod large;
 mod leases;
 mod miss_timer;
+mod placeholder;
 mod retry;
 mod set;
 mod splice;
@@ -19,6 +20,7 @@ pub use arithmetic::{Arithmetic, Counted, Direction};
 pub use get::{Hit, Observer, Reader};
 pub use keys::{KeyCursor, KeyList, Listed};
 pub use leases::Lease;
+pub use placeholder::PlaceholderId;
 pub(crate) use retry::{Abort, Manner};
 pub use set::{Mode, Write};
 

@@ -100,7 +100,7 @@ impl<'a, R: Retries<'a>> Writer<'a, R> {
     }
 
     #[inline(always)]
-    fn count_set(&self, outcome: &Outcome<Item>, write: &Write) {
+    pub(super) fn count_set(&self, outcome: &Outcome<Item>, write: &Write) {
         let counters = self.counters();
         match outcome {
             // The caller will try again.
@@ -167,7 +167,7 @@ impl Writer<'_> {
         removal.err().unwrap_or_else(|| self.too_large(len))
     }
 
-    fn too_large(&self, len: usize) -> Error {
+    pub(super) fn too_large(&self, len: usize) -> Error {
         self.counters().count(Counter::TooLarge);
         Error::ValueTooLarge { len, limit: self.store().max_value_bytes() }
     }

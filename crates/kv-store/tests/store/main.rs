@@ -8,6 +8,7 @@ mod meaning;
 mod model;
 mod outages;
 mod overtaking;
+mod placeholders;
 mod races;
 mod room;
 mod threads;
