@@ -38,7 +38,9 @@ fn either_bookkeeper_goes_on_from_the_other() {
                 "lost heap" => fs::remove_file(daemon.heap()).unwrap(),
                 "resize" => daemon.flags.replace_range(2..3, ["8", "9"][turn % 2]),
                 "lost backup" => {
-                    ["first", "second"].map(|name| fs::remove_dir_all(daemon.path(name)).unwrap());
+                    for name in ["first", "second"] {
+                        fs::remove_dir_all(daemon.path(name)).unwrap();
+                    }
                 }
                 _ => {}
             }
