@@ -1,4 +1,4 @@
-use libkv_client::Client;
+use libkv_client::{Client, Expiry};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -45,6 +45,11 @@ impl<T: Serialize + DeserializeOwned + PartialEq> SoftArray<T> {
     /// As [`SoftMap::compare_exchange`].
     pub fn compare_exchange(&self, index: usize, current: &T, new: &T) -> Result<Result<(), T>> {
         self.elements.compare_exchange(&self.checked(index)?, current, new)
+    }
+
+    /// As [`SoftMap::set_expiry`].
+    pub fn set_expiry(&self, expiry: Expiry) {
+        self.elements.set_expiry(expiry);
     }
 
     /// As [`SoftMap::set_verifying`].

@@ -19,6 +19,9 @@
 #![warn(missing_docs)]
 
 mod array;
+mod cells;
+mod codec;
+mod digest;
 mod map;
 mod pointer;
 mod queue;

@@ -3,11 +3,12 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use libkv_client::Client;
+use libkv_client::{Client, Expiry};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::map::Cells;
+use crate::cells::Cells;
+use crate::codec::Key;
 use crate::{Cause, Result, Usage};
 
 /// Makes soft pointers to values of type `T`. Each pointer keeps an `A`, in ordinary memory, from
@@ -27,7 +28,7 @@ pub struct SoftPool<A, T>(Arc<Cells<A, T>>);
 /// to the same one.
 pub struct SoftPtr<A, T> {
     cells: Arc<Cells<A, T>>,
-    key: Vec<u8>,
+    key: Key,
     argument: A,
 }
 
@@ -55,6 +56,11 @@ impl<A, T> SoftPool<A, T> {
     /// The same for several owners.
     pub fn shared(&self, argument: A) -> Result<SharedSoftPtr<A, T>> {
         self.unique(argument).map(|pointer| SharedSoftPtr(pointer.into()))
+    }
+
+    /// As [`SoftMap::set_expiry`](crate::SoftMap::set_expiry).
+    pub fn set_expiry(&self, expiry: Expiry) {
+        self.0.set_expiry(expiry);
     }
 
     /// As [`SoftMap::set_verifying`](crate::SoftMap::set_verifying).

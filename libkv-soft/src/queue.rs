@@ -43,7 +43,7 @@ impl<A, T: Serialize + DeserializeOwned + PartialEq> SoftQueue<A, T> {
         self.entries.is_empty()
     }
 
-    /// For its report and its debug mode.
+    /// For its report, its expiry and its debug mode.
     pub fn pool(&self) -> &SoftPool<A, T> {
         &self.pool
     }

@@ -4,4 +4,5 @@ mod backup;
 mod files;
 mod programs;
 mod rebuild;
+mod soft;
 mod storm;

@@ -27,6 +27,7 @@ mod restart;
 mod restoring;
 mod sharing;
 mod soft;
+mod soft_types;
 mod stopped;
 mod storm;
 mod tiers;

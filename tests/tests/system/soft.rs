@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use kv_tests::{Daemon, Process, assert_mentions, pattern, program};
+use libkv_client::Expiry;
 use libkv_soft::{Error, SoftArray, SoftMap, SoftPool, SoftQueue};
 
 #[test]
@@ -101,4 +102,46 @@ fn the_block_cache_example_reads_a_file_once() {
         assert_mentions(&output.stderr, &[rebuilds]);
         assert!(output.success() == text);
     }
+}
+
+#[test]
+fn values_expire_however_they_were_stored() {
+    let daemon = Daemon::start("-m8");
+    let client = daemon.attach();
+    let array = SoftArray::new(&client, "array", 4, Ok);
+    let pool = SoftPool::new(&client, "pool", |&number: &u32| Ok(number));
+    let (pointer, later) = (pool.unique(1).unwrap(), Expiry::At(4_000_000_000));
+    array.set_expiry(later);
+    pool.set_expiry(Expiry::In(1000));
+    array.get(0).unwrap();
+    array.set(1, &7).unwrap();
+    array.compare_exchange(2, &2, &7).unwrap().unwrap();
+    array.get(3).unwrap();
+    array.compare_exchange(3, &3, &7).unwrap().unwrap();
+    pointer.read().unwrap();
+    let expiry_of = |key| client.get(key).unwrap().unwrap().meta.expiry;
+    let expiries: Vec<_> = client.keys().map(|entry| expiry_of(entry.unwrap().0)).collect();
+    assert!(expiries.len() == 5 && !expiries.contains(&Expiry::Never), "{expiries:?}");
+
+    array.set_expiry(Expiry::At(1));
+    array.set(1, &8).unwrap();
+    assert_eq!(array.get(1).unwrap(), 1);
+}
+
+#[test]
+fn a_value_that_is_forgotten_while_it_is_rebuilt_is_not_cached() {
+    static SOURCE: AtomicU32 = AtomicU32::new(0);
+    let daemon = Daemon::start("-m8");
+    let other = SoftMap::new(&daemon.attach(), "map", |_: &()| Ok(0u32));
+    let map = SoftMap::new(&daemon.attach(), "map", move |_: &()| {
+        let seen = SOURCE.load(SeqCst);
+        if seen < 2 {
+            SOURCE.store(seen + 1, SeqCst);
+            other.forget(&())?;
+        }
+        Ok(seen)
+    });
+    assert_eq!(map.get(&()).unwrap(), 0);
+    assert_eq!(map.compare_exchange(&(), &1, &100).unwrap(), Err(2));
+    assert_eq!((map.get(&()).unwrap(), map.usage().rebuilds), (2, 3));
 }
