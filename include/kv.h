@@ -304,6 +304,16 @@ kv_return_t kv_decrement_with_initial(const struct kv_cache *cache,
 // KV_NOTFOUND if there was no item.
 kv_return_t kv_delete(const struct kv_cache *cache, const char *key, size_t key_length);
 
+// Removes every item whose key starts with these bytes, and sets *deleted to their number, unless
+// `deleted` is NULL. It is a success if there are none. It scans all keys, but delays nobody. It is
+// not atomic: every key that is there throughout goes, while one that is stored meanwhile may stay.
+// KV_BAD_KEY_PROVIDED if the prefix is empty or longer than a key. After any failure *deleted is 0,
+// though some items may have gone; another call removes the rest.
+kv_return_t kv_delete_prefix(const struct kv_cache *cache,
+                             const char *prefix,
+                             size_t prefix_length,
+                             uint64_t *deleted);
+
 // Gives the item a new expiration. KV_NOTFOUND if there is none.
 kv_return_t kv_touch(const struct kv_cache *cache,
                      const char *key,

@@ -13,6 +13,7 @@ mod latency;
 mod memory;
 mod peers;
 mod plot;
+mod prefix;
 mod recovery;
 mod replay;
 mod server;
@@ -61,6 +62,8 @@ enum Command {
     Churn(churn::Options),
     /// Measure write throughput against utilisation, and what cleaning adds to a set
     Cleaning(cleaning::Options),
+    /// Time deleting by prefix, when no key, a few or all of them match
+    Prefix(prefix::Options),
     /// Time how soon a new bookkeeper serves after the last one is killed
     Recovery(recovery::Options),
     /// Measure how much stopped processes, and a crowd of them, hold up the others
@@ -101,6 +104,7 @@ fn main() -> ExitCode {
         Command::Memory(options) => memory::run(&options),
         Command::Churn(options) => churn::run(&options),
         Command::Cleaning(options) => cleaning::run(&options),
+        Command::Prefix(options) => prefix::run(&options),
         Command::Recovery(options) => recovery::run(&options),
         Command::Stalls(options) => stalls::run(&options),
         Command::StallsWriter { keys } => stalls::write_when_told(keys),

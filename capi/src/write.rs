@@ -235,6 +235,34 @@ pub unsafe extern "C" fn kv_delete(
     unsafe { on_key((cache, key, key_length), |client, key| require_found(client.delete(key)?)) }
 }
 
+/// Removes every item whose key starts with these bytes, and sets *deleted to their number, unless
+/// `deleted` is NULL. It is a success if there are none. It scans all keys, but delays nobody. It is
+/// not atomic: every key that is there throughout goes, while one that is stored meanwhile may stay.
+/// KV_BAD_KEY_PROVIDED if the prefix is empty or longer than a key. After any failure *deleted is 0,
+/// though some items may have gone; another call removes the rest.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_delete_prefix(
+    cache: *const kv_cache,
+    prefix: *const c_char,
+    prefix_length: usize,
+    deleted: *mut u64,
+) -> kv_return_t {
+    guard(|| {
+        let mut unwanted = 0;
+        let deleted = if deleted.is_null() { &raw mut unwanted } else { deleted };
+        // SAFETY: the caller's promise.
+        let (deleted, client, prefix) = unsafe {
+            (
+                output(deleted, 0, "deleted")?,
+                client(cache)?,
+                bytes(prefix.cast(), prefix_length, "prefix")?,
+            )
+        };
+        *deleted = client.delete_prefix(prefix)?;
+        Ok(())
+    })
+}
+
 /// Gives the item a new expiration. KV_NOTFOUND if there is none.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kv_touch(

@@ -89,8 +89,14 @@ pub enum ItemCommand {
         #[arg(long, default_value_t = 0)]
         flags: u32,
     },
-    /// Remove an item
-    Delete { key: OsString },
+    /// Remove an item, or all whose keys have a prefix
+    Delete {
+        #[arg(required_unless_present = "prefix")]
+        key: Option<OsString>,
+        /// Remove every item whose key starts with this, and print how many went
+        #[arg(long, conflicts_with = "key")]
+        prefix: Option<OsString>,
+    },
     /// Add to a number, and print the result
     Incr(Step),
     /// Subtract from a number, stopping at 0, and print the result

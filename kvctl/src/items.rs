@@ -25,7 +25,11 @@ pub fn run(client: &Client, command: ItemCommand, out: &mut impl Write) -> Resul
                 libkv_client::Write::set().flags(flags).expiry(ttl),
             )?;
         }
-        ItemCommand::Delete { key } if !client.delete(key.as_bytes())? => {
+        ItemCommand::Delete { prefix: Some(prefix), .. } => {
+            ensure!(!prefix.is_empty(), "the prefix is empty; kvctl flush removes every item");
+            writeln!(out, "{}", client.delete_prefix(prefix.as_bytes())?)?
+        }
+        ItemCommand::Delete { key: Some(key), .. } if !client.delete(key.as_bytes())? => {
             return Ok(not_found(&key));
         }
         ItemCommand::Touch { key, ttl } if !client.touch(key.as_bytes(), ttl)? => {

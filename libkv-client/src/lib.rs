@@ -23,6 +23,7 @@
 mod allocator;
 mod attachment;
 mod client;
+mod delete_prefix;
 mod direct;
 mod error;
 mod inspect;

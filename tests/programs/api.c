@@ -95,6 +95,11 @@ static void callbacks(void) {
   CHECK(!strcmp(seen, "x0??"));
   CHECK(!kv_stats(cache, note_stat, &items) && !kv_stat(cache, "curr_items", &one));
   CHECK(items == 2 && one == 2 && kv_stat(cache, "bogus", &one) == KV_NOTFOUND);
+  CHECK(!kv_set(cache, "p\0a", 3, NULL, 0, 0, 0) && !kv_set(cache, "p\0b", 3, NULL, 0, 0, 0));
+  CHECK(kv_delete_prefix(cache, NULL, 0, &one) == KV_BAD_KEY_PROVIDED && one == 0);
+  CHECK(!kv_delete_prefix(cache, "p\0", 2, &one) && one == 2);
+  CHECK(!kv_delete_prefix(cache, TEXT("wo"), NULL) && kv_exist(cache, TEXT("word")) == KV_NOTFOUND);
+  CHECK(!kv_delete_prefix(cache, TEXT("wo"), &one) && one == 0 && !kv_exist(cache, TEXT("n")));
   CHECK(!kv_flush(cache, 0) && kv_exist(cache, TEXT("n")) == KV_NOTFOUND);
 }
 
@@ -117,7 +122,7 @@ static void nulls(void) {
       kv_add(NULL, TEXT("k"), TEXT("v"), 0, 0), kv_increment(cache, TEXT("k"), 1, NULL),
       kv_delete(cache, NULL, 1), kv_touch(NULL, TEXT("k"), 0), kv_flush(NULL, 0),
       kv_stat(cache, NULL, &n), kv_stat(cache, "bytes", NULL), kv_stats(cache, NULL, NULL),
-      kv_keys(cache, NULL, NULL),
+      kv_keys(cache, NULL, NULL), kv_delete_prefix(cache, NULL, 1, &n), kv_delete_prefix(NULL, TEXT("k"), &n),
   };
   for (size_t i = 0; i < sizeof results / sizeof *results; i++) CHECK(results[i] == KV_INVALID_ARGUMENTS);
   kv_detach(NULL);

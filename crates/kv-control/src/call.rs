@@ -38,6 +38,10 @@ pub enum Call {
         expiry: Expiry,
     },
     AbandonComputation(PlaceholderId),
+    /// The value is a [`KeyBatch`](kv_store::KeyBatch). The answer's number is how many items went,
+    /// and its item's length is how many bytes of the batch were dealt with. It never waits for a
+    /// sync, so with `--sync always` a `Sync` must follow the last batch.
+    DeleteBatch,
 }
 
 /// Fields that mean nothing for a call are zero. The item's expiry is by the wall clock.
@@ -61,7 +65,10 @@ impl Call {
 
     pub fn apply(&self, writer: &Writer<'_>, key: &[u8], value: &[u8], out: &mut [u8]) -> Answer {
         let answer = self.apply_in_memory(writer, key, value, out);
-        if writer.owes_sync() && matches!(answer, Ok(_) | Err(Error::ValueTooLarge { .. })) {
+        if writer.owes_sync()
+            && *self != Self::DeleteBatch
+            && matches!(answer, Ok(_) | Err(Error::ValueTooLarge { .. }))
+        {
             writer.sync()?;
         }
         answer
@@ -116,6 +123,11 @@ impl Call {
             Self::ReportCost { nanos } => {
                 writer.retrying()?.report_cost(nanos);
                 Ok(Done::default())
+            }
+            Self::DeleteBatch => {
+                let progress = writer.retrying()?.delete_batch(value)?;
+                let item = Item { len: progress.bytes, ..Item::default() };
+                Ok(Done { item, number: progress.deleted })
             }
             Self::Sync => writer.retrying()?.sync().map(nothing)?,
         })

@@ -59,8 +59,8 @@ pub use index::BucketId;
 pub use item::{Expiry, Item, MAX_KEY_BYTES, Marks};
 pub use log::{Placement, SegmentId, Tier};
 pub use ops::{
-    Amendment, Arithmetic, Counted, Declined, Direction, Hit, KeyCursor, KeyList, Lease, Listed,
-    Mode, Observer, Outcome, PlaceholderId, Reader, Write,
+    Amendment, Arithmetic, BatchProgress, Counted, Declined, Direction, Hit, KeyBatch, KeyCursor,
+    KeyList, Lease, Listed, Mode, Observer, Outcome, PlaceholderId, Reader, Write,
 };
 pub use settings::Settings;
 pub use store::Store;

@@ -30,6 +30,19 @@ fn c_programs_built_for_the_release_run_on_todays_library() {
     }
 }
 
+#[test]
+fn a_guarded_client_deletes_by_prefix_through_the_released_bookkeeper() {
+    needs_released!();
+    let mut daemon = Daemon::new("-m8");
+    daemon.version = Version::Released;
+    daemon.revive();
+    let client = daemon.options().guarded(true).attach().unwrap();
+    (0..1000).for_each(|number| client.set(format!("{}:{number}", number % 2), "").unwrap());
+    assert_eq!(client.delete_prefix("1:").unwrap(), 500);
+    assert_eq!(client.keys().count(), 500);
+    daemon.assert_sound();
+}
+
 /// Each `#define`, type and prototype, without comments.
 fn declarations(header: &Path) -> BTreeSet<String> {
     let mut strip = Command::new("cc");

@@ -50,7 +50,7 @@ fn a_read_only_client_cannot_write_at_all() {
     daemon.kvctl("set key value").success();
     let mut worker = worker_as(&daemon, "7003");
     worker.order("attach");
-    for write in ["set key other", "delete key", "flush"] {
+    for write in ["set key other", "delete key", "delete-prefix k", "delete-prefix none", "flush"] {
         assert_mentions(worker.ask(write), &["may only read"]);
     }
     assert_eq!([worker.ask("get key"), worker.ask("host ways-to-write")], ["value", "[]"]);

@@ -7,6 +7,7 @@ mod crash_points;
 mod daemon;
 mod damage;
 mod death;
+mod delete_prefix;
 mod down;
 mod durable;
 mod elastic;

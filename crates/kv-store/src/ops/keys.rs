@@ -15,6 +15,11 @@ use crate::index::{Kind, Place, Table};
 use crate::lookup::{Found, settled};
 use crate::{BucketId, Error, Item, MAX_KEY_BYTES, Store};
 
+/// How many records are being fetched while one is looked at.
+const PREFETCH_AHEAD: usize = 16;
+/// A record's key starts within this many bytes.
+const LONGEST_HEADER_BYTES: usize = 24;
+
 /// Room for the keys of one bucket. Filling it allocates nothing.
 #[derive(Debug, Default)]
 pub struct KeyList {
@@ -91,6 +96,18 @@ pub enum Listed {
 impl<O> Reader<'_, O> {
     /// Replaces the list's contents with the rest of the bucket in which the cursor stands.
     pub fn list_next(&self, cursor: &mut KeyCursor, list: &mut KeyList) -> Result<Listed, Error> {
+        self.list_next_with_prefix(&[], cursor, list)
+    }
+
+    /// The same for the keys that start with `prefix`. Of the others it reads no more than that.
+    /// Unless the prefix is empty, keys whose values are being computed come too, since deleting
+    /// them keeps those values out.
+    pub fn list_next_with_prefix(
+        &self,
+        prefix: &[u8],
+        cursor: &mut KeyCursor,
+        list: &mut KeyList,
+    ) -> Result<Listed, Error> {
         let (store, position) = (self.store, cursor.position);
         let seed = store.superblock().seed;
         if cursor.has_ended {
@@ -101,7 +118,7 @@ impl<O> Reader<'_, O> {
         }
         let bucket = store.index.bucket_of(position.reverse_bits());
         // After a shrink, the first part of the bucket may have been listed already.
-        if !self.list_where(bucket, |hash| hash.reverse_bits() >= position, list)? {
+        if !self.list_where(bucket, prefix, |hash| hash.reverse_bits() >= position, list)? {
             return Ok(Listed::NeedsRoom);
         }
         let last_in_bucket = position | u64::MAX >> store.geometry().buckets.ilog2();
@@ -113,19 +130,37 @@ impl<O> Reader<'_, O> {
     /// Replaces the list's contents. False if it was too small: grow it and call again. This is for
     /// a walk that stays with one heap. Any other needs [`Reader::list_next`].
     pub fn list(&self, bucket: BucketId, list: &mut KeyList) -> Result<bool, Error> {
-        self.list_where(bucket, |_| true, list)
+        self.list_where(bucket, &[], |_| true, list)
     }
 
     fn list_where(
         &self,
         bucket: BucketId,
+        prefix: &[u8],
         wanted: impl Fn(u64) -> bool,
         list: &mut KeyList,
     ) -> Result<bool, Error> {
+        let prefetch = |offset: usize| {
+            self.store.heap.prefetch(offset);
+            self.store.heap.prefetch(offset + LONGEST_HEADER_BYTES + prefix.len());
+        };
         settled(|| {
             self.try_list(bucket, list, |table, snapshot, list| {
-                for place in table.live().filter(|place| place.slot.kind() == Kind::Item) {
-                    if !self.add_key(table, place, snapshot, &wanted, list)? {
+                let items = || table.live().filter(|place| place.slot.kind() == Kind::Item);
+                let mut ahead = items().map(|place| place.slot.offset());
+                ahead.by_ref().take(PREFETCH_AHEAD).for_each(prefetch);
+                for place in items() {
+                    ahead.next().into_iter().for_each(prefetch);
+                    if self.has_prefix(place, prefix, snapshot)?
+                        && !self.add_key(
+                            table,
+                            place,
+                            snapshot,
+                            &wanted,
+                            !prefix.is_empty(),
+                            list,
+                        )?
+                    {
                         return Ok(false);
                     }
                 }
@@ -134,12 +169,29 @@ impl<O> Reader<'_, O> {
         })
     }
 
+    #[inline]
+    fn has_prefix(
+        &self,
+        place: Place<'_>,
+        prefix: &[u8],
+        snapshot: Snapshot,
+    ) -> Result<bool, Raced> {
+        let (store, offset) = (self.store, place.slot.offset());
+        let matches = prefix.is_empty()
+            || store.log.record_at(offset).is_some_and(|record| {
+                record.key_len() >= prefix.len() && store.heap.equals(record.key_offset(), prefix)
+            });
+        // A mismatch needs confirming as much as a match does.
+        store.log.confirm(snapshot, offset).map(|()| matches)
+    }
+
     /// Like [`Reader::list`], for the keys that have this hash.
     pub fn list_with_hash(&self, hash: u64, list: &mut KeyList) -> Result<bool, Error> {
         let address = self.store.index.address_of(hash);
         settled(|| {
             self.try_list(address.bucket, list, |table, snapshot, list| {
-                let mut add = |place| self.add_key(table, place, snapshot, |it| it == hash, list);
+                let mut add =
+                    |place| self.add_key(table, place, snapshot, |it| it == hash, false, list);
                 table
                     .search(address.pattern, |place| {
                         Some(add(place)).filter(|fits| *fits != Ok(true))
@@ -170,6 +222,7 @@ impl<O> Reader<'_, O> {
         place: Place<'_>,
         snapshot: Snapshot,
         wanted: impl Fn(u64) -> bool,
+        with_placeholders: bool,
         list: &mut KeyList,
     ) -> Result<bool, Raced> {
         let (store, mut room, mut fits) = (self.store, [0; u8::MAX as usize], true);
@@ -179,7 +232,9 @@ impl<O> Reader<'_, O> {
             let hash = store.hash(key);
             let (item, _) = store.describe(&Found { place, record, snapshot }, hash)?;
             if wanted(hash) && store.index.address_of(hash).pattern == place.slot.pattern() {
-                if store.gone(&record, store.flush_state()).is_none() {
+                if store.gone(&record, store.flush_state()).is_none()
+                    || with_placeholders && record.is_placeholder()
+                {
                     fits = list.push(key, item);
                 } else if place.word.load(Acquire) != place.slot.0 || !store.index.is_current(table)
                 {
@@ -295,7 +350,7 @@ mod tests {
                 set(writer, b"key", b"new");
             });
             heap.wait(10);
-            reader.add_key(table, place, snapshot, |_| true, list)
+            reader.add_key(table, place, snapshot, |_| true, false, list)
         })
     }
 

@@ -4,6 +4,7 @@ mod amend;
 mod arithmetic;
 mod change;
 mod delete;
+mod delete_batch;
 mod flush;
 mod get;
 mod keys;
@@ -17,6 +18,7 @@ mod splice;
 
 pub use amend::Amendment;
 pub use arithmetic::{Arithmetic, Counted, Direction};
+pub use delete_batch::{BatchProgress, KeyBatch};
 pub use get::{Hit, Observer, Reader};
 pub use keys::{KeyCursor, KeyList, Listed};
 pub use leases::Lease;

@@ -26,6 +26,7 @@ pub fn obey(words: &[&str]) -> Reply {
         ["set-large", key, len] => client.set(key, vec![7; len.parse()?]).map(|()| ok())?,
         ["incr", key] => Ok(client.incr(key, 1)?.ok_or("miss")?.to_string()),
         ["delete", key] => client.delete(key).map(|_| ok())?,
+        ["delete-prefix", prefix] => Ok(client.delete_prefix(prefix)?.to_string()),
         // It says when it has the lease, and is then told the value, or to fail.
         ["compute", key] => {
             let value = client.get_or_compute(key, Expiry::Never, || {
