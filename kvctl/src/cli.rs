@@ -42,6 +42,8 @@ pub enum Command {
     },
     /// Watch rates, hit ratio, memory, segments and the busiest clients
     Top,
+    /// Show the most-read keys, and items and bytes by key prefix
+    Hot(crate::hot::Hot),
     /// Show or change the bookkeeper's settings
     #[command(subcommand)]
     Config(crate::config::ConfigCommand),

@@ -10,6 +10,7 @@ mod config;
 mod doctor;
 mod down;
 mod heap;
+mod hot;
 mod items;
 mod pools;
 mod run;
@@ -82,6 +83,7 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
         Command::Run(command) => run::run(&command, cli.dir.as_deref()),
         Command::Pool(command) => pools::run(&target.folder, command, out),
         Command::Top => top::run(&target),
+        Command::Hot(options) => hot::run(&target, &options, out),
         Command::Config(command) => config::run(&target, command, out),
         Command::Export(command) => transfer::export(&target, &command, out),
         Command::Import(command) => transfer::import(&attach()?, &command),

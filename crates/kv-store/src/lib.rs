@@ -46,7 +46,7 @@ pub mod testing;
 mod uploads;
 mod writer;
 
-pub use admin::{Origin, Problem, Report, Restorer, SegmentUse, Stats};
+pub use admin::{Origin, Problem, ReadCount, Report, Restorer, SegmentUse, Stats, Watch};
 pub use clean::CleanOutcome;
 pub use clients::{ClientInfo, Holding, JoinError, Protection};
 pub use clock::Clock;

@@ -1,5 +1,6 @@
 //! A live view of the cache.
 
+mod hot;
 mod sample;
 mod view;
 
@@ -13,6 +14,7 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 
 use crate::Verdict;
 use crate::heap::Target;
+use hot::HotView;
 use sample::{Interval, Sample};
 
 const PERIOD: Duration = Duration::from_secs(1);
@@ -30,6 +32,7 @@ pub fn run(target: &Target) -> Result<Verdict> {
 
 fn watch(target: &Target, mut store: Store, terminal: &mut DefaultTerminal) -> Result<()> {
     let (mut last, mut history) = (Sample::of(&store), Vec::new());
+    let mut hot: Option<HotView> = None;
     std::thread::sleep(FIRST_PERIOD);
     loop {
         let sample = Sample::of(&store);
@@ -38,10 +41,22 @@ fn watch(target: &Target, mut store: Store, terminal: &mut DefaultTerminal) -> R
         history.truncate(HISTORY);
         let pools = crate::pools::readable(&target.folder);
         while let Some(left) = (sample.at + PERIOD).checked_duration_since(Instant::now()) {
-            terminal
-                .draw(|frame| view::draw(frame, target, &store, &interval, &history, &pools))?;
-            if event::poll(left)? && asks_to_quit(&event::read()?) {
+            terminal.draw(|frame| {
+                let body = view::draw_title(frame, target, &store, hot.is_some());
+                match &mut hot {
+                    Some(hot) => hot.draw(frame, body),
+                    None => view::draw(frame, body, target, &store, &interval, &history, &pools),
+                }
+            })?;
+            if !event::poll(left)? {
+                continue;
+            }
+            let event = event::read()?;
+            if asks_to_quit(&event) {
                 return Ok(());
+            }
+            if event.as_key_press_event().is_some_and(|key| key.code == KeyCode::Char('h')) {
+                hot = hot.is_none().then(|| HotView::open(target));
             }
         }
         last = sample;

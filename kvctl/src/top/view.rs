@@ -20,8 +20,22 @@ const USES: [(SegmentUse, &str, Color); 4] = [
     (SegmentUse::Free, "free", Color::DarkGray),
 ];
 
+/// Returns the rest of the screen.
+pub fn draw_title(frame: &mut Frame<'_>, target: &Target, store: &Store, shows_hot: bool) -> Rect {
+    let [title, body] = Layout::vertical([Length(1), Fill(1)]).areas(frame.area());
+    let [name, keys] = Layout::horizontal([Fill(1), Length(20)]).areas(title);
+    let warning = if store.keeper().is_raised() { "" } else { "no bookkeeper is running  " };
+    let path = target.heap().display().to_string().escape_debug().to_string();
+    frame
+        .render_widget(Line::from(vec!["libkv  ".bold(), warning.red().bold(), path.into()]), name);
+    let help = if shows_hot { "h overview, q quits" } else { "h hot keys, q quits" };
+    frame.render_widget(Line::from(help).dim().right_aligned(), keys);
+    body
+}
+
 pub fn draw(
     frame: &mut Frame<'_>,
+    area: Rect,
     target: &Target,
     store: &Store,
     interval: &Interval,
@@ -31,16 +45,9 @@ pub fn draw(
     let is_shared = pools.len() > 1 || store.settings().time_misses;
     let pool_rows =
         if is_shared { (2 + pools.len() as u16).min(frame.area().height / 3) } else { 0 };
-    let [title, figures, calls, shares, segments, clients] =
-        Layout::vertical([Length(1), Length(6), Length(3), Length(pool_rows), Fill(2), Fill(3)])
-            .areas(frame.area());
+    let [figures, calls, shares, segments, clients] =
+        Layout::vertical([Length(6), Length(3), Length(pool_rows), Fill(2), Fill(3)]).areas(area);
     draw_pools(frame, shares, pools, &target.pool);
-    let [name, keys] = Layout::horizontal([Fill(1), Length(8)]).areas(title);
-    let warning = if store.keeper().is_raised() { "" } else { "no bookkeeper is running  " };
-    let path = target.heap().display().to_string().escape_debug().to_string();
-    frame
-        .render_widget(Line::from(vec!["libkv  ".bold(), warning.red().bold(), path.into()]), name);
-    frame.render_widget(Line::from("q quits").dim().right_aligned(), keys);
     draw_figures(frame, figures, interval);
     let peak = history.iter().take(calls.width.into()).max().copied().unwrap_or(0);
     let heading =
@@ -52,7 +59,7 @@ pub fn draw(
     draw_clients(frame, clients, interval);
 }
 
-fn section<'a>(title: impl Into<Line<'a>>) -> Block<'a> {
+pub fn section<'a>(title: impl Into<Line<'a>>) -> Block<'a> {
     let mut title = title.into().reset().bold();
     title.push_span(" ");
     Block::new().borders(Borders::TOP).border_style(Color::DarkGray).title(title)

@@ -3,6 +3,7 @@
 mod backup_tools;
 mod check;
 mod config;
+mod hot;
 mod install;
 mod limits;
 mod metrics;

@@ -57,7 +57,19 @@ fn it_fits_80_by_24_survives_any_size_and_quits() {
     terminal.await_text(&["24.0 MiB"]);
     daemon.kvctl("pool create second").success();
     terminal.await_text(&["budget", "gain", "second"]);
-    terminal.tmux(&["send-keys", "q"]);
+
+    busy.process.signal(nix::sys::signal::Signal::SIGSTOP);
+    let client = daemon.attach();
+    client.set("\x1b[2J:large", [0; 900_000]).unwrap();
+    terminal.tmux(&["send-keys", "h"]);
+    wait_until("it shows the key and its prefix", || {
+        (0..10).for_each(|_| _ = client.get("\x1b[2J:large").unwrap());
+        let screen = terminal.tmux(&["capture-pane", "-p"]);
+        ["most-read", "\\x1b[2J:large", "878.9 KiB"].iter().all(|part| screen.contains(part))
+    });
+    terminal.tmux(&["send-keys", "h"]);
+    terminal.await_text(&["calls a second"]);
+    terminal.tmux(&["send-keys", "h", "q"]);
     terminal.await_text(&["ended with 0"]);
     assert_mentions(daemon.kvctl("top").failure(2), &["needs a terminal"]);
 }

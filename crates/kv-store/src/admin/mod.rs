@@ -11,9 +11,11 @@ mod report;
 mod restore;
 mod room;
 mod stats;
+mod watch;
 
 pub use lifecycle::Origin;
 pub use overview::SegmentUse;
 pub use report::{Problem, Report};
 pub use restore::Restorer;
 pub use stats::Stats;
+pub use watch::{ReadCount, Watch};
