@@ -68,12 +68,12 @@ impl Outage {
     }
 
     /// Waits for as long as the first attempt may yet end in good time, and `gives_up` is false.
-    /// Returns whether the outage is over.
+    /// Returns whether the outage is over. If the only pool fails, the bookkeeper ends, and must not
+    /// seem to be up by answering first.
     pub fn hold_client(&self, gives_up: impl Fn() -> bool) -> bool {
         let mut state = self.state.lock();
         while !state.is_over
-            && state.failure.is_none()
-            && (state.is_alone || self.began.elapsed() < OPENING_WAIT)
+            && (state.is_alone || state.failure.is_none() && self.began.elapsed() < OPENING_WAIT)
             && !gives_up()
         {
             self.changed.wait_for(&mut state, OPENING_WAIT / 20);

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -146,6 +148,21 @@ fn a_log_that_is_not_the_heaps_is_refused_and_each_choice_works() {
         assert_eq!(keys_in(&backup), keys(&daemon), "{pairing}");
         if keeps_heap {
             assert_eq!(keys_in(&set_aside_in(&backup).unwrap()), "log", "{pairing}");
+        }
+    }
+}
+
+#[test]
+fn a_bookkeeper_that_refuses_to_start_answers_nobody() {
+    let mut daemon = mismatched("an older copy");
+    for _ in 0..10 {
+        daemon.launch(daemon.command());
+        while !daemon.process().has_ended() {
+            let Ok(mut socket) = UnixStream::connect(daemon.socket()) else { continue };
+            let mut answer = String::new();
+            let _ =
+                socket.write_all(b"version\r\n").and_then(|()| socket.read_to_string(&mut answer));
+            assert_eq!(answer, "");
         }
     }
 }
