@@ -105,7 +105,7 @@ impl DiskFolder {
     }
 
     fn reserve_bytes(&self) -> u64 {
-        self.status(RESERVE).map_or(0, |status| status.len())
+        self.status(RESERVE).map_or(0, |status| status.len().max(status.blocks() * 512))
     }
 
     fn create(&self) -> io::Result<()> {
@@ -248,22 +248,26 @@ impl Folder for DiskFolder {
 
     fn keep_reserve(&mut self, bytes: u64) {
         let held = self.reserve_bytes();
-        if held > bytes
-            && let Ok(file) = self.open_file(RESERVE, OFlags::WRONLY)
-        {
-            let _ = file.set_len(bytes);
+        let remove =
+            || self.folder().map(|folder| raw::unlinkat(folder, RESERVE, AtFlags::empty()));
+        // A file system may round it up a little.
+        if held > bytes + bytes / 8 + (64 << 10) {
+            let _ = remove();
+        } else if held >= bytes {
+            return;
         }
         // It is taken only where it leaves as much again, or it would be spent at once.
-        if held >= bytes || self.free_bytes().is_none_or(|free| free < 2 * bytes) {
+        if self.free_bytes().is_none_or(|free| free < 2 * bytes) {
             return;
         }
         let Ok(file) = self.open_file(RESERVE, OFlags::WRONLY | OFlags::CREATE) else { return };
-        let allocated = match raw::fallocate(&file, FallocateFlags::empty(), 0, bytes) {
+        // The file stays empty where it can, so that a copy of the folder does not carry it along.
+        let allocated = match raw::fallocate(&file, FallocateFlags::KEEP_SIZE, 0, bytes) {
             Err(Errno::OPNOTSUPP) => file.write_all_at(&vec![0; bytes as usize], 0),
             result => result.map_err(Into::into),
         };
         if allocated.is_err() {
-            let _ = file.set_len(held);
+            let _ = remove();
         }
     }
 

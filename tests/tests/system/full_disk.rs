@@ -1,6 +1,7 @@
 //! The backup's size: on a disk that is full, and within its ratio.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -151,6 +152,6 @@ fn the_ratio_holds_through_resizes_and_rewrites() {
     daemon.flags = daemon.flags.replace("-m24", "-m8");
     daemon.revive();
     wait_until("it has shrunk", || client.sync().is_ok() && used_bytes(&disk) < 12 << 20);
-    assert_eq!(disk.0.join("reserve").metadata().unwrap().len(), 512 << 10);
+    assert_eq!(disk.0.join("reserve").metadata().unwrap().blocks(), 1024);
     assert_restores(&mut daemon, &client);
 }
