@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use kv_store::crash::{Point, with_hook};
-use kv_store::{Arithmetic, Counter, Declined, Direction, Error, Expiry, Mode, Write, Writer};
+use kv_store::{
+    Arithmetic, Counter, Declined, Direction, Error, Expiry, KeyBatch, KeyCursor, KeyList, Listed,
+    Mode, Write, Writer,
+};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
@@ -34,6 +37,10 @@ enum Call {
         initial: Option<u64>,
     },
     Delete {
+        key: usize,
+    },
+    /// With this key as the prefix.
+    DeletePrefix {
         key: usize,
     },
     Touch {
@@ -76,6 +83,7 @@ fn call() -> impl Strategy<Value = Call> {
         10 => (key(), any::<bool>(), number(), prop::option::of(number()))
             .prop_map(|(key, up, delta, initial)| Call::Count { key, up, delta, initial }),
         8 => key().prop_map(|key| Call::Delete { key }),
+        2 => (0..3usize).prop_map(|key| Call::DeletePrefix { key }),
         8 => (key(), ttl(), any::<bool>()).prop_map(|(key, ttl, and_get)| Call::Touch { key, ttl, and_get }),
         1 => (0..6u32).prop_map(|delay| Call::Flush { delay }),
         5 => (1..6u32).prop_map(|seconds| Call::Wait { seconds }),
@@ -125,6 +133,7 @@ impl Model<'_, '_> {
                 let expected = self.items.remove(&key(number)).map(drop).ok_or(Declined::NotFound);
                 assert_eq!(self.writer.delete(&key(number), None).unwrap(), expected);
             }
+            Call::DeletePrefix { key: number } => self.delete_prefix(&key(number)),
             Call::Touch { key: number, ttl, and_get } => self.touch(key(number), ttl, and_get),
             Call::Flush { delay } => {
                 self.writer.flush(self.expiry(delay).0).unwrap();
@@ -205,6 +214,27 @@ impl Model<'_, '_> {
             let value = counted.value.to_string().into_bytes();
             self.store(key, Stored { value, cas: counted.item.cas, ..old.unwrap_or_default() });
         }
+    }
+
+    fn delete_prefix(&mut self, prefix: &[u8]) {
+        let (mut cursor, mut list) = (KeyCursor::default(), KeyList::default());
+        let (reader, mut batch) = (self.heap.store.reader(()), KeyBatch::default());
+        loop {
+            match reader.list_next_with_prefix(prefix, &mut cursor, &mut list).unwrap() {
+                Listed::Keys => assert!(list.iter().all(|(key, _)| batch.push(key))),
+                Listed::NeedsRoom => list.grow(),
+                Listed::End | Listed::OtherHeap => break,
+            }
+        }
+        let (mut rest, mut deleted, before) = (batch.as_bytes(), 0, self.items.len());
+        while !rest.is_empty() {
+            let progress = self.writer.delete_batch(rest).unwrap();
+            (rest, deleted) = (&rest[progress.bytes..], deleted + progress.deleted);
+        }
+        self.items.retain(|key, _| !key.starts_with(prefix));
+        assert_eq!(deleted, (before - self.items.len()) as u64);
+        // A guarded client may send a batch that ends within a key.
+        assert!(matches!(self.writer.delete_batch(b"\x09key:1"), Err(Error::KeyLength(_))));
     }
 
     fn touch(&mut self, key: Vec<u8>, ttl: u32, and_get: bool) {
