@@ -1,6 +1,7 @@
 //! What the whole-system tests share: real bookkeepers, and real clients that obey commands.
 
 pub mod c;
+pub mod cgroup;
 mod daemon;
 pub mod disk;
 pub mod history;

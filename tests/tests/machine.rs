@@ -1,10 +1,12 @@
-//! NUMA nodes and persistent memory, under a real kernel. `tests/vm/test machine` runs this on an
-//! emulated machine that has them: nodes 1 and 2 have no CPUs, node 2 is the nearer, and `/pmem` is
-//! mounted with DAX.
+//! NUMA nodes, persistent memory, cgroup v2 and swap, under a real kernel. `tests/vm/test machine`
+//! runs this on an emulated machine that has them: nodes 1 and 2 have no CPUs, node 2 is the nearer,
+//! `/pmem` is mounted with DAX, and `/dev/ram0` is a disk of 128 MiB to swap to.
 
 use std::fs;
+use std::process::Command;
 
-use kv_tests::{Daemon, assert_mentions, pattern};
+use kv_tests::cgroup::Cgroup;
+use kv_tests::{Daemon, Process, assert_mentions, pattern, wait_until};
 use nix::mount::{MsFlags, mount, umount};
 
 macro_rules! needs_the_emulator {
@@ -86,4 +88,66 @@ fn a_heap_on_persistent_memory_is_trusted_after_an_outage() {
     assert_eq!(daemon.stat("persistent"), 1);
     daemon.assert_sound();
     umount(BOOT_ID).unwrap();
+}
+
+/// Microseconds in which tasks have waited for memory, anywhere on the machine.
+fn stalled_micros() -> u64 {
+    let pressure = fs::read_to_string("/proc/pressure/memory").unwrap();
+    pressure.split_whitespace().find_map(|word| word.strip_prefix("total=")?.parse().ok()).unwrap()
+}
+
+/// A program that takes this much memory in the cgroup, and leaves it in a file.
+fn neighbour(cgroup: &Cgroup, daemon: &Daemon, mib: u64) -> Command {
+    let mut command = cgroup.shell(daemon);
+    command.args(["dd", "if=/dev/zero", "bs=64k", "conv=notrunc", "oflag=append"]);
+    command.arg(format!("count={}", mib * 16));
+    command.arg(format!("of={}", daemon.path("taken").display()));
+    command
+}
+
+#[test]
+fn an_elastic_cache_yields_only_to_those_that_it_can_help() {
+    needs_the_emulator!();
+    let shared = Cgroup::new(128).unwrap();
+    let (ours, theirs) = (shared.inner("ours"), shared.inner("theirs"));
+    let mut daemon = Daemon::new("--elastic -m64");
+    ours.start(&mut daemon);
+    let client = daemon.attach();
+    let stat = |name| client.stats().unwrap().get(name).unwrap();
+    wait_until("it has memory", || stat("held_bytes") > 32 << 20);
+    (0..600).for_each(|key| client.set(key.to_string(), [7; 50_000]).unwrap());
+
+    theirs.set("memory.high", 2 << 20).unwrap();
+    let (held, before) = (stat("held_bytes"), stalled_micros());
+    let throttled = Process::spawn(&mut neighbour(&theirs, &daemon, 16));
+    wait_until("the neighbour has stalled at its own limit", || {
+        stalled_micros() > before + 3_000_000
+    });
+    assert!(stat("held_bytes") >= held && stat("curr_items") == 600);
+    drop(throttled);
+
+    theirs.set("memory.high", 1 << 30).unwrap();
+    while daemon.path("taken").metadata().unwrap().len() < 88 << 20 {
+        wait_until("there is room", || shared.get("memory.current") < 116 << 20);
+        Process::run(&mut neighbour(&theirs, &daemon, 6)).success();
+    }
+    wait_until("the cache has given way", || stat("curr_items") < 600);
+    daemon.assert_sound();
+}
+
+#[test]
+fn swap_that_the_cgroup_may_not_use_does_not_count() {
+    needs_the_emulator!();
+    let run = |program| Process::run(Command::new(program).arg("/dev/ram0")).success();
+    run("mkswap");
+    run("swapon");
+    let outer = Cgroup::new(40).unwrap();
+    let (ours, daemon) = (outer.inner("ours"), Daemon::new("-m56"));
+    for (outer_mib, our_mib) in [(0, 128), (128, 0), (128, 8)] {
+        outer.set("memory.swap.max", outer_mib << 20).unwrap();
+        ours.set("memory.swap.max", our_mib << 20).unwrap();
+        let refusal = Process::run(&mut ours.around(&daemon)).failure(1);
+        assert_mentions(refusal, &["needs 56", "of memory left"]);
+    }
+    run("swapoff");
 }

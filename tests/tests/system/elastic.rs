@@ -2,11 +2,11 @@
 
 use std::fs;
 
+use kv_tests::cgroup::Cgroup;
 use kv_tests::{Daemon, needs_root, pattern, skip, wait_until};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
 
-use crate::cgroup::Cgroup;
 use crate::pools::mib;
 
 #[test]

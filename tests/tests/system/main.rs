@@ -2,7 +2,6 @@
 
 mod api;
 mod bad_input;
-mod cgroup;
 mod crash_points;
 mod daemon;
 mod damage;

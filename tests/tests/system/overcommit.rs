@@ -2,9 +2,9 @@
 
 use std::fs;
 
+use kv_tests::cgroup::Cgroup;
 use kv_tests::{Daemon, Process, assert_mentions, skip, wait_until};
 
-use crate::cgroup::Cgroup;
 use crate::pools::{configured, mib};
 
 const NEEDS: &str = "it needs to make a memory cgroup, on a machine without swap";

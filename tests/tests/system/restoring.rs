@@ -2,10 +2,9 @@
 
 use std::fs;
 
+use kv_tests::cgroup::Cgroup;
 use kv_tests::{Daemon, skip};
 use tempfile::TempDir;
-
-use crate::cgroup::Cgroup;
 
 /// With its backup on a disk, since files in memory would count against the cgroup.
 fn started(flags: &str) -> (Daemon, TempDir) {

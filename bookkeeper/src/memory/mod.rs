@@ -1,5 +1,8 @@
 //! How much memory is idle: on the machine, in each enclosing cgroup, and on the heaps' file system.
 
+mod stalls;
+mod swap;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -7,8 +10,9 @@ use std::time::{Duration, Instant};
 use nix::sys::statvfs::statvfs;
 
 use crate::size::MIB;
+use stalls::Stalls;
+use swap::Swap;
 
-const STALL_WINDOW: Duration = Duration::from_secs(1);
 const FILE_SYSTEM_HEADROOM: i64 = 8 * MIB as i64;
 /// Bytes a second. No neighbour is expected to take memory faster.
 const FASTEST_NEIGHBOUR: f64 = 16e9;
@@ -36,7 +40,8 @@ const V2: Files = Files {
 };
 
 /// The machine's or a cgroup's, in bytes.
-struct Limit {
+struct Limit<'a> {
+    cgroup: Option<&'a Path>,
     all: i64,
     available: i64,
     /// What the kernel would free besides, before it killed a process.
@@ -49,7 +54,8 @@ pub struct Reading {
     /// The bytes that are available beyond the headroom.
     pub spare: i64,
     pub headroom: i64,
-    /// The share of the last window in which tasks waited for memory. Each window is told once.
+    /// The share of the last window in which tasks waited for memory that we could give them. Each
+    /// window is told once.
     pub stall: f64,
 }
 
@@ -65,8 +71,7 @@ pub struct Memory {
     folder: PathBuf,
     /// Ours, and those around it.
     cgroups: Vec<(PathBuf, &'static Files)>,
-    pressure: PathBuf,
-    stalled: Option<(Instant, i64)>,
+    stalls: Stalls,
 }
 
 fn number_after(text: &str, name: &str) -> Option<i64> {
@@ -82,6 +87,10 @@ fn read(folder: &Path, name: &str) -> String {
     fs::read_to_string(folder.join(name)).unwrap_or_default()
 }
 
+fn number_in(folder: &Path, name: &str) -> Option<i64> {
+    read(folder, name).trim().parse().ok()
+}
+
 impl Memory {
     pub fn find(folder: &Path) -> Self {
         Self::with_proc("/proc".as_ref(), folder)
@@ -89,11 +98,8 @@ impl Memory {
 
     fn with_proc(proc: &Path, folder: &Path) -> Self {
         let cgroups = enclosing_cgroups(proc);
-        let pressures = cgroups.iter().filter(|(path, files)| limit_of(path, files).is_some());
-        let pressure =
-            pressures.map(|(path, _)| path.join("memory.pressure")).find(|path| path.exists());
-        let pressure = pressure.unwrap_or_else(|| proc.join("pressure/memory"));
-        Self { proc: proc.into(), folder: folder.into(), cgroups, pressure, stalled: None }
+        let stalls = Stalls::new(proc, cgroups.iter().map(|(path, _)| path.as_path()));
+        Self { proc: proc.into(), folder: folder.into(), cgroups, stalls }
     }
 
     fn machine_bytes<const N: usize>(&self, names: [&str; N]) -> [Option<i64>; N] {
@@ -101,23 +107,38 @@ impl Memory {
         names.map(|name| number_after(&facts, name).map(|kib| kib << 10))
     }
 
-    fn limits(&self) -> impl Iterator<Item = Limit> {
+    fn limits(&self) -> impl Iterator<Item = Limit<'_>> {
         let [total, available] = self.machine_bytes(["MemTotal:", "MemAvailable:"]);
         let cgroups = self.cgroups.iter().filter_map(move |(path, files)| {
             let all = limit_of(path, files).filter(|&all| total.is_none_or(|it| all < 2 * it))?;
-            let number_in = |name| read(path, name).trim().parse::<i64>().ok();
-            let (used, details) = (number_in(files.usage)?, read(path, "memory.stat"));
+            let (used, details) = (number_in(path, files.usage)?, read(path, "memory.stat"));
             let detail = |name: &&str| number_after(&details, name).unwrap_or(0);
             // Version 1 does not tell the kernel's caches from the rest of its memory.
-            let kernel = number_in("memory.kmem.usage_in_bytes").unwrap_or(0);
+            let kernel = number_in(path, "memory.kmem.usage_in_bytes").unwrap_or(0);
             Some(Limit {
+                cgroup: Some(path),
                 all,
                 available: all - used + detail(&files.idle_cache),
                 reclaimable: files.busy_caches.iter().map(detail).sum::<i64>() + kernel,
             })
         });
         let machine = total.zip(available);
-        cgroups.chain(machine.map(|(all, available)| Limit { all, available, reclaimable: 0 }))
+        cgroups.chain(machine.map(|(all, available)| Limit {
+            cgroup: None,
+            all,
+            available,
+            reclaimable: 0,
+        }))
+    }
+
+    /// Each limit, with the swap that the kernel would use to keep to it.
+    fn limits_with_swap(&self) -> impl Iterator<Item = (Limit<'_>, Swap)> {
+        let allowed =
+            Swap::allowed(&self.proc, self.cgroups.iter().map(|(path, _)| path.as_path()));
+        self.limits().map(move |limit| {
+            let swap = limit.cgroup.map_or(allowed, |path| allowed.at_limit_of(&self.proc, path));
+            (limit, swap)
+        })
     }
 
     /// The most that could ever be idle, in whole MiB.
@@ -125,20 +146,20 @@ impl Memory {
         self.limits().map(|limit| limit.all as usize / MIB * MIB).min()
     }
 
-    /// The most that could ever be held, with swap.
+    /// The most that could ever be held, with the swap that we may use.
     pub fn capacity(&self) -> usize {
-        let [swap] = self.machine_bytes(["SwapTotal:"]);
-        self.ceiling().map_or(usize::MAX, |ceiling| ceiling + swap.unwrap_or(0) as usize)
+        let most = |(limit, swap): (Limit<'_>, Swap)| (limit.all + swap.all) as usize / MIB * MIB;
+        self.limits_with_swap().map(most).min().unwrap_or(usize::MAX)
     }
 
-    /// The most that can be taken now without waking the OOM killer, busy caches and swap included.
+    /// The most that can be taken now without waking the OOM killer. That includes busy caches, and
+    /// the swap that we may use.
     pub fn obtainable(&self) -> usize {
-        let [swap] = self.machine_bytes(["SwapFree:"]);
-        let left = |Limit { all, available, reclaimable }| {
-            let margin = (all / 64).clamp(8 * MIB as i64, 512 * MIB as i64);
-            (available + reclaimable + swap.unwrap_or(0) - margin).max(0) as usize
+        let left = |(limit, swap): (Limit<'_>, Swap)| {
+            let margin = (limit.all / 64).clamp(8 * MIB as i64, 512 * MIB as i64);
+            (limit.available + limit.reclaimable + swap.free - margin).max(0) as usize
         };
-        self.limits().map(left).min().unwrap_or(usize::MAX)
+        self.limits_with_swap().map(left).min().unwrap_or(usize::MAX)
     }
 
     pub fn read(&mut self) -> Reading {
@@ -153,16 +174,7 @@ impl Memory {
             .map(|(available, headroom)| (available - headroom, headroom))
             .min()
             .unwrap_or_default();
-        Reading { spare, headroom, stall: self.stall(Instant::now()).unwrap_or(0.0) }
-    }
-
-    fn stall(&mut self, now: Instant) -> Option<f64> {
-        if self.stalled.is_some_and(|(then, _)| now - then < STALL_WINDOW) {
-            return None;
-        }
-        let micros = number_after(&fs::read_to_string(&self.pressure).ok()?, "total")?;
-        let (then, before) = self.stalled.replace((now, micros))?;
-        Some((micros - before) as f64 / (now - then).as_micros() as f64)
+        Reading { spare, headroom, stall: self.stalls.share(Instant::now()) }
     }
 }
 
@@ -204,7 +216,7 @@ fn has_memory(controllers: &str) -> bool {
 }
 
 fn limit_of(cgroup: &Path, files: &Files) -> Option<i64> {
-    files.limits.iter().filter_map(|name| read(cgroup, name).trim().parse().ok()).min()
+    files.limits.iter().filter_map(|name| number_in(cgroup, name)).min()
 }
 
 #[cfg(test)]
@@ -237,15 +249,14 @@ mod tests {
     fn swap_can_be_obtained_but_is_not_idle() {
         let (root, mut memory) = machine(&[]);
         assert_eq!((memory.obtainable(), memory.capacity()), (3875 * MIB, 8000 * MIB));
-        let swap = "SwapTotal: 2048000 kB\nSwapFree: 1024000 kB\n";
-        fs::write(root.path().join("meminfo"), read(root.path(), "meminfo") + swap).unwrap();
+        add_swap(root.path());
         assert_eq!((memory.obtainable(), memory.capacity()), (4875 * MIB, 10_000 * MIB));
         assert_eq!(memory.read().spare, 3200 * M);
     }
 
     #[test]
     fn the_tightest_enclosing_cgroup_decides_in_version_2() {
-        let (root, mut memory) = machine(&[
+        let (_root, mut memory) = machine(&[
             ("self/cgroup", "0::/a/b\n".into()),
             ("self/mountinfo", "1 2 0:3 / ROOT/v2 rw shared:4 - cgroup2 cgroup2 rw\n".into()),
             ("v2/a/b/memory.max", "max\n".into()),
@@ -254,13 +265,74 @@ mod tests {
             ("v2/a/memory.high", format!("{}\n", 1000 * M)),
             ("v2/a/memory.current", format!("{}\n", 700 * M)),
             ("v2/a/memory.stat", format!("active_file 9\ninactive_file {}\n", 50 * M)),
-            ("v2/a/memory.pressure", "some avg10=0.00 total=100\nfull avg10=0.00 total=1\n".into()),
         ]);
         assert_eq!((memory.read().spare, memory.ceiling()), (250 * M, Some(1000 * MIB)));
         assert_eq!(memory.obtainable(), 350 * MIB + 9 - 1000 * MIB / 64);
-        fs::write(root.path().join("v2/a/memory.pressure"), "some avg10=0.00 total=500100\n")
-            .unwrap();
-        assert_eq!(memory.stall(memory.stalled.unwrap().0 + 2 * STALL_WINDOW), Some(0.25));
+    }
+
+    /// We are in `v2/a/b`, and `v2/a` has a limit of 100 MiB, of which nothing is in use.
+    fn nested() -> (tempfile::TempDir, Memory) {
+        machine(&[
+            ("self/cgroup", "0::/a/b\n".into()),
+            ("self/mountinfo", "1 2 0:3 / ROOT/v2 rw - cgroup2 cgroup2 rw\n".into()),
+            ("v2/a/b/memory.current", "0\n".into()),
+            ("v2/a/memory.current", "0\n".into()),
+            ("v2/a/memory.max", format!("{}\n", 100 * M)),
+            ("v2/a/memory.events.local", String::new()),
+            ("pressure/memory", String::new()),
+            ("sys/vm/swappiness", "60\n".into()),
+        ])
+    }
+
+    fn add_swap(root: &Path) {
+        let swap = "SwapTotal: 2048000 kB\nSwapFree: 1024000 kB\n";
+        fs::write(root.join("meminfo"), read(root, "meminfo") + swap).unwrap();
+    }
+
+    #[test]
+    fn stalls_count_only_where_a_limit_that_we_share_is_reached() {
+        let ((root, mut memory), start) = (nested(), Instant::now());
+        let write = |name, text: String| fs::write(root.path().join(name), text).unwrap();
+        for (window, (limit_hits, scans, expected)) in
+            (0..).zip([(0, 0, 0.0), (0, 0, 0.0), (1, 0, 0.25), (1, 0, 0.0), (1, 9, 0.5)])
+        {
+            write("pressure/memory", format!("some avg10=0.00 total={}\n", window * 500_000));
+            write("v2/a/memory.pressure", format!("some avg10=0.00 total={}\n", window * 250_000));
+            write("v2/a/memory.events.local", format!("low 0\nhigh 0\nmax {limit_hits}\n"));
+            write("vmstat", format!("pgscan_kswapd {scans}\npgscan_file {window}\n"));
+            assert_eq!(memory.stalls.share(start + window * stalls::WINDOW), expected, "{window}");
+        }
+    }
+
+    #[test]
+    fn swap_counts_as_far_as_every_cgroup_allows_in_version_2() {
+        let (root, memory) = nested();
+        add_swap(root.path());
+        for (name, value, obtainable, capacity) in [
+            ("v2/a/b/memory.swap.max", "max".into(), 1092, 2100),
+            ("v2/a/b/memory.swap.max", (50 * M).to_string(), 142, 150),
+            ("v2/a/b/memory.swap.current", (20 * M).to_string(), 122, 150),
+            ("v2/a/memory.swap.max", (10 * M).to_string(), 102, 110),
+            ("sys/vm/swappiness", "0".into(), 92, 100),
+        ] {
+            fs::write(root.path().join(name), value).unwrap();
+            let expected = (obtainable * MIB, capacity * MIB);
+            assert_eq!((memory.obtainable(), memory.capacity()), expected, "{name}");
+        }
+    }
+
+    #[test]
+    fn memory_and_swap_have_one_limit_in_version_1() {
+        let (root, memory) = machine(&[
+            ("self/cgroup", "2:memory:/\n".into()),
+            ("self/mountinfo", "1 2 0:3 / ROOT/v1 rw - cgroup cgroup rw,memory\n".into()),
+            ("v1/memory.limit_in_bytes", format!("{}\n", 100 * M)),
+            ("v1/memory.usage_in_bytes", format!("{}\n", 10 * M)),
+            ("v1/memory.memsw.limit_in_bytes", format!("{}\n", 120 * M)),
+            ("v1/memory.memsw.usage_in_bytes", format!("{}\n", 40 * M)),
+        ]);
+        add_swap(root.path());
+        assert_eq!((memory.obtainable(), memory.capacity()), (72 * MIB, 120 * MIB));
     }
 
     #[test]

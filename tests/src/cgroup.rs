@@ -1,8 +1,10 @@
+//! Memory cgroups to run a bookkeeper in.
+
 use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use kv_tests::Daemon;
+use crate::Daemon;
 
 /// A cgroup with a memory limit, inside our own.
 pub struct Cgroup(PathBuf, &'static str);
@@ -24,7 +26,22 @@ impl Cgroup {
     }
 
     pub fn limit(&self, mib: u64) -> std::io::Result<()> {
-        fs::write(self.0.join(self.1), (mib << 20).to_string())
+        self.set(self.1, mib << 20)
+    }
+
+    pub fn set(&self, file: &str, value: u64) -> std::io::Result<()> {
+        fs::write(self.0.join(file), value.to_string())
+    }
+
+    pub fn get(&self, file: &str) -> u64 {
+        fs::read_to_string(self.0.join(file)).unwrap().trim().parse().unwrap()
+    }
+
+    /// One inside this, without a limit of its own. For version 2.
+    pub fn inner(&self, name: &str) -> Self {
+        fs::write(self.0.join("cgroup.subtree_control"), "+memory").unwrap();
+        fs::create_dir(self.0.join(name)).unwrap();
+        Self(self.0.join(name), self.1)
     }
 
     pub fn start(&self, daemon: &mut Daemon) {
@@ -34,9 +51,15 @@ impl Cgroup {
 
     /// The daemon's command, to be run in here.
     pub fn around(&self, daemon: &Daemon) -> Command {
-        let (inner, mut command) = (daemon.command(), daemon.command_for("sh"));
-        command.args(["-c", "echo $$ >$0/cgroup.procs && exec \"$@\""]).arg(&self.0);
+        let (inner, mut command) = (daemon.command(), self.shell(daemon));
         command.arg(inner.get_program()).args(inner.get_args());
+        command
+    }
+
+    /// Runs its further arguments in here.
+    pub fn shell(&self, daemon: &Daemon) -> Command {
+        let mut command = daemon.command_for("sh");
+        command.args(["-c", "echo $$ >$0/cgroup.procs && exec \"$@\""]).arg(&self.0);
         command
     }
 }
