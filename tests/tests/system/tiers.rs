@@ -1,6 +1,8 @@
 //! `--slow-tier`.
 
 use std::fs;
+use std::thread::sleep;
+use std::time::Duration;
 
 use kv_tests::{Daemon, assert_mentions, needs_root, pattern, wait_until};
 use libkv_client::{Client, Error};
@@ -65,6 +67,25 @@ fn placement_changes_while_running() {
     daemon.kvctl("config set threshold-min 1024").success();
     wait_until("the bound holds", || (fast_percent(&daemon) - 50.0).abs() < 1.0);
     daemon.assert_sound();
+}
+
+#[test]
+fn an_idle_cache_moves_nothing_even_at_a_restart() {
+    let (mut daemon, client) =
+        started("-m32 --slow-tier-size 32 --placement ratio:1:1 --placement-period 20");
+    // The goal lies within the large values, so no threshold reaches it.
+    fill(&client, 40_000, |key| if key < 3 { 1_000_000 } else { 20 });
+    let moves = |daemon: &Daemon| daemon.stat("moves_to_fast") + daemon.stat("moves_to_slow");
+    let mut settled = 0;
+    wait_until("the items have come to rest", || {
+        settled = moves(&daemon);
+        sleep(Duration::from_secs(1));
+        moves(&daemon) == settled && (20.0..80.0).contains(&fast_percent(&daemon))
+    });
+    daemon.revive();
+    sleep(Duration::from_millis(500));
+    assert_eq!(moves(&daemon), settled);
+    read(&client, 0..40_000);
 }
 
 #[test]

@@ -6,7 +6,9 @@ use kv_store::{Counter, KeyList, Placement, Store, Tier, Writer};
 
 /// How far the fast tier's share may be from its goal before the threshold is set anew.
 const TOLERANCE: f64 = 0.01;
-const SAMPLED_ITEMS: usize = 16_384;
+const LEAST_SAMPLED_ITEMS: usize = 16_384;
+/// A sample grows up to this while its items' mean size is not that of all items.
+const MOST_SAMPLED_ITEMS: usize = 8 * LEAST_SAMPLED_ITEMS;
 /// For each hit in the slow tier, this many items are looked at for heat.
 const ITEMS_PER_SLOW_HIT: u64 = 64;
 const BUCKETS_PER_STEP: usize = 64;
@@ -41,6 +43,24 @@ impl PlacementSpec {
             slow_index: self.slow_index,
         }
     }
+
+    /// For the items of this heap. A ratio goes on from the threshold that it had reached.
+    pub fn placement_after(&self, store: &Store) -> Placement {
+        let (first, last) = (self.first_placement(), store.placement());
+        let has_threshold =
+            store.is_tiered() && !last.by_hotness && store.total(Counter::Items).cast_signed() > 0;
+        match self.policy {
+            PlacementPolicy::Ratio(..) if has_threshold => {
+                Placement { threshold: self.bounded(last.threshold), ..first }
+            }
+            _ => first,
+        }
+    }
+
+    fn bounded(&self, threshold: u64) -> u64 {
+        let (least, most) = self.bounds;
+        threshold.clamp(Placement::rank(least, 0), Placement::rank(most, 0))
+    }
 }
 
 /// Moves the items that are in the wrong tier, a few buckets at a time.
@@ -52,26 +72,40 @@ pub struct TierMover<'a> {
     /// How many buckets are still to be looked at.
     buckets_to_scan: usize,
     slow_hits: u64,
-    checked_at: Instant,
+    /// How many items had been moved when the last scan ended.
+    moves: u64,
+    checked_at: Option<Instant>,
+    /// The counts that tell whether any item has changed since the threshold was set.
+    contents: Option<[u64; 3]>,
 }
 
 impl<'a> TierMover<'a> {
     pub fn new(store: &'a Store, spec: PlacementSpec) -> Self {
-        let placement = spec.first_placement();
+        let placement = spec.placement_after(store);
         let buckets_to_scan =
             if store.placement() == placement { 0 } else { store.geometry().buckets };
         store.place(placement);
-        let (slow_hits, checked_at) = (store.total(Counter::SlowHits), Instant::now());
-        Self { store, spec, placement, next_bucket: 0, buckets_to_scan, slow_hits, checked_at }
+        Self {
+            store,
+            spec,
+            placement,
+            next_bucket: 0,
+            buckets_to_scan,
+            slow_hits: store.total(Counter::SlowHits),
+            moves: moves(store),
+            checked_at: None,
+            contents: None,
+        }
     }
 
     /// Returns whether there is more to do at once.
     pub fn step(&mut self, writer: &Writer<'_>) -> bool {
+        let is_due = self.checked_at.is_none_or(|then| then.elapsed() >= self.spec.period);
         match self.spec.policy {
             PlacementPolicy::Hotness if self.buckets_to_scan == 0 => self.scan_after_slow_hits(),
-            PlacementPolicy::Ratio(fast, slow) if self.checked_at.elapsed() >= self.spec.period => {
+            PlacementPolicy::Ratio(fast, slow) if is_due => {
                 self.adjust_threshold(f64::from(fast) / (f64::from(fast) + f64::from(slow)));
-                self.checked_at = Instant::now();
+                self.checked_at = Some(Instant::now());
             }
             _ => {}
         }
@@ -83,6 +117,14 @@ impl<'a> TierMover<'a> {
             }
             self.next_bucket = (self.next_bucket + 1) % self.store.geometry().buckets;
             self.buckets_to_scan -= 1;
+        }
+        // Items that found no room may find it now that others have left, or the heap has grown.
+        if self.buckets_to_scan == 0 && !self.placement.by_hotness {
+            let moves = moves(self.store);
+            if std::mem::replace(&mut self.moves, moves) != moves {
+                self.buckets_to_scan = self.store.geometry().buckets;
+                return false;
+            }
         }
         self.buckets_to_scan > 0
     }
@@ -98,44 +140,60 @@ impl<'a> TierMover<'a> {
         }
     }
 
-    /// Sets the threshold to the size below which the goal's share of all bytes lies.
+    /// Sets the threshold to the size below which the goal's share of all bytes lies. The same items
+    /// always give the same threshold, so they come to rest even if the goal cannot be reached.
     fn adjust_threshold(&mut self, goal: f64) {
+        let contents =
+            [Counter::Items, Counter::Bytes, Counter::TotalItems].map(|it| self.store.total(it));
+        if self.contents == Some(contents) {
+            return;
+        }
         let [fast, slow] =
             [Tier::Fast, Tier::Slow].map(|tier| self.store.item_bytes_in(tier) as f64);
         if (fast - goal * (fast + slow)).abs() <= TOLERANCE * (fast + slow) {
             return;
         }
-        let mut sample = self.sample();
+        self.contents = Some(contents);
+        let [items, bytes, _] = contents.map(|count| count.cast_signed().max(1) as f64);
+        let mut sample = self.sample(bytes / items);
         sample.sort_unstable();
-        let mut left = goal * sample.iter().map(|&(_, bytes)| bytes as f64).sum::<f64>();
+        // A few large items may be missing from the sample, but not from the heap's own count.
+        let mut left = goal * bytes / items * sample.len() as f64;
         let first_slow = sample.iter().find(|&&(_, bytes)| {
             left -= bytes as f64;
             left < 0.0
         });
-        let Some(&(rank, _)) = first_slow else { return };
-        let (least, most) = self.spec.bounds;
-        let threshold = rank.clamp(Placement::rank(least, 0), Placement::rank(most, 0));
+        let past_all = sample.last().map(|&(rank, _)| rank + 1);
+        let Some(rank) = first_slow.map(|&(rank, _)| rank).or(past_all) else { return };
+        let threshold = self.spec.bounded(rank);
         if threshold != self.placement.threshold {
             self.placement.threshold = threshold;
             self.buckets_to_scan = self.store.geometry().buckets;
         }
     }
 
-    /// The ranks and sizes of some items.
-    fn sample(&self) -> Vec<(u64, usize)> {
+    /// The ranks and sizes of the items in the first buckets, which the hash makes a fair sample.
+    fn sample(&self, mean_bytes: f64) -> Vec<(u64, usize)> {
         let (store, mut list, mut sample) = (self.store, KeyList::default(), Vec::new());
-        let (buckets, first) = (store.geometry().buckets, rand::random::<u32>() as usize);
-        for bucket in (0..buckets).filter_map(|step| store.bucket_id((first + step) % buckets)) {
+        let mut sampled_bytes = 0.0;
+        for bucket in store.bucket_ids() {
             while store.reader(()).list(bucket, &mut list) == Ok(false) {
                 list.grow();
             }
-            sample.extend(list.iter().map(|(key, item)| {
-                (Placement::rank(item.len, store.hash(key)), item.stored_bytes(key))
-            }));
-            if sample.len() >= SAMPLED_ITEMS {
+            for (key, item) in list.iter() {
+                sample.push((Placement::rank(item.len, store.hash(key)), item.stored_bytes(key)));
+                sampled_bytes += item.stored_bytes(key) as f64;
+            }
+            let expected = mean_bytes * sample.len() as f64;
+            let is_typical = (sampled_bytes - expected).abs() <= 2.0 * TOLERANCE * expected;
+            if sample.len() >= if is_typical { LEAST_SAMPLED_ITEMS } else { MOST_SAMPLED_ITEMS } {
                 break;
             }
         }
         sample
     }
+}
+
+fn moves(store: &Store) -> u64 {
+    store.total(Counter::Promotions).wrapping_add(store.total(Counter::Demotions))
 }

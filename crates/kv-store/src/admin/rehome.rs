@@ -57,7 +57,7 @@ impl Writer<'_> {
             store.log.destination_of_item(item.len, parsed.key_hash).tier
         };
         if store.gone(&found.record, store.flush_state()).is_some()
-            || !by_hotness && store.log.free_segments(tier) <= store.log.free_target(tier)
+            || !by_hotness && !store.log.has_room_for(tier, item.len)
         {
             return Ok(());
         }

@@ -99,6 +99,13 @@ impl Log {
         self.geometry.segments_of(tier).filter_map(|number| self.segment_id(number))
     }
 
+    /// Whether the tier can take a value of `len` bytes without making its cleaner evict.
+    pub fn has_room_for(&self, tier: Tier, len: usize) -> bool {
+        // A sixteenth of a segment may be lost at its end, and a large value has many headers.
+        let segments = (len + len / 8).div_ceil(self.geometry.capacity()).max(1);
+        self.free_segments(tier) >= self.free_target(tier) + segments
+    }
+
     /// About how many bytes of live records the tier has.
     pub fn item_bytes_in(&self, tier: Tier) -> usize {
         let used = self.ids_of(tier).filter(|&id| !self.segment(id).state().is_unused());
