@@ -66,9 +66,10 @@ fn create(spec: &PoolSpec, last_bytes: Option<usize>, mut log: Option<&mut Log>)
     let geometry = spec.geometry(last_bytes.or(logged_bytes))?;
     SlowFile::remove_leftovers(&spec.path, spec.slow_path());
     match (seed, log) {
-        (Some(seed), Some(log)) => {
-            Heap::create(spec, geometry, seed, 0, |heap| backup::restore(log, heap))
-        }
+        (Some(seed), Some(log)) => Heap::create(spec, geometry, seed, 0, |heap| {
+            heap.store.place(spec.placement.placement_for_restore());
+            backup::restore(log, heap)
+        }),
         _ => Heap::create(spec, geometry, rand::random(), 0, |_| Ok(())),
     }
 }

@@ -74,7 +74,7 @@ impl OldHeap {
             return file::try_allocate(&spec.path, missing, dry_run);
         }
         let mut copy = || {
-            let needed_bytes = resize::needed_bytes(&self.store, geometry)?;
+            let needed_bytes = resize::needed_bytes(&self.store, spec, geometry)?;
             ensure!(
                 spec.settings.evict || item_bytes(&self.store) <= geometry.total_bytes(),
                 "its {} of items do not fit, and -M forbids evicting them",

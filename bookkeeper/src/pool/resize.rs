@@ -1,7 +1,9 @@
 //! Changing a heap's size or features: the items are copied to a new heap, which then takes the name.
 
 use anyhow::{Context, Result, anyhow, ensure};
-use kv_store::{Counter, Error, Geometry, KeyList, Restorer, SCRATCH_BYTES, Shape, Store};
+use kv_store::{
+    Counter, Error, Geometry, KeyList, Restorer, SCRATCH_BYTES, Settings, Shape, Store,
+};
 use tracing::{info, warn};
 
 use super::heap::{Heap, item_bytes};
@@ -17,7 +19,7 @@ pub fn resize(
 ) -> Result<Heap> {
     let (was, will_be) = (old.store.geometry().shape, geometry.shape);
     let (from, to) = (describe(was), describe(will_be));
-    let needed = needed_bytes(&old.store, &geometry)?;
+    let needed = needed_bytes(&old.store, spec, &geometry)?;
     info!("moving the items from a heap of {from} to one of {to}");
     let resized = Heap::create(spec, geometry, old.store.superblock().seed, needed, |new| {
         old.retire().map_err(|owner| anyhow!("client {owner} is stopped inside a write"))?;
@@ -25,10 +27,11 @@ pub fn resize(
         new.store.clock().set_step(old.store.clock().step());
         new.store.set_backup_link(old.store.backup_link());
         new.store.set_log_mark(old.store.log_mark());
+        new.store.place(spec.placement.placement_after(&old.store));
         let mut scratch = vec![0; SCRATCH_BYTES];
         let restorer =
             new.store.writer(&new.caller(), &mut scratch).into_restorer(old.store.flush_state());
-        copy_items(&old.store, restorer, spec.settings.evict)
+        copy_items(&old.store, &new.store, restorer)
     });
     let Ok(new) = &resized else {
         old.adopt(old.store.settings())?;
@@ -49,7 +52,7 @@ pub fn resize(
 }
 
 /// What the new heap needs to take the old one's items.
-pub fn needed_bytes(old: &Store, geometry: &Geometry) -> Result<usize> {
+pub fn needed_bytes(old: &Store, spec: &PoolSpec, geometry: &Geometry) -> Result<usize> {
     let (was, will_be) = (old.geometry().shape, geometry.shape);
     // A forgotten flag must not cost most of the items.
     ensure!(
@@ -57,7 +60,9 @@ pub fn needed_bytes(old: &Store, geometry: &Geometry) -> Result<usize> {
         "its {} of items do not fit without its slow tier; to drop them, flush it first",
         size::show(item_bytes(old))
     );
-    Ok(geometry.least_held_bytes() + old.held_bytes() + was.slow_bytes)
+    let stay_slow = will_be.slow_bytes >= was.slow_bytes
+        && spec.placement.placement_after(old) == old.placement();
+    Ok(geometry.least_held_bytes() + old.held_bytes() + if stay_slow { 0 } else { was.slow_bytes })
 }
 
 fn describe(shape: Shape) -> String {
@@ -71,7 +76,10 @@ fn describe(shape: Shape) -> String {
     text
 }
 
-fn copy_items(old: &Store, mut restorer: Restorer<'_>, may_lose: bool) -> Result<()> {
+/// A cache evicts only once the new heap is full in both tiers.
+fn copy_items(old: &Store, new: &Store, mut restorer: Restorer<'_>) -> Result<()> {
+    let settings = new.settings();
+    new.configure(Settings { evict: false, ..settings });
     let reader = old.reader(()).verifying(true);
     let (mut list, mut value, mut too_large) = (KeyList::default(), Vec::new(), 0);
     for bucket in old.bucket_ids() {
@@ -80,8 +88,13 @@ fn copy_items(old: &Store, mut restorer: Restorer<'_>, may_lose: bool) -> Result
         }
         for (key, _) in list.iter() {
             let Some(item) = reader.get_growing(key, &mut value)? else { continue };
-            match restorer.put(key, &value[..item.len], &item) {
-                Err(Error::ValueTooLarge { .. }) if may_lose => too_large += 1,
+            let mut result = restorer.put(key, &value[..item.len], &item);
+            if result == Err(Error::OutOfMemory) && settings.evict {
+                new.configure(settings);
+                result = restorer.put(key, &value[..item.len], &item);
+            }
+            match result {
+                Err(Error::ValueTooLarge { .. }) if settings.evict => too_large += 1,
                 result => result.context("the items do not fit")?,
             }
         }
@@ -90,5 +103,6 @@ fn copy_items(old: &Store, mut restorer: Restorer<'_>, may_lose: bool) -> Result
         warn!("{too_large} values are larger than half the heap, and were dropped");
     }
     restorer.finish();
+    new.configure(settings);
     Ok(())
 }

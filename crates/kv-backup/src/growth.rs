@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use kv_store::{Item, Store};
+use kv_store::{Item, Placement, Store};
 use tracing::warn;
 
 use crate::allowance::Allowance;
@@ -28,15 +28,27 @@ pub(crate) struct Growth<'a> {
     looked_at: Instant,
     asked_bytes: usize,
     items: usize,
-    records_bytes: usize,
+    placement: Placement,
+    /// Of the records that belong in the fast tier, and of those that may lie in the slow one.
+    fast_bytes: usize,
+    slow_bytes: usize,
 }
 
 impl<'a> Growth<'a> {
     pub fn new(store: &'a Store, allowance: &'a Allowance<'a>, grow_to: &'a dyn Fn(usize)) -> Self {
         let asked_bytes = store.held_bytes();
         grow_to(asked_bytes);
-        let looked_at = Instant::now();
-        Self { store, allowance, grow_to, looked_at, asked_bytes, items: 0, records_bytes: 0 }
+        Self {
+            store,
+            allowance,
+            grow_to,
+            looked_at: Instant::now(),
+            asked_bytes,
+            items: 0,
+            placement: store.placement(),
+            fast_bytes: 0,
+            slow_bytes: 0,
+        }
     }
 
     /// Keeps the allowance up to date, by asking for what the heap has already.
@@ -52,12 +64,25 @@ impl<'a> Growth<'a> {
         let geometry = self.store.geometry();
         let header =
             HEADER_BYTES + 4 * (usize::from(item.flags != 0) + usize::from(item.expires != 0));
-        self.records_bytes += (header + payload_bytes).next_multiple_of(8) + payload_bytes / 32;
+        let bytes = (header + payload_bytes).next_multiple_of(8) + payload_bytes / 32;
+        let Placement { threshold, by_hotness, slow_index } = self.placement;
+        if by_hotness || Placement::rank(item.len, 0) >= threshold {
+            self.slow_bytes += bytes;
+        } else {
+            self.fast_bytes += bytes;
+        }
         self.items += 1;
-        let sparse = (self.items * SPARSE_INDEX_BYTES).min(geometry.heap_bytes / SPARSE_SHARE);
-        let needed = geometry.least_held_bytes()
-            + sparse.max(self.items * DENSE_INDEX_BYTES)
-            + self.records_bytes.saturating_sub(geometry.shape.slow_bytes);
+        let sparse = self.items * SPARSE_INDEX_BYTES;
+        let index =
+            sparse.min(geometry.heap_bytes / SPARSE_SHARE).max(self.items * DENSE_INDEX_BYTES);
+        let (fast_index, slow_index) = if slow_index { (0, index) } else { (index, 0) };
+        let overflow =
+            (self.slow_bytes + slow_index).saturating_sub(geometry.shape.slow_bytes / 32 * 31);
+        let mut needed = geometry.least_held_bytes() + fast_index + self.fast_bytes + overflow;
+        if self.store.is_tiered() && fast_index > 0 {
+            // A cache evicts from its slow tier if its fast one is too small for such an index.
+            needed = needed.max(sparse);
+        }
         if needed > self.asked_bytes {
             self.grow_past(needed, self.allowance.reserve_bytes(false));
         }

@@ -89,13 +89,14 @@ impl Log {
             })?;
             replay.restorer.pass_over(highest_cas);
         }
+        let ending = replay.map(|Replay { restorer, outcome, moment, .. }| {
+            restorer.finish();
+            (outcome, moment)
+        });
         store.configure(settings);
         store.set_backup_link(self.digest.heap_id);
         self.mark_as_reached(store);
-        let Some(Replay { restorer, outcome, moment, .. }) = replay else {
-            return Ok(Restored::Whole);
-        };
-        restorer.finish();
+        let Some((outcome, moment)) = ending else { return Ok(Restored::Whole) };
         // With a clock that has gone back, the log has items that we took for expired and it may not.
         if outcome == Restored::Whole
             && moment.second <= store.now()

@@ -134,6 +134,28 @@ fn items_outlast_restarts_and_changes_of_the_tier() {
 }
 
 #[test]
+fn a_restore_or_a_larger_heap_keeps_what_only_both_tiers_can_hold() {
+    for flags in ["ratio:1:3", "ratio:1:3 -M", "fast -M", "slow", "slow --slow-index", "hotness"] {
+        let (mut daemon, _) = started("-m8 --slow-tier-size 16");
+        let backup = format!(" --backup {}", daemon.path("log.d").display());
+        daemon.flags += &backup;
+        daemon.revive();
+        let client = daemon.attach();
+        fill(&client, 60_000, |key| if key % 10_000 == 0 { 300_000 } else { 250 });
+        client.sync().unwrap();
+        daemon.flags += &format!(" --placement {flags}");
+        daemon.kill();
+        fs::remove_dir_all(daemon.dir()).unwrap();
+        daemon.revive();
+        sleep(Duration::from_millis(100));
+        assert_eq!(daemon.stat("curr_items"), 60_000, "restored with {flags}");
+        daemon.kvctl("config set memory-limit 9").success();
+        read(&daemon.attach(), 0..60_000);
+        daemon.assert_sound();
+    }
+}
+
+#[test]
 fn a_missing_short_foreign_or_outdated_file_is_refused() {
     let ((mut daemon, client), (other, _)) =
         (started("-m8 --slow-tier-size 8 --placement slow"), started("-m8 --slow-tier-size 8"));

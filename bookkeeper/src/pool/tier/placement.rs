@@ -57,6 +57,17 @@ impl PlacementSpec {
         }
     }
 
+    /// While a backup is restored. A ratio's threshold is not known until the items are there, and
+    /// a fast tier that grew too far would take other pools' memory.
+    pub fn placement_for_restore(&self) -> Placement {
+        match self.policy {
+            PlacementPolicy::Ratio(..) => {
+                Placement { threshold: self.bounded(0), ..self.first_placement() }
+            }
+            _ => self.first_placement(),
+        }
+    }
+
     fn bounded(&self, threshold: u64) -> u64 {
         let (least, most) = self.bounds;
         threshold.clamp(Placement::rank(least, 0), Placement::rank(most, 0))

@@ -11,6 +11,12 @@ pub enum Tier {
     Slow = 1,
 }
 
+impl Tier {
+    pub(crate) fn other(self) -> Self {
+        if self == Self::Fast { Self::Slow } else { Self::Fast }
+    }
+}
+
 impl fmt::Display for Tier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(if *self == Self::Fast { "fast" } else { "slow" })
