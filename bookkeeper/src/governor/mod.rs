@@ -162,7 +162,7 @@ impl GovernorLoop {
         period: Option<Duration>,
     ) -> Claim {
         let (heap, spec) = (running.pool.newest(), running.spec.read());
-        let (geometry, wanted) = (heap.store.geometry(), heap.wanted_bytes());
+        let (geometry, demand) = (heap.store.geometry(), heap.demand());
         // After a restart, the split goes on from where it was.
         let start = || {
             (
@@ -180,8 +180,8 @@ impl GovernorLoop {
             held: heap.store.held_bytes(),
             least,
             // A store cannot make do with less.
-            needed: if spec.settings.evict { least } else { wanted.max(least) },
-            wanted,
+            needed: if spec.settings.evict { least } else { demand.needed.max(least) },
+            wanted: demand.wanted,
             most: geometry.heap_bytes,
             gain: spec.weight * estimate.gain,
             is_full: estimate.is_full,

@@ -70,7 +70,8 @@ pub fn rebalance(claims: &mut [Claim], total: usize) {
                 .map(|from| (from, spare(&claims[from]).min(step))),
         };
         if let Some((from, bytes)) = offer {
-            let bytes = bytes.min(taker.most.saturating_sub(taker.share));
+            // A pool that evicts from its slow tier has no use for more.
+            let bytes = bytes.min(taker.most.min(taker.wanted).saturating_sub(taker.share));
             claims[from].share -= bytes;
             claims[to].share += bytes;
         }
@@ -109,6 +110,13 @@ mod tests {
             fit(&mut claims, total);
             assert_eq!(shares(&claims), expected, "{total}");
         }
+    }
+
+    #[test]
+    fn a_pool_wins_no_more_than_it_can_fill() {
+        let mut claims = [Claim { held: 1600, wanted: 1620, gain: 1.0, ..CACHE }, CACHE];
+        rebalance(&mut claims, 3200);
+        assert_eq!(shares(&claims), [1620, 1580]);
     }
 
     #[test]

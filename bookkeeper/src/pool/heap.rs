@@ -19,22 +19,18 @@ use nix::unistd::geteuid;
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
+use super::demand::{Demand, DemandMeter};
 use super::file::{self, Unpublished};
 use super::liveness;
 use super::spec::PoolSpec;
 use super::tier::SlowFile;
 use crate::memory::Memory;
-use crate::size::MIB;
 use crate::thread_number;
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 /// Clients of a heap that nobody watched look for its successor once a tick, which is 10 ms at most.
 const TICK: Duration = Duration::from_millis(11);
-
-/// What a growing heap has ready beyond its items' share.
-const SLACK_BYTES: usize = 32 * MIB;
-const INDEX_BYTES_PER_ITEM: usize = 20;
 
 /// A mapped heap, and the bookkeeper's own identity in it.
 pub struct Heap {
@@ -43,6 +39,7 @@ pub struct Heap {
     presence: Presence,
     file: File,
     memory: Option<Memory>,
+    demand: DemandMeter,
     slow: Option<SlowFile>,
     path: PathBuf,
 }
@@ -132,7 +129,8 @@ impl Heap {
         let info = ClientInfo::new(pid, uid, Protection::Keeper, *b"kv-bookkeeper\0\0\0");
         let presence = store.join(&info, open()?)?;
         let memory = file::memory_behind(&file, path);
-        Ok(Self { store, anchor_kind, presence, file, memory, slow, path: path.into() })
+        let demand = DemandMeter::default();
+        Ok(Self { store, anchor_kind, presence, file, memory, demand, slow, path: path.into() })
     }
 
     /// What the heap with this name takes of its file system, and what one that is being made does.
@@ -188,13 +186,8 @@ impl Heap {
         self.store.held_bytes() == self.store.geometry().heap_bytes
     }
 
-    /// With this much, its items are cheap to clean and have room to grow.
-    pub fn wanted_bytes(&self) -> usize {
-        let (geometry, item_bytes) = (self.store.geometry(), item_bytes(&self.store));
-        let used =
-            (self.items() as usize).saturating_mul(INDEX_BYTES_PER_ITEM).saturating_add(item_bytes);
-        (geometry.least_held_bytes() + SLACK_BYTES + used.min(geometry.heap_bytes) / 2 * 3)
-            .min(geometry.heap_bytes)
+    pub fn demand(&self) -> Demand {
+        self.demand.read(&self.store, self.items() as usize)
     }
 
     pub(super) fn grow_to(&self, bytes: usize) -> io::Result<()> {

@@ -102,7 +102,7 @@ impl BudgetFollower<'_> {
             (_, 0) => held,
             (Sharing::Fixed, budget) => budget,
             (Sharing::Elastic, budget) => {
-                let wanted = self.heap.wanted_bytes().max(self.min_bytes);
+                let wanted = self.heap.demand().wanted.max(self.min_bytes);
                 held.clamp(wanted, 2 * wanted).min(budget)
             }
         }

@@ -6,6 +6,7 @@ mod backup_writer;
 mod budget;
 mod cleaner;
 mod cleaner_stats;
+mod demand;
 mod file;
 mod heap;
 mod helpers;

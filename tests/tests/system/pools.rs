@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::thread::sleep;
 use std::time::Duration;
 
 use kv_tests::wire::Wire;
@@ -153,7 +154,7 @@ fn memory_goes_to_the_pool_whose_misses_cost_most_and_follows_a_change() {
         assert!(pools[costly].stats().unwrap().get("marginal_gain") > Some(0));
     }
     daemon.revive();
-    std::thread::sleep(Duration::from_millis(200));
+    sleep(Duration::from_millis(200));
     assert!(mib(&pools[0], "held_bytes") >= 27, "a restart keeps the split");
     daemon.assert_sound();
 }
@@ -166,11 +167,37 @@ fn a_socket_clients_cost_is_the_gap_between_its_miss_and_its_set() {
     assert_mentions(wire.ask("cache_memlimit 8"), &["shares its memory"]);
     for key in 0..100 {
         assert_eq!(wire.ask(&format!("get {key}")), "END");
-        std::thread::sleep(Duration::from_millis(2));
+        sleep(Duration::from_millis(2));
         assert_eq!(wire.ask(&format!("set {key} 0 0 1\r\nx")), "STORED");
     }
     assert!(
         daemon.stat("timed_misses") > 0
             && daemon.stat("timed_miss_ns") >= 2_000_000 * daemon.stat("timed_misses")
     );
+}
+
+fn write(client: &Client, keys: std::ops::Range<u64>, len: usize) {
+    keys.for_each(|key| client.set(key.to_string(), pattern(key, len)).unwrap());
+}
+
+fn items(client: &Client) -> u64 {
+    client.stats().unwrap().get("curr_items").unwrap()
+}
+
+#[test]
+fn what_a_store_keeps_in_its_slow_tier_takes_nothing_from_a_cache() {
+    for placement in ["slow", "threshold:1k", "hotness"] {
+        let mut daemon = configured(&format!(
+            "memory-limit = 48\n[pool.store]\ndisable-evictions = true\nplacement = '{placement}'\n\
+             slow-tier = 'HERE/slow'\nslow-tier-size = 64\n"
+        ));
+        daemon.revive();
+        let (cache, store) = (daemon.attach(), daemon.attach_to("store"));
+        write(&store, 0..1, 10_000);
+        wait_until("the cache has room", || mib(&cache, "held_bytes") >= 22);
+        write(&cache, 0..1800, 10_000);
+        write(&store, 0..4500, 10_000);
+        sleep(Duration::from_millis(300));
+        assert_eq!(items(&cache), 1800, "{placement}");
+    }
 }
