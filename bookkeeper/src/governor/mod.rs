@@ -26,6 +26,8 @@ use shares::Claim;
 const LONGEST_TICK: Duration = Duration::from_millis(50);
 /// How often gains are measured, and memory moves between pools.
 const REBALANCE_PERIOD: Duration = Duration::from_millis(250);
+/// A larger heap may have larger segments, and this many of them are free or open.
+const OVERHEAD_SEGMENTS: usize = 8;
 
 #[derive(Clone, Copy)]
 enum Ceiling {
@@ -40,12 +42,18 @@ pub struct Governor {
     thread: Thread,
 }
 
+struct Account {
+    heap_id: u64,
+    share: usize,
+    /// Of what more would gain it.
+    estimate: Estimate,
+}
+
 struct GovernorLoop {
     pools: Arc<Pools>,
     folder: PathBuf,
     elastic: Option<(Memory, Elastic)>,
-    /// Each pool's share, and what more would gain it.
-    accounts: HashMap<String, (usize, Estimate)>,
+    accounts: HashMap<String, Account>,
     reserve: Reserve,
     rebalanced_at: Instant,
 }
@@ -101,6 +109,9 @@ impl GovernorLoop {
             Ceiling::DefaultHeap => self.default_heap_bytes(&running_pools)?,
             Ceiling::Bytes(bytes) => bytes,
         };
+        // While a larger limit is being applied, the first heaps have already grown to it.
+        let sizes = running_pools.iter().map(|it| it.pool.newest().store.geometry().heap_bytes);
+        let ceiling = sizes.fold(ceiling, usize::max);
         let kept = self.reserve.measure(&down_pools);
         if kept.has_any_left {
             self.accounts.clear();
@@ -124,7 +135,13 @@ impl GovernorLoop {
         } else {
             (ceiling, false, LONGEST_TICK)
         };
-        shares::fit(&mut claims, total);
+        // A restore asks for more than it will keep. No items go for that while the machine has it.
+        let mut grace = 0;
+        if kept.surplus_bytes > 0 && !is_urgent {
+            grace = kept.surplus_bytes.min(Memory::find(&self.folder).obtainable());
+        }
+        let harmless: usize = claims.iter().map(Claim::harmless).sum();
+        shares::fit(&mut claims, harmless.clamp(total, total + grace));
         if period.is_some() {
             self.rebalanced_at = Instant::now();
             shares::rebalance(&mut claims, total);
@@ -140,7 +157,7 @@ impl GovernorLoop {
             room -= budget.saturating_sub(claim.held);
             running.pool.budget.set(budget, is_urgent);
             running.pool.newest().store.show_budget(claim.share, gain::shown(claim.gain));
-            self.accounts.entry(running.name.clone()).and_modify(|account| account.0 = claim.share);
+            self.accounts.entry(running.name.clone()).and_modify(|it| it.share = claim.share);
         }
         let is_moving = claims.iter().any(|claim| claim.held > claim.share + (2 << 20));
         Some(if is_moving { pause.min(LONGEST_TICK / 10) } else { pause })
@@ -163,24 +180,33 @@ impl GovernorLoop {
     ) -> Claim {
         let (heap, spec) = (running.pool.newest(), running.spec.read());
         let (geometry, demand) = (heap.store.geometry(), heap.demand());
+        let (heap_id, used) = (heap.store.superblock().id, heap.store.used_bytes());
         // After a restart, the split goes on from where it was.
-        let start = || {
-            (
-                if heap.items() > 0 { heap.store.held_bytes() } else { first_share },
-                Estimate::default(),
-            )
+        let start = || Account {
+            heap_id,
+            share: if heap.items() > 0 { heap.store.held_bytes() } else { first_share },
+            estimate: Estimate::default(),
         };
-        let (share, estimate) = self.accounts.entry(running.name.clone()).or_insert_with(start);
+        let account = self.accounts.entry(running.name.clone()).or_insert_with(start);
+        let Account { share, estimate, .. } = account;
+        if std::mem::replace(&mut account.heap_id, heap_id) != heap_id {
+            let overhead = OVERHEAD_SEGMENTS * geometry.segment_bytes() + *share / 32;
+            *share = used.clamp(*share, *share + overhead);
+        }
         if let Some(period) = period {
             estimate.update(&heap.store, period);
         }
         let least = geometry.least_held_bytes().max(spec.min_bytes).min(geometry.heap_bytes);
+        // A store cannot make do with less.
+        let needed = if spec.settings.evict { least } else { demand.needed.max(least) };
         Claim {
             share: *share,
             held: heap.store.held_bytes(),
+            used,
+            // A larger limit can double every pool's segments, and so what an empty one keeps.
+            lendable: (geometry.least_held_bytes() / 2).min(needed.saturating_sub(spec.min_bytes)),
             least,
-            // A store cannot make do with less.
-            needed: if spec.settings.evict { least } else { demand.needed.max(least) },
+            needed,
             wanted: demand.wanted,
             most: geometry.heap_bytes,
             gain: spec.weight * estimate.gain,

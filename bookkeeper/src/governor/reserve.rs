@@ -24,6 +24,8 @@ pub struct Kept {
     pub bytes: usize,
     /// The part of that which the pools do not hold yet.
     pub unused_bytes: usize,
+    /// The part of `bytes` that restores may have no use for in the end.
+    pub surplus_bytes: usize,
     pub is_any_opening: bool,
     /// Whether a pool has come up, or gone, since the last time.
     pub has_any_left: bool,
@@ -46,6 +48,12 @@ impl Reserve {
             let bytes = least.max(spec.min_bytes).max(*peak).max(held + lead).min(most).max(held);
             kept.bytes += bytes;
             kept.unused_bytes += bytes - held;
+            if down.outage.is_being_tried() && held > 0 {
+                // It has grown ahead of its items too, by less than a lead.
+                let ahead = least + LEAD_BYTES + held / 8;
+                kept.surplus_bytes +=
+                    bytes - held.saturating_sub(ahead).max(spec.min_bytes).min(bytes);
+            }
             kept.is_any_opening |= down.outage.is_being_tried();
         }
         kept

@@ -10,6 +10,10 @@ const MARGIN: f64 = 1.25;
 pub struct Claim {
     pub share: usize,
     pub held: usize,
+    /// With less, it would have to drop or move what it has.
+    pub used: usize,
+    /// The part of `needed` that it lends, while unused, to keep other pools' items.
+    pub lendable: usize,
     /// Kept even if the total is too small.
     pub least: usize,
     /// Kept for as long as the total allows.
@@ -21,14 +25,27 @@ pub struct Claim {
     pub is_full: bool,
 }
 
+impl Claim {
+    /// What it keeps for as long as no pool has to drop anything.
+    pub fn harmless(&self) -> usize {
+        let lean = self.needed - self.lendable;
+        if self.used < lean { lean } else { self.used.max(self.needed) }
+    }
+}
+
 /// Makes the shares add up to the total, as far as their bounds allow.
 pub fn fit(claims: &mut [Claim], total: usize) {
     for claim in claims.iter_mut() {
         claim.share = claim.share.max(claim.needed).min(claim.most);
     }
     let sum = |claims: &[Claim]| claims.iter().map(|claim| claim.share).sum::<usize>();
-    let floors: [fn(&Claim) -> usize; 3] =
-        [|claim| claim.wanted.max(claim.needed), |claim| claim.needed, |claim| claim.least];
+    let floors: [fn(&Claim) -> usize; 5] = [
+        |claim| claim.wanted.max(claim.used).max(claim.needed),
+        |claim| claim.used.max(claim.needed),
+        Claim::harmless,
+        |claim| claim.needed,
+        |claim| claim.least,
+    ];
     for floor in floors {
         let spare: usize =
             claims.iter().map(|claim| claim.share.saturating_sub(floor(claim))).sum();
@@ -85,6 +102,8 @@ mod tests {
     const CACHE: Claim = Claim {
         share: 1600,
         held: 0,
+        used: 1600,
+        lendable: 0,
         least: 100,
         needed: 100,
         wanted: 4800,
@@ -105,8 +124,17 @@ mod tests {
             (0, [100; 3]),
             (9000, [1600, 3700, 3700]),
         ] {
-            let idle = Claim { wanted: 500, needed: 500, most: 1600, ..CACHE };
+            let idle = Claim { used: 100, wanted: 500, needed: 500, most: 1600, ..CACHE };
             let mut claims = [idle, CACHE, Claim { needed: 1600, ..CACHE }];
+            fit(&mut claims, total);
+            assert_eq!(shares(&claims), expected, "{total}");
+        }
+    }
+
+    #[test]
+    fn no_items_go_while_a_pool_has_memory_that_it_does_not_use() {
+        for (total, expected) in [(2000, [1600, 400]), (1660, [1600, 60]), (1000, [950, 50])] {
+            let mut claims = [CACHE, Claim { used: 20, lendable: 50, ..CACHE }];
             fit(&mut claims, total);
             assert_eq!(shares(&claims), expected, "{total}");
         }

@@ -145,7 +145,11 @@ impl Pool {
             heap.store.configure(spec.settings);
         } else {
             match resize::resize(&heap, &spec, geometry, || state.backup_writer = None) {
-                Ok(resized) => *self.newest.lock() = Arc::new(resized),
+                Ok(resized) => {
+                    *self.newest.lock() = Arc::new(resized);
+                    // The old heap's may be too small for the same items.
+                    self.budget.set(0, false);
+                }
                 Err(error) => changed = Err(error),
             }
         }

@@ -201,3 +201,65 @@ fn what_a_store_keeps_in_its_slow_tier_takes_nothing_from_a_cache() {
         assert_eq!(items(&cache), 1800, "{placement}");
     }
 }
+
+/// Writes to a pool until it has won this much memory and filled it.
+fn fill_to(client: &Client, goal_mib: u64) {
+    let mut rng = SmallRng::seed_from_u64(1);
+    wait_until("the pool has grown", || {
+        // Keys come back soon after their eviction, so more memory would pay.
+        for _ in 0..200 {
+            let key = rng.random_range(0..goal_mib * 350);
+            if !client.contains(key.to_string()).unwrap() {
+                client.report_utility(0.1).unwrap();
+                write(client, key..key + 1, 4000);
+            }
+        }
+        mib(client, "bytes") >= goal_mib
+    });
+}
+
+/// How many items the pools have once they have followed their budgets.
+fn settled_items(daemon: &Daemon, pools: &[&str]) -> Vec<u64> {
+    sleep(Duration::from_millis(700));
+    pools.iter().map(|pool| items(&daemon.attach_to(pool))).collect()
+}
+
+#[test]
+fn empty_pools_cost_a_busy_one_nothing_at_a_restart_or_with_a_larger_limit() {
+    let mut daemon = configured("[pool.a]\n[pool.b]\n[pool.c]\n");
+    daemon.flags += " -m64";
+    daemon.revive();
+    fill_to(&daemon.attach(), 47);
+    let before = settled_items(&daemon, &["default"]);
+    daemon.revive();
+    assert_eq!(settled_items(&daemon, &["default"]), before);
+    // Its segments are twice as large.
+    daemon.kvctl("config set memory-limit 66").success();
+    assert_eq!(settled_items(&daemon, &["default"]), before);
+    daemon.revive();
+    assert_eq!(settled_items(&daemon, &["default"]), before);
+    let other = daemon.attach_to("a");
+    write(&other, 0..1, 1_000_000);
+    assert!(other.contains("0").unwrap());
+}
+
+#[test]
+fn full_pools_that_are_restored_together_keep_their_items() {
+    let mut daemon = configured(
+        "memory-limit = 64\nbackup = 'HERE/top'\n[pool.small]\nbackup = 'HERE/small'\n\
+         min-memory = 12\nmax-memory = 12\n[pool.empty]\n",
+    );
+    daemon.revive();
+    fill_to(&daemon.attach_to("small"), 9);
+    fill_to(&daemon.attach(), 42);
+    let pools = ["default", "small"];
+    let before = settled_items(&daemon, &pools);
+    pools.iter().for_each(|pool| daemon.attach_to(pool).sync().unwrap());
+    daemon.kill();
+    fs::remove_dir_all(daemon.dir()).unwrap();
+    daemon.revive();
+    wait_until("both are up", || {
+        pools.iter().all(|pool| daemon.options().pool(*pool).attach().is_ok())
+    });
+    assert_eq!(settled_items(&daemon, &pools), before);
+}

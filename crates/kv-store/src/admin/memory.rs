@@ -12,6 +12,14 @@ impl Store {
         self.log.held_bytes()
     }
 
+    /// The part of [`held_bytes`](Self::held_bytes) that it cannot give back without cleaning.
+    pub fn used_bytes(&self) -> usize {
+        let (log, held) = (&self.log, self.held_bytes());
+        let spare = log.free_segments(Tier::Fast).saturating_sub(log.free_target(Tier::Fast));
+        let for_index = if self.is_tiered() { self.fast_bytes_for_index() } else { 0 };
+        held.saturating_sub(spare * self.geometry.segment_bytes()).max(for_index).min(held)
+    }
+
     /// The heap file from start to end, in runs that are to have memory or are not.
     pub fn runs(&self) -> Vec<(Range<usize>, bool)> {
         self.log.runs()

@@ -172,9 +172,16 @@ impl Store {
 
     /// Whether a cache has more items than its fast tier can index.
     fn index_crowds_fast_tier(&self) -> bool {
-        self.evicts()
-            && self.log.destination_of_tables().tier == Tier::Fast
-            && self.total(Counter::Items) as i64 > (self.held_bytes() / FAST_BYTES_PER_ITEM) as i64
+        self.fast_bytes_for_index() > self.held_bytes()
+    }
+
+    /// With a smaller fast tier, a cache evicts from its slow one.
+    pub(crate) fn fast_bytes_for_index(&self) -> usize {
+        if !self.evicts() || self.log.destination_of_tables().tier == Tier::Slow {
+            return 0;
+        }
+        (self.total(Counter::Items).cast_signed().max(0) as usize)
+            .saturating_mul(FAST_BYTES_PER_ITEM)
     }
 
     /// Has cleaners leave the segment alone for a while.
