@@ -148,6 +148,10 @@ impl GovernorLoop {
         }
         // One pool grows only as fast as the others shrink.
         let mut room = total.saturating_sub(held);
+        let is_any_shrinking = running_pools.iter().zip(&claims).any(|(running, claim)| {
+            claim.held >= claim.share + segment_bytes(running)
+                && !running.pool.budget.cannot_shrink()
+        });
         for (running, claim) in running_pools.iter().zip(&claims) {
             let mut budget = claim.share.min(claim.held + room);
             if kept.is_any_opening {
@@ -156,7 +160,17 @@ impl GovernorLoop {
             }
             room -= budget.saturating_sub(claim.held);
             running.pool.budget.set(budget, is_urgent);
-            running.pool.newest().store.show_budget(claim.share, gain::shown(claim.gain));
+            let next = claim.held + segment_bytes(running);
+            let will_grow = if budget >= next {
+                !running.pool.budget.cannot_grow()
+            } else {
+                claim.share >= next && is_any_shrinking
+            };
+            let (heap, is_denied) = (running.pool.newest(), claim.needed >= next && !will_grow);
+            heap.store.deny_growth(is_denied);
+            // Clients of libkv 0.1 wait long for whatever is shown.
+            let shown = if is_denied { claim.share.min(claim.held) } else { claim.share };
+            heap.store.show_budget(shown, gain::shown(claim.gain));
             self.accounts.entry(running.name.clone()).and_modify(|it| it.share = claim.share);
         }
         let is_moving = claims.iter().any(|claim| claim.held > claim.share + (2 << 20));
@@ -213,4 +227,8 @@ impl GovernorLoop {
             is_full: estimate.is_full,
         }
     }
+}
+
+fn segment_bytes(running: &RunningPool) -> usize {
+    running.pool.newest().store.geometry().segment_bytes()
 }

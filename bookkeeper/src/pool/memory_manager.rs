@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use kv_store::{CleanOutcome, SCRATCH_BYTES, Writer};
 use tracing::warn;
 
-use super::budget::Budget;
+use super::budget::{Budget, Step};
 use super::heap::Heap;
 use super::spec::{PoolSpec, Sharing};
 use super::tier::TierMover;
@@ -110,42 +110,49 @@ impl BudgetFollower<'_> {
 
     /// Returns how long to wait before the next step.
     fn step(&mut self, writer: &Writer<'_>) -> Duration {
-        match self.move_towards_goal(writer) {
-            Ok(pause) => pause,
-            Err(error) => {
-                if !self.has_warned {
-                    self.has_warned = true;
-                    warn!("{:?} cannot follow its budget: {error}", self.heap.path());
-                }
-                self.free_stray_pages()
-            }
+        let (held, segment) =
+            (self.heap.store.held_bytes(), self.heap.store.geometry().segment_bytes());
+        let goal = self.goal(held);
+        let result = if held + segment <= goal {
+            self.grow(held, goal)
+        } else if held >= goal + segment {
+            self.shrink(held, writer)
+        } else {
+            Ok(Step::Arrived)
+        };
+        if let Err(error) = &result
+            && !std::mem::replace(&mut self.has_warned, true)
+        {
+            warn!("{:?} cannot follow its budget: {error}", self.heap.path());
+        }
+        let step =
+            result.unwrap_or(if held < goal { Step::CannotGrow } else { Step::CannotShrink });
+        self.budget.report(step);
+        match step {
+            Step::Moved => Duration::ZERO,
+            Step::Blocked => BLOCKED_PAUSE,
+            Step::Arrived | Step::CannotGrow | Step::CannotShrink => self.free_stray_pages(),
         }
     }
 
-    fn move_towards_goal(&mut self, writer: &Writer<'_>) -> io::Result<Duration> {
-        let store = &self.heap.store;
-        let (held, segment) = (store.held_bytes(), store.geometry().segment_bytes());
-        let mut goal = self.goal(held);
-        if goal > held && self.sharing != Sharing::Alone {
-            let room = self.heap.free_disk_bytes().saturating_sub(FILE_SYSTEM_MARGIN_BYTES);
-            goal = goal.min(held.saturating_add(room));
+    fn grow(&self, held: usize, goal: usize) -> io::Result<Step> {
+        let mut bytes = GROWTH_STEP_BYTES;
+        if self.sharing != Sharing::Alone {
+            bytes = bytes.min(self.heap.free_disk_bytes().saturating_sub(FILE_SYSTEM_MARGIN_BYTES));
         }
-        if held + segment <= goal {
-            self.heap.grow_to(goal.min(held + GROWTH_STEP_BYTES))?;
-            let has_grown = store.held_bytes() > held;
-            return Ok(if has_grown { Duration::ZERO } else { self.free_stray_pages() });
-        }
-        if held < goal + segment {
-            return Ok(self.free_stray_pages());
-        }
+        self.heap.grow_to(goal.min(held + bytes))?;
+        Ok(if self.heap.store.held_bytes() > held { Step::Moved } else { Step::CannotGrow })
+    }
+
+    fn shrink(&self, held: usize, writer: &Writer<'_>) -> io::Result<Step> {
         if let Some(range) = writer.give_up_segment() {
             self.heap.release(range)?;
-            return Ok(Duration::ZERO);
+            return Ok(Step::Moved);
         }
         Ok(match writer.shed(self.budget.is_pressing(held)) {
-            Ok(CleanOutcome::Done { .. }) => Duration::ZERO,
-            Ok(CleanOutcome::Blocked { .. }) => BLOCKED_PAUSE,
-            _ => self.free_stray_pages(),
+            Ok(CleanOutcome::Done { .. }) => Step::Moved,
+            Ok(CleanOutcome::Blocked { .. }) => Step::Blocked,
+            _ => Step::CannotShrink,
         })
     }
 

@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::thread::sleep;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use kv_tests::wire::Wire;
 use kv_tests::{Daemon, assert_mentions, needs_root, pattern, wait_until};
@@ -262,4 +262,25 @@ fn full_pools_that_are_restored_together_keep_their_items() {
         pools.iter().all(|pool| daemon.options().pool(*pool).attach().is_ok())
     });
     assert_eq!(settled_items(&daemon, &pools), before);
+}
+
+#[test]
+fn a_store_that_cannot_grow_refuses_at_once() {
+    let mut daemon = configured(
+        "memory-limit = 32\ndisable-evictions = true\n[pool.second]\ndisable-evictions = true\n",
+    );
+    daemon.revive();
+    let pools = [daemon.attach(), daemon.attach_to("second")];
+    let set = |pool: usize, key: u64| pools[pool].set(key.to_string(), [7; 4000]).is_ok();
+    for pool in [0, 1, 0] {
+        let (mut keys, mut refusals) = (items(&pools[pool]).., Vec::new());
+        while refusals.len() < 21 {
+            let began = Instant::now();
+            if !set(pool, keys.next().unwrap()) {
+                refusals.push(began.elapsed());
+            }
+        }
+        refusals.sort();
+        assert!(refusals[10] < Duration::from_millis(20), "{refusals:?}");
+    }
 }

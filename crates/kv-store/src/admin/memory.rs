@@ -4,7 +4,12 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
+use kv_heap::host;
+
 use crate::{Placement, Store, Tier, Writer};
+
+/// A denial lapses, since the next bookkeeper may not know of such things.
+const DENIAL_MILLIS: u64 = 1000;
 
 impl Store {
     /// In the fast tier, with the fixed tables.
@@ -38,6 +43,17 @@ impl Store {
     pub fn show_budget(&self, bytes: usize, gain: u64) {
         self.header.budget.store(bytes as u64, Relaxed);
         self.header.gain.store(gain, Relaxed);
+    }
+
+    /// Tells writers that there is no point in waiting for the heap to grow. It holds for a second.
+    pub fn deny_growth(&self, is_denied: bool) {
+        self.header
+            .denied_at
+            .store(if is_denied { host::coarse_unix_millis() } else { 0 }, Relaxed);
+    }
+
+    pub(crate) fn is_growth_denied(&self) -> bool {
+        self.header.denied_at.load(Relaxed).abs_diff(host::coarse_unix_millis()) < DENIAL_MILLIS
     }
 
     /// As it was last shown, or zero.

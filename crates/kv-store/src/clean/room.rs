@@ -153,6 +153,7 @@ impl Writer<'_> {
             && tier == Tier::Fast
             && store.keeper().is_raised()
             && next <= store.geometry.heap_bytes
+            && !store.is_growth_denied()
             && waited < if is_granted { timeout } else { NOTICE.min(timeout) }
     }
 }

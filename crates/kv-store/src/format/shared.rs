@@ -63,7 +63,9 @@ shared_struct! {
         pub gain: AtomicU64,
         /// Not zero if a mapping does not keep a presence on this file system.
         pub anchors_by_poll: AtomicU64,
-        pub unused_cold: [AtomicU64; 2],
+        /// The millisecond, since 1970, in which the bookkeeper last had no more memory for it.
+        pub denied_at: AtomicU64,
+        pub unused_cold: AtomicU64,
     }
 }
 
