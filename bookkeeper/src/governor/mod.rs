@@ -213,6 +213,8 @@ impl GovernorLoop {
         let least = geometry.least_held_bytes().max(spec.min_bytes).min(geometry.heap_bytes);
         // A store cannot make do with less.
         let needed = if spec.settings.evict { least } else { demand.needed.max(least) };
+        // Such a store gets what its fast items need as they come, so a surplus would only lie idle.
+        let sorts_by_size = heap.store.is_tiered() && !heap.store.placement().by_hotness;
         Claim {
             share: *share,
             held: heap.store.held_bytes(),
@@ -222,7 +224,7 @@ impl GovernorLoop {
             least,
             needed,
             wanted: demand.wanted,
-            most: geometry.heap_bytes,
+            most: if sorts_by_size && !spec.settings.evict { needed } else { geometry.heap_bytes },
             gain: spec.weight * estimate.gain,
             is_full: estimate.is_full,
         }

@@ -199,6 +199,9 @@ fn what_a_store_keeps_in_its_slow_tier_takes_nothing_from_a_cache() {
         write(&store, 0..4500, 10_000);
         sleep(Duration::from_millis(300));
         assert_eq!(items(&cache), 1800, "{placement}");
+        if placement != "hotness" {
+            wait_until("the cache has the rest", || mib(&cache, "held_bytes") >= 38);
+        }
     }
 }
 
