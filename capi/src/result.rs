@@ -87,7 +87,8 @@ fn code_of(error: &Error) -> kv_return_t {
     }
 }
 
-const MESSAGE_BYTES: usize = 2048;
+/// The C library takes it out of every thread's stack.
+const MESSAGE_BYTES: usize = 512;
 
 thread_local! {
     static LAST_CODE: Cell<kv_return_t> = const { Cell::new(KV_SUCCESS) };
