@@ -46,7 +46,8 @@ impl<K: Serialize, V: Serialize + DeserializeOwned + PartialEq> SoftMap<K, V> {
         self.0.set_expiry(expiry);
     }
 
-    /// Whether to compare every hit with a rebuilt value, and fail with [`Error::Mismatch`].
+    /// Whether to compare every hit with a rebuilt value, and fail with
+    /// [`Error::Mismatch`](crate::Error::Mismatch).
     pub fn set_verifying(&self, verifies: bool) {
         self.0.set_verifying(verifies);
     }
