@@ -59,24 +59,21 @@ fn open(disks: &[Arc<Mutex<Disk>>], hook: &Hook) -> Log {
 }
 
 impl Boot {
+    /// `None` if the log is refused as incomplete.
     fn start(
         plan: Plan,
         disks: Vec<Disk>,
         mut model: Model,
         now: u32,
         mut rng: SmallRng,
-    ) -> Arc<Self> {
+    ) -> Option<Arc<Self>> {
         let heap = journaled_heap(plan.evict, rng.random());
         heap.wait(now - START);
         let disks: Vec<_> = disks.into_iter().map(|disk| Arc::new(Mutex::new(disk))).collect();
         let read_only: Hook = Arc::new(|| panic!("restoring changed a file"));
-        // The log had gone on in a replica that was behind. The operator chooses the other.
-        let refusal = |disks: &[_]| open(disks, &read_only).ensure_restorable().err();
-        if disks.len() > 1
-            && refusal(&disks).is_some_and(|it| it.to_string().contains("incomplete"))
-        {
-            let index = (0..disks.len()).find(|&index| refusal(&disks[index..=index]).is_some());
-            *disks[index.unwrap()].lock() = Disk::default();
+        if let Err(refusal) = open(&disks, &read_only).ensure_restorable() {
+            assert!(refusal.to_string().contains("incomplete"), "{refusal}");
+            return None;
         }
         let restored =
             open(&disks, &read_only).restore(&heap.store, &caller(1), drop, drop).unwrap();
@@ -87,13 +84,17 @@ impl Boot {
         }
         model.assert_allows(&heap);
         model.adopt(&heap);
-        Arc::new(Self { plan, heap, disks, state: Mutex::new((model, rng)) })
+        Some(Arc::new(Self { plan, heap, disks, state: Mutex::new((model, rng)) }))
     }
 
-    fn after_cut(&self, plan: Plan) -> Arc<Self> {
+    fn after_cut(&self, plan: Plan) -> Option<Arc<Self>> {
         let (model, rng) = &mut *self.state.lock();
         let disks = self.disks.iter().map(|disk| disk.lock().after_cut(rng)).collect();
-        Self::start(plan, disks, model.clone(), self.heap.store.now(), SmallRng::from_rng(rng))
+        let next =
+            Self::start(plan, disks, model.clone(), self.heap.store.now(), SmallRng::from_rng(rng));
+        // That takes a rewrite with no room to spare, or in a replica that was behind.
+        assert!(next.is_some() || plan.failures > 0.0, "a log that never failed is incomplete");
+        next
     }
 
     fn happens(&self, chance: f64) -> bool {
@@ -109,13 +110,14 @@ impl Boot {
         if self.happens(self.plan.cuts) {
             let next = self.after_cut(Plan { rounds: 3, ..self.plan });
             // Now and then the power fails again, at each step of what comes after the restore.
-            if self.plan.rounds > 3 && self.happens(0.02) {
+            if let Some(next) = next.filter(|_| self.plan.rounds > 3 && self.happens(0.02)) {
                 next.run();
             }
         }
         self.write(self.happens(0.3).into());
         if self.happens(self.plan.failures) {
-            Err(io::Error::from_raw_os_error(28))
+            // ENOSPC or EIO.
+            Err(io::Error::from_raw_os_error(if self.happens(0.5) { 28 } else { 5 }))
         } else {
             Ok(())
         }
@@ -153,7 +155,7 @@ impl Boot {
                 current = follower();
             }
             // As after a repair, so that steps of writing the whole heap fail too.
-            if self.happens(4.0 * self.plan.failures) {
+            if self.happens(self.plan.failures) {
                 journal.declare_gap();
             }
             self.write(20);
@@ -170,9 +172,12 @@ fn simulate(plan: Plan, seed: u64) -> Arc<Boot> {
     println!("seed {seed}");
     let (disks, model) =
         (vec![Disk::default(); plan.replicas], Model::new(plan.keys, plan.largest_value));
-    let first = Boot::start(plan, disks, model, START, SmallRng::seed_from_u64(seed));
-    first.run();
-    let last = first.after_cut(plan);
+    let first = Boot::start(plan, disks, model, START, SmallRng::seed_from_u64(seed)).unwrap();
+    let mut boots = (0..10).map(|_| {
+        first.run();
+        first.after_cut(plan)
+    });
+    let last = boots.find_map(|boot| boot).expect("the log is complete in the end");
     last.run();
     let figures = last.heap.store.journal().unwrap().figures();
     // A cache may have evicted all of a segment by the time that it is cleaned.
