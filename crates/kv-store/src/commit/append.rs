@@ -53,28 +53,45 @@ impl<'a> Committer<'a> {
         to: Destination,
         bytes: usize,
         leftovers: Leftovers,
-        is_exchange: impl Fn() -> bool,
+        is_exchange: bool,
     ) -> Result<Appender<'a>, Obstacle> {
         let lane = self.lock_lane(to)?;
         if lane.serves_writer(bytes) {
             return Ok(lane);
         }
-        let is_exchange = is_exchange();
         if leftovers != Leftovers::None
-            && to.stream == Stream::Young
-            && (is_exchange || leftovers == Leftovers::All || self.has_whole_reserve(to.tier))
+            && let Some(other) = self.leftover_lane(to, bytes, leftovers, is_exchange)
         {
-            for stream in
-                [Stream::Main, Stream::Probation].into_iter().take(1 + usize::from(is_exchange))
-            {
-                if let Ok(other) = self.lock_lane(Destination { stream, ..to })
-                    && other.serves_writer(bytes)
-                {
-                    return Ok(other);
-                }
-            }
+            return Ok(other);
         }
         Err(Obstacle::NoRoom { lane: lane.number() as u16, bytes: bytes as u32, is_exchange })
+    }
+
+    #[inline(always)]
+    fn leftover_lane(
+        &self,
+        to: Destination,
+        bytes: usize,
+        leftovers: Leftovers,
+        is_exchange: bool,
+    ) -> Option<Appender<'a>> {
+        let may_take =
+            is_exchange || leftovers == Leftovers::All || self.has_whole_reserve(to.tier);
+        if to.stream != Stream::Young || !may_take {
+            return None;
+        }
+        if let Ok(main) = self.lock_lane(Destination { stream: Stream::Main, ..to })
+            && main.serves_writer(bytes)
+        {
+            return Some(main);
+        }
+        if is_exchange
+            && let Ok(other) = self.lock_lane(Destination { stream: Stream::Probation, ..to })
+            && other.serves_writer(bytes)
+        {
+            return Some(other);
+        }
+        None
     }
 
     #[inline(always)]

@@ -189,11 +189,9 @@ impl<'a> LockedBucket<'a> {
     ) -> Result<(), Obstacle> {
         let commit = &self.commit;
         // A new expiry or one more digit is a few bytes, and must not be what a full store refuses.
-        let is_exchange = || {
-            draft.size() <= old.record.size()
-                || lineage == Lineage::SameValue
-                || item_len <= LONGEST_NUMBER
-        };
+        let is_exchange = draft.size() <= old.record.size()
+            || lineage == Lineage::SameValue
+            || item_len <= LONGEST_NUMBER;
         let mut lane = self.lane_for(to, draft.size(), is_exchange)?;
         let offset = commit.append(&mut lane, draft);
         self.count_as_dead(&old.record);
@@ -304,7 +302,7 @@ impl<'a> LockedBucket<'a> {
         to: Destination,
         bytes: usize,
     ) -> Result<Appender<'a>, Obstacle> {
-        self.lane_for(to, bytes, || false)
+        self.lane_for(to, bytes, false)
     }
 
     #[inline(always)]
@@ -312,7 +310,7 @@ impl<'a> LockedBucket<'a> {
         &self,
         to: Destination,
         bytes: usize,
-        is_exchange: impl Fn() -> bool,
+        is_exchange: bool,
     ) -> Result<Appender<'a>, Obstacle> {
         let lane = self.commit.lane_with_room(to, bytes, self.leftovers, is_exchange)?;
         if self.is_held() { Ok(lane) } else { Err(Obstacle::Revoked) }
