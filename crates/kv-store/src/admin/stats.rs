@@ -3,6 +3,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::format::LINE_BYTES;
 use crate::{Counter, Journal, Placement, Settings, Store, Tier};
 
+const TIER_FIGURES: [&str; 5] =
+    ["fast_hits", "fast_bytes", "slow_bytes", "slow_limit_bytes", "slow_threshold"];
+
 /// The heap's statistics at about one moment.
 #[derive(Clone, Debug)]
 pub struct Stats {
@@ -18,8 +21,9 @@ pub struct Stats {
     pub segments: u64,
     pub free_segments: u64,
     is_synchronous: bool,
-    tiers: Option<[(&'static str, u64); 5]>,
-    backup: Option<[(&'static str, u64); 7]>,
+    /// Without their names, since it is copied several times on a client's stack.
+    tiers: Option<[u64; TIER_FIGURES.len()]>,
+    backup: Option<[u64; Journal::FIGURES.len()]>,
 }
 
 impl Stats {
@@ -55,7 +59,10 @@ impl Stats {
             ("free_segments", self.free_segments),
         ];
         let counters = Counter::ALL.iter().map(|&counter| (counter.name(), self.count(counter)));
-        let extras = self.tiers.into_iter().flatten().chain(self.backup.into_iter().flatten());
+        let extras = TIER_FIGURES
+            .into_iter()
+            .zip(self.tiers.into_iter().flatten())
+            .chain(Journal::FIGURES.into_iter().zip(self.backup.into_iter().flatten()));
         commands.into_iter().chain(counters).chain(sizes).chain(extras)
     }
 }
@@ -66,17 +73,17 @@ impl Store {
         self.log.opened()
     }
 
-    fn tier_figures(&self, counts: &[u64]) -> [(&'static str, u64); 5] {
+    fn tier_figures(&self, counts: &[u64]) -> [u64; 5] {
         let [hits, slow_hits] =
             [Counter::GetHits, Counter::SlowHits].map(|counter| counts[counter as usize]);
         let threshold =
             Placement::len_of(self.placement().threshold).min(self.max_value_bytes() + 1);
         [
-            ("fast_hits", hits.saturating_sub(slow_hits)),
-            ("fast_bytes", self.item_bytes_in(Tier::Fast) as u64),
-            ("slow_bytes", self.item_bytes_in(Tier::Slow) as u64),
-            ("slow_limit_bytes", self.geometry.shape.slow_bytes as u64),
-            ("slow_threshold", threshold as u64),
+            hits.saturating_sub(slow_hits),
+            self.item_bytes_in(Tier::Fast) as u64,
+            self.item_bytes_in(Tier::Slow) as u64,
+            self.geometry.shape.slow_bytes as u64,
+            threshold as u64,
         ]
     }
 
@@ -110,7 +117,7 @@ impl Store {
             gain: self.header.gain.load(Relaxed),
             is_synchronous: self.heap.is_synchronous(),
             tiers: self.is_tiered().then(|| self.tier_figures(&counts)),
-            backup: self.journal().map(Journal::named_figures),
+            backup: self.journal().map(Journal::shown_figures),
         }
     }
 }

@@ -200,19 +200,30 @@ impl Journal {
         self.head.behind_since.store(since.unwrap_or(0), Relaxed);
     }
 
-    pub(crate) fn named_figures(&self) -> [(&'static str, u64); 7] {
+    pub(crate) const FIGURES: [&str; 7] = [
+        "backup_lag_ms",
+        "backup_replicas_behind",
+        "backup_disk_bytes",
+        "backup_written_bytes",
+        "backup_cleaner_bytes",
+        "backup_amplification_percent",
+        "backup_errno",
+    ];
+
+    /// Those that [`Journal::FIGURES`] names.
+    pub(crate) fn shown_figures(&self) -> [u64; 7] {
         let since = Some(self.head.behind_since.load(Relaxed)).filter(|&since| since != 0);
         let replica_lag = since.map(|since| self.clock.millis().saturating_sub(since));
         let BackupFigures { disk_bytes, written_bytes, cleaner_bytes } = self.figures();
         let amplification = 100.0 + 100.0 * cleaner_bytes as f64 / written_bytes.max(1) as f64;
         [
-            ("backup_lag_ms", self.lag_millis().max(replica_lag).unwrap_or(0)),
-            ("backup_replicas_behind", self.head.replicas_behind.load(Relaxed)),
-            ("backup_disk_bytes", disk_bytes),
-            ("backup_written_bytes", written_bytes),
-            ("backup_cleaner_bytes", cleaner_bytes),
-            ("backup_amplification_percent", amplification as u64),
-            ("backup_errno", self.head.fault.load(Relaxed).into()),
+            self.lag_millis().max(replica_lag).unwrap_or(0),
+            self.head.replicas_behind.load(Relaxed),
+            disk_bytes,
+            written_bytes,
+            cleaner_bytes,
+            amplification as u64,
+            self.head.fault.load(Relaxed).into(),
         ]
     }
 }
