@@ -43,12 +43,19 @@ const SMALL: Plan = Plan {
     failures: 0.0,
 };
 
+/// For a boot that follows a cut in the middle of another.
+const BRIEF_ROUNDS: usize = 3;
+/// How many rounds without failures the log may take to confirm one. It needs a few dozen at most.
+const CALM_ROUNDS: usize = 200;
+
 /// One boot of a machine.
 struct Boot {
     plan: Plan,
     heap: Heap,
     disks: Vec<Arc<Mutex<Disk>>>,
     state: Mutex<(Model, SmallRng)>,
+    /// Whether the disks have stopped failing.
+    is_calm: AtomicBool,
 }
 
 fn open(disks: &[Arc<Mutex<Disk>>], hook: &Hook) -> Log {
@@ -84,7 +91,8 @@ impl Boot {
         }
         model.assert_allows(&heap);
         model.adopt(&heap);
-        Some(Arc::new(Self { plan, heap, disks, state: Mutex::new((model, rng)) }))
+        let (state, is_calm) = (Mutex::new((model, rng)), AtomicBool::new(false));
+        Some(Arc::new(Self { plan, heap, disks, state, is_calm }))
     }
 
     fn after_cut(&self, plan: Plan) -> Option<Arc<Self>> {
@@ -108,14 +116,16 @@ impl Boot {
 
     fn step(&self) -> io::Result<()> {
         if self.happens(self.plan.cuts) {
-            let next = self.after_cut(Plan { rounds: 3, ..self.plan });
+            let next = self.after_cut(Plan { rounds: BRIEF_ROUNDS, ..self.plan });
             // Now and then the power fails again, at each step of what comes after the restore.
-            if let Some(next) = next.filter(|_| self.plan.rounds > 3 && self.happens(0.02)) {
+            if let Some(next) =
+                next.filter(|_| self.plan.rounds > BRIEF_ROUNDS && self.happens(0.02))
+            {
                 next.run();
             }
         }
         self.write(self.happens(0.3).into());
-        if self.happens(self.plan.failures) {
+        if !self.is_calm.load(Relaxed) && self.happens(self.plan.failures) {
             // ENOSPC or EIO.
             Err(io::Error::from_raw_os_error(if self.happens(0.5) { 28 } else { 5 }))
         } else {
@@ -139,16 +149,21 @@ impl Boot {
             Follower::new(log, &self.heap.store, caller(2).owner, self.plan.tuning).unwrap()
         };
         let (mut current, journal) = (follower(), self.heap.store.journal().unwrap());
-        let mut confirmed = 0;
-        for _ in 0..self.plan.rounds {
+        // Returns whether the round succeeded, and whether it confirmed all earlier writes.
+        let round = |current: &mut Follower| {
             let (mark, ticket) = (self.state.lock().0.mark(), journal.ticket(Default::default()));
             let is_synced = current.round().is_ok();
             assert!(!has_panicked.load(Relaxed));
-            if journal.redeem(ticket) == Poll::Ready(Ok(())) {
+            let is_confirmed = journal.redeem(ticket) == Poll::Ready(Ok(()));
+            if is_confirmed {
                 assert!(is_synced);
-                confirmed += 1;
                 self.state.lock().0.acknowledge(&mark);
             }
+            (is_synced, is_confirmed)
+        };
+        self.is_calm.store(false, Relaxed);
+        for _ in 0..self.plan.rounds {
+            let (is_synced, _) = round(&mut current);
             // The bookkeeper is killed and the heap stays. A failure has stopped it in mid-round.
             if self.happens(if is_synced { 0.03 } else { 0.5 }) {
                 drop(current);
@@ -160,9 +175,16 @@ impl Boot {
             }
             self.write(20);
         }
+        // Bad luck can interrupt every rewrite, but once it ends the log must catch up, under load.
+        self.is_calm.store(true, Relaxed);
+        let confirms = |_| {
+            self.write(20);
+            round(&mut current).1
+        };
+        let is_brief = self.plan.rounds == BRIEF_ROUNDS;
+        assert!(is_brief || (0..CALM_ROUNDS).any(confirms), "the log does not catch up");
         drop(current);
         assert!(!has_panicked.load(Relaxed));
-        assert!(confirmed >= self.plan.rounds / 50, "only {confirmed} rounds were confirmed");
     }
 }
 
