@@ -31,7 +31,6 @@ pub enum Restored {
 }
 
 struct Replay<'a> {
-    store: &'a Store,
     restorer: Restorer<'a>,
     /// Of the last frame.
     moment: Moment,
@@ -70,7 +69,6 @@ impl Log {
                 is_full: &is_full,
                 growth: Growth::new(store, &allowance, &grow_to),
                 moment,
-                store,
             }
         });
         if let Some(replay) = &mut replay {
@@ -127,10 +125,10 @@ impl Replay<'_> {
                 if let Some((Entry::Item { key, value, item, .. }, _)) =
                     Entry::decode(&file.bytes[offset as usize..])
                 {
+                    self.restorer.prefetch(key);
                     items.push((key, value, item));
                 }
             }
-            self.store.reader(()).prefetch(items.iter().map(|&(key, ..)| key));
             for (key, value, item) in items.drain(..) {
                 self.put(key, value, &item)?;
             }

@@ -43,6 +43,12 @@ impl Restorer<'_> {
         self.highest_cas = self.highest_cas.max(cas);
     }
 
+    /// Starts fetching what putting this key will need. Some dozens ahead are best.
+    pub fn prefetch(&self, key: &[u8]) {
+        let store = self.writer.store();
+        store.index.prefetch_for_insert(store.index.address_of(store.hash(key)));
+    }
+
     /// An item that has expired or been flushed is left out.
     pub fn put(&mut self, key: &[u8], value: &[u8], item: &Item) -> Result<(), Error> {
         self.pass_over(item.cas);

@@ -146,18 +146,8 @@ impl Index {
     /// returns their number. Tags hold all that placement needs, so no record is read.
     pub fn copy_table(&self, id: BucketId, old: Option<Table<'_>>, to: Descriptor) -> usize {
         let new = Table::at(&self.heap, id, to.offset(), to.lines());
-        new.clear();
+        let population = new.fill(old.into_iter().flat_map(Table::live).map(|place| place.slot));
         let Some(old) = old else { return 0 };
-        let mut population = 0;
-        for place in old.live() {
-            if let Some(vacancy) = new.vacancy(place.slot.pattern(), 0, true) {
-                if let Some((summary, widened)) = vacancy.summary {
-                    summary.word.store(widened.0, Relaxed);
-                }
-                vacancy.place.word.store(place.slot.0, Relaxed);
-                population += 1;
-            }
-        }
         for ghost in old.ghosts().filter(|ghost| self.ghosts.is_fresh(ghost.slot)) {
             if let Some(word) = new.empty_at_home(ghost.slot.pattern()) {
                 word.store(ghost.slot.0, Relaxed);
@@ -203,6 +193,13 @@ impl Index {
     #[inline(always)]
     pub fn prefetch(&self, address: Address) {
         self.heap.prefetch(self.likely_home(address));
+    }
+
+    /// For a key that is likely to be new, and so to be placed past its home in a dense table.
+    #[inline(always)]
+    pub fn prefetch_for_insert(&self, address: Address) {
+        let home = self.likely_home(address);
+        (0..3).for_each(|line| self.heap.prefetch_for_write(home + line * LINE_BYTES));
     }
 
     #[inline(always)]

@@ -73,9 +73,6 @@ impl Pattern {
 pub(crate) struct Slot(pub u64);
 
 impl Slot {
-    /// Only a new table has such slots.
-    pub(super) const EMPTY: Self = Self(0);
-
     /// An empty slot that differs from that of any other `seed`, but for a chance of one in 2^59.
     #[inline]
     pub fn emptied(seed: u64) -> Self {

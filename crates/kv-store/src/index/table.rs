@@ -102,12 +102,41 @@ impl<'a> Table<'a> {
         Self { lines: heap.slice(offset, lines), offset, bucket }
     }
 
-    /// For a table that nobody else knows of yet.
-    pub(super) fn clear(self) {
+    /// Makes these the entries of a table that nobody else knows of yet, and returns how many fitted.
+    pub(super) fn fill(self, entries: impl Iterator<Item = Slot>) -> usize {
+        self.lines.iter().flat_map(|line| &line.0).for_each(|word| word.store(0, Relaxed));
+        let mut population = 0;
+        entries.for_each(|slot| population += usize::from(self.add_while_filling(slot)));
         for line in self.lines {
-            line.0[0].store(self.summary(0, 0), Relaxed);
-            line.0[1..].iter().for_each(|word| word.store(Slot::EMPTY.0, Relaxed));
+            let low_half = line.0[0].load(Relaxed) as u32;
+            line.0[0].store(self.summary(0, 0) | u64::from(low_half), Relaxed);
         }
+        population
+    }
+
+    /// Until the table is filled, a line has the number of its entries in place of its mark.
+    #[inline(always)]
+    fn add_while_filling(self, slot: Slot) -> bool {
+        let home = self.home(slot.pattern());
+        let mut index = home;
+        for distance in 0..self.len() {
+            let [summary, slots @ ..] = &self.lines[index].0;
+            let seen = summary.load(Relaxed);
+            if let Some(word) = slots.get((seen >> 32) as usize) {
+                word.store(slot.0, Relaxed);
+                summary.store(seen + (1 << 32), Relaxed);
+                if distance > 0 {
+                    let summary = &self.lines[home].0[0];
+                    let old = summary.load(Relaxed);
+                    let reach = distance.max(self.reach(old)) as u64;
+                    let filter = filter_bit(slot.pattern());
+                    summary.store(old & !(0xffff << 16) | reach << 16 | filter, Relaxed);
+                }
+                return true;
+            }
+            index = self.next(index);
+        }
+        false
     }
 
     #[inline]
