@@ -19,6 +19,7 @@ pub const NOTFOUND: Code = 16;
 pub const MEMORY_ALLOCATION_FAILURE: Code = 17;
 pub const SOME_ERRORS: Code = 19;
 pub const NO_SERVERS: Code = 20;
+pub const END: Code = 21;
 pub const NOT_SUPPORTED: Code = 28;
 pub const TIMEOUT: Code = 31;
 pub const BUFFERED: Code = 32;
@@ -99,7 +100,8 @@ pub struct Memcached {
     _calloc: Context,
     pub free: unsafe extern "C-unwind" fn(*const Memcached, *mut c_void, Context),
     pub malloc: unsafe extern "C-unwind" fn(*const Memcached, usize, Context) -> *mut c_void,
-    _realloc: Context,
+    pub realloc:
+        unsafe extern "C-unwind" fn(*const Memcached, *mut c_void, usize, Context) -> *mut c_void,
     pub allocator_context: Context,
     _on_clone_and_cleanup: [Context; 2],
     pub on_miss:
@@ -131,14 +133,39 @@ pub struct Fetched {
     pub key_len: usize,
     pub cas: u64,
     _root: *mut Memcached,
-    pub value_end: *mut u8,
-    pub value: *mut u8,
-    _value_rest: [u64; 3],
-    _number: u64,
+    pub value: Value,
+    pub value_root: *mut Memcached,
+    _value_options: u8,
+    pub number: u64,
     /// How many items it has held since the end of a fetch was last reported.
     pub count: u64,
     pub key: [u8; 251],
-    _options: u8,
+    pub options: u8,
+}
+
+/// In [`Fetched::options`]: the library has allocated the result, and frees it when a fetch ends.
+pub const IS_ALLOCATED: u8 = 1;
+
+/// The start of `memcached_string_st`. Both pointers are null while there is no block.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub struct Value {
+    pub end: *mut u8,
+    pub start: *mut u8,
+    pub capacity: usize,
+}
+
+impl Value {
+    #[inline]
+    pub fn len(self) -> usize {
+        self.end.addr().wrapping_sub(self.start.addr())
+    }
+
+    #[inline]
+    pub unsafe fn bytes<'a>(self) -> &'a [u8] {
+        // SAFETY: the caller's promise that the block lasts.
+        unsafe { Bytes(self.start.cast(), self.len()).get() }.unwrap_or_default()
+    }
 }
 
 /// `memcached_error_t`. No header has it, so it is checked when we are loaded.

@@ -1,16 +1,16 @@
 //! What all data calls share: deciding whether we take one, and reporting its errors.
 
-use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use kv_heap::NoCancel;
-use libkv_client::{Client, Error, MAX_KEY_BYTES};
+use libkv_client::{Client, Error};
 
 use crate::abi::{self, Bytes, Code, Instance, Memcached, flag};
 use crate::cancel::act_if_cancelled;
 use crate::handle::{Handle, field};
 use crate::identify::intern;
-use crate::route::{Way, way_to};
+use crate::key::{self, Room};
+use crate::route::{self, Way, way_to};
 use crate::settings::{self, Direct};
 use crate::symbols::{self, real};
 use crate::system;
@@ -22,7 +22,39 @@ pub unsafe fn eligible(raw: *mut Memcached) -> Option<Handle> {
     unsafe { Handle::new(raw) }.filter(|_| system::is_understood())
 }
 
+/// The heap of the handle's only server, if this thread has just used it and no setting matters.
 #[inline(always)]
+pub fn same_heap_again(handle: Handle) -> Option<&'static Client> {
+    if handle.has_any(flag::UDP | flag::BUFFER) || handle.is_encrypted() {
+        return None;
+    }
+    route::last_heap(field!(handle, servers))
+}
+
+/// Begins a call in the most usual case: the same heap again, with no prefix, no allocator of the
+/// program's and no error to forget. Otherwise it changes nothing, and the call needs [`take`].
+///
+/// There is no [`guard`], so what follows must not panic. The client catches its own.
+#[inline(always)]
+pub unsafe fn shortcut<'a>(
+    raw: *mut Memcached,
+    key: Bytes,
+) -> Option<(Handle, &'static Client, &'a [u8])> {
+    // SAFETY: the caller's promise.
+    let handle = unsafe { eligible(raw) }?;
+    act_if_cancelled();
+    if field!(handle, namespace).addr() | field!(handle, errors).addr() != 0
+        || !system::is_usual_allocator(handle)
+    {
+        return None;
+    }
+    let client = same_heap_again(handle)?;
+    // SAFETY: the caller's promise.
+    let key = unsafe { key::surely_ordinary(handle, key) }?;
+    handle.count_call();
+    Some((handle, client, key))
+}
+
 pub fn way(handle: Handle, server: *const Instance) -> Way {
     if handle.has(flag::UDP) {
         return Way::Socket;
@@ -51,20 +83,6 @@ fn why_only_the_socket(handle: Handle) -> Option<&'static str> {
     }
 }
 
-/// The key, unless the library or the text protocol would trip over it.
-#[inline]
-pub unsafe fn ordinary_key<'a>(handle: Handle, key: Bytes, prefix: &[u8]) -> Option<&'a [u8]> {
-    // SAFETY: the caller's promise.
-    let bytes = unsafe { key.get() }
-        .filter(|key| !key.is_empty() && prefix.len() + key.len() <= MAX_KEY_BYTES)?;
-    // The client refuses such a key without reading it.
-    if handle.is_binary() || libkv_client::internal::is_protected(key.0.addr(), key.1) {
-        return Some(bytes);
-    }
-    let highest = if handle.has(flag::VERIFY_KEY) { b'~' } else { u8::MAX };
-    bytes.iter().fold(true, |plain, byte| plain & (b'!'..=highest).contains(byte)).then_some(bytes)
-}
-
 /// Runs `work` with the heap and the prefixed key. `None` leaves the call to the system's library.
 #[inline(always)]
 pub unsafe fn take(
@@ -89,25 +107,19 @@ pub unsafe fn take_after(
     act_if_cancelled();
     let prefix = handle.prefix();
     // SAFETY: the caller's promise.
-    let (group, key) = unsafe { (group.get()?, ordinary_key(handle, key, prefix)?) };
-    let client = match way(handle, handle.server_for(group)?) {
-        Way::Heap(local) => local.client,
-        Way::Socket => return None,
-        Way::Denied(reason) => return Some(refuse(handle, reason)),
+    let (group, key) = unsafe { (group.get()?, key::ordinary(handle, key, prefix)?) };
+    let client = match same_heap_again(handle) {
+        Some(client) => client,
+        None => match way(handle, handle.server_for(group)?) {
+            Way::Heap(local) => local.client,
+            Way::Socket => return None,
+            Way::Denied(reason) => return Some(refuse(handle, reason)),
+        },
     };
     handle.begin_call();
     prepare();
-    let mut room = MaybeUninit::<[u8; MAX_KEY_BYTES]>::uninit();
-    Some(guard(handle, || {
-        work(client, if prefix.is_empty() { key } else { join(prefix, key, &mut room) })
-    }))
-}
-
-fn join<'a>(prefix: &[u8], key: &[u8], room: &'a mut MaybeUninit<[u8; MAX_KEY_BYTES]>) -> &'a [u8] {
-    let joined = &mut room.write([0; MAX_KEY_BYTES])[..prefix.len() + key.len()];
-    joined[..prefix.len()].copy_from_slice(prefix);
-    joined[prefix.len()..].copy_from_slice(key);
-    joined
+    let mut room = Room::uninit();
+    Some(guard(handle, || work(client, key::join(prefix, key, &mut room))))
 }
 
 /// Turns a panic into an error. `work` must reach no cancellation point: see [`crate::cancel`].
@@ -129,6 +141,10 @@ pub fn refuse(handle: Handle, reason: &str) -> Code {
 /// The code that the library would make of the server's reply.
 #[cold]
 pub fn report(handle: Handle, error: Error) -> Code {
+    guard(handle, || code_for(handle, error))
+}
+
+fn code_for(handle: Handle, error: Error) -> Code {
     let code = match (&error, handle.is_binary()) {
         // For these, the library records no error.
         (Error::ValueTooLarge { .. }, _) => return abi::E2BIG,

@@ -5,12 +5,13 @@ use std::mem::MaybeUninit;
 use std::ptr::null_mut;
 
 use libkv_client::Client;
-use libkv_client::internal::read_allocating;
 use scopeguard::defer;
 
 use crate::abi::{self, BUFFERED, Bytes, Code, Memcached, NOTFOUND, SUCCESS, Text, tell};
-use crate::call::{eligible, report, take_after};
+use crate::call::{eligible, shortcut, take_after};
 use crate::handle::{Handle, field};
+use crate::queue;
+use crate::result::{BLOCK_BYTES, Found};
 use crate::store::memcached_set;
 use crate::symbols::real;
 
@@ -58,31 +59,37 @@ pub fn needs_decrypting(handle: Handle, len: usize) -> bool {
     handle.is_encrypted() && !handle.is_binary() && len > 0
 }
 
+/// Like the library, it reads into the handle's own result and gives that block away.
 #[inline(always)]
 fn read(handle: Handle, client: &Client, key: &[u8]) -> Result<Copy, Code> {
-    // SAFETY: both are the handle's allocator, and the block holds `len` bytes.
-    unsafe {
-        let release = |block| handle.release(block);
-        let read =
-            read_allocating(|room| client.get_into(key, room), |len| handle.allocate(len), release);
-        let Some((block, meta)) = read.map_err(|error| report(handle, error))? else {
-            (*handle.own_result()).count = 0;
-            return Err(NOTFOUND);
-        };
-        (*handle.own_result()).count += 1;
-        if meta.len > 0 && !needs_decrypting(handle, meta.len) {
-            return Ok(Copy { value: block.cast(), len: meta.len, flags: meta.flags });
+    let own = handle.own_result();
+    let found = own.read_value(client, key);
+    // SAFETY: a place is live.
+    let count = unsafe { &mut (*own.raw()).count };
+    let Found { flags, .. } = found.inspect_err(|&code| {
+        if code == NOTFOUND {
+            *count = 0;
         }
-        let sealed = std::slice::from_raw_parts(block, meta.len);
-        let plain =
-            if sealed.is_empty() { Some(Vec::new()) } else { handle.transform(sealed, false) };
-        release(block.cast());
-        Copy::of(
-            handle,
-            &plain.ok_or_else(|| handle.fail(abi::FAILURE, UNDECRYPTABLE))?,
-            meta.flags,
-        )
+    })?;
+    *count += 1;
+    let len = own.value().len();
+    if len == 0 || handle.is_encrypted() || own.value().capacity - len > BLOCK_BYTES {
+        return copy_out(handle, flags);
     }
+    Ok(Copy { value: own.take_block().cast(), len, flags })
+}
+
+/// For a value that needs no block, a smaller block, or decrypting.
+#[cold]
+fn copy_out(handle: Handle, flags: u32) -> Result<Copy, Code> {
+    defer!(queue::discard(handle));
+    // SAFETY: the block lasts until we return.
+    let value = unsafe { handle.own_result().value().bytes() };
+    if !needs_decrypting(handle, value.len()) {
+        return Copy::of(handle, value, flags);
+    }
+    let plain = handle.transform(value, false);
+    Copy::of(handle, &plain.ok_or_else(|| handle.fail(abi::FAILURE, UNDECRYPTABLE))?, flags)
 }
 
 /// Asks the program's read-through callback for the value, and stores it.
@@ -94,8 +101,8 @@ unsafe fn read_through(handle: Handle, key: Bytes) -> Option<(Code, Copy)> {
         let result = real::memcached_result_create(handle.raw(), room.as_mut_ptr());
         defer!(real::memcached_result_free(result));
         let wish = on_miss(handle.raw(), key.0, key.1, result);
-        let (value, flags) = ((*result).value, (*result).flags);
-        let len = (*result).value_end.addr() - value.addr();
+        let (value, len) = ((*result).value.start, (*result).value.len());
+        let flags = (*result).flags;
         matches!(wish, SUCCESS | BUFFERED)
             .then(|| memcached_set(handle.raw(), key.0, key.1, value.cast(), len, 0, flags))
             .filter(|&code| matches!(code, SUCCESS | BUFFERED))
@@ -118,10 +125,25 @@ pub unsafe extern "C-unwind" fn memcached_get(
     code: *mut Code,
 ) -> *mut c_char {
     // SAFETY: the caller's promise.
-    unsafe { memcached_get_by_key(raw, std::ptr::null(), 0, key, key_len, len, flags, code) }
+    unsafe {
+        let Some((handle, client, name)) = shortcut(raw, Bytes(key, key_len)) else {
+            return memcached_get_by_key(raw, std::ptr::null(), 0, key, key_len, len, flags, code);
+        };
+        queue::forget(handle);
+        match read(handle, client, name) {
+            Ok(copy) => {
+                tell(code, SUCCESS);
+                copy.hand_over(len, flags)
+            }
+            Err(result) => {
+                finish(handle, Bytes(key, key_len), (result, Copy::NONE), len, flags, code)
+            }
+        }
+    }
 }
 
 #[unsafe(no_mangle)]
+#[inline(never)]
 pub unsafe extern "C-unwind" fn memcached_get_by_key(
     raw: *mut Memcached,
     group: Text,
@@ -144,23 +166,51 @@ pub unsafe extern "C-unwind" fn memcached_get_by_key(
         let work = |client: &Client, key: &[u8]| {
             read(handle, client, key).map(|read| copy = read).err().unwrap_or(SUCCESS)
         };
-        let direct = take_after(|| handle.begin_read(), handle, router, name, work);
-        let mut result = direct.unwrap_or_else(|| {
-            // The value that a miss makes may belong on a local server, so that is left to us.
-            let (on_miss, mut code, Copy { value, len, flags }) =
-                ((*raw).on_miss.take(), SUCCESS, &mut copy);
-            defer!((*raw).on_miss = on_miss);
-            *value = real::memcached_get_by_key(
-                raw, group, group_len, key, key_len, len, flags, &mut code,
-            );
-            code
-        });
-        if result == NOTFOUND
-            && let Some(made) = read_through(handle, name)
-        {
-            (result, copy) = made;
+        let outcome = match take_after(|| handle.begin_read(), handle, router, name, work) {
+            Some(result) => (result, copy),
+            None => pass_on(handle, Bytes(group, group_len), name),
+        };
+        finish(handle, name, outcome, len, flags, code)
+    }
+}
+
+/// Tries the program's callback after a miss, and sets the call's results.
+#[inline(never)]
+unsafe fn finish(
+    handle: Handle,
+    key: Bytes,
+    mut outcome: (Code, Copy),
+    len: *mut usize,
+    flags: *mut u32,
+    code: *mut Code,
+) -> *mut c_char {
+    let may_read_through = outcome.0 == NOTFOUND && field!(handle, on_miss).is_some();
+    // SAFETY: the caller's promise.
+    unsafe {
+        if may_read_through && let Some(made) = read_through(handle, key) {
+            outcome = made;
         }
-        tell(code, result);
-        copy.hand_over(len, flags)
+        tell(code, outcome.0);
+        outcome.1.hand_over(len, flags)
+    }
+}
+
+#[inline(never)]
+unsafe fn pass_on(handle: Handle, group: Bytes, key: Bytes) -> (Code, Copy) {
+    let (raw, mut code, mut len, mut flags) = (handle.raw(), SUCCESS, 0, 0);
+    // SAFETY: the caller's promise.
+    unsafe {
+        // The library would give our block away with its value, however large the block is.
+        if handle.own_result().value().capacity > BLOCK_BYTES {
+            handle.own_result().reset();
+            handle.own_result().free_block();
+        }
+        // The value that a miss makes may belong on a local server, so that is left to us.
+        let on_miss = (*raw).on_miss.take();
+        defer!((*raw).on_miss = on_miss);
+        let value = real::memcached_get_by_key(
+            raw, group.0, group.1, key.0, key.1, &mut len, &mut flags, &mut code,
+        );
+        (code, Copy { value, len, flags })
     }
 }

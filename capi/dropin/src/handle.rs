@@ -7,7 +7,8 @@ use std::ptr::null_mut;
 
 use libkv_client::Expiry;
 
-use crate::abi::{Code, ErrorEntry, Fetched, Instance, Memcached, flag};
+use crate::abi::{Code, ErrorEntry, Instance, Memcached, flag};
+use crate::result::Place;
 use crate::symbols::real;
 
 /// A live `memcached_st` that only this thread is using.
@@ -38,6 +39,11 @@ impl Handle {
         u32::from(u16::from_le_bytes(field!(self, flags))) & flags == flags
     }
 
+    #[inline]
+    pub fn has_any(self, flags: u32) -> bool {
+        u32::from(u16::from_le_bytes(field!(self, flags))) & flags != 0
+    }
+
     pub fn is_binary(self) -> bool {
         self.has(flag::BINARY)
     }
@@ -58,9 +64,9 @@ impl Handle {
 
     /// The result that the library uses for calls that bring none.
     #[inline]
-    pub fn own_result(self) -> *mut Fetched {
+    pub fn own_result(self) -> Place {
         // SAFETY: a handle is live.
-        unsafe { &raw mut (*self.0).result }
+        unsafe { Place::new(&raw mut (*self.0).result) }
     }
 
     pub fn servers(self) -> impl Iterator<Item = *const Instance> {
@@ -106,6 +112,11 @@ impl Handle {
         unsafe { ((*self.0).malloc)(self.0, bytes, (*self.0).allocator_context) }
     }
 
+    pub unsafe fn reallocate(self, block: *mut c_void, bytes: usize) -> *mut c_void {
+        // SAFETY: as above, and the caller's promise that the block is theirs or null.
+        unsafe { ((*self.0).realloc)(self.0, block, bytes, (*self.0).allocator_context) }
+    }
+
     pub unsafe fn release(self, block: *mut c_void) {
         // SAFETY: as above, and the caller's promise that the block is theirs.
         unsafe { ((*self.0).free)(self.0, block, (*self.0).allocator_context) }
@@ -114,9 +125,22 @@ impl Handle {
     /// Forgets the last call's errors. Items that wait to be fetched stay, as they would on a socket.
     #[inline]
     pub fn begin_call(self) {
+        self.count_call();
+        if !field!(self, errors).is_null() {
+            self.forget_errors();
+        }
+    }
+
+    #[inline]
+    pub fn count_call(self) {
+        // SAFETY: a handle is live.
+        unsafe { (*self.0).query_id += 1 };
+    }
+
+    #[cold]
+    fn forget_errors(self) {
         // SAFETY: a handle is live, and its error entries came from its allocator.
         unsafe {
-            (*self.0).query_id += 1;
             while let Some(entry) = (*self.0).errors.as_mut() {
                 (*self.0).errors = entry.next;
                 self.release(std::ptr::from_mut(entry).cast());
@@ -127,25 +151,31 @@ impl Handle {
     /// Before a read, the library sends what it has buffered and drops replies that nobody fetched.
     #[inline]
     pub fn begin_read(self) {
-        // SAFETY: a handle is live.
-        unsafe { real::memcached_result_reset(self.own_result()) };
+        self.own_result().reset();
+        if field!(self, server_count) != 1 {
+            self.drop_replies();
+        }
+    }
+
+    #[inline(never)]
+    fn drop_replies(self) {
         // SAFETY: a handle is live, and so are its servers.
         let owed_by = |server| unsafe { real::memcached_server_response_count(server) };
         let owed = || self.servers().map(owed_by).sum::<u32>();
-        if field!(self, server_count) == 1 || owed() == 0 {
+        if owed() == 0 {
             return;
         }
         // SAFETY: a handle is live.
         unsafe {
             real::memcached_flush_buffers(self.0);
-            let (mut before, count) = (u32::MAX, (*self.own_result()).count);
+            let (mut before, count) = (u32::MAX, (*self.0).result.count);
             while (1..before).contains(&owed()) {
                 before = owed();
-                while !real::memcached_fetch_result(self.0, self.own_result(), null_mut()).is_null()
-                {
-                }
+                while !real::memcached_fetch_result(self.0, self.own_result().raw(), null_mut())
+                    .is_null()
+                {}
             }
-            (*self.own_result()).count = count;
+            (*self.0).result.count = count;
         }
     }
 

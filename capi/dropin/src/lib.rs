@@ -13,13 +13,16 @@
 mod abi;
 mod call;
 mod cancel;
+mod fetch;
 mod get;
 mod handle;
 mod identify;
 mod kept;
+mod key;
 mod lifecycle;
 mod mget;
 mod queue;
+mod result;
 mod route;
 mod sasl;
 mod settings;

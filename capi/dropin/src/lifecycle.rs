@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use scopeguard::defer;
 
-use crate::abi::{self, Code, Memcached, SOME_ERRORS, SUCCESS, Text, behavior, flag};
+use crate::abi::{self, Code, Context, Memcached, SOME_ERRORS, SUCCESS, Text, behavior, flag};
 use crate::call::{eligible, guard, refuse, report, way};
 use crate::cancel::act_if_cancelled;
 use crate::handle::{Handle, field};
@@ -43,6 +43,23 @@ pub unsafe extern "C-unwind" fn memcached_quit(raw: *mut Memcached) {
     unsafe {
         eligible(raw).into_iter().for_each(crate::queue::discard);
         real::memcached_quit(raw);
+    }
+}
+
+/// The block that we keep in the handle must go back to the allocator that it came from.
+#[unsafe(no_mangle)]
+pub unsafe extern "C-unwind" fn memcached_set_memory_allocators(
+    raw: *mut Memcached,
+    malloc: Context,
+    free: Context,
+    realloc: Context,
+    calloc: Context,
+    context: Context,
+) -> Code {
+    // SAFETY: the caller's promise.
+    unsafe {
+        eligible(raw).into_iter().for_each(crate::queue::release_if_unused);
+        real::memcached_set_memory_allocators(raw, malloc, free, realloc, calloc, context)
     }
 }
 

@@ -1,99 +1,192 @@
-//! Multi-gets. Local items are read at once, and fetched before those of other servers.
+//! Multi-gets. Local items are read at once, and wait in the [`queue`] to be fetched.
 
-use std::ffi::c_char;
-use std::mem::MaybeUninit;
-use std::ptr::{null, null_mut};
+use std::cell::Cell;
+use std::mem::ManuallyDrop;
+use std::ptr::null;
 
-use libkv_client::Client;
-use scopeguard::defer;
+use libkv_client::{Client, MAX_KEY_BYTES};
 
 use crate::abi::{
-    self, Bytes, Code, Context, Fetched, Memcached, SOME_ERRORS, SUCCESS, Text, Visit, flag, tell,
+    self, Bytes, Code, Context, MEMORY_ALLOCATION_FAILURE, Memcached, SOME_ERRORS, SUCCESS, Text,
+    Visit,
 };
-use crate::call::{eligible, guard, ordinary_key, refuse, report, way};
+use crate::call::{eligible, guard, refuse, report, same_heap_again, shortcut, take_after, way};
 use crate::cancel::act_if_cancelled;
-use crate::get::{Copy, UNDECRYPTABLE, needs_decrypting};
 use crate::handle::Handle;
-use crate::queue::{self, Entry, Queue};
 use crate::route::Way;
 use crate::symbols::real;
+use crate::{key, queue};
+
+/// How many keys are looked up together.
+const BATCH_KEYS: usize = 32;
+/// A thread keeps buffers of up to this size for its next multi-get.
+const KEPT_BYTES: usize = 256 << 10;
+
+/// The program's arrays of keys and of lengths, and how many there are.
+type Keys = (*const Text, *const usize, usize);
+
+#[derive(Default)]
+struct Scratch {
+    /// The keys that are still to be read, each with its heap.
+    local: Vec<(&'static Client, Bytes)>,
+    /// A batch's keys with their prefix, and its values.
+    names: Vec<u8>,
+    values: Vec<u8>,
+}
+
+thread_local! {
+    /// It has no destructor, so that it can be used to the very end of its thread.
+    static SCRATCH: Cell<ManuallyDrop<Option<Box<Scratch>>>> =
+        const { Cell::new(ManuallyDrop::new(None)) };
+}
+
+fn swap_scratch(scratch: Option<Box<Scratch>>) -> Option<Box<Scratch>> {
+    ManuallyDrop::into_inner(SCRATCH.replace(ManuallyDrop::new(scratch)))
+}
+
+/// Call when the thread ends.
+pub fn free_scratch() {
+    swap_scratch(None);
+}
+
+/// PHP gets every key so. `whole` is the key with its prefix.
+#[inline(always)]
+fn read_one(handle: Handle, client: &Client, key: &[u8], whole: &[u8]) -> Code {
+    match handle.own_result().read_value(client, whole) {
+        Ok(found) => queue::hold_single(handle, key, found),
+        Err(abi::NOTFOUND) => queue::begin(handle),
+        Err(code) => return code,
+    }
+    SUCCESS
+}
+
+unsafe fn get_one(handle: Handle, group: Bytes, key: Bytes) -> Option<Code> {
+    let router = if group.0.is_null() || group.1 == 0 { key } else { group };
+    let work = |client: &Client, whole: &[u8]| {
+        read_one(handle, client, &whole[whole.len() - key.1..], whole)
+    };
+    // SAFETY: the caller's promise.
+    unsafe { take_after(|| handle.begin_read(), handle, router, key, work) }
+}
 
 /// `send` passes the keys of other servers to the system's library.
-unsafe fn mget(
+#[inline(never)]
+unsafe fn get_many(
     handle: Handle,
     group: Bytes,
-    (keys, lens, count): (*const Text, *const usize, usize),
-    send: impl FnOnce(&[Text], &[usize]) -> Code,
+    (keys, lens, count): Keys,
+    send: &dyn Fn(Keys) -> Code,
 ) -> Option<Code> {
     act_if_cancelled();
-    if keys.is_null() || lens.is_null() {
-        return None;
-    }
     // SAFETY: the caller's promise.
     let group = unsafe { group.get() }.filter(|group| !group.is_empty());
-    let (prefix, mut others) = (handle.prefix(), (Vec::new(), Vec::new()));
-    let (mut local, mut last) = (Vec::<(&Client, Vec<&[u8]>)>::new(), None);
+    let (prefix, mut others, mut last) = (handle.prefix(), (Vec::new(), Vec::new()), None);
+    let mut scratch = swap_scratch(None).unwrap_or_default();
+    if scratch.local.try_reserve(count).is_err() {
+        return Some(MEMORY_ALLOCATION_FAILURE);
+    }
+    let only_heap = same_heap_again(handle);
     for index in 0..count {
         // SAFETY: the caller's promise.
-        let key =
-            unsafe { ordinary_key(handle, Bytes(*keys.add(index), *lens.add(index)), prefix) }?;
+        let given = unsafe { Bytes(*keys.add(index), *lens.add(index)) };
+        // SAFETY: as above.
+        let key = unsafe { key::ordinary(handle, given, prefix) }?;
+        if let Some(client) = only_heap {
+            scratch.local.push((client, given));
+            continue;
+        }
         let server = handle.server_for(group.unwrap_or(key))?;
         let known = last.filter(|&(same, _)| same == server);
-        let is_noted = match last.insert(known.unwrap_or_else(|| (server, way(handle, server)))).1 {
-            Way::Heap(heap) => {
-                match local.iter_mut().find(|(client, _)| std::ptr::eq(*client, heap.client)) {
-                    Some((_, keys)) => try_push(keys, key),
-                    None => try_push(&mut local, (heap.client, vec![key])),
+        match last.insert(known.unwrap_or_else(|| (server, way(handle, server)))).1 {
+            Way::Heap(heap) => scratch.local.push((heap.client, given)),
+            Way::Socket => {
+                if !try_push(&mut others.0, given.0) || !try_push(&mut others.1, given.1) {
+                    return Some(MEMORY_ALLOCATION_FAILURE);
                 }
             }
-            Way::Socket => {
-                try_push(&mut others.0, key.as_ptr().cast()) && try_push(&mut others.1, key.len())
-            }
             Way::Denied(reason) => return Some(refuse(handle, reason)),
-        };
-        if !is_noted {
-            return Some(abi::MEMORY_ALLOCATION_FAILURE);
         }
     }
-    local.first()?;
+    if scratch.local.is_empty() {
+        return None;
+    }
     let mut code = SUCCESS;
     if others.0.is_empty() {
         handle.begin_call();
         handle.begin_read();
-    } else if !abi::is_success(send(&others.0, &others.1)) && handle.is_binary() {
+    } else if !abi::is_success(send((others.0.as_ptr(), others.1.as_ptr(), others.0.len())))
+        && handle.is_binary()
+    {
         // In the text protocol, the library is content with reaching any server.
         code = SOME_ERRORS;
     }
-    let queued = guard(handle, || {
-        let mut queue = Queue::new(handle.is_binary() || handle.has(flag::SUPPORT_CAS));
-        for (client, keys) in local {
-            if let Err(error) = read(client, prefix, &keys, &mut queue) {
-                return report(handle, error);
-            }
-        }
-        queue.hand_to(handle)
-    });
-    Some(if queued == SUCCESS { code } else { queued })
+    queue::begin(handle);
+    // SAFETY: the keys are the caller's.
+    let queued =
+        guard(handle, || unsafe { scratch.read_all(handle, prefix) }.err().unwrap_or(SUCCESS));
+    if queued != SUCCESS {
+        queue::discard(handle);
+        return Some(queued);
+    }
+    let list_bytes = scratch.local.capacity() * size_of::<(&Client, Bytes)>();
+    if list_bytes.max(scratch.values.capacity()) <= KEPT_BYTES {
+        swap_scratch(Some(scratch));
+    }
+    Some(code)
 }
 
-fn read(
-    client: &Client,
-    prefix: &[u8],
-    keys: &[&[u8]],
-    queue: &mut Queue,
-) -> libkv_client::Result<()> {
-    let mut scratch = Vec::new();
-    if prefix.is_empty() {
-        return client
-            .get_each(keys, &mut scratch, |at, value, meta| queue.push(keys[at], value, meta));
+impl Scratch {
+    /// Reads one heap's keys after another's, and leaves none in the list.
+    unsafe fn read_all(&mut self, handle: Handle, prefix: &[u8]) -> Result<(), Code> {
+        while let Some(&(client, _)) = self.local.first() {
+            let (mut batch, mut filled, mut left) = ([&[][..]; BATCH_KEYS], 0, 0);
+            for index in 0..self.local.len() {
+                let (heap, key) = self.local[index];
+                if !std::ptr::eq(heap, client) {
+                    self.local[left] = (heap, key);
+                    left += 1;
+                    continue;
+                }
+                // SAFETY: the caller's promise, and the key has been found ordinary.
+                batch[filled] = unsafe { std::slice::from_raw_parts(key.0.cast(), key.1) };
+                filled = (filled + 1) % BATCH_KEYS;
+                if filled == 0 {
+                    self.read(handle, client, prefix, &batch)?;
+                }
+            }
+            self.read(handle, client, prefix, &batch[..filled])?;
+            self.local.truncate(left);
+        }
+        Ok(())
     }
-    // A few at a time, so that the copies take little memory.
-    for keys in keys.chunks(64) {
-        let whole: Vec<_> = keys.iter().map(|key| [prefix, key].concat()).collect();
-        client
-            .get_each(&whole, &mut scratch, |at, value, meta| queue.push(keys[at], value, meta))?;
+
+    fn read(
+        &mut self,
+        handle: Handle,
+        client: &Client,
+        prefix: &[u8],
+        keys: &[&[u8]],
+    ) -> Result<(), Code> {
+        let mut prefixed;
+        let mut whole = keys;
+        if !prefix.is_empty() {
+            self.names.resize(BATCH_KEYS * MAX_KEY_BYTES, 0);
+            prefixed = [&[][..]; BATCH_KEYS];
+            let rooms = self.names.chunks_exact_mut(MAX_KEY_BYTES);
+            for ((name, key), room) in prefixed.iter_mut().zip(keys).zip(rooms) {
+                room[..prefix.len()].copy_from_slice(prefix);
+                room[prefix.len()..][..key.len()].copy_from_slice(key);
+                *name = &room[..prefix.len() + key.len()];
+            }
+            whole = &prefixed[..keys.len()];
+        }
+        let mut fits = true;
+        let read = client.get_each(whole, &mut self.values, |at, value, meta| {
+            fits = fits && queue::push(handle, keys[at], value, meta).is_some();
+        });
+        read.map_err(|error| report(handle, error))?;
+        if fits { Ok(()) } else { Err(MEMORY_ALLOCATION_FAILURE) }
     }
-    Ok(())
 }
 
 /// As `Vec::push`, which would end the program if memory ran out.
@@ -105,42 +198,6 @@ fn try_push<T>(list: &mut Vec<T>, item: T) -> bool {
     has_room
 }
 
-/// Gives `consume` the next local item as the program is to see it. `None` if there is none.
-fn next<T>(
-    handle: Handle,
-    consume: impl FnOnce(Entry<'_>) -> Result<T, Code>,
-) -> Option<Result<T, Code>> {
-    let entry = queue::pop(handle)?;
-    if !needs_decrypting(handle, entry.value.len()) {
-        return Some(consume(entry));
-    }
-    Some(match handle.transform(entry.value, false) {
-        Some(value) => consume(Entry { value: &value, ..entry }),
-        None => Err(handle.fail(abi::FAILURE, UNDECRYPTABLE)),
-    })
-}
-
-unsafe fn fill(result: *mut Fetched, entry: &Entry<'_>) -> Result<(), Code> {
-    // SAFETY: the caller's promise that the result is live. A key has 250 bytes at most.
-    unsafe {
-        real::memcached_result_reset(result);
-        // Programs count on a zero after the value, and on a pointer even to an empty one.
-        for part in [entry.value, &[0]] {
-            let code = real::memcached_result_set_value(result, part.as_ptr().cast(), part.len());
-            if code != SUCCESS {
-                return Err(abi::MEMORY_ALLOCATION_FAILURE);
-            }
-        }
-        let result = &mut *result;
-        result.value_end = result.value_end.sub(1);
-        result.key[..entry.key.len()].copy_from_slice(entry.key);
-        result.key[entry.key.len()] = 0;
-        (result.key_len, result.flags, result.cas) = (entry.key.len(), entry.flags, entry.cas);
-        result.count += 1;
-    }
-    Ok(())
-}
-
 #[unsafe(no_mangle)]
 pub unsafe extern "C-unwind" fn memcached_mget(
     raw: *mut Memcached,
@@ -149,10 +206,20 @@ pub unsafe extern "C-unwind" fn memcached_mget(
     count: usize,
 ) -> Code {
     // SAFETY: the caller's promise.
-    unsafe { memcached_mget_by_key(raw, null(), 0, keys, lens, count) }
+    unsafe {
+        if count == 1
+            && let Some((&key, &len)) = keys.as_ref().zip(lens.as_ref())
+            && let Some((handle, client, key)) = shortcut(raw, Bytes(key, len))
+        {
+            queue::forget(handle);
+            return read_one(handle, client, key, key);
+        }
+        memcached_mget_by_key(raw, null(), 0, keys, lens, count)
+    }
 }
 
 #[unsafe(no_mangle)]
+#[inline(never)]
 pub unsafe extern "C-unwind" fn memcached_mget_by_key(
     raw: *mut Memcached,
     group: Text,
@@ -163,10 +230,10 @@ pub unsafe extern "C-unwind" fn memcached_mget_by_key(
 ) -> Code {
     // SAFETY: the caller's promise.
     unsafe {
-        let send = |keys, lens, count| {
+        let send = |(keys, lens, count)| {
             real::memcached_mget_by_key(raw, group, group_len, keys, lens, count)
         };
-        split(eligible(raw), Bytes(group, group_len), (keys, lens, count), send)
+        split(eligible(raw), Bytes(group, group_len), (keys, lens, count), &send)
     }
 }
 
@@ -211,7 +278,7 @@ pub unsafe extern "C-unwind" fn memcached_mget_execute_by_key(
 ) -> Code {
     // SAFETY: the caller's promise.
     unsafe {
-        let send = |keys, lens, count| {
+        let send = |(keys, lens, count)| {
             real::memcached_mget_execute_by_key(
                 raw,
                 group,
@@ -228,7 +295,7 @@ pub unsafe extern "C-unwind" fn memcached_mget_execute_by_key(
             eligible(raw).filter(|handle| handle.is_binary()),
             Bytes(group, group_len),
             (keys, lens, count),
-            send,
+            &send,
         )
     }
 }
@@ -236,102 +303,18 @@ pub unsafe extern "C-unwind" fn memcached_mget_execute_by_key(
 unsafe fn split(
     handle: Option<Handle>,
     group: Bytes,
-    keys: (*const Text, *const usize, usize),
-    send: impl Fn(*const Text, *const usize, usize) -> Code,
+    keys: Keys,
+    send: &dyn Fn(Keys) -> Code,
 ) -> Code {
-    let send_some = |keys: &[Text], lens: &[usize]| send(keys.as_ptr(), lens.as_ptr(), keys.len());
+    let Some(handle) = handle.filter(|_| !keys.0.is_null() && !keys.1.is_null()) else {
+        return send(keys);
+    };
     // SAFETY: the caller's promise.
-    let direct = handle.and_then(|handle| unsafe { mget(handle, group, keys, send_some) });
-    direct.unwrap_or_else(|| send(keys.0, keys.1, keys.2))
-}
-
-#[unsafe(no_mangle)]
-pub unsafe extern "C-unwind" fn memcached_fetch(
-    raw: *mut Memcached,
-    key: *mut c_char,
-    key_len: *mut usize,
-    len: *mut usize,
-    flags: *mut u32,
-    code: *mut Code,
-) -> *mut c_char {
-    // SAFETY: the caller's promise, which includes room for any key.
-    unsafe {
-        let direct = eligible(raw).and_then(|handle| {
-            next(handle, |entry| {
-                if !key.is_null() {
-                    key.copy_from_nonoverlapping(entry.key.as_ptr().cast(), entry.key.len());
-                    tell(key_len, entry.key.len());
-                }
-                (*handle.own_result()).count += 1;
-                Copy::of(handle, entry.value, entry.flags)
-            })
-        });
-        let Some(copy) = direct else {
-            return real::memcached_fetch(raw, key, key_len, len, flags, code);
-        };
-        tell(code, *copy.as_ref().err().unwrap_or(&SUCCESS));
-        copy.unwrap_or(Copy::NONE).hand_over(len, flags)
-    }
-}
-
-#[unsafe(no_mangle)]
-pub unsafe extern "C-unwind" fn memcached_fetch_result(
-    raw: *mut Memcached,
-    given: *mut Fetched,
-    code: *mut Code,
-) -> *mut Fetched {
-    // SAFETY: the caller's promise.
-    unsafe {
-        let direct =
-            eligible(raw).filter(|handle| handle.own_result() != given).and_then(|handle| {
-                next(handle, |entry| {
-                    let result = if given.is_null() {
-                        real::memcached_result_create(raw, given)
-                    } else {
-                        given
-                    };
-                    if result.is_null() {
-                        return Err(abi::MEMORY_ALLOCATION_FAILURE);
-                    }
-                    fill(result, &entry).map(|()| result).inspect_err(|_| {
-                        real::memcached_result_free(if given.is_null() {
-                            result
-                        } else {
-                            null_mut()
-                        });
-                    })
-                })
-            });
-        let Some(result) = direct else { return real::memcached_fetch_result(raw, given, code) };
-        tell(code, result.err().unwrap_or(SUCCESS));
-        result.unwrap_or(null_mut())
-    }
-}
-
-#[unsafe(no_mangle)]
-pub unsafe extern "C-unwind" fn memcached_fetch_execute(
-    raw: *mut Memcached,
-    visits: *const Visit,
-    context: Context,
-    count: u32,
-) -> Code {
-    // SAFETY: the caller's promise. The result is made before it is used, and freed after.
-    unsafe {
-        let (mut room, mut failed) = (MaybeUninit::uninit(), false);
-        if let Some(handle) = eligible(raw) {
-            let result = real::memcached_result_create(raw, room.as_mut_ptr());
-            defer!(real::memcached_result_free(result));
-            while let Some(filled) = next(handle, |entry| fill(result, &entry)) {
-                (*handle.own_result()).count += 1;
-                let mut codes =
-                    (0..count as usize).map(|index| (*visits.add(index))(raw, result, context));
-                let failure = filled.err().or_else(|| codes.find(|&code| !abi::is_success(code)));
-                failed |= failure
-                    .map(|code| handle.fail(code, "a fetched item was not accepted"))
-                    .is_some();
-            }
+    let direct = unsafe {
+        match keys {
+            (key, len, 1) => get_one(handle, group, Bytes(*key, *len)),
+            _ => get_many(handle, group, keys, send),
         }
-        let code = real::memcached_fetch_execute(raw, visits, context, count);
-        if failed { SOME_ERRORS } else { code }
-    }
+    };
+    direct.unwrap_or_else(|| send(keys))
 }

@@ -1,22 +1,24 @@
 //! Items that a multi-get has read directly, until the program fetches them.
 //!
-//! A handle has no room for state of ours. So they are kept as the value of its own result, which the
-//! system's library forgets at the next call and frees with the handle: just as they should be.
+//! A handle has no room for state of ours. So they are kept in its own result, which the system's
+//! library forgets at the next call and frees with the handle: just as they should be. The result's
+//! expiration, which the library sets to zero, says what it holds.
 
 use libkv_client::Meta;
 
-use crate::abi::{Bytes, Code, MEMORY_ALLOCATION_FAILURE};
-use crate::handle::Handle;
-use crate::symbols::real;
+use crate::abi::flag;
+use crate::handle::{Handle, field};
+use crate::result::{Found, Place};
 
-/// As the result's expiration, this says that its value is a queue. Its cas is then our place in it.
-const MARK: i64 = i64::from_le_bytes(*b"kv queue");
+/// The value is a row of entries, and the cas is our place in it.
+const ROW: i64 = i64::from_le_bytes(*b"kv queue");
+/// The result is itself the only item. The value's length is added, since the library can empty the
+/// value and leave the rest.
+const SINGLE: i64 = 1 << 62;
 
-pub struct Queue {
-    bytes: Vec<u8>,
-    with_cas: bool,
-    is_out_of_memory: bool,
-}
+const HEADER_BYTES: usize = 32;
+/// A handle keeps a block of up to this size for its next read.
+const KEPT_BYTES: usize = 64 << 10;
 
 pub struct Entry<'a> {
     pub key: &'a [u8],
@@ -25,55 +27,87 @@ pub struct Entry<'a> {
     pub cas: u64,
 }
 
-impl Queue {
-    pub fn new(with_cas: bool) -> Self {
-        Self { bytes: Vec::new(), with_cas, is_out_of_memory: false }
-    }
+#[inline]
+fn cas_for(handle: Handle, cas: u64) -> u64 {
+    if handle.has_any(flag::BINARY | flag::SUPPORT_CAS) { cas } else { 0 }
+}
 
-    pub fn push(&mut self, key: &[u8], value: &[u8], meta: Meta) {
-        let cas = if self.with_cas { meta.cas } else { 0 };
-        let header =
-            [key.len() as u64, value.len() as u64, meta.flags.into(), cas].map(u64::to_ne_bytes);
-        let parts = [header.as_flattened(), key, value];
-        let len = parts.iter().map(|part| part.len()).sum();
-        self.is_out_of_memory = self.is_out_of_memory || self.bytes.try_reserve(len).is_err();
-        if !self.is_out_of_memory {
-            for part in parts {
-                self.bytes.extend_from_slice(part);
-            }
-        }
-    }
+/// Starts a row with no entries.
+#[inline]
+pub fn begin(handle: Handle) {
+    let own = handle.own_result();
+    own.reset();
+    // SAFETY: a place is live.
+    unsafe { (*own.raw()).expiration = ROW };
+}
 
-    pub fn hand_to(self, handle: Handle) -> Code {
-        if self.is_out_of_memory {
-            return MEMORY_ALLOCATION_FAILURE;
-        }
-        let result = handle.own_result();
-        // SAFETY: the result is the live handle's.
-        unsafe {
-            real::memcached_result_reset(result);
-            let code = real::memcached_result_set_value(
-                result,
-                self.bytes.as_ptr().cast(),
-                self.bytes.len(),
-            );
-            (*result).expiration = MARK;
-            code
-        }
+/// Adds to the row. `None` if memory has run out.
+#[inline]
+pub fn push(handle: Handle, key: &[u8], value: &[u8], meta: Meta) -> Option<()> {
+    let header =
+        [key.len() as u64, value.len() as u64, meta.flags.into(), cas_for(handle, meta.cas)];
+    let at = handle.own_result().extend_value(HEADER_BYTES + key.len() + value.len())?;
+    // SAFETY: there is room for all three.
+    unsafe {
+        at.cast::<[u64; 4]>().write_unaligned(header);
+        at.add(HEADER_BYTES).copy_from_nonoverlapping(key.as_ptr(), key.len());
+        at.add(HEADER_BYTES + key.len()).copy_from_nonoverlapping(value.as_ptr(), value.len());
     }
+    Some(())
+}
+
+/// Makes the value that has been read into the handle's own result the only item.
+#[inline]
+pub fn hold_single(handle: Handle, key: &[u8], found: Found) {
+    let own = handle.own_result();
+    own.describe(key, found.flags, cas_for(handle, found.cas));
+    // SAFETY: a place is live.
+    unsafe { (*own.raw()).expiration = SINGLE + own.value().len() as i64 };
+}
+
+#[inline]
+pub fn holds_single(handle: Handle) -> bool {
+    field!(handle, result.expiration) == SINGLE + handle.own_result().value().len() as i64
+}
+
+/// Whether the last multi-get was direct, and all its items are fetched.
+#[inline]
+pub fn is_drained(handle: Handle) -> bool {
+    field!(handle, result.expiration) == ROW
+        && field!(handle, result.cas) == handle.own_result().value().len() as u64
+}
+
+/// Gives the only item to another result of this handle. The two swap blocks, so no value is copied.
+#[inline(always)]
+pub fn move_single(handle: Handle, to: Place) {
+    let own = handle.own_result().raw();
+    // SAFETY: both are live, and the key's length is from `describe`.
+    unsafe {
+        let key = std::slice::from_raw_parts((&raw const (*own).key).cast(), (*own).key_len);
+        to.describe(key, (*own).flags, (*own).cas);
+        std::ptr::swap(&raw mut (*own).value, &raw mut (*to.raw()).value);
+    }
+    begin(handle);
 }
 
 /// The entry lasts until the handle's next use.
+#[inline(always)]
 pub fn pop<'a>(handle: Handle) -> Option<Entry<'a>> {
-    // SAFETY: the result is the live handle's, and with the mark its value is what we put there.
-    let (result, rest) = unsafe {
-        let result = Some(&mut *handle.own_result()).filter(|result| result.expiration == MARK)?;
-        let all =
-            Bytes(result.value.cast(), result.value_end.addr() - result.value.addr()).get()?;
-        let rest = all.get(result.cas as usize..)?;
-        (result, rest)
-    };
-    let Some((header, rest)) = rest.split_first_chunk::<32>() else {
+    let is_single = holds_single(handle);
+    // SAFETY: a place is live.
+    let result = unsafe { &mut *handle.own_result().raw() };
+    if !is_single && result.expiration != ROW {
+        return None;
+    }
+    // SAFETY: with either mark, the value is what we put there.
+    let all = unsafe { result.value.bytes() };
+    if is_single {
+        let (flags, cas) = (result.flags, result.cas);
+        (result.expiration, result.cas) = (ROW, all.len() as u64);
+        return Some(Entry { key: result.key.get(..result.key_len)?, value: all, flags, cas });
+    }
+    let rest = all.get(result.cas as usize..).unwrap_or_default();
+    let Some((header, rest)) = rest.split_first_chunk::<HEADER_BYTES>() else {
         discard(handle);
         return None;
     };
@@ -84,17 +118,27 @@ pub fn pop<'a>(handle: Handle) -> Option<Entry<'a>> {
     Some(Entry { key, value: rest.get(..value_len as usize)?, flags: flags as u32, cas })
 }
 
+/// Drops whatever has not been fetched, before a read into the same result.
+#[inline]
+pub fn forget(handle: Handle) {
+    // SAFETY: a place is live.
+    unsafe { (*handle.own_result().raw()).expiration = 0 };
+}
+
+/// Drops whatever has not been fetched, and a block that is too large to keep.
+#[inline]
 pub fn discard(handle: Handle) {
-    let result = handle.own_result();
-    // SAFETY: the result is the live handle's, and its value came from that handle's allocator.
-    unsafe {
-        if (*result).expiration == MARK {
-            // It may be large, and the library would hand the whole block out with a later value.
-            let block = real::memcached_result_take_value(result);
-            if !block.is_null() {
-                handle.release(block.cast());
-            }
-            real::memcached_result_reset(result);
-        }
+    let own = handle.own_result();
+    own.reset();
+    if own.value().capacity > KEPT_BYTES {
+        own.free_block();
+    }
+}
+
+/// Gives the kept block back, unless items wait in it.
+pub fn release_if_unused(handle: Handle) {
+    if is_drained(handle) || field!(handle, result.expiration) == 0 {
+        handle.own_result().reset();
+        handle.own_result().free_block();
     }
 }

@@ -3,7 +3,7 @@
 //! Each thread has its own routes, since it may have its own network namespace. No lock is waited
 //! for, because a forked child could inherit it.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::ffi::{CStr, CString, OsStr, c_void};
 use std::mem::ManuallyDrop;
 use std::os::unix::ffi::OsStrExt;
@@ -14,10 +14,11 @@ use std::sync::{Mutex, OnceLock};
 
 use kv_heap::host::coarse_millis;
 use kv_heap::{FileId, NoCancel};
+use libkv_client::Client;
 use libkv_client::internal::keeper_id;
 
 use crate::abi::{Instance, flag};
-use crate::handle::Handle;
+use crate::handle::{Handle, field};
 use crate::identify::{Identity, Local, identify};
 use crate::settings::{self, Direct, explain};
 use crate::symbols::real;
@@ -30,6 +31,10 @@ const LATER_MILLIS: u64 = 60_000;
 /// The program may have moved to another namespace or folder before it made a handle.
 static HANDLES_MADE: AtomicU64 = AtomicU64::new(0);
 
+/// Counts the calls that make, change or free a list of servers. While it stands still, a list of
+/// one server at the same address is the same list.
+pub static LIST_CHANGES: AtomicU64 = AtomicU64::new(0);
+
 /// What any thread last found out, so that others need not ask the server.
 static KNOWN: Mutex<Vec<Route>> = Mutex::new(Vec::new());
 
@@ -37,9 +42,19 @@ thread_local! {
     /// It has no destructor, so that it can be used to the very end of its thread.
     static ROUTES: RefCell<ManuallyDrop<Vec<Route>>> =
         const { RefCell::new(ManuallyDrop::new(Vec::new())) };
+    static LAST: Cell<Option<Last>> = const { Cell::new(None) };
 }
 
-/// Its destructor frees a thread's routes, and runs again if another destructor has made new ones.
+/// The route that this thread last took to a heap, from a handle with one server.
+#[derive(Clone, Copy)]
+struct Last {
+    server: *const Instance,
+    list_changes: u64,
+    until: u64,
+    client: &'static Client,
+}
+
+/// Its destructor frees a thread's routes and buffers, and runs again if another destructor has made new ones.
 static EXIT_KEY: OnceLock<libc::pthread_key_t> = OnceLock::new();
 
 /// Each variant holds one pointer at most, so that it is returned in registers.
@@ -66,6 +81,8 @@ struct Route {
 /// Call while we are loaded, before any thread can ask.
 pub fn prepare() {
     extern "C" fn forget_routes(_: *mut c_void) {
+        LAST.set(None);
+        crate::mget::free_scratch();
         ROUTES.with(|routes| routes.try_borrow_mut().map(|mut all| **all = Vec::new()).ok());
     }
     let mut key = 0;
@@ -77,9 +94,19 @@ pub fn prepare() {
 
 pub fn note_new_handle() {
     HANDLES_MADE.fetch_add(1, Relaxed);
+    LIST_CHANGES.fetch_add(1, Relaxed);
 }
 
+/// What [`way_to`] would find, if `server` is the start of the list that this thread last used.
 #[inline(always)]
+pub fn last_heap(server: *const Instance) -> Option<&'static Client> {
+    let last = LAST.get()?;
+    if last.server != server || last.list_changes != LIST_CHANGES.load(Relaxed) {
+        return None;
+    }
+    (coarse_millis() < last.until).then_some(last.client)
+}
+
 pub fn way_to(handle: Handle, server: *const Instance) -> Way {
     // SAFETY: the server belongs to a live handle.
     let (name, port) =
@@ -99,9 +126,16 @@ pub fn way_to(handle: Handle, server: *const Instance) -> Way {
                 routes.last_mut()?
             }
         };
+        let list_changes = LIST_CHANGES.load(Relaxed);
         if coarse_millis() >= route.until || route.handles_made != HANDLES_MADE.load(Relaxed) {
             route.refresh(handle);
         }
+        LAST.set(match route.identity {
+            Identity::Ours(Local { client, .. }) if field!(handle, server_count) == 1 => {
+                Some(Last { server, list_changes, until: route.until, client })
+            }
+            _ => None,
+        });
         Some(match route.identity {
             Identity::Ours(local) => Way::Heap(local),
             Identity::Denied(reason) if settings::direct() >= Direct::Require => {

@@ -1,10 +1,11 @@
 //! `set`, `add`, `replace`, `append`, `prepend` and `cas`.
 
 use libc::time_t;
-use libkv_client::{Error, Stored, Write};
+use libkv_client::{Error, Expiry, Result, Stored, Write};
 
 use crate::abi::{self, BUFFERED, Bytes, Code, Memcached, SUCCESS, Text, flag};
-use crate::call::{eligible, report, take};
+use crate::call::{eligible, report, shortcut, take};
+use crate::handle::Handle;
 use crate::symbols::real;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -47,24 +48,46 @@ unsafe fn store(
         }
         let value = encrypted.as_deref().unwrap_or(plain);
         let result = client.store(key, value, how.flags(flags).expiry(handle.expiry(expiration)));
-        let (binary, replies) = (handle.is_binary(), handle.has(flag::REPLY));
-        match (result, verb) {
-            // These writes are done already, but the program expects the same codes as ever.
-            (_, Verb::Set) if handle.has(flag::BUFFER) && (binary || replies) => BUFFERED,
-            _ if !replies => SUCCESS,
-            (Ok(Stored::Yes(_)), _) => SUCCESS,
-            (_, Verb::Cas(0)) if !binary => abi::ERROR,
-            (Ok(Stored::Changed), _) => abi::DATA_EXISTS,
-            (Ok(Stored::NotFound), _) => abi::NOTFOUND,
-            (Ok(_), Verb::Add) if binary => abi::DATA_EXISTS,
-            (Ok(_), Verb::Replace | Verb::Cas(_)) if binary => abi::NOTFOUND,
-            (Ok(_), _) => abi::NOTSTORED,
-            (Err(Error::ValueTooLarge { len, .. }), _) if len != value.len() => abi::NOTSTORED,
-            (Err(error), _) => report(handle, error),
-        }
+        code_of(handle, verb, value.len(), result)
     };
     // SAFETY: the caller's promise.
     unsafe { take(handle, group, key, work) }
+}
+
+#[inline(always)]
+fn code_of(handle: Handle, verb: Verb, value_len: usize, result: Result<Stored>) -> Code {
+    let (binary, replies) = (handle.is_binary(), handle.has(flag::REPLY));
+    match (result, verb) {
+        // These writes are done already, but the program expects the same codes as ever.
+        (_, Verb::Set) if handle.has(flag::BUFFER) && (binary || replies) => BUFFERED,
+        _ if !replies => SUCCESS,
+        (Ok(Stored::Yes(_)), _) => SUCCESS,
+        (_, Verb::Cas(0)) if !binary => abi::ERROR,
+        (Ok(Stored::Changed), _) => abi::DATA_EXISTS,
+        (Ok(Stored::NotFound), _) => abi::NOTFOUND,
+        (Ok(_), Verb::Add) if binary => abi::DATA_EXISTS,
+        (Ok(_), Verb::Replace | Verb::Cas(_)) if binary => abi::NOTFOUND,
+        (Ok(_), _) => abi::NOTSTORED,
+        (Err(Error::ValueTooLarge { len, .. }), _) if len != value_len => abi::NOTSTORED,
+        (Err(error), _) => report(handle, error),
+    }
+}
+
+/// `None` leaves the call to [`store`].
+#[inline(always)]
+unsafe fn set_by_shortcut(
+    raw: *mut Memcached,
+    [key, value]: [Bytes; 2],
+    expiration: time_t,
+    flags: u32,
+) -> Option<Code> {
+    // SAFETY: the caller's promise.
+    let (value, (handle, client, key)) = unsafe { (value.get()?, shortcut(raw, key)?) };
+    let expiry = if expiration == 0 { Expiry::Never } else { handle.expiry(expiration) };
+    Some(match client.store(key, value, Write::set().flags(flags).expiry(expiry)) {
+        Ok(Stored::Yes(_)) => SUCCESS,
+        result => code_of(handle, Verb::Set, value.len(), result),
+    })
 }
 
 macro_rules! exports {
@@ -75,10 +98,17 @@ macro_rules! exports {
             expiration: time_t, flags: u32, $($cas: u64)?
         ) -> Code {
             // SAFETY: the caller's promise.
-            unsafe { $by_key(raw, key, key_len, key, key_len, value, value_len, expiration, flags, $($cas)?) }
+            unsafe {
+                let texts = [Bytes(key, key_len), Bytes(value, value_len)];
+                if $verb == Verb::Set && let Some(code) = set_by_shortcut(raw, texts, expiration, flags) {
+                    return code;
+                }
+                $by_key(raw, key, key_len, key, key_len, value, value_len, expiration, flags, $($cas)?)
+            }
         }
 
         #[unsafe(no_mangle)]
+        #[inline(never)]
         pub unsafe extern "C-unwind" fn $by_key(
             raw: *mut Memcached, group: Text, group_len: usize, key: Text, key_len: usize,
             value: Text, value_len: usize, expiration: time_t, flags: u32, $($cas: u64)?

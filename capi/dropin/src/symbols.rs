@@ -37,13 +37,25 @@ macro_rules! addresses {
 }
 
 macro_rules! pass_on {
-    ($($name:ident)*) => {
-        addresses!(passed: $($name)*);
+    ($($name:ident)*; $($changer:ident)*) => {
+        addresses!(passed: $($name)* $($changer)*);
         $(
             #[unsafe(no_mangle)]
             #[unsafe(naked)]
             extern "C" fn $name() {
                 std::arch::naked_asm!("jmp [rip + {}]", sym passed::$name)
+            }
+        )*
+        $(
+            #[unsafe(no_mangle)]
+            #[unsafe(naked)]
+            extern "C" fn $changer() {
+                std::arch::naked_asm!(
+                    "lock inc qword ptr [rip + {}]",
+                    "jmp [rip + {}]",
+                    sym crate::route::LIST_CHANGES,
+                    sym passed::$changer,
+                )
             }
         )*
     };
@@ -137,30 +149,33 @@ pass_on! {
     memcached_behavior_set_distribution memcached_behavior_set_distribution_hash
     memcached_behavior_set_key_hash memcached_bucket_set memcached_callback_get
     memcached_callback_set memcached_destroy_sasl_auth_data memcached_dump memcached_error
-    memcached_error_print memcached_flush_buffers memcached_free memcached_generate_hash
+    memcached_error_print memcached_flush_buffers memcached_generate_hash
     memcached_generate_hash_value memcached_get_hashkit memcached_get_memory_allocators
     memcached_get_memory_allocators_context memcached_get_sasl_callbacks memcached_get_user_data
     memcached_instance_next_retry memcached_last_error memcached_last_error_errno
-    memcached_last_error_message memcached_lib_version memcached_push memcached_query_id
-    memcached_reset memcached_reset_last_disconnected_server memcached_result_cas
-    memcached_result_create memcached_result_flags memcached_result_free memcached_result_key_length
+    memcached_last_error_message memcached_lib_version memcached_query_id
+    memcached_reset_last_disconnected_server memcached_result_cas memcached_result_create
+    memcached_result_flags memcached_result_free memcached_result_key_length
     memcached_result_key_value memcached_result_length memcached_result_reset
     memcached_result_set_expiration memcached_result_set_flags memcached_result_set_value
-    memcached_result_take_value memcached_result_value memcached_server_add memcached_server_add_udp
-    memcached_server_add_udp_with_weight memcached_server_add_unix_socket
-    memcached_server_add_unix_socket_with_weight memcached_server_add_with_weight
-    memcached_server_by_key memcached_server_count memcached_server_cursor memcached_server_error
+    memcached_result_take_value memcached_result_value memcached_server_by_key
+    memcached_server_count memcached_server_cursor memcached_server_error
     memcached_server_error_reset memcached_server_error_return memcached_server_free
     memcached_server_get_last_disconnect memcached_server_instance_by_position
     memcached_server_list_append memcached_server_list_append_with_weight
     memcached_server_list_count memcached_server_list_free memcached_server_major_version
     memcached_server_micro_version memcached_server_minor_version memcached_server_name
-    memcached_server_port memcached_server_push memcached_server_response_count
-    memcached_server_srcport memcached_server_type memcached_servers_parse memcached_servers_reset
-    memcached_set_encoding_key memcached_set_hashkit memcached_set_memory_allocators
+    memcached_server_port memcached_server_response_count memcached_server_srcport
+    memcached_server_type memcached_servers_parse memcached_set_encoding_key memcached_set_hashkit
     memcached_set_sasl_auth_data memcached_set_sasl_callbacks memcached_set_user_data memcached_stat
     memcached_stat_execute memcached_stat_free memcached_stat_get_keys memcached_stat_get_value
-    memcached_stat_servername memcached_strerror memcached_verbosity memcached_version
+    memcached_stat_servername memcached_strerror memcached_verbosity memcached_version;
+
+    // These can change or free a handle's list of servers.
+    memcached_free memcached_push memcached_reset memcached_server_add memcached_server_add_udp
+    memcached_server_add_udp_with_weight memcached_server_add_unix_socket
+    memcached_server_add_unix_socket_with_weight memcached_server_add_with_weight
+    memcached_server_push memcached_servers_reset
 }
 
 type Handle = *mut Memcached;
@@ -175,6 +190,9 @@ call! {
     memcached_strerror: (handle: Handle, code: Code) -> Text;
     memcached_behavior_set: (handle: Handle, behavior: c_int, value: u64) -> Code;
     memcached_callback_get: (handle: Handle, which: c_int, code: *mut Code) -> Text;
+    memcached_set_memory_allocators: (
+        handle: Handle, malloc: Context, free: Context, realloc: Context, calloc: Context, context: Context
+    ) -> Code;
     memcached_generate_hash: (handle: Handle, key: Text, len: usize) -> u32;
 
     memcached_server_add: (handle: Handle, host: Text, port: u16) -> Code;
@@ -186,8 +204,7 @@ call! {
     memcached_stat_execute: (handle: Handle, group: Text, visit: VisitStat, context: Context) -> Code;
 
     memcached_result_create: (handle: Handle, result: *mut Fetched) -> *mut Fetched;
-    memcached_result_free memcached_result_reset: (result: *mut Fetched) -> ();
-    memcached_result_set_value: (result: *mut Fetched, value: Text, len: usize) -> Code;
+    memcached_result_free: (result: *mut Fetched) -> ();
     memcached_result_take_value: (result: *mut Fetched) -> *mut c_char;
 
     memcached_get_by_key: (

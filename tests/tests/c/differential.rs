@@ -58,6 +58,22 @@ fn with_another_malloc() {
     compare(true, "libjemalloc.so.2");
 }
 
+/// The program asserts what it expects, and the system's library shows that it expects the right thing.
+#[test]
+fn results_can_be_fetched_in_any_order_of_calls() {
+    let (dir, real) = (build_dir(), [(); 2].map(|()| Memcached::start("")));
+    let daemons = [(); 2].map(|()| Daemon::serving("-m64"));
+    let program = compile("tests/programs/fetching.c", "-lmemcached", dir.path());
+    let theirs = Process::run(Command::new(program).args(real.iter().map(Memcached::socket)));
+    assert_eq!(theirs.success(), "ok\n");
+    for flags in ["-lmemcached", "-DDIRECT -lmemcached"] {
+        let program = compile("tests/programs/fetching.c", flags, dir.path());
+        let mut ours = with_drop_in(&daemons[0], program);
+        ours.env("KV_DIRECT", "require").args(daemons.iter().map(Daemon::socket));
+        assert_eq!(Process::run(&mut ours).success(), "ok\n", "{flags}");
+    }
+}
+
 #[test]
 fn it_exports_what_the_systems_library_does() {
     let exports = |library: &Path| {

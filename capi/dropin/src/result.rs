@@ -1,0 +1,195 @@
+//! Filling a `memcached_result_st` as the system's library would. Its layout is in the public headers.
+
+use std::ptr::null_mut;
+
+use libkv_client::{Client, Error, Meta};
+
+use crate::abi::{Code, Fetched, MEMORY_ALLOCATION_FAILURE, NOTFOUND, Value};
+use crate::call::report;
+use crate::handle::Handle;
+
+/// The library's blocks are multiples of this.
+pub const BLOCK_BYTES: usize = 1024;
+
+/// What a read tells beside the value.
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub flags: u32,
+    pub cas: u64,
+}
+
+/// A live result that only this thread is using. The handle that it was made for is live too.
+#[derive(Clone, Copy)]
+pub struct Place(*mut Fetched);
+
+impl Place {
+    #[inline]
+    pub unsafe fn new(raw: *mut Fetched) -> Self {
+        Self(raw)
+    }
+
+    #[inline]
+    pub fn raw(self) -> *mut Fetched {
+        self.0
+    }
+
+    #[inline]
+    pub fn value(self) -> Value {
+        // SAFETY: a place is live.
+        unsafe { (*self.0).value }
+    }
+
+    /// Whose allocator the value's block is from.
+    #[inline]
+    fn owner(self) -> Handle {
+        // SAFETY: a place is live, and so is its handle, which is therefore not null.
+        unsafe { Handle::new((*self.0).value_root).unwrap_unchecked() }
+    }
+
+    #[inline]
+    pub fn is_made_for(self, handle: Handle) -> bool {
+        self.owner().raw() == handle.raw()
+    }
+
+    /// As `memcached_result_reset`. The block stays.
+    #[inline]
+    pub fn reset(self) {
+        // SAFETY: a place is live.
+        let result = unsafe { &mut *self.0 };
+        (result.flags, result.expiration, result.key_len, result.cas) = (0, 0, 0, 0);
+        (result.value.end, result.number) = (result.value.start, u64::MAX);
+    }
+
+    /// The block is then the caller's.
+    #[inline]
+    pub fn take_block(self) -> *mut u8 {
+        let none = Value { end: null_mut(), start: null_mut(), capacity: 0 };
+        // SAFETY: a place is live.
+        unsafe { std::mem::replace(&mut (*self.0).value, none).start }
+    }
+
+    pub fn free_block(self) {
+        let block = self.take_block();
+        if !block.is_null() {
+            // SAFETY: it came from that allocator.
+            unsafe { self.owner().release(block.cast()) };
+        }
+    }
+
+    /// Empties the value, and makes sure of room for `len` bytes and a zero.
+    #[inline]
+    pub fn make_room(self, len: usize) -> Option<*mut u8> {
+        let Value { mut start, mut capacity, .. } = self.value();
+        if capacity <= len {
+            if !start.is_null() {
+                self.free_block();
+            }
+            capacity = (len / BLOCK_BYTES + 1) * BLOCK_BYTES;
+            start = self.owner().allocate(capacity).cast();
+            if start.is_null() {
+                return None;
+            }
+        }
+        // SAFETY: a place is live.
+        unsafe { (*self.0).value = Value { end: start, start, capacity } };
+        Some(start)
+    }
+
+    /// Ends the value after `len` bytes, for which there must be room. Programs count on the zero.
+    #[inline]
+    unsafe fn end_value(self, len: usize) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            (*self.0).value.end = self.value().start.add(len);
+            self.value().end.write(0);
+        }
+    }
+
+    /// Programs count on a pointer even to an empty value.
+    #[inline]
+    pub fn set_value(self, value: &[u8]) -> Option<()> {
+        let start = self.make_room(value.len())?;
+        // SAFETY: there is room.
+        unsafe {
+            start.copy_from_nonoverlapping(value.as_ptr(), value.len());
+            self.end_value(value.len());
+        }
+        Some(())
+    }
+
+    /// Lengthens the value by `len` bytes, which the caller must fill.
+    #[inline]
+    pub fn extend_value(self, len: usize) -> Option<*mut u8> {
+        let mut value = self.value();
+        let used = value.len();
+        if value.capacity - used < len {
+            let capacity = (used + len).max(2 * used).next_multiple_of(BLOCK_BYTES);
+            // SAFETY: the block is null or from that allocator.
+            let start = unsafe { self.owner().reallocate(value.start.cast(), capacity) };
+            if start.is_null() {
+                return None;
+            }
+            (value.start, value.capacity) = (start.cast(), capacity);
+        }
+        // SAFETY: a place is live, and there is room.
+        unsafe {
+            (*self.0).value = Value { end: value.start.add(used + len), ..value };
+            Some(value.start.add(used))
+        }
+    }
+
+    /// Sets all that describes an item, but for its value.
+    #[inline]
+    pub fn describe(self, key: &[u8], flags: u32, cas: u64) {
+        // SAFETY: a place is live.
+        let result = unsafe { &mut *self.0 };
+        let key = &key[..key.len().min(result.key.len() - 1)];
+        result.key[..key.len()].copy_from_slice(key);
+        result.key[key.len()] = 0;
+        (result.flags, result.expiration, result.key_len, result.cas) = (flags, 0, key.len(), cas);
+        result.number = u64::MAX;
+    }
+
+    /// Copies an item's value straight from the heap. A miss is `NOTFOUND`.
+    #[inline(always)]
+    pub fn read_value(self, client: &Client, key: &[u8]) -> Result<Found, Code> {
+        let Some(start) = self.make_room(0) else { return Err(self.out_of_memory()) };
+        // SAFETY: the block is that long, and the client only writes.
+        let room = unsafe { std::slice::from_raw_parts_mut(start, self.value().capacity - 1) };
+        match client.get_into(key, room) {
+            // SAFETY: the value has fitted.
+            Ok(Some(meta)) => Ok(unsafe { self.accept(meta) }),
+            Ok(None) => Err(NOTFOUND),
+            Err(error) => self.read_again(client, key, error),
+        }
+    }
+
+    #[cold]
+    fn read_again(self, client: &Client, key: &[u8], mut error: Error) -> Result<Found, Code> {
+        // The room grows each time, and values have a limit.
+        while let Error::BufferTooSmall { needed } = error {
+            let Some(start) = self.make_room(needed) else { return Err(self.out_of_memory()) };
+            // SAFETY: as in `read_value`.
+            unsafe {
+                let room = std::slice::from_raw_parts_mut(start, self.value().capacity - 1);
+                match client.get_into(key, room) {
+                    Ok(meta) => return meta.map(|meta| self.accept(meta)).ok_or(NOTFOUND),
+                    Err(next) => error = next,
+                }
+            }
+        }
+        Err(report(self.owner(), error))
+    }
+
+    #[inline(always)]
+    unsafe fn accept(self, Meta { len, flags, cas, .. }: Meta) -> Found {
+        // SAFETY: the caller's promise that there is room.
+        unsafe { self.end_value(len) };
+        Found { flags, cas }
+    }
+
+    #[cold]
+    pub fn out_of_memory(self) -> Code {
+        self.owner().fail(MEMORY_ALLOCATION_FAILURE, "there is no memory for the value")
+    }
+}
