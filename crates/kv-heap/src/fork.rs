@@ -1,6 +1,7 @@
 //! Noticing `fork`, from either side.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
@@ -9,12 +10,17 @@ use rustix::mm::{Advice, ProtFlags};
 use crate::page::Page;
 
 /// Tells a child that what it sees was made by its parent, however the child was forked.
-pub struct ForkMark(Page);
+#[derive(Clone)]
+pub struct ForkMark {
+    word: usize,
+    _page: Arc<Page>,
+}
 
 impl ForkMark {
     pub fn new() -> io::Result<Self> {
-        let mark = Self(Page::private(ProtFlags::READ | ProtFlags::WRITE)?);
-        mark.0.advise(Advice::LinuxWipeOnFork)?;
+        let page = Page::private(ProtFlags::READ | ProtFlags::WRITE)?;
+        page.advise(Advice::LinuxWipeOnFork)?;
+        let mark = Self { word: page.start().expose_provenance(), _page: page.into() };
         mark.word().store(1, Relaxed);
         Ok(mark)
     }
@@ -27,7 +33,7 @@ impl ForkMark {
     #[inline]
     fn word(&self) -> &AtomicU64 {
         // SAFETY: the page stays mapped until we are dropped.
-        unsafe { AtomicU64::from_ptr(self.0.start().cast()) }
+        unsafe { AtomicU64::from_ptr(std::ptr::with_exposed_provenance_mut(self.word)) }
     }
 }
 
