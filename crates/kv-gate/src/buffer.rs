@@ -1,6 +1,6 @@
 use std::io;
 
-use kv_heap::{Access, Region};
+use kv_heap::{Access, GRANULE_BYTES, Region};
 
 use crate::gate::release;
 use crate::{Gate, Inside};
@@ -24,9 +24,16 @@ impl Buffer {
     }
 
     #[inline]
-    pub fn bytes<'a>(&'a mut self, _open: &'a Inside) -> &'a mut [u8] {
+    pub fn bytes<'a>(&'a mut self, _open: &'a Inside<'_>) -> &'a mut [u8] {
         // SAFETY: the region is mapped, zeroed at first and ours alone.
         unsafe { std::slice::from_raw_parts_mut(self.0.start(), self.capacity()) }
+    }
+
+    /// The part that every buffer has.
+    #[inline(always)]
+    pub fn front<'a>(&'a mut self, _open: &'a Inside<'_>) -> &'a mut [u8; GRANULE_BYTES] {
+        // SAFETY: as above, and a region has one granule at least.
+        unsafe { &mut *self.0.start().cast() }
     }
 
     pub(crate) fn start(&self) -> *const u8 {

@@ -5,15 +5,15 @@ use std::ops::Range;
 use kv_heap::syscall::syscall;
 use kv_heap::{Mapping, NoKeys, Region};
 
-use crate::key::Key;
+use crate::key::{Forbids, Key};
 use crate::{Buffer, ranges};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Gate(Option<Key>);
 
 /// Proof that this thread has the gate open. Dropping it shuts the gate, in a panic too.
-pub struct Inside {
-    gate: Gate,
+pub struct Inside<'g> {
+    gate: &'g Gate,
     _this_thread: PhantomData<*const ()>,
 }
 
@@ -26,15 +26,31 @@ impl Gate {
 
     /// A gate on the process's key, tested to work.
     pub fn with_keys() -> Result<Self, NoKeys> {
-        let gate = Self(Some(Key::of_process()?));
+        Self::forbidding(Forbids::Access)
+    }
+
+    pub fn forbidding(forbids: Forbids) -> Result<Self, NoKeys> {
+        let gate = Self(Some(Key::of_process(forbids)?));
         let buffer = Buffer::new(gate, 1).map_err(|_| NoKeys::Ineffective)?;
-        let readable = || {
-            let arguments = [libc::AT_FDCWD as usize, buffer.start().expose_provenance()];
-            // SAFETY: the kernel reads an empty path from the zeroed buffer, or reports a fault.
-            let result = unsafe { syscall(libc::SYS_openat, &arguments) };
+        let is_allowed = || {
+            let address = buffer.start().expose_provenance();
+            // SAFETY: the kernel reads an empty path from the zeroed buffer, or writes our signal
+            // mask to it, or reports a fault.
+            let result = unsafe {
+                match forbids {
+                    Forbids::Access => {
+                        syscall(libc::SYS_openat, &[libc::AT_FDCWD as usize, address])
+                    }
+                    Forbids::Writes => syscall(libc::SYS_rt_sigprocmask, &[0, 0, address, 8]),
+                }
+            };
             result.err().and_then(|error| error.raw_os_error()) != Some(libc::EFAULT)
         };
-        if gate.pass(|_| readable()) && !readable() { Ok(gate) } else { Err(NoKeys::Ineffective) }
+        if gate.pass(|_| is_allowed()) && !is_allowed() {
+            Ok(gate)
+        } else {
+            Err(NoKeys::Ineffective)
+        }
     }
 
     /// The same for libkv's own programs, which have no setting but `KV_GATE`.
@@ -49,15 +65,61 @@ impl Gate {
         self.0.is_some()
     }
 
+    #[inline(always)]
+    pub fn lets_reads_through(self) -> bool {
+        self.0.is_some_and(|key| key.forbids() == Forbids::Writes)
+    }
+
+    /// As [`Gate::pass`], for work that changes no protected memory.
+    #[inline(always)]
+    pub fn pass_to_read<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _inside = self.for_reading().open();
+        work()
+    }
+
+    /// As [`Gate::attempt`], for work that changes no protected memory.
+    #[inline(always)]
+    pub fn attempt_to_read<T>(&self, work: impl FnOnce() -> Option<T>) -> Option<T> {
+        let inside = self.for_reading().open();
+        kv_heap::leave_apart(inside, work())
+    }
+
+    /// The gate that is left to pass, for a read.
+    #[inline(always)]
+    fn for_reading(&self) -> &Self {
+        match self.0 {
+            Some(key) if key.forbids() == Forbids::Writes => {
+                // Signal handlers, and threads that are older than the key, start with no access.
+                if key.denies_reads() {
+                    key.shut();
+                }
+                &Self::ABSENT
+            }
+            _ => self,
+        }
+    }
+
     /// Runs `work` with protected memory accessible to this thread. `work` must not pass again,
     /// call application code or start a thread, which would inherit the open key.
     #[inline(always)]
-    pub fn pass<T>(self, work: impl FnOnce(&Inside) -> T) -> T {
-        let inside = Inside { gate: self, _this_thread: PhantomData };
+    pub fn pass<T>(&self, work: impl FnOnce(&Inside<'_>) -> T) -> T {
+        work(&self.open())
+    }
+
+    /// The same for work that nearly always succeeds, whose success is then not looked at twice.
+    #[inline(always)]
+    pub fn attempt<T>(&self, work: impl FnOnce(&Inside<'_>) -> Option<T>) -> Option<T> {
+        let inside = self.open();
+        let outcome = work(&inside);
+        kv_heap::leave_apart(inside, outcome)
+    }
+
+    #[inline(always)]
+    fn open(&self) -> Inside<'_> {
         if let Some(key) = self.0 {
             key.open();
         }
-        work(&inside)
+        Inside { gate: self, _this_thread: PhantomData }
     }
 
     pub fn protect(self, mapping: &Mapping) -> io::Result<Protected> {
@@ -94,7 +156,7 @@ pub(crate) fn release(addresses: Range<usize>) {
     ranges::mark(addresses, false);
 }
 
-impl Drop for Inside {
+impl Drop for Inside<'_> {
     #[inline(always)]
     fn drop(&mut self) {
         if let Some(key) = self.gate.0 {

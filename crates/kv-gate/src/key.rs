@@ -1,6 +1,7 @@
-//! The process's one protection key, and the register that opens and shuts it.
+//! The process's protection keys, one for each kind of gate, and the register that opens and shuts them.
 
 use std::arch::asm;
+use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
@@ -37,26 +38,46 @@ fn check_seccomp() -> Result<(), NoKeys> {
     Ok(())
 }
 
+/// What a key forbids while it is shut, in the register's terms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Key(u32);
+pub enum Forbids {
+    Access = 3,
+    Writes = 2,
+}
+
+/// It holds its bits in the register, since every call needs them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Key {
+    /// All bits but its two.
+    others: NonZeroU32,
+    when_shut: u32,
+}
+
+/// The lower of each key's two bits.
+const ACCESS_DISABLED: u32 = 0x5555_5555;
 
 impl Key {
+    fn new(number: u32, forbids: Forbids) -> Self {
+        let others = NonZeroU32::MIN | !(3 << (2 * number));
+        Self { others, when_shut: (forbids as u32) << (2 * number) }
+    }
+
     /// The key is never freed: threads that once had it shut would otherwise meet it again as
     /// somebody else's.
-    pub(crate) fn of_process() -> Result<Self, NoKeys> {
+    pub(crate) fn of_process(forbids: Forbids) -> Result<Self, NoKeys> {
         // Not a `OnceLock`, which a forked child could inherit half initialised.
-        static KEY: AtomicU32 = AtomicU32::new(0);
-        const DISABLE_ACCESS_AND_WRITE: usize = 3;
+        static KEYS: [AtomicU32; 2] = [const { AtomicU32::new(0) }; 2];
+        let known = &KEYS[usize::from(forbids == Forbids::Writes)];
         static CPU_LACKS_KEYS: AtomicU32 = AtomicU32::new(0);
         if let Some(reason) = NoKeys::from_number(CPU_LACKS_KEYS.load(Relaxed)) {
             return Err(reason);
         }
         check_seccomp()?;
-        if let taken @ 1.. = KEY.load(Relaxed) {
-            return Ok(Self(taken));
+        if let taken @ 1.. = known.load(Relaxed) {
+            return Ok(Self::new(taken, forbids));
         }
         // SAFETY: this changes only the rights of the key that it returns.
-        let key = match unsafe { syscall(libc::SYS_pkey_alloc, &[0, DISABLE_ACCESS_AND_WRITE]) } {
+        let key = match unsafe { syscall(libc::SYS_pkey_alloc, &[0, forbids as usize]) } {
             Ok(key @ 1..) => key,
             refusal => {
                 check_cpu().inspect_err(|&reason| CPU_LACKS_KEYS.store(reason as u32, Relaxed))?;
@@ -65,18 +86,32 @@ impl Key {
                 return Err(if are_all_taken { NoKeys::AllTaken } else { NoKeys::Seccomp });
             }
         };
-        match KEY.compare_exchange(0, key as u32, Relaxed, Relaxed) {
-            Ok(_) => Ok(Self(key as u32)),
+        match known.compare_exchange(0, key as u32, Relaxed, Relaxed) {
+            Ok(_) => Ok(Self::new(key as u32, forbids)),
             Err(winner) => {
                 // SAFETY: no memory carries the key that lost the race.
                 let _ = unsafe { syscall(libc::SYS_pkey_free, &[key]) };
-                Ok(Self(winner))
+                Ok(Self::new(winner, forbids))
             }
         }
     }
 
     pub(crate) fn number(self) -> usize {
-        self.0 as usize
+        self.others.get().trailing_ones() as usize / 2
+    }
+
+    #[inline(always)]
+    pub(crate) fn forbids(self) -> Forbids {
+        if self.when_shut & ACCESS_DISABLED == 0 { Forbids::Writes } else { Forbids::Access }
+    }
+
+    /// Whether this thread may not even read.
+    #[inline(always)]
+    pub(crate) fn denies_reads(self) -> bool {
+        let bits: u32;
+        // SAFETY: a granted key proves that the instruction exists.
+        unsafe { asm!("rdpkru", in("ecx") 0, out("eax") bits, out("edx") _, options(nostack)) };
+        bits & !self.others.get() & ACCESS_DISABLED != 0
     }
 
     #[inline]
@@ -86,7 +121,7 @@ impl Key {
 
     #[inline]
     pub(crate) fn shut(self) {
-        self.set_bits(3 << (2 * self.0));
+        self.set_bits(self.when_shut);
     }
 
     #[inline]
@@ -99,7 +134,7 @@ impl Key {
                 "and eax, {others:e}",
                 "or eax, {bits:e}",
                 "wrpkru",
-                others = in(reg) !(3u32 << (2 * self.0)),
+                others = in(reg) self.others.get(),
                 bits = in(reg) bits,
                 in("ecx") 0,
                 out("eax") _,
