@@ -214,3 +214,9 @@ impl Drop for Attachment {
         }
     }
 }
+
+/// Whether a bookkeeper would have told us if the heap had been replaced, and has not.
+#[inline(always)]
+pub(crate) fn is_watched(store: &Store) -> bool {
+    store.keeper().is_raised() && !store.is_retired()
+}

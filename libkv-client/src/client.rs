@@ -6,12 +6,12 @@ use std::sync::Arc;
 use kv_control::{Call, Done, Folder, Greeting, POOL_NAME_RULE, Role, is_pool_name};
 use kv_gate::{Gate, is_protected};
 use kv_heap::{NoCancel, NoKeys};
-use kv_store::Declined;
+use kv_store::{Declined, MAX_KEY_BYTES, Once, Writer};
 
 use crate::attachment::{Origin, Source};
 use crate::newest::Newest;
 use crate::per_thread::PerThread;
-use crate::session::{Query, Session};
+use crate::session::{Attempt, Query, Session};
 use crate::thread::{InCall, ThreadUser};
 use crate::{Error, Options, Result};
 
@@ -128,90 +128,88 @@ impl Client {
         &self.0.source.origin.options
     }
 
-    /// Every read goes through here, after asking [`are_safe`] about its arguments.
+    /// Makes one attempt at the usual case of a read, after its caller has asked [`are_safe`].
     #[inline(always)]
+    pub(crate) fn read_at_once<A: Attempt>(&self, attempt: A) -> Option<A::Output> {
+        let attempted = self.enter_quickly(
+            #[inline(always)]
+            |session| session.read_at_once(attempt),
+        );
+        // A read changes nothing, so it may be repeated.
+        attempted.unwrap_or(None)
+    }
+
+    /// Any read, after its caller has asked [`are_safe`].
+    #[inline(never)]
     pub(crate) fn query<Q: Query, T>(
         &self,
         safe: bool,
         mut query: Q,
         finish: impl Fn(Q::Output) -> Result<T>,
     ) -> Result<T> {
-        let verify = self.0.source.origin.options.verify_reads;
-        match self.enter_quickly(
-            safe,
-            #[inline(always)]
-            |session| session.try_read(verify, &mut query),
-        ) {
-            Ok(Some(output)) => finish(output),
-            Ok(None) => {
-                self.enter(safe, move |session, source| finish(session.read(source, &mut query)?))
-            }
-            Err(Panicked) => Err(Error::Internal),
+        if !safe {
+            return Err(Error::ProtectedPointer);
+        }
+        match self.enter_quickly(|session| session.try_read(&mut query))? {
+            Some(output) => finish(output),
+            None => self.enter(move |session, source| finish(session.read(source, &mut query)?)),
         }
     }
 
-    /// Every write goes through here. It is inlined, and `call` is a function, so that each caller
-    /// gets only its own call's code.
+    /// Makes one attempt at the usual case of a write. After `Ok(None)` it has had no effect.
     #[inline(always)]
-    pub(crate) fn write<T>(
+    pub(crate) fn write_at_once<T>(
         &self,
-        call: impl Fn() -> Call,
+        [key, value]: [&[u8]; 2],
+        attempt: impl FnOnce(&Writer<'_, Once>, [&[u8]; 2]) -> Option<T>,
+    ) -> Result<Option<T>, Panicked> {
+        if !is_safe_key(key) || !value.is_empty() && is_protected(value) {
+            return Ok(None);
+        }
+        self.enter_quickly(
+            #[inline(always)]
+            |session| session.write_at_once([key, value], attempt),
+        )
+    }
+
+    /// Any write.
+    #[inline(never)]
+    pub(crate) fn write(
+        &self,
+        call: &Call,
         [key, value]: [&[u8]; 2],
         out: &mut [u8],
-        reduce: impl Fn(Result<Done, Declined>) -> T,
-    ) -> Result<T> {
-        let (safe, mut failure) = (are_safe([key, value, out]), None);
-        match self.enter_quickly(
-            safe,
-            #[inline(always)]
-            |session| session.try_write(&call, ([key, value], out), &reduce, &mut failure),
-        ) {
-            Ok(Some(result)) => Ok(result),
-            Ok(None) => match failure {
-                Some(error) => Err(self.explain(error)),
-                None => self.write_slowly(safe, call(), [key, value], out).map(reduce),
-            },
-            Err(Panicked) => Err(Error::Internal),
+    ) -> Result<Result<Done, Declined>> {
+        if !are_safe([key, value, out]) {
+            return Err(Error::ProtectedPointer);
+        }
+        match self.enter_quickly(|session| session.try_write(call, [key, value], out))? {
+            Some(answer) => answer.map_err(|error| self.explain(error)),
+            None => self.enter(|session, source| session.write(source, *call, [key, value], out)),
         }
     }
 
-    /// [`Client::write`] for the calls that are too rare to deserve their own copy of it.
-    #[inline(never)]
+    /// The same for a call that has no value.
     pub(crate) fn call(
         &self,
         call: Call,
         key: &[u8],
         out: &mut [u8],
     ) -> Result<Result<Done, Declined>> {
-        self.write(|| call, [key, &[]], out, |outcome| outcome)
-    }
-
-    #[cold]
-    fn write_slowly(
-        &self,
-        safe: bool,
-        call: Call,
-        data: [&[u8]; 2],
-        out: &mut [u8],
-    ) -> Result<Result<Done, Declined>> {
-        self.enter(safe, move |session, source| session.write(source, call, data, out))
+        self.write(&call, [key, &[]], out)
     }
 
     #[cold]
     fn explain(&self, error: kv_store::Error) -> Error {
-        self.enter(true, move |session, _| Ok(session.explain(error))).unwrap_or_else(|other| other)
+        self.enter(move |session, _| Ok(session.explain(error))).unwrap_or_else(|other| other)
     }
 
     /// Results stay in registers only if no slow path returns them too, so the two are kept apart.
     #[inline(always)]
     fn enter_quickly<T>(
         &self,
-        safe: bool,
         work: impl FnOnce(&mut Session) -> Option<T>,
     ) -> Result<Option<T>, Panicked> {
-        if !safe {
-            return Ok(None);
-        }
         let mut output = None;
         // Around the closure itself, the wrapper would keep it from being inlined.
         let parts = AssertUnwindSafe((&self.0.sessions, work, &mut output));
@@ -228,16 +226,10 @@ impl Client {
 
     #[cold]
     #[inline(never)]
-    fn enter<T>(
-        &self,
-        safe: bool,
-        work: impl FnOnce(&mut Session, &Source) -> Result<T>,
-    ) -> Result<T> {
-        if !safe {
-            return Err(Error::ProtectedPointer);
-        }
+    fn enter<T>(&self, work: impl FnOnce(&mut Session, &Source) -> Result<T>) -> Result<T> {
         let (shared, _no_cancel) = (&self.0, NoCancel::begin());
-        let create = |thread| Session::new(shared.source.newest.get(), thread);
+        let verifies_reads = self.options().verify_reads;
+        let create = |thread| Session::new(shared.source.newest.get(), thread, verifies_reads);
         catch_unwind(AssertUnwindSafe(|| {
             shared.sessions.with(shared, create, |session| work(session, &shared.source))
         }))
@@ -245,7 +237,21 @@ impl Client {
     }
 }
 
-struct Panicked;
+/// The call may or may not have taken effect.
+#[doc(hidden)]
+pub struct Panicked;
+
+impl From<Panicked> for Error {
+    fn from(_: Panicked) -> Self {
+        Self::Internal
+    }
+}
+
+/// The length comes first, since that makes all later checks shorter.
+#[inline(always)]
+pub(crate) fn is_safe_key(key: &[u8]) -> bool {
+    (1..=MAX_KEY_BYTES).contains(&key.len()) && !is_protected(key)
+}
 
 /// Whether none of the caller's memory lies behind the gate.
 #[inline(always)]

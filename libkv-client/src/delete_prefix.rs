@@ -117,7 +117,7 @@ impl<'a> Deleter<'a> {
 
 /// Returns how many of the batch's bytes were dealt with, and how many items went.
 fn send(client: &Client, batch: &[u8]) -> Result<(usize, u64)> {
-    let outcome = client.write(|| Call::DeleteBatch, [&[], batch], &mut [], |outcome| outcome)?;
+    let outcome = client.write(&Call::DeleteBatch, [&[], batch], &mut [])?;
     outcome.map(|done| (done.item.len, done.number)).map_err(|_| Error::Internal)
 }
 

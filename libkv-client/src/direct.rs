@@ -2,18 +2,22 @@
 
 use kv_control::{Answer, Call};
 use kv_gate::Buffer;
-use kv_heap::c_library::copy;
-use kv_store::{Caller, MAX_KEY_BYTES, SCRATCH_BYTES, Store};
+use kv_heap::short;
+use kv_store::{Caller, MAX_KEY_BYTES, Once, OwnCounters, SCRATCH_BYTES, Store, Writer};
 
 use crate::Result;
-use crate::attachment::Heap;
+use crate::attachment::{Heap, is_watched};
 
 const KEY_ROOM_BYTES: usize = MAX_KEY_BYTES.next_multiple_of(64);
+/// A longer value is not attempted at once. It may not fit in a record, and would be copied in vain.
+const AT_ONCE_BYTES: usize = 7 << 10;
 /// Memory for copies of values is kept up to this size.
 const KEPT_BUFFER_BYTES: usize = 2 << 20;
 
 pub(crate) struct Direct {
     pub caller: Caller,
+    /// Present if writes may be attempted at once.
+    counters: Option<OwnCounters>,
     /// The store's scratch memory, and then copies of the key and the value. A bad pointer faults
     /// while they are being made, which is before any lock is taken.
     buffer: Option<Buffer>,
@@ -22,39 +26,53 @@ pub(crate) struct Direct {
 }
 
 impl Direct {
-    pub fn new(caller: Caller) -> Self {
-        Self { caller, buffer: None, needs_care: false }
+    pub fn new(store: &Store, caller: Caller) -> Self {
+        let counters = store.own_counters(caller.block).filter(|_| store.is_plain());
+        Self { caller, counters, buffer: None, needs_care: false }
     }
 
-    /// Gives the answer to `reduce`, inside the gate. `None` if it has done nothing, because the
-    /// buffer is too small or `may_proceed` says no.
+    /// `None` if it has had no effect.
     #[inline(always)]
-    pub fn try_write<T>(
+    pub fn write_at_once<T>(
         &mut self,
         heap: &Heap,
-        call: impl Fn() -> Call,
-        (data, out): ([&[u8]; 2], &mut [u8]),
-        may_proceed: impl FnOnce(&Store) -> bool,
-        reduce: impl FnOnce(Answer) -> Option<T>,
+        data: [&[u8]; 2],
+        attempt: impl FnOnce(&Writer<'_, Once>, [&[u8]; 2]) -> Option<T>,
     ) -> Option<T> {
-        let (caller, buffer, store) = (&self.caller, self.buffer.as_mut()?, &heap.store);
-        let needs_care = &mut self.needs_care;
-        heap.gate.pass(
+        let (counters, buffer) = (self.counters.as_ref()?, self.buffer.as_mut()?);
+        let (store, caller) = (&heap.store, &self.caller);
+        heap.gate.attempt(
             #[inline(always)]
             |inside| {
-                if !may_proceed(store) {
+                if !is_watched(store) {
                     return None;
                 }
-                let (scratch, [key, value]) = copy_in(buffer.bytes(inside), data)?;
-                let once = store.writer_for_one_attempt(caller);
-                if let Ok(outcome) = call().apply_in_memory(&once, key, value, out) {
-                    return reduce(Ok(outcome));
-                }
-                let answer = write_patiently(store, caller, scratch, &call(), [key, value], out);
-                *needs_care = heap.liveness.has_failed();
-                reduce(answer)
+                let room =
+                    &mut buffer.front(inside)[..SCRATCH_BYTES + KEY_ROOM_BYTES + AT_ONCE_BYTES];
+                let (_, data) = copy_in(room, data)?;
+                attempt(&store.writer_for_one_attempt(caller, counters), data)
             },
         )
+    }
+
+    /// `None` if it has done nothing, because the buffer is too small or the heap is not watched.
+    pub fn try_write(
+        &mut self,
+        heap: &Heap,
+        call: &Call,
+        data: [&[u8]; 2],
+        out: &mut [u8],
+    ) -> Option<Answer> {
+        let (caller, buffer, store) = (&self.caller, self.buffer.as_mut()?, &heap.store);
+        let answer = heap.gate.pass(|inside| {
+            if !is_watched(store) {
+                return None;
+            }
+            let (scratch, data) = copy_in(buffer.bytes(inside), data)?;
+            Some(write_patiently(store, caller, scratch, call, data, out))
+        });
+        self.needs_care = heap.liveness.has_failed();
+        answer
     }
 
     /// The same, with a buffer as large as it must be.
@@ -88,14 +106,13 @@ fn copy_in<'b>(
     let (scratch, copies) = buffer.split_at_mut(SCRATCH_BYTES);
     let (key_room, value_room) = copies.split_at_mut(KEY_ROOM_BYTES);
     let (own_key, own_value) = (key_room.get_mut(..key.len())?, value_room.get_mut(..value.len())?);
-    copy(own_key, key);
+    short::copy_key(own_key, key);
     if !value.is_empty() {
-        copy(own_value, value);
+        short::copy(own_value, value);
     }
     Some((scratch, [own_key, own_value]))
 }
 
-#[cold]
 #[inline(never)]
 fn write_patiently(
     store: &Store,

@@ -1,6 +1,7 @@
 //! What libkv's own C libraries and soft structures need. It is no part of the stable API.
 
 use std::ffi::{CStr, c_void};
+use std::mem::MaybeUninit;
 
 use kv_heap::NoKeys;
 use kv_store::{Observer, Reader, Store};
@@ -9,9 +10,11 @@ use crate::session::Query;
 use crate::{Client, Error, Meta, Result};
 
 pub use kv_gate::is_protected_range as is_protected;
-pub use kv_heap::NoCancel;
+pub use kv_heap::{NoCancel, ThreadState, rarely};
+pub use kv_store::Direction;
 
 pub use crate::allocator::Allocator;
+pub use crate::client::Panicked;
 pub use crate::rebuild::{Computation, Lookup, find_or_begin};
 
 /// [`Client::why_ungated`] for C.
@@ -34,6 +37,47 @@ pub fn keeper_id(client: &Client) -> Option<u64> {
         }
     }
     client.query(true, KeeperId, Ok).ok().flatten()
+}
+
+/// Gets a value in a block from `allocate`, with a zero after it. It takes one lookup.
+///
+/// # Safety
+/// `allocate` must return null or that many writable bytes.
+#[inline(always)]
+pub unsafe fn get_allocating(
+    client: &Client,
+    key: &[u8],
+    allocate: impl Fn(usize) -> *mut c_void,
+    release: impl Fn(*mut c_void),
+) -> Result<Option<(*mut u8, Meta)>> {
+    let (mut small, mut block) = ([MaybeUninit::uninit(); 256], std::ptr::null_mut::<u8>());
+    let let_go = |block: *mut u8| {
+        if !block.is_null() {
+            release(block.cast());
+        }
+    };
+    let grow = |len| {
+        let_go(block);
+        block = allocate(len + 1).cast();
+        block
+    };
+    // SAFETY: the caller's promise.
+    let result = unsafe { client.get_with(key, &mut small, grow) };
+    let Ok(Some((at, meta))) = result else {
+        let_go(block);
+        return result;
+    };
+    if block.is_null() {
+        block = allocate(meta.len + 1).cast();
+        if block.is_null() {
+            return Err(std::io::Error::from(std::io::ErrorKind::OutOfMemory).into());
+        }
+        // SAFETY: the value is in `small`, and the block has room for it.
+        unsafe { block.copy_from_nonoverlapping(at, meta.len) };
+    }
+    // SAFETY: the block has one byte more than the value.
+    unsafe { block.add(meta.len).write(0) };
+    Ok(Some((block, meta)))
 }
 
 /// Reads a value into a block from `allocate`, with a zero after it.

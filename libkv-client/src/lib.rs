@@ -21,6 +21,7 @@
 #![warn(missing_docs)]
 
 mod allocator;
+mod any_size;
 mod attachment;
 mod client;
 mod delete_prefix;

@@ -4,7 +4,10 @@
 
 use std::cell::UnsafeCell;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
+use kv_heap::leave_apart;
 use once_cell::race::OnceBox;
 
 use crate::thread::{InCall, MAX_THREADS, ThreadUser};
@@ -20,7 +23,11 @@ unsafe impl<T: Send> Sync for Slot<T> {}
 
 type Level<T> = [OnceBox<T>; FAN_OUT];
 
-pub(crate) struct PerThread<T>(Box<Level<Level<Slot<T>>>>);
+pub(crate) struct PerThread<T> {
+    /// No other instance ever has the same, and none has zero.
+    id: u64,
+    slots: Box<Level<Level<Slot<T>>>>,
+}
 
 /// Built on the heap, since the thread's stack may be tiny.
 fn new_level<T>() -> Box<Level<T>> {
@@ -30,7 +37,8 @@ fn new_level<T>() -> Box<Level<T>> {
 
 impl<T> PerThread<T> {
     pub fn new() -> Self {
-        Self(new_level())
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        Self { id: NEXT_ID.fetch_add(1, Relaxed), slots: new_level() }
     }
 
     /// Fails if this thread is already inside a call, on any instance. When the thread ends,
@@ -43,7 +51,7 @@ impl<T> PerThread<T> {
     ) -> Result<R> {
         let call = InCall::begin().ok_or(Error::Reentered)?;
         let number = call.take_number()?;
-        let level = self.0[number / FAN_OUT].get_or_init(new_level);
+        let level = self.slots[number / FAN_OUT].get_or_init(new_level);
         let slot = level[number % FAN_OUT].get_or_init(|| Box::new(Slot(None.into())));
         // SAFETY: the number is ours alone, and `call` rules out a second borrow.
         let value = unsafe { &mut *slot.0.get() };
@@ -57,18 +65,32 @@ impl<T> PerThread<T> {
     #[inline(always)]
     pub fn with_existing<R>(&self, work: impl FnOnce(&mut T) -> Option<R>) -> Option<R> {
         let call = InCall::begin()?;
-        // SAFETY: as above.
-        work(unsafe { &mut *self.slot(&call)?.0.get() }.as_mut()?)
+        let (call, value) = match call.at_hand(self.id) {
+            Some(value) => (call, value),
+            None => self.take_to_hand(call)?,
+        };
+        // SAFETY: as above. A value stays in its place until it is removed, or we are dropped.
+        let outcome = work(unsafe { &mut *value.cast() });
+        leave_apart(call, outcome)
     }
 
     pub fn remove(&self, call: &InCall) -> Option<T> {
+        call.keep_at_hand(0, std::ptr::null_mut());
         // SAFETY: as above. No `work` is running, since that has the only `InCall`.
         unsafe { &mut *self.slot(call)?.0.get() }.take()
     }
 
-    #[inline(always)]
+    #[cold]
+    #[inline(never)]
+    fn take_to_hand(&self, call: InCall) -> Option<(InCall, *mut ())> {
+        // SAFETY: as above.
+        let value = std::ptr::from_mut(unsafe { &mut *self.slot(&call)?.0.get() }.as_mut()?).cast();
+        call.keep_at_hand(self.id, value);
+        Some((call, value))
+    }
+
     fn slot(&self, call: &InCall) -> Option<&Slot<T>> {
-        let number = call.number()?;
-        self.0[number / FAN_OUT].get()?[number % FAN_OUT].get()
+        let number = call.number();
+        self.slots[number / FAN_OUT].get()?[number % FAN_OUT].get()
     }
 }

@@ -1,14 +1,15 @@
 //! The calls that return values.
 
 use kv_control::Call;
+use kv_gate::is_protected;
 use kv_store::{Observer, Reader, Store};
 
-use crate::client::are_safe;
-use crate::session::Query;
+use crate::client::{are_safe, is_safe_key};
+use crate::session::{Attempt, Query};
 use crate::{Client, Error, Expiry, Result};
 
 /// Values up to this size are read in one step, into a buffer on the stack.
-const SMALL_VALUE_BYTES: usize = 512;
+pub(crate) const SMALL_VALUE_BYTES: usize = 512;
 /// How many keys' memory a multi-get fetches at once.
 const BATCH_KEYS: usize = 32;
 
@@ -69,14 +70,18 @@ impl Query for Get<'_> {
     ) -> Result<Self::Output, kv_store::Error> {
         Ok(reader.get(self.0, self.1)?.map(|item| store.dated(item)))
     }
+}
+
+/// Hands what it has found to a function that runs inside the gate.
+struct GetAtOnce<'a, F>(&'a [u8], &'a mut [u8], F);
+
+impl<T, F: FnOnce(Option<Meta>) -> T> Attempt for GetAtOnce<'_, F> {
+    type Output = T;
 
     #[inline(always)]
-    fn try_run<O: Observer>(
-        &mut self,
-        store: &Store,
-        reader: Reader<'_, O>,
-    ) -> Option<Self::Output> {
-        Some(reader.try_get(self.0, self.1)?.map(|item| store.dated(item)))
+    fn run<O: Observer>(self, store: &Store, reader: Reader<'_, O>) -> Option<T> {
+        let Self(key, out, finish) = self;
+        Some(finish(reader.try_get(key, out)?.map(|item| Meta::of(store.just_dated(item)))))
     }
 }
 
@@ -157,7 +162,7 @@ fn zeroed(len: usize) -> Result<Vec<u8>> {
 impl Client {
     /// A copy of the item, if there is one.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Item>> {
-        owned(|out| self.get_bytes(key.as_ref(), out))
+        self.get_owned(key.as_ref())
     }
 
     /// Copies the value to the front of `buffer`, whose other bytes are then unspecified. After a
@@ -181,6 +186,31 @@ impl Client {
     }
 
     fn get_bytes(&self, key: &[u8], out: &mut [u8]) -> Result<Option<Meta>> {
+        match self.get_at_once(key, out, |meta| meta) {
+            Some(meta) => Ok(meta),
+            None => self.get_in_any_case(key, out),
+        }
+    }
+
+    /// The usual case of [`Client::get_into`]. `finish` runs inside the gate. `None` if it has had no
+    /// effect: then call [`Client::get_in_any_case`].
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn get_at_once<T>(
+        &self,
+        key: &[u8],
+        out: &mut [u8],
+        finish: impl FnOnce(Option<Meta>) -> T,
+    ) -> Option<T> {
+        if !is_safe_key(key) || is_protected(out) {
+            return None;
+        }
+        self.read_at_once(GetAtOnce(key, out, finish))
+    }
+
+    #[doc(hidden)]
+    #[inline(never)]
+    pub fn get_in_any_case(&self, key: &[u8], out: &mut [u8]) -> Result<Option<Meta>> {
         let room = out.len();
         self.query(are_safe([key, out]), Get(key, out), move |item| Meta::if_copied(item, room))
     }

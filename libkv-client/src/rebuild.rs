@@ -109,8 +109,8 @@ impl<'a> Computation<'a> {
         let (client, key) = (self.client, self.key);
         let _ = client.report_rebuild(self.began.elapsed());
         if let Permit::Placeholder(id) = self.permit {
-            let call = || Call::FinishComputation { id, flags, expiry };
-            let is_stored = client.write(call, [key, value], &mut [], |outcome| outcome.is_ok())?;
+            let call = Call::FinishComputation { id, flags, expiry };
+            let is_stored = client.write(&call, [key, value], &mut [])?.is_ok();
             self.permit = Permit::None;
             return Ok(is_stored);
         }

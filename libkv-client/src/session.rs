@@ -1,16 +1,24 @@
 //! One thread's way to the heap: direct, through the bookkeeper, or to be found anew.
 //!
-//! [`Session::try_read`] and [`Session::try_write`] take the route that the thread already has, if
-//! nothing has changed: no fork, no new heap, no lost bookkeeper. Otherwise [`Session::read`] and
-//! [`Session::write`] put that right, with the gate shut. Only [`Session::choose_route`] picks one.
+//! A call is tried in up to three ways, of which each handles more cases than the one before:
+//!
+//! 1. [`Session::read_at_once`] and [`Session::write_at_once`] make one attempt at the usual case.
+//!    They are compiled into their callers, and every instruction in them counts.
+//! 2. [`Session::try_read`] and [`Session::try_write`] do whatever the store needs, on the route that
+//!    the thread already has, if nothing has changed: no fork, no new heap, no lost bookkeeper.
+//! 3. [`Session::read`] and [`Session::write`] put that right first, with the gate shut.
+//!
+//! Only [`Session::choose_route`] picks a route.
 
 use std::sync::Arc;
 
 use kv_control::{Answer, Call, Done, Role};
-use kv_heap::{Owner, host};
-use kv_store::{BlockId, Caller, Declined, MAX_KEY_BYTES, Observer, Reader, Store};
+use kv_heap::{ForkMark, Owner, host, rarely};
+use kv_store::{
+    BlockId, Caller, Declined, MAX_KEY_BYTES, Observer, Once, OwnCounters, Reader, Store, Writer,
+};
 
-use crate::attachment::{Attachment, Source};
+use crate::attachment::{Attachment, Heap, Source, is_watched};
 use crate::direct::Direct;
 use crate::link::{Broken, Link};
 use crate::{Error, Holder, Result};
@@ -28,16 +36,12 @@ pub(crate) trait Query {
         store: &Store,
         reader: Reader<'_, O>,
     ) -> Result<Self::Output, kv_store::Error>;
+}
 
-    /// May give up, if it has had no effect.
-    #[inline(always)]
-    fn try_run<O: Observer>(
-        &mut self,
-        store: &Store,
-        reader: Reader<'_, O>,
-    ) -> Option<Self::Output> {
-        self.run(store, reader).ok()
-    }
+/// The usual case of a read. `None` if it has had no effect.
+pub(crate) trait Attempt {
+    type Output;
+    fn run<O: Observer>(self, store: &Store, reader: Reader<'_, O>) -> Option<Self::Output>;
 }
 
 enum Route {
@@ -48,127 +52,172 @@ enum Route {
     Unknown,
 }
 
+impl Route {
+    /// If reads are reported to the bookkeeper.
+    #[inline(always)]
+    fn link(&self) -> Option<&Link> {
+        match self {
+            Self::Guarded(link) => Some(link),
+            Self::Direct(_) | Self::Unknown => None,
+        }
+    }
+}
+
 pub(crate) struct Session {
     attachment: Arc<Attachment>,
+    /// These two are the attachment's, one load nearer.
+    heap: Arc<Heap>,
+    fork: ForkMark,
     /// No other living thread of this process has the same number.
     thread: u16,
     route: Route,
+    /// Present if reads may be attempted at once, and are counted in the heap.
+    read_counters: Option<OwnCounters>,
+    verifies_reads: bool,
     /// The tick in which the heap's file was last seen to be in place.
     checked_at: u64,
     retry_at: u64,
 }
 
 impl Session {
-    pub fn new(attachment: Arc<Attachment>, thread: u16) -> Self {
-        Self { attachment, thread, route: Route::Unknown, checked_at: 0, retry_at: 0 }
+    pub fn new(attachment: Arc<Attachment>, thread: u16, verifies_reads: bool) -> Self {
+        Self {
+            heap: attachment.heap.clone(),
+            fork: attachment.fork.clone(),
+            route: Route::Unknown,
+            read_counters: None,
+            checked_at: 0,
+            retry_at: 0,
+            attachment,
+            thread,
+            verifies_reads,
+        }
     }
 
     fn start_over(&mut self, attachment: Arc<Attachment>) {
-        *self = Self::new(attachment, self.thread);
+        *self = Self::new(attachment, self.thread, self.verifies_reads);
     }
 
     /// For a thread that ends. Its counters pass to the next.
     pub fn end(self) {
         if let Route::Direct(Direct { caller, .. }) = &self.route
-            && !self.attachment.fork.is_inherited()
+            && !self.fork.is_inherited()
         {
-            let heap = &self.attachment.heap;
+            let heap = &self.heap;
             heap.gate.pass(|_| heap.store.release_block(caller.block, caller.owner));
         }
     }
 
-    /// `None` if it has had no effect: call [`Session::read`].
     #[inline(always)]
-    pub fn try_read<Q: Query>(&mut self, verify: bool, query: &mut Q) -> Option<Q::Output> {
-        let (heap, store) = (&*self.attachment.heap, &self.attachment.heap.store);
-        if self.attachment.fork.is_inherited() {
+    pub fn read_at_once<A: Attempt>(&mut self, attempt: A) -> Option<A::Output> {
+        if self.fork.is_inherited() {
             return None;
         }
-        match &self.route {
-            Route::Direct(direct) => heap.gate.pass(
-                #[inline(always)]
-                |_| {
-                    if !is_watched(store) {
-                        return None;
-                    }
-                    let counters = store.thread_counters(direct.caller.block);
-                    query.try_run(store, store.reader(counters).verifying(verify))
-                },
-            ),
-            Route::Guarded(link) => {
-                let output = heap.gate.pass(
-                    #[inline(always)]
-                    |_| {
-                        if !is_watched(store) || store.keeper_id() != link.keeper_id {
-                            return None;
-                        }
-                        query.try_run(store, store.reader(&link.report).verifying(verify))
-                    },
-                );
-                self.keep_reporting();
-                output
-            }
-            Route::Unknown => None,
-        }
+        let Some(counters) = &self.read_counters else {
+            rarely();
+            return self.report_at_once(attempt);
+        };
+        let store = &self.heap.store;
+        self.heap.gate.attempt(
+            #[inline(always)]
+            |_| {
+                if !is_watched(store) {
+                    return None;
+                }
+                attempt.run(store, store.reader(counters.get()))
+            },
+        )
+    }
+
+    /// The same where reads are reported to the bookkeeper.
+    #[inline(always)]
+    fn report_at_once<A: Attempt>(&mut self, attempt: A) -> Option<A::Output> {
+        let (store, link) = (&self.heap.store, self.route.link().filter(|_| !self.verifies_reads)?);
+        let output = self.heap.gate.attempt_to_read(
+            #[inline(always)]
+            || {
+                if !is_watched_by(link, store) {
+                    return None;
+                }
+                attempt.run(store, store.reader(&link.report))
+            },
+        );
+        self.keep_reporting();
+        output
+    }
+
+    /// `None` if it has had no effect: call [`Session::read`].
+    pub fn try_read<Q: Query>(&mut self, query: &mut Q) -> Option<Q::Output> {
+        let (heap, store) = (&*self.heap, &self.heap.store);
+        let is_usable = !self.fork.is_inherited()
+            && heap.gate.pass_to_read(|| match (self.route.link(), &self.route) {
+                (Some(link), _) => is_watched_by(link, store),
+                (None, Route::Direct(_)) => is_watched(store),
+                (None, _) => false,
+            });
+        if is_usable { self.run(query).ok() } else { None }
     }
 
     /// Reading needs no route, so it goes on without one if it must.
     pub fn read<Q: Query>(&mut self, source: &Source, query: &mut Q) -> Result<Q::Output> {
         self.forget_parent();
         // While a heap is copied to one of another size, it still has every item's newest value.
-        let heap = &self.attachment.heap;
+        let heap = &self.heap;
         if !(heap.gate.pass(|_| heap.store.is_retired()) && source.origin.is_in_place(heap)) {
             self.follow_heap(source)?;
         }
         if host::coarse_millis() >= self.retry_at && self.choose_route(source).is_err() {
             self.retry_at = host::coarse_millis() + RETRY_MILLIS;
         }
-        let (heap, verify) = (&*self.attachment.heap, source.origin.options.verify_reads);
-        let store = &heap.store;
-        let result = heap.gate.pass(|_| {
-            let block = match &self.route {
-                Route::Direct(direct) => direct.caller.block,
-                Route::Unknown if heap.role == Role::Direct => BlockId::SHARED,
-                Route::Guarded(link) => {
-                    return query.run(store, store.reader(&link.report).verifying(verify));
-                }
-                Route::Unknown => return query.run(store, store.reader(()).verifying(verify)),
-            };
-            query.run(store, store.reader(store.thread_counters(block)).verifying(verify))
-        });
-        self.keep_reporting();
-        result.map_err(|error| self.explain(error))
+        self.run(query).map_err(|error| self.explain(error))
     }
 
-    /// `None` if it has failed, or else has had no effect: then call [`Session::write`]. An error is
-    /// kept apart from the result, so that the result can stay in registers.
+    fn run<Q: Query>(&mut self, query: &mut Q) -> Result<Q::Output, kv_store::Error> {
+        let (heap, store) = (&*self.heap, &self.heap.store);
+        let verify = self.verifies_reads;
+        let block = match &self.route {
+            Route::Direct(direct) => Some(direct.caller.block),
+            _ => (heap.role == Role::Direct).then_some(BlockId::SHARED),
+        };
+        let result = match (self.route.link(), block) {
+            (Some(link), _) => heap
+                .gate
+                .pass_to_read(|| query.run(store, store.reader(&link.report).verifying(verify))),
+            (None, Some(block)) => heap.gate.pass(|_| {
+                query.run(store, store.reader(store.thread_counters(block)).verifying(verify))
+            }),
+            (None, None) => {
+                heap.gate.pass_to_read(|| query.run(store, store.reader(()).verifying(verify)))
+            }
+        };
+        self.keep_reporting();
+        result
+    }
+
+    /// Gives `attempt` copies of the key and the value. `None` if it has had no effect.
     #[inline(always)]
-    pub fn try_write<T>(
+    pub fn write_at_once<T>(
         &mut self,
-        call: impl Fn() -> Call,
-        data: ([&[u8]; 2], &mut [u8]),
-        reduce: impl Fn(Result<Done, Declined>) -> T,
-        failure: &mut Option<kv_store::Error>,
+        data: [&[u8]; 2],
+        attempt: impl FnOnce(&Writer<'_, Once>, [&[u8]; 2]) -> Option<T>,
     ) -> Option<T> {
         let Route::Direct(direct) = &mut self.route else { return None };
-        if self.attachment.fork.is_inherited() || direct.needs_care {
+        if self.fork.is_inherited() {
             return None;
         }
-        direct.try_write(
-            &self.attachment.heap,
-            call,
-            data,
-            is_watched,
-            #[inline(always)]
-            |answer| match answer {
-                Ok(outcome) => Some(reduce(outcome)),
-                Err(kv_store::Error::Retired | kv_store::Error::Unverifiable(_)) => None,
-                Err(error) => {
-                    *failure = Some(error);
-                    None
-                }
-            },
-        )
+        direct.write_at_once(&self.heap, data, attempt)
+    }
+
+    /// `None` if it has had no effect: call [`Session::write`].
+    pub fn try_write(&mut self, call: &Call, data: [&[u8]; 2], out: &mut [u8]) -> Option<Answer> {
+        let Route::Direct(direct) = &mut self.route else { return None };
+        if self.fork.is_inherited() || direct.needs_care {
+            return None;
+        }
+        match direct.try_write(&self.heap, call, data, out)? {
+            Err(kv_store::Error::Retired | kv_store::Error::Unverifiable(_)) => None,
+            answer => Some(answer),
+        }
     }
 
     pub fn write(
@@ -184,7 +233,7 @@ impl Session {
         self.forget_parent();
         for _ in 0..RESTARTS {
             self.follow_heap(source)?;
-            let heap = &self.attachment.heap;
+            let heap = &self.heap;
             if heap.role == Role::ReadOnly {
                 return Err(Error::ReadOnly);
             }
@@ -198,7 +247,7 @@ impl Session {
                 None => {}
                 Some(Err(kv_store::Error::Retired)) => self.reattach(source)?,
                 Some(Err(kv_store::Error::Unverifiable(_))) => {
-                    source.origin.restore_liveness_check(&self.attachment.heap)?
+                    source.origin.restore_liveness_check(&self.heap)?
                 }
                 Some(answer) => return answer.map_err(|error| self.explain(error)),
             }
@@ -215,7 +264,7 @@ impl Session {
         out: &mut [u8],
     ) -> Result<Option<Answer>> {
         let link = match &mut self.route {
-            Route::Direct(direct) => return direct.write(&self.attachment.heap, &call, data, out),
+            Route::Direct(direct) => return direct.write(&self.heap, &call, data, out),
             Route::Guarded(link) => link,
             Route::Unknown => return Ok(None),
         };
@@ -232,11 +281,11 @@ impl Session {
 
     /// Gets this thread a route, unless the one that it has still serves.
     fn choose_route(&mut self, source: &Source) -> Result<()> {
-        if self.attachment.fork.is_inherited() {
+        if self.fork.is_inherited() {
             let ours = |newest: &Attachment| !newest.fork.is_inherited();
-            self.start_over(source.renew(ours, || source.origin.rejoin(&self.attachment.heap))?);
+            self.start_over(source.renew(ours, || source.origin.rejoin(&self.heap))?);
         }
-        let (heap, store) = (&*self.attachment.heap, &self.attachment.heap.store);
+        let (heap, store) = (&*self.heap, &self.heap.store);
         match (&mut self.route, &self.attachment.presence) {
             (Route::Direct(direct), _) => {
                 direct.needs_care = false;
@@ -248,11 +297,14 @@ impl Session {
             (Route::Guarded(link), _)
                 if link.keeper_id == heap.gate.pass(|_| store.keeper_id()) => {}
             (_, Some(presence)) => {
-                self.route = Route::Direct(Direct::new(Caller {
+                let caller = Caller {
                     owner: presence.owner().thread(self.thread),
                     block: heap.gate.pass(|_| store.claim_block(presence.owner())),
                     lock_timeout: source.origin.options.lock_timeout,
-                }));
+                };
+                self.read_counters =
+                    store.own_counters(caller.block).filter(|_| !self.verifies_reads);
+                self.route = Route::Direct(Direct::new(store, caller));
             }
             (_, None) => {
                 self.route = Route::Unknown;
@@ -272,14 +324,14 @@ impl Session {
     }
 
     fn forget_parent(&mut self) {
-        if self.attachment.fork.is_inherited() {
+        if self.fork.is_inherited() {
             self.route = Route::Unknown;
         }
     }
 
     /// Moves on to the current heap, if ours has been replaced.
     fn follow_heap(&mut self, source: &Source) -> Result<()> {
-        let heap = &*self.attachment.heap;
+        let heap = &*self.heap;
         let (watched, retired) =
             heap.gate.pass(|_| (is_watched(&heap.store), heap.store.is_retired()));
         if watched {
@@ -295,14 +347,12 @@ impl Session {
     }
 
     fn reattach(&mut self, source: &Source) -> Result<()> {
-        let heap = &self.attachment.heap;
+        let heap = &self.heap;
         let other_heap = |newest: &Attachment| !Arc::ptr_eq(&newest.heap, heap);
         self.start_over(source.renew(other_heap, || source.origin.attach(&heap.greeting))?);
         // Another thread's attachment may be as outdated as ours was.
-        if source.origin.is_replaced(&self.attachment.heap) {
-            self.start_over(
-                source.renew(|_| false, || source.origin.attach(&self.attachment.heap.greeting))?,
-            );
+        if source.origin.is_replaced(&self.heap) {
+            self.start_over(source.renew(|_| false, || source.origin.attach(&self.heap.greeting))?);
         }
         Ok(())
     }
@@ -327,15 +377,14 @@ impl Session {
     }
 
     fn holder(&self, owner: Owner) -> Holder {
-        let heap = &self.attachment.heap;
+        let heap = &self.heap;
         let info = heap.gate.pass(|_| heap.store.client(owner));
         let name = info.map(|info| info.printable_name()).unwrap_or_default();
         Holder { client: owner.serial(), pid: info.map(|info| info.pid), name }
     }
 }
 
-/// Whether a bookkeeper would have told us if the heap had been replaced, and has not.
 #[inline(always)]
-fn is_watched(store: &Store) -> bool {
-    store.keeper().is_raised() && !store.is_retired()
+fn is_watched_by(link: &Link, store: &Store) -> bool {
+    is_watched(store) && store.keeper_id() == link.keeper_id
 }

@@ -1,14 +1,14 @@
 //! What libkv knows of the calling thread: its number, whether it is inside a call, and whom to tell
 //! when it ends.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::ffi::c_void;
 use std::mem::{ManuallyDrop, MaybeUninit};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, compiler_fence};
 use std::sync::{Arc, Weak};
 
-use kv_heap::NoCancel;
+use kv_heap::{NoCancel, ThreadState};
 
 use crate::Result;
 
@@ -23,66 +23,71 @@ pub(crate) trait ThreadUser {
     fn forget_thread(&self, call: &InCall);
 }
 
-/// It has no destructor, so that it can be used at any time in its thread's life.
-struct State {
-    number: Cell<Option<u16>>,
-    in_call: Cell<bool>,
-    users: RefCell<ManuallyDrop<Vec<Weak<dyn ThreadUser>>>>,
-}
-
 thread_local! {
-    static STATE: State = const {
-        State {
-            number: Cell::new(None),
-            in_call: Cell::new(false),
-            users: RefCell::new(ManuallyDrop::new(Vec::new())),
-        }
-    };
+    /// It has no destructor, so that it can be used at any time in its thread's life.
+    static USERS: RefCell<ManuallyDrop<Vec<Weak<dyn ThreadUser>>>> =
+        const { RefCell::new(ManuallyDrop::new(Vec::new())) };
 }
 
 /// Proof that this thread is inside a call, and inside no other. A signal handler could start one.
-pub(crate) struct InCall(&'static State);
+pub(crate) struct InCall(&'static ThreadState);
 
 impl InCall {
     #[inline(always)]
     pub fn begin() -> Option<Self> {
-        // SAFETY: the state lasts as long as this thread, which the reference cannot leave.
-        let state = unsafe { &*STATE.with(std::ptr::from_ref) };
-        if state.in_call.replace(true) {
+        let state = ThreadState::get();
+        if state.in_call.get() {
             return None;
         }
+        state.in_call.set(true);
         // With the fence in `drop`, it keeps the call's work between the two stores, as a signal
         // handler on this thread sees them.
         compiler_fence(SeqCst);
         Some(Self(state))
     }
 
+    /// What [`InCall::keep_at_hand`] was last given, if that was for this client.
     #[inline(always)]
-    pub fn number(&self) -> Option<usize> {
-        self.0.number.get().map(usize::from)
+    pub fn at_hand(&self, client: u64) -> Option<*mut ()> {
+        (self.0.client.get() == client).then(|| self.0.session.get())
+    }
+
+    pub fn keep_at_hand(&self, client: u64, session: *mut ()) {
+        self.0.client.set(client);
+        self.0.session.set(session);
+    }
+
+    /// Zero until the thread has taken one.
+    #[inline(always)]
+    pub fn number(&self) -> usize {
+        self.0.number.get().into()
     }
 
     pub fn take_number(&self) -> Result<usize> {
-        if let Some(number) = self.number() {
-            return Ok(number);
+        if self.number() != 0 {
+            return Ok(self.number());
         }
+        // No thread may get zero.
+        TAKEN[0].fetch_or(1, Relaxed);
         let take = |bits: u64| (bits != u64::MAX).then(|| bits | 1 << bits.trailing_ones());
         for (index, word) in TAKEN.iter().enumerate() {
             // Pairs with the release in `end_thread`, so we see the slots that it has emptied.
             if let Ok(bits) = word.fetch_update(Acquire, Relaxed, take) {
                 let number = index * 64 + bits.trailing_ones() as usize;
-                self.0.number.set(Some(number as u16));
+                self.0.number.set(number as u16);
                 watch_for_exit();
                 return Ok(number);
             }
         }
-        Err(std::io::Error::other(format!("more than {MAX_THREADS} threads use libkv")).into())
+        Err(std::io::Error::other(format!("{MAX_THREADS} threads use libkv, which is too many"))
+            .into())
     }
 
     pub fn tell_at_exit(&self, user: &Arc<impl ThreadUser + 'static>) {
-        let mut users = self.0.users.borrow_mut();
-        users.retain(|user| user.strong_count() > 0);
-        users.push(Arc::downgrade(user) as Weak<_>);
+        USERS.with_borrow_mut(|users| {
+            users.retain(|user| user.strong_count() > 0);
+            users.push(Arc::downgrade(user) as Weak<_>);
+        });
     }
 }
 
@@ -142,9 +147,9 @@ extern "C" fn end_thread(_: *mut c_void) {
     let _no_cancel = NoCancel::begin();
     // A thread that is ended inside a call leaves its values half changed, so nobody may get them.
     let Some(call) = InCall::begin() else { return };
-    let users = std::mem::take(&mut **call.0.users.borrow_mut());
+    let users = USERS.with_borrow_mut(|users| std::mem::take(&mut **users));
     users.iter().filter_map(Weak::upgrade).for_each(|user| user.forget_thread(&call));
-    if let Some(number) = call.0.number.take() {
+    if let number @ 1.. = call.0.number.take() {
         // Pairs with the acquire in `take_number`.
         TAKEN[usize::from(number / 64)].fetch_and(!(1 << (number % 64)), Release);
     }

@@ -3,6 +3,7 @@
 use kv_control::{Call, Done};
 use kv_store::{Arithmetic, Declined, Direction, Mode};
 
+use crate::client::Panicked;
 use crate::{Client, Error, Expiry, Result};
 
 /// How [`Client::store`] is to store a value.
@@ -71,6 +72,16 @@ pub enum Stored {
 }
 
 impl Stored {
+    #[inline(always)]
+    pub(crate) fn of(cas: Result<u64, Declined>) -> Self {
+        match cas {
+            Ok(cas) => Self::Yes(cas),
+            Err(Declined::Changed) => Self::Changed,
+            Err(Declined::NotFound) => Self::NotFound,
+            Err(Declined::NotStored | Declined::NotNumeric) => Self::No,
+        }
+    }
+
     /// Whether it is [`Stored::Yes`].
     pub fn is_stored(self) -> bool {
         matches!(self, Self::Yes(_))
@@ -151,17 +162,38 @@ impl Client {
     }
 
     fn store_bytes(&self, key: &[u8], value: &[u8], how: &Write) -> Result<Stored> {
-        self.write(
-            || Call::Set(how.0),
+        match self.store_at_once(key, value, how, |stored| stored)? {
+            Some(stored) => Ok(stored),
+            None => self.store_in_any_case(key, value, how),
+        }
+    }
+
+    /// The usual case of [`Client::store`]. `finish` runs inside the gate. `None` if it has had no
+    /// effect: then call [`Client::store_in_any_case`].
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn store_at_once<T>(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        how: &Write,
+        finish: impl FnOnce(Stored) -> T,
+    ) -> Result<Option<T>, Panicked> {
+        self.write_at_once(
             [key, value],
-            &mut [],
-            |outcome| match outcome {
-                Ok(done) => Stored::Yes(done.item.cas),
-                Err(Declined::Changed) => Stored::Changed,
-                Err(Declined::NotFound) => Stored::NotFound,
-                Err(Declined::NotStored | Declined::NotNumeric) => Stored::No,
+            #[inline(always)]
+            |writer, [key, value]| {
+                let outcome = writer.set(key, value, &how.0).ok()?;
+                Some(finish(Stored::of(outcome.map(|item| item.cas))))
             },
         )
+    }
+
+    #[doc(hidden)]
+    #[inline(never)]
+    pub fn store_in_any_case(&self, key: &[u8], value: &[u8], how: &Write) -> Result<Stored> {
+        let outcome = self.write(&Call::Set(how.0), [key, value], &mut [])?;
+        Ok(Stored::of(outcome.map(|done| done.item.cas)))
     }
 
     /// Adds to a value that is a decimal number, wrapping past 2^64 - 1. `None` if there is no item.
@@ -218,11 +250,41 @@ impl Client {
         delta: u64,
         initial: Option<(u64, Expiry)>,
     ) -> Result<Option<u64>> {
-        let call =
-            || Call::Count(Arithmetic { direction, delta, initial, ..Arithmetic::default() });
-        match self.write(call, [key, &[]], &mut [], |outcome| outcome.map(|done| done.number))? {
+        if let Some(number) = self.count_at_once(key, direction, delta)? {
+            return Ok(Some(number));
+        }
+        self.count_in_any_case(key, direction, delta, initial)
+    }
+
+    /// For an item that is there. `None` if it has had no effect.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn count_at_once(
+        &self,
+        key: &[u8],
+        direction: Direction,
+        delta: u64,
+    ) -> Result<Option<u64>, Panicked> {
+        self.write_at_once(
+            [key, &[]],
+            #[inline(always)]
+            |writer, [key, _]| writer.count_existing(key, direction, delta),
+        )
+    }
+
+    #[doc(hidden)]
+    #[inline(never)]
+    pub fn count_in_any_case(
+        &self,
+        key: &[u8],
+        direction: Direction,
+        delta: u64,
+        initial: Option<(u64, Expiry)>,
+    ) -> Result<Option<u64>> {
+        let call = Call::Count(Arithmetic { direction, delta, initial, ..Arithmetic::default() });
+        match self.call_on_key(call, key)? {
             Err(Declined::NotNumeric) => Err(Error::NotNumeric),
-            outcome => Ok(outcome.ok()),
+            outcome => Ok(outcome.ok().map(|done| done.number)),
         }
     }
 
@@ -233,7 +295,15 @@ impl Client {
     }
 
     fn delete_bytes(&self, key: &[u8]) -> Result<bool> {
-        self.write(|| Call::Delete { cas: None }, [key, &[]], &mut [], |outcome| outcome.is_ok())
+        let attempted = self.write_at_once(
+            [key, &[]],
+            #[inline(always)]
+            |writer, [key, _]| Some(writer.delete(key, None).ok()?.is_ok()),
+        );
+        match attempted? {
+            Some(was_there) => Ok(was_there),
+            None => Ok(self.call_on_key(Call::Delete { cas: None }, key)?.is_ok()),
+        }
     }
 
     /// Gives the item a new expiry. Returns whether there was one.

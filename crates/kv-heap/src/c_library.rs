@@ -91,14 +91,6 @@ pub(crate) unsafe fn racy_copy(to: *mut u8, from: *const u8, len: usize) {
     unsafe { transmute::<*mut c_void, Function>(MEMCPY.load(Relaxed))(to, from, len) };
 }
 
-/// As `copy_from_slice`.
-#[inline(always)]
-pub fn copy(to: &mut [u8], from: &[u8]) {
-    assert_eq!(to.len(), from.len());
-    // SAFETY: both are slices of that length, and one is exclusive.
-    unsafe { racy_copy(to.as_mut_ptr(), from.as_ptr(), from.len()) }
-}
-
 #[inline(always)]
 pub(crate) fn time() -> i64 {
     type Function = unsafe extern "C" fn(*mut i64) -> i64;

@@ -30,13 +30,14 @@ mod page;
 mod presence;
 mod region;
 mod revocable;
-mod room;
 pub mod seccomp;
+pub mod short;
 mod sync;
 pub mod syscall;
 mod thread_state;
 mod view;
 mod waitable;
+mod window;
 mod write_back;
 
 pub use alive_flag::{AliveFlag, RaisedFlag};
@@ -59,8 +60,8 @@ pub use region::{GRANULE_BYTES, Region};
 pub use revocable::{
     Hold, Insistence, Predecessor, Refusal, Renewal, RevocableLock, Taken, Waiter,
 };
-pub use room::Room;
 pub use thread_state::ThreadState;
-pub use view::{Shared, View};
+pub use view::{Cycle, Shared, View};
 pub use waitable::Waitable;
+pub use window::{WINDOW_BYTES, Window};
 pub use write_back::{Medium, WriteBack};

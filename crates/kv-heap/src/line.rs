@@ -1,7 +1,7 @@
 use std::arch::asm;
 use std::arch::x86_64::{
-    __m128, _mm_and_si128, _mm_castps_si128, _mm_castsi128_ps, _mm_cmpeq_epi32, _mm_movemask_ps,
-    _mm_set1_epi32,
+    __m128i, _mm_and_si128, _mm_cmpeq_epi32, _mm_movemask_epi8, _mm_packs_epi16, _mm_packs_epi32,
+    _mm_set1_epi32, _mm_setzero_si128,
 };
 use std::sync::atomic::AtomicU64;
 
@@ -14,7 +14,27 @@ impl Line {
     /// read at one instant, so load a match again before relying on it.
     #[inline]
     pub fn matches(&self, mask: u32, pattern: u32) -> u32 {
-        let (first, second): (__m128, __m128);
+        // SAFETY: SSE2 is part of x86-64.
+        unsafe {
+            _mm_movemask_epi8(_mm_packs_epi16(self.compare(mask, pattern), _mm_setzero_si128()))
+                as u32
+        }
+    }
+
+    /// The first such word, leaving out word 0.
+    #[inline(always)]
+    pub fn first_match(&self, mask: u32, pattern: u32) -> Option<&AtomicU64> {
+        // SAFETY: as above.
+        let pairs = unsafe { _mm_movemask_epi8(self.compare(mask, pattern)) } as u32 & 0xfffc;
+        let at = 4 * std::num::NonZero::new(pairs)?.trailing_zeros() as usize;
+        // SAFETY: each word has set two bits or none, so that is the offset of one of the eight.
+        Some(unsafe { &*self.0.as_ptr().byte_add(at) })
+    }
+
+    /// Sixteen ones or sixteen zeros for each word.
+    #[inline(always)]
+    fn compare(&self, mask: u32, pattern: u32) -> __m128i {
+        let (first, second): (__m128i, __m128i);
         // SAFETY: the four aligned loads cover exactly this line, and SSE2 is part of x86-64.
         unsafe {
             asm!(
@@ -28,11 +48,10 @@ impl Line {
                 options(nostack, readonly, preserves_flags),
             );
             let compare = |halves| {
-                let masked = _mm_and_si128(_mm_castps_si128(halves), _mm_set1_epi32(mask as i32));
-                let equal = _mm_cmpeq_epi32(masked, _mm_set1_epi32(pattern as i32));
-                _mm_movemask_ps(_mm_castsi128_ps(equal)) as u32
+                let masked = _mm_and_si128(halves, _mm_set1_epi32(mask as i32));
+                _mm_cmpeq_epi32(masked, _mm_set1_epi32(pattern as i32))
             };
-            compare(first) | compare(second) << 4
+            _mm_packs_epi32(compare(first), compare(second))
         }
     }
 }

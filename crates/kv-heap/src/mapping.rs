@@ -10,7 +10,7 @@ use rustix::mm::{MapFlags, MsyncFlags, ProtFlags};
 
 use crate::page::Page;
 use crate::syscall::syscall;
-use crate::{Region, Room, Shared, c_library};
+use crate::{Region, Shared, WINDOW_BYTES, Window, c_library, short};
 
 const SYNCHRONOUS: MapFlags = MapFlags::SHARED_VALIDATE.union(MapFlags::SYNC);
 
@@ -35,6 +35,8 @@ pub struct Mapping {
     start: usize,
     region: Arc<Region>,
     len: usize,
+    /// The first offset that is too near the end for a window.
+    windows_end: usize,
     access: Access,
     is_synchronous: bool,
 }
@@ -62,7 +64,8 @@ impl Mapping {
         }
         region.exclude_from_core_dumps()?;
         let start = region.start().expose_provenance();
-        Ok(Self { start, region: region.into(), len, access, is_synchronous })
+        let windows_end = (len + 1).saturating_sub(WINDOW_BYTES);
+        Ok(Self { start, region: region.into(), len, windows_end, access, is_synchronous })
     }
 
     /// Whether the file can be mapped with `MAP_SYNC`. A fixed mapping that failed would leave a
@@ -106,10 +109,10 @@ impl Mapping {
 
     #[inline(always)]
     fn span(&self, offset: usize, len: usize) -> *mut u8 {
-        assert!(
-            offset.checked_add(len).is_some_and(|end| end <= self.len),
-            "offset outside the heap"
-        );
+        let Some(end) = offset.checked_add(len) else { outside() };
+        if end > self.len {
+            outside();
+        }
         self.address(offset)
     }
 
@@ -130,7 +133,7 @@ impl Mapping {
     #[inline(always)]
     pub fn read(&self, offset: usize, out: &mut [u8]) {
         // SAFETY: both ranges are valid, and no Rust slice lies inside a mapping.
-        unsafe { c_library::racy_copy(out.as_mut_ptr(), self.span(offset, out.len()), out.len()) }
+        unsafe { short::racy_copy(out.as_mut_ptr(), self.span(offset, out.len()), out.len()) }
     }
 
     #[inline(always)]
@@ -139,11 +142,29 @@ impl Mapping {
         unsafe { c_library::racy_copy(self.span(offset, bytes.len()), bytes.as_ptr(), bytes.len()) }
     }
 
-    /// A range that is about to be written in several parts. Its bounds are checked here, once.
+    /// Writes three words, and from `key_at` on a key and a value. `half_way` runs between those two.
     #[inline(always)]
-    pub fn room(&self, offset: usize, len: usize) -> Room<'_> {
-        // SAFETY: `span` has checked the range, and the room borrows the mapping.
-        unsafe { Room::new(self.span(offset, len), len) }
+    pub fn write_record(
+        &self,
+        offset: usize,
+        words: [u64; 3],
+        (key_at, key): (u8, &[u8]),
+        value: &[u8],
+        half_way: impl FnOnce(),
+    ) {
+        let value_at = usize::from(key_at) + key.len();
+        let start = self.span(offset, value_at.saturating_add(value.len()).max(24));
+        // SAFETY: `span` has checked the range, and no Rust slice lies inside a mapping.
+        unsafe {
+            asm!(
+                "mov [{start}], {}", "mov [{start} + 8], {}", "mov [{start} + 16], {}",
+                in(reg) words[0], in(reg) words[1], in(reg) words[2], start = in(reg) start,
+                options(nostack, preserves_flags),
+            );
+            short::racy_copy_key(start.add(key_at.into()), key.as_ptr(), key.len());
+            half_way();
+            short::racy_copy(start.add(value_at), value.as_ptr(), value.len());
+        }
     }
 
     /// Words at any alignment, possibly torn.
@@ -151,30 +172,21 @@ impl Mapping {
     pub fn read_words<const N: usize>(&self, offset: usize) -> [u64; N] {
         let start = self.span(offset, 8 * N);
         // SAFETY: `span` checked the range.
-        std::array::from_fn(|index| unsafe { racy_load(start.add(8 * index)) })
+        std::array::from_fn(|index| unsafe { short::load(start.add(8 * index)) })
     }
 
     /// Whether the bytes at `offset` equal `expected`. Needs eight bytes mapped there.
     #[inline(always)]
     pub fn equals(&self, offset: usize, expected: &[u8]) -> bool {
-        let len = expected.len();
-        let start = self.span(offset, len.max(8));
-        let Some(last) = expected.last_chunk::<8>() else {
-            // SAFETY: `span` checked at least eight bytes.
-            let found = unsafe { racy_load(start) }.to_le_bytes();
-            return expected.iter().zip(found).all(|(&a, b)| a == b);
-        };
-        // SAFETY: every load lies within the `len` bytes that `span` checked.
-        let differs = |at, word| unsafe { racy_load(start.add(at)) } ^ u64::from_le_bytes(word);
-        let words = expected.as_chunks::<8>().0;
-        let mut difference = differs(len - 8, *last) | differs(0, words[0]);
-        if len > 16 {
-            difference |= differs(8, words[1]);
-            for (index, word) in words.iter().enumerate().skip(2) {
-                difference |= differs(index * 8, *word);
-            }
-        }
-        difference == 0
+        // SAFETY: `span` has checked the range.
+        unsafe { short::equals(self.span(offset, expected.len().max(8)), expected) }
+    }
+
+    /// `None` near the mapping's end, and past it.
+    #[inline(always)]
+    pub fn window(&self, offset: usize) -> Option<Window<'_>> {
+        // SAFETY: the range is mapped, and the window borrows the mapping.
+        (offset < self.windows_end).then(|| unsafe { Window::new(self.address(offset)) })
     }
 
     /// Starts fetching a cache line. Any offset is allowed.
@@ -194,6 +206,23 @@ impl Mapping {
         // SAFETY: as above. CPUs that lack the instruction ignore it.
         unsafe {
             asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags))
+        }
+    }
+
+    /// The same for the line of this offset and those before it, `COUNT` in all.
+    #[inline(always)]
+    pub fn prefetch_lines_before<const COUNT: usize>(&self, offset: usize) {
+        // SAFETY: as above.
+        unsafe {
+            asm!(
+                ".set libkv_back, 0",
+                ".rept {count}",
+                "prefetchw [{address} - libkv_back]",
+                ".set libkv_back, libkv_back + 64",
+                ".endr",
+                address = in(reg) self.address(offset), count = const COUNT,
+                options(nostack, readonly, preserves_flags),
+            )
         }
     }
 
@@ -226,14 +255,8 @@ impl Mapping {
     }
 }
 
-/// # Safety
-/// Eight bytes must be mapped at `address`.
-#[inline(always)]
-unsafe fn racy_load(address: *const u8) -> u64 {
-    let word;
-    // SAFETY: the caller's promise.
-    unsafe {
-        asm!("mov {}, [{}]", lateout(reg) word, in(reg) address, options(nostack, readonly, preserves_flags));
-    }
-    word
+#[cold]
+#[inline(never)]
+fn outside() -> ! {
+    panic!("offset outside the heap")
 }

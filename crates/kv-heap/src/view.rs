@@ -91,3 +91,28 @@ impl<T: ?Sized> Deref for View<T> {
         unsafe { self.target.as_ref() }
     }
 }
+
+/// An array whose length is a power of two. Its indices wrap round, so none needs a check.
+pub struct Cycle<T> {
+    elements: View<[T]>,
+    mask: usize,
+}
+
+impl<T: Shared> Cycle<T> {
+    pub fn new(mapping: &Mapping, offset: usize, count: usize) -> Self {
+        assert!(count.is_power_of_two());
+        Self { elements: View::array(mapping, offset, count), mask: count - 1 }
+    }
+
+    /// One less than its length.
+    #[inline(always)]
+    pub fn mask(&self) -> usize {
+        self.mask
+    }
+
+    #[inline(always)]
+    pub fn get(&self, index: usize) -> &T {
+        // SAFETY: the mask is below the length.
+        unsafe { self.elements.get_unchecked(index & self.mask) }
+    }
+}

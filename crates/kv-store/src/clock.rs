@@ -69,6 +69,13 @@ impl Clock {
         if second == 0 { 0 } else { second.saturating_add_signed(self.step()).max(1) }
     }
 
+    /// The same for a caller that has just read this clock, which it does not read again.
+    #[inline(always)]
+    pub(crate) fn to_wall_as_last_read(&self, second: u32) -> u32 {
+        let step = || self.measured.load(Relaxed) as i32;
+        if second == 0 { 0 } else { second.saturating_add_signed(step()).max(1) }
+    }
+
     /// Our reading at this second of the wall clock. It is never zero.
     pub fn at_wall(&self, second: u32) -> u32 {
         second.saturating_add_signed(self.step().saturating_neg()).max(1)

@@ -4,7 +4,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use kv_heap::{Owner, host, shared_struct};
+use kv_heap::{Owner, View, host, shared_struct};
 
 use crate::Store;
 
@@ -110,6 +110,16 @@ pub struct ThreadCounters<'a> {
     exclusive: bool,
 }
 
+/// A block that one thread has to itself, held so that its calls need not look it up.
+pub struct OwnCounters(View<CounterBlock>);
+
+impl OwnCounters {
+    #[inline(always)]
+    pub fn get(&self) -> ThreadCounters<'_> {
+        ThreadCounters { block: &self.0, exclusive: true }
+    }
+}
+
 impl<'a> ThreadCounters<'a> {
     #[inline(always)]
     pub(crate) fn lane_hint(&self) -> &'a AtomicU64 {
@@ -174,6 +184,12 @@ impl Store {
         let exclusive = block != BlockId::SHARED;
         let index = if exclusive { block.0 as usize } else { host::current_cpu() % SHARED_BLOCKS };
         ThreadCounters { block: &self.counter_blocks[index], exclusive }
+    }
+
+    /// `None` if the block is shared.
+    pub fn own_counters(&self, block: BlockId) -> Option<OwnCounters> {
+        let offset = self.heap.range_of(&self.counter_blocks[block.0 as usize]).start;
+        (block != BlockId::SHARED).then(|| OwnCounters(View::one(&self.heap, offset)))
     }
 
     pub fn total(&self, counter: Counter) -> u64 {

@@ -60,6 +60,20 @@ impl Store {
         }
     }
 
+    /// The usual case of [`Store::gone`]. It is `None` also while a flush is pending.
+    #[inline(always)]
+    pub(crate) fn expiry_if_counting(&self, record: &Record, flush: FlushState) -> Option<u32> {
+        if flush.pending().is_some() || record.cas < flush.floor() {
+            return None;
+        }
+        if !record.has_expiry() {
+            return Some(0);
+        }
+        // Reading the clock takes a call, and only this way should pay for saving registers.
+        kv_heap::rarely();
+        Some(record.expires()).filter(|&second| !self.has_passed(second))
+    }
+
     /// Whether it is a placeholder that a computation may still replace.
     #[inline]
     pub(crate) fn is_awaited(&self, record: &Record) -> bool {

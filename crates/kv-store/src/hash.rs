@@ -12,8 +12,8 @@ impl Hasher {
 
     #[inline(always)]
     pub fn hash(&self, bytes: &[u8]) -> u64 {
-        // The small variant gives the same result up to this length, and is inlined whole.
-        if bytes.len() <= 48 {
+        // The small variant gives the same result up to 48 bytes. The other inlines only up to 16.
+        if (17..=48).contains(&bytes.len()) {
             rapidhash_v3_nano_inline::<true, false>(bytes, &self.0)
         } else {
             rapidhash_v3_inline::<true, false, false>(bytes, &self.0)

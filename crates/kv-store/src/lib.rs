@@ -51,7 +51,7 @@ pub use clean::CleanOutcome;
 pub use clients::{ClientInfo, Holding, JoinError, Protection};
 pub use clock::Clock;
 pub use commit::{BackupFigures, Caller, Journal, LogMark, Round, SyncTicket};
-pub use counters::{BlockId, Counter, CounterBlock, ThreadCounters};
+pub use counters::{BlockId, Counter, CounterBlock, OwnCounters, ThreadCounters};
 pub use error::{DiskTrouble, Error};
 pub use flush::FlushState;
 pub use format::{FORMAT_VERSION, FormatError, Geometry, Shape, SlowLabel, Superblock};
@@ -59,8 +59,9 @@ pub use index::BucketId;
 pub use item::{Expiry, Item, MAX_KEY_BYTES, Marks};
 pub use log::{Placement, SegmentId, Tier};
 pub use ops::{
-    Amendment, Arithmetic, BatchProgress, Counted, Declined, Direction, Hit, KeyBatch, KeyCursor,
-    KeyList, Lease, Listed, Mode, Observer, Outcome, PlaceholderId, Reader, Write,
+    Amendment, Arithmetic, BatchProgress, Counted, Declined, Direction, Got, Hit, KeyBatch,
+    KeyCursor, KeyList, Lease, Listed, Located, Mode, Observer, Outcome, PlaceholderId, Reader,
+    Write,
 };
 pub use settings::Settings;
 pub use store::Store;

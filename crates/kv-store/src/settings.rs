@@ -36,6 +36,11 @@ impl Store {
             .min(self.geometry.largest_value_bytes())
     }
 
+    #[inline(always)]
+    pub(crate) fn allows_value_of(&self, len: usize) -> bool {
+        len as u64 <= self.header.max_value_bytes.load(Relaxed)
+    }
+
     pub(crate) fn evicts(&self) -> bool {
         self.header.evict.load(Relaxed) != 0
     }

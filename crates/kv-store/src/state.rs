@@ -32,7 +32,8 @@ impl Store {
 
     #[inline]
     pub fn is_retired(&self) -> bool {
-        self.header.state.load(SeqCst) == RETIRED
+        // The states differ in their first four bytes, which take fewer instructions to compare.
+        self.header.state.load(SeqCst) as u32 == RETIRED as u32
     }
 
     /// Raised while a bookkeeper watches over this heap's file.

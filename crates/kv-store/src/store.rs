@@ -95,6 +95,12 @@ impl Store {
         Item { expires: self.clock.to_wall(item.expires), ..item }
     }
 
+    /// The same for an item that a call has just returned, and so has compared with the clock.
+    #[inline(always)]
+    pub fn just_dated(&self, item: Item) -> Item {
+        Item { expires: self.clock.to_wall_as_last_read(item.expires), ..item }
+    }
+
     /// Tells which owners live.
     pub fn liveness(&self) -> &dyn Liveness {
         &*self.liveness

@@ -2,7 +2,7 @@ use std::cell::{Cell, RefCell};
 
 use crate::commit::Committer;
 use crate::format::MAX_RECORD_BYTES;
-use crate::{Caller, Error, Reader, Store, ThreadCounters};
+use crate::{Caller, Error, OwnCounters, Reader, Store, ThreadCounters};
 
 /// How much private memory a [`Writer`] needs. Most calls touch none of it.
 pub const SCRATCH_BYTES: usize = 3 * MAX_RECORD_BYTES;
@@ -62,9 +62,20 @@ impl Store {
         Writer { commit: Committer::new(self, caller), retries }
     }
 
+    /// Whether it has one tier, and no persistent memory.
+    pub fn is_plain(&self) -> bool {
+        !self.is_tiered() && !self.geometry.shape.persistent
+    }
+
+    /// The heap must be [plain](Store::is_plain), and the counters the caller's.
     #[inline(always)]
-    pub fn writer_for_one_attempt(&self, caller: &Caller) -> Writer<'_, Once> {
-        Writer { commit: Committer::new(self, caller), retries: Once }
+    pub fn writer_for_one_attempt<'a>(
+        &'a self,
+        caller: &Caller,
+        counters: &'a OwnCounters,
+    ) -> Writer<'a, Once> {
+        debug_assert!(self.is_plain());
+        Writer { commit: Committer::for_usual_case(self, caller, counters.get()), retries: Once }
     }
 }
 

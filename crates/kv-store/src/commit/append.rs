@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use kv_heap::rarely;
+
 use super::{Committer, Obstacle};
 use crate::crash::{self, Point};
 use crate::log::{Appender, Claim, Destination, Draft, SegmentId, Stream, Tier};
@@ -22,7 +24,11 @@ pub(crate) enum Leftovers {
 impl<'a> Committer<'a> {
     #[inline(always)]
     pub fn lock_lane(&self, to: Destination) -> Result<Appender<'a>, Obstacle> {
-        let lane = self.store.log.lock_lane(to, self.counters.lane_hint(), self.owner);
+        let (log, hint) = (&self.store.log, self.counters.lane_hint());
+        if self.is_usual_case {
+            return log.lock_hinted_lane(to, hint, self.owner).ok_or(Obstacle::NoLane(to));
+        }
+        let lane = log.lock_lane(to, hint, self.owner);
         lane.map(|lane| self.counting_repair(lane)).ok_or(Obstacle::NoLane(to))
     }
 
@@ -59,6 +65,7 @@ impl<'a> Committer<'a> {
         if lane.serves_writer(bytes) {
             return Ok(lane);
         }
+        rarely();
         if leftovers != Leftovers::None
             && let Some(other) = self.leftover_lane(to, bytes, leftovers, is_exchange)
         {
@@ -145,10 +152,12 @@ impl<'a> Committer<'a> {
     #[inline(always)]
     pub(super) fn advance(&self, lane: &mut Appender<'_>, bytes: usize, expires: u32) -> usize {
         let offset = lane.offset();
-        self.store.persist_range(offset..offset + bytes);
+        if self.is_persistent() {
+            self.store.persist_range(offset..offset + bytes);
+        }
         lane.advance(bytes, expires);
         if let Some(segment) = lane.segment() {
-            self.store.persist(segment);
+            self.persist(segment);
         }
         crash::at(Point::FillAdvanced);
         offset

@@ -5,11 +5,11 @@
 
 use std::cell::Cell;
 
-use kv_heap::{Hold, Renewal, Snapshot, Taken};
+use kv_heap::{Hold, Renewal, Snapshot, Taken, rarely};
 
 use super::{Committer, Leftovers, Obstacle, SlotAccess};
 use crate::crash::{self, Point};
-use crate::index::{Address, BucketId, Kind, Place, Slot};
+use crate::index::{Address, BucketId, Kind, Place, Reads, Slot};
 use crate::log::{Appender, Destination, Draft, Form, Record};
 use crate::lookup::{Found, Parsed};
 use crate::{Counter, FlushState, Store};
@@ -71,7 +71,9 @@ impl<'a> LockedBucket<'a> {
     /// Call before building on the absence of an entry.
     #[inline(always)]
     pub fn rely_on_absence(&self) {
-        self.commit.store.persist_evictions(self.id);
+        if self.commit.is_persistent() {
+            self.commit.store.persist_evictions(self.id);
+        }
     }
 
     /// A token that no item of this bucket has had, and that `flush` lets count. It is ours only if
@@ -81,7 +83,7 @@ impl<'a> LockedBucket<'a> {
         let (store, known, next) = (self.commit.store, self.counter.get(), self.next_counter.get());
         if known < flush.floor() {
             // Whoever flushed may not have got this far.
-            store.persist(&store.header.flush);
+            self.commit.persist(&store.header.flush);
         }
         let base = next.max(flush.floor()) / CAS_STEP * CAS_STEP;
         let base = base.checked_add(CAS_STEP).ok_or(Obstacle::NoTokens)?;
@@ -118,20 +120,22 @@ impl<'a> LockedBucket<'a> {
     ) -> Result<(), Obstacle> {
         lane.intent().announce(self.commit.store.target_of(self.id, place.word), place.slot.0);
         crash::at(Point::IntentAnnounced);
-        let mut result = self.renew(|| {
+        let renewed = self.renew(|| {
             crash::at(Point::CounterRaised);
             place.is_unchanged()
         });
-        if result.is_ok() && !self.commit.swap(place, replacement) {
-            result = Err(Obstacle::Raced);
+        if renewed.is_ok() && self.commit.swap(place, replacement) {
+            lane.intent().withdraw();
+            return Ok(());
         }
+        rarely();
         lane.intent().withdraw();
-        result
+        renewed.and(Err(Obstacle::Raced))
     }
 
     #[inline(always)]
     pub(super) fn renew(&self, is_unchanged: impl FnOnce() -> bool) -> Result<(), Obstacle> {
-        let (store, known, next) = (self.commit.store, self.counter.get(), self.next_counter.get());
+        let (known, next) = (self.counter.get(), self.next_counter.get());
         let renewal = self.hold.renew(known, next, is_unchanged);
         if renewal == Renewal::Revoked {
             return Err(Obstacle::Revoked);
@@ -139,7 +143,7 @@ impl<'a> LockedBucket<'a> {
         self.counter.set(next);
         self.next_counter.set(next.wrapping_add(1));
         // No token may reach the medium before the counter that covers it.
-        store.persist(self.hold.lock());
+        self.commit.persist(self.hold.lock());
         if renewal == Renewal::Granted { Ok(()) } else { Err(Obstacle::Raced) }
     }
 
@@ -187,21 +191,23 @@ impl<'a> LockedBucket<'a> {
         item_len: usize,
         to: Destination,
     ) -> Result<(), Obstacle> {
-        let commit = &self.commit;
+        let (commit, old_bytes) = (&self.commit, old.record.size());
         // A new expiry or one more digit is a few bytes, and must not be what a full store refuses.
-        let is_exchange = draft.size() <= old.record.size()
+        let is_exchange = draft.size() <= old_bytes
             || lineage == Lineage::SameValue
             || item_len <= LONGEST_NUMBER;
         let mut lane = self.lane_for(to, draft.size(), is_exchange)?;
         let offset = commit.append(&mut lane, draft);
         self.count_as_dead(&old.record);
-        self.publish(&lane, (offset, draft, item_len), old.place, |slot| match lineage {
-            Lineage::SameValue => slot.moved_to(offset),
-            Lineage::NewValue => slot.moved_to(offset).unfetched(),
-            Lineage::NewItem => Slot::new(slot.pattern(), offset),
-        })?;
+        let new = Slot::new(old.place.slot.pattern(), offset);
+        let kept = match lineage {
+            Lineage::SameValue => Reads::ALL,
+            Lineage::NewValue => Reads::HEAT,
+            Lineage::NewItem => Reads::NONE,
+        };
+        self.publish(&lane, (offset, draft, item_len), old.place, |slot| new.keeping(kept, slot))?;
         crash::at(Point::Committed);
-        commit.counters.add(Counter::Bytes, draft.size() as i64 - old.record.size() as i64);
+        commit.counters.add(Counter::Bytes, draft.size() as i64 - old_bytes as i64);
         if lineage == Lineage::NewItem {
             commit.counters.count(Counter::Reclaimed);
         }
@@ -221,14 +227,19 @@ impl<'a> LockedBucket<'a> {
         place: Place<'_>,
         replacement: impl Fn(Slot) -> Slot,
     ) -> Result<(), Obstacle> {
-        let result = match self.commit.note_record(draft, item_len) {
-            Ok(_note) => self.swap(lane, place, replacement),
-            Err(obstacle) => Err(obstacle),
+        let obstacle = match self.commit.note_record(draft, item_len) {
+            Ok(note) => match self.swap(lane, place, replacement) {
+                Ok(()) => {
+                    drop(note);
+                    return Ok(());
+                }
+                Err(obstacle) => obstacle,
+            },
+            Err(obstacle) => obstacle,
         };
-        if result.is_err() {
-            self.commit.store.log.add_dead(offset, draft.size());
-        }
-        result
+        rarely();
+        self.commit.store.log.add_dead(offset, draft.size());
+        Err(obstacle)
     }
 
     /// Removes an entry. Its chunks are left to the caller.

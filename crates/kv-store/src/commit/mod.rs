@@ -112,6 +112,9 @@ pub(crate) struct Committer<'a> {
     counters: ThreadCounters<'a>,
     lock_timeout: Duration,
     waits: bool,
+    /// Whether the heap is plain, and anything rare ends the attempt. The compiler knows this, and
+    /// leaves the rest out.
+    is_usual_case: bool,
     /// `None` also while the heap is being restored.
     journal: Option<&'a Journal>,
 }
@@ -119,13 +122,30 @@ pub(crate) struct Committer<'a> {
 impl<'a> Committer<'a> {
     #[inline(always)]
     pub fn new(store: &'a Store, caller: &Caller) -> Self {
+        let counters = store.thread_counters(caller.block);
+        Self { is_usual_case: false, ..Self::for_usual_case(store, caller, counters) }
+    }
+
+    #[inline(always)]
+    pub fn for_usual_case(store: &'a Store, caller: &Caller, counters: ThreadCounters<'a>) -> Self {
         Self {
             store,
             owner: caller.owner,
-            counters: store.thread_counters(caller.block),
+            counters,
             lock_timeout: caller.lock_timeout,
             waits: true,
+            is_usual_case: true,
             journal: store.journal(),
+        }
+    }
+
+    /// Where a new record goes, if its item's whole value has `len` bytes.
+    #[inline(always)]
+    pub fn destination_of_item(&self, len: usize, hash: u64) -> Destination {
+        if self.is_usual_case {
+            Destination::ANY
+        } else {
+            self.store.log.destination_of_item(len, hash)
         }
     }
 

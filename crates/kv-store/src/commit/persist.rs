@@ -8,11 +8,26 @@ use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::Committer;
 use crate::state::HEADER_PAGE;
 use crate::{BucketId, Store};
 
 /// More than a counter can have risen by since it last reached the medium.
 const LOST_COUNTS: u64 = 1 << 32;
+
+impl Committer<'_> {
+    #[inline(always)]
+    pub(super) fn is_persistent(&self) -> bool {
+        !self.is_usual_case && self.store.is_persistent()
+    }
+
+    #[inline(always)]
+    pub(super) fn persist<T: ?Sized>(&self, part: &T) {
+        if self.is_persistent() {
+            self.store.persist(part);
+        }
+    }
+}
 
 impl Store {
     #[inline(always)]
@@ -60,15 +75,8 @@ impl Store {
     }
 
     /// For a writer that has found no entry: a cleaner may just have removed it.
-    #[inline(always)]
-    pub(super) fn persist_evictions(&self, bucket: BucketId) {
-        if self.is_persistent() {
-            self.persist_if_cleaned(bucket);
-        }
-    }
-
     #[cold]
-    fn persist_if_cleaned(&self, bucket: BucketId) {
+    pub(super) fn persist_evictions(&self, bucket: BucketId) {
         if self.hazards().any(|seen| seen == bucket) {
             self.persist_bucket(bucket);
         }

@@ -20,7 +20,7 @@ impl Committer<'_> {
         crash::at(Point::SwapPermitted);
         let swapped = place.swap(replacement);
         crash::at(Point::SlotSwapped);
-        self.store.persist(place.word);
+        self.persist(place.word);
         swapped
     }
 

@@ -15,13 +15,13 @@ use crate::log::Appender;
 impl<'a> LockedBucket<'a> {
     #[inline(always)]
     pub(super) fn vacancy(&self, address: Address) -> Result<Vacancy<'a>, Obstacle> {
-        let (store, index) = (self.commit.store, &self.commit.store.index);
+        let index = &self.commit.store.index;
         let Some(table) = index.table(self.id) else { return Err(Obstacle::NoVacancy) };
         if index.is_crowded(table) && !self.accepts_crowding {
             return Err(Obstacle::NoVacancy);
         }
         // An entry that has gone may still be on a persistent medium, where it must stay in reach.
-        let forgets = !store.is_persistent();
+        let forgets = !self.commit.is_persistent();
         table.vacancy(address.pattern, index.ghosts().clock(), forgets).ok_or(Obstacle::NoVacancy)
     }
 

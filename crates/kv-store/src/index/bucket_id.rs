@@ -1,17 +1,17 @@
 use std::fmt;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BucketId(u32);
+pub struct BucketId(usize);
 
 impl BucketId {
     #[inline]
     pub(super) fn new(number: usize) -> Self {
-        Self(number as u32)
+        Self(number)
     }
 
     #[inline]
     pub(crate) fn index(self) -> usize {
-        self.0 as usize
+        self.0
     }
 }
 

@@ -14,12 +14,13 @@ mod table;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use kv_heap::{Mapping, RevocableLock, View};
+use kv_heap::{Cycle, Line, Mapping, RevocableLock, View};
 
 pub use bucket_id::BucketId;
 pub(crate) use ghosts::{GhostAges, Ghosts};
 pub(crate) use sizing::Sizing;
-pub(crate) use slot::{Kind, Pattern, Place, Queue, Slot};
+pub(crate) use slot::{Kind, Pattern, Place, Queue, Reads, Slot};
+use table::AtHome;
 pub(crate) use table::{Descriptor, Table, Vacancy};
 
 use crate::format::{Geometry, LINE_BYTES};
@@ -33,12 +34,15 @@ pub(crate) struct Address {
 
 pub(crate) struct Index {
     heap: Mapping,
-    directory: View<[AtomicU64]>,
-    locks: View<[RevocableLock]>,
+    directory: Cycle<AtomicU64>,
+    locks: Cycle<RevocableLock>,
     /// A hint: how many live slots each bucket has.
-    populations: View<[AtomicU32]>,
+    populations: Cycle<AtomicU32>,
     /// Tables lie in the log.
     log_start: usize,
+    /// The whole log, and the number in the heap of its first line.
+    lines: View<[Line]>,
+    first_line: usize,
     sizing: Sizing,
     ghosts: Ghosts,
 }
@@ -48,22 +52,24 @@ impl Index {
         let (at, count) = (geometry.offsets, geometry.buckets);
         Self {
             heap: heap.clone(),
-            directory: View::array(heap, at.directory, count),
-            locks: View::array(heap, at.buckets, count),
-            populations: View::array(heap, at.populations, count),
+            directory: Cycle::new(heap, at.directory, count),
+            locks: Cycle::new(heap, at.buckets, count),
+            populations: Cycle::new(heap, at.populations, count),
             log_start: at.log,
+            lines: View::array(heap, at.log, (heap.size() - at.log) / LINE_BYTES),
+            first_line: at.log / LINE_BYTES,
             sizing: Sizing::of(geometry),
             ghosts: Ghosts::map(heap),
         }
     }
 
     pub fn bucket_ids(&self) -> impl ExactSizeIterator<Item = BucketId> + use<> {
-        (0..self.directory.len()).map(BucketId::new)
+        (0..self.directory.mask() + 1).map(BucketId::new)
     }
 
     #[inline]
     pub fn bucket_of(&self, hash: u64) -> BucketId {
-        BucketId::new(hash as usize & (self.directory.len() - 1))
+        BucketId::new(hash as usize & self.directory.mask())
     }
 
     /// Of the item whose key has this hash.
@@ -75,13 +81,13 @@ impl Index {
     /// Its counter is at least the last cas token that was issued for any of the bucket's keys.
     #[inline]
     pub fn lock(&self, id: BucketId) -> &RevocableLock {
-        &self.locks[id.index()]
+        self.locks.get(id.index())
     }
 
     /// Holds a [`Descriptor`].
     #[inline]
     pub fn directory_word(&self, id: BucketId) -> &AtomicU64 {
-        &self.directory[id.index()]
+        self.directory.get(id.index())
     }
 
     #[inline(always)]
@@ -121,6 +127,26 @@ impl Index {
         let (offset, lines) = (descriptor.offset(), descriptor.lines());
         let is_in_log = offset >= self.log_start && offset + lines * LINE_BYTES <= self.heap.size();
         (lines > 0 && is_in_log).then(|| Table::at(&self.heap, id, offset, lines))
+    }
+
+    /// The first slot with the address's pattern. Unlike [`Index::table`], it makes sure only that
+    /// the one line lies in the log.
+    #[inline(always)]
+    pub fn first(&self, address: Address) -> Option<Place<'_>> {
+        let descriptor = self.descriptor(address.bucket);
+        let number = descriptor.home_line(address.pattern);
+        let home = self.lines.get(number.wrapping_sub(self.first_line))?;
+        match table::search_home(home, address.pattern) {
+            AtHome::Found(place) => Some(place),
+            AtHome::Absent => None,
+            AtHome::Unsettled => self.first_anywhere(address.bucket, address.pattern),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn first_anywhere(&self, bucket: BucketId, pattern: Pattern) -> Option<Place<'_>> {
+        self.table(bucket)?.search(pattern, Some)
     }
 
     pub fn tables(&self) -> impl Iterator<Item = Table<'_>> {
@@ -164,13 +190,13 @@ impl Index {
 
     #[inline]
     pub fn population(&self, id: BucketId) -> usize {
-        self.populations[id.index()].load(Relaxed) as usize
+        self.populations.get(id.index()).load(Relaxed) as usize
     }
 
     /// Not atomic, since it is only a hint: a table is counted before it is resized.
     #[inline]
     pub fn set_population(&self, id: BucketId, population: usize) {
-        self.populations[id.index()].store(population as u32, Relaxed);
+        self.populations.get(id.index()).store(population as u32, Relaxed);
     }
 
     #[inline]
@@ -187,7 +213,7 @@ impl Index {
     #[inline(always)]
     fn likely_home(&self, address: Address) -> usize {
         let word = self.directory_word(address.bucket).load(Relaxed);
-        Descriptor(word).home_offset(address.pattern)
+        Descriptor(word).home_line(address.pattern) * LINE_BYTES
     }
 
     #[inline(always)]

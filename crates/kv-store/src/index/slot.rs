@@ -69,6 +69,16 @@ impl Pattern {
     }
 }
 
+/// Some of what readers have noted in a slot.
+#[derive(Clone, Copy)]
+pub(crate) struct Reads(u64);
+
+impl Reads {
+    pub const NONE: Self = Self(0);
+    pub const HEAT: Self = Self(HEAT_MASK);
+    pub const ALL: Self = Self(HEAT_MASK | FETCHED);
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Slot(pub u64);
 
@@ -95,6 +105,11 @@ impl Slot {
         Pattern((self.0 >> 32) as u32 & PATTERN_MASK)
     }
 
+    #[inline(always)]
+    pub fn has(self, pattern: Pattern) -> bool {
+        ((self.0 >> 32) as u32 ^ pattern.0) < 1 << (KIND_SHIFT - 32)
+    }
+
     #[inline]
     pub fn kind(self) -> Kind {
         [Kind::Empty, Kind::Ghost, Kind::Item, Kind::Chunk][(self.0 >> KIND_SHIFT & 3) as usize]
@@ -113,6 +128,12 @@ impl Slot {
     #[inline]
     pub fn moved_to(self, offset: usize) -> Self {
         Self(self.0 & !OFFSET_MASK | (offset as u64 / 8))
+    }
+
+    /// For a new slot that takes the place of `old`.
+    #[inline(always)]
+    pub fn keeping(self, reads: Reads, old: Self) -> Self {
+        Self(self.0 | old.0 & reads.0)
     }
 
     #[inline]
@@ -138,7 +159,7 @@ impl Slot {
     /// Reading a hot item writes nothing.
     #[inline]
     pub fn is_hot(self) -> bool {
-        !self.0 & (FETCHED | HEAT_MASK) == 0
+        !(self.0 >> HEAT_SHIFT) & (FETCHED | HEAT_MASK) >> HEAT_SHIFT == 0
     }
 
     #[inline]

@@ -48,9 +48,10 @@ impl Descriptor {
         (self.0 >> 40) as u16 as usize
     }
 
+    /// Its number among all the lines of the heap.
     #[inline(always)]
-    pub(super) fn home_offset(self, pattern: Pattern) -> usize {
-        self.offset() + home_among(self.lines(), pattern) * LINE_BYTES
+    pub(super) fn home_line(self, pattern: Pattern) -> usize {
+        self.offset() / LINE_BYTES + home_among(self.lines(), pattern)
     }
 
     pub fn is_empty(self) -> bool {
@@ -171,7 +172,7 @@ impl<'a> Table<'a> {
                 }
             }
             if remaining == usize::MAX {
-                // Pairs with the exchange in `Place::swap`, as the load in `first` does. Whoever
+                // Pairs with the exchange in `Place::swap`, as the load in `search_home` does. Whoever
                 // sees the word narrowed also sees the removals that allowed that.
                 let summary = self.lines[home].0[0].load(Acquire);
                 let displaced = summary & filter_bit(pattern) != 0;
@@ -180,22 +181,6 @@ impl<'a> Table<'a> {
             remaining = remaining.checked_sub(1)?;
             index = self.next(index);
         }
-    }
-
-    /// The first slot with this pattern.
-    #[inline(always)]
-    pub fn first(&self, pattern: Pattern) -> Option<Place<'a>> {
-        let line = &self.lines[self.home(pattern)];
-        match select(line, PATTERN_MASK, pattern.0).next() {
-            Some(place) if place.slot.pattern() == pattern => Some(place),
-            None if line.0[0].load(Acquire) & filter_bit(pattern) == 0 => None,
-            _ => self.first_anywhere(pattern),
-        }
-    }
-
-    #[inline(never)]
-    fn first_anywhere(self, pattern: Pattern) -> Option<Place<'a>> {
-        self.search(pattern, Some)
     }
 
     /// The live slots of every line that bears this bucket's mark.
@@ -310,6 +295,23 @@ impl<'a> Table<'a> {
     #[inline]
     fn next(&self, index: usize) -> usize {
         if index + 1 == self.len() { 0 } else { index + 1 }
+    }
+}
+
+/// What an entry's home line says of it.
+pub(super) enum AtHome<'a> {
+    Found(Place<'a>),
+    Absent,
+    /// It may lie in a later line.
+    Unsettled,
+}
+
+#[inline(always)]
+pub(super) fn search_home(home: &Line, pattern: Pattern) -> AtHome<'_> {
+    match home.first_match(PATTERN_MASK, pattern.0).map(Place::load) {
+        Some(place) if place.slot.has(pattern) => AtHome::Found(place),
+        None if home.0[0].load(Acquire) & filter_bit(pattern) == 0 => AtHome::Absent,
+        _ => AtHome::Unsettled,
     }
 }
 

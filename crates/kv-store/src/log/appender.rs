@@ -32,14 +32,24 @@ struct Open<'a> {
 impl<'a> Appender<'a> {
     #[inline(always)]
     pub(super) fn new(log: &'a Log, number: usize, stream: Stream, guard: Guard<'a>) -> Self {
+        Self::of(log, (number, &log.lanes[number]), stream, guard)
+    }
+
+    #[inline(always)]
+    pub(super) fn of(
+        log: &'a Log,
+        (number, lane): (usize, &'a Lane),
+        stream: Stream,
+        guard: Guard<'a>,
+    ) -> Self {
         crash::at(Point::LaneLocked);
         let mut open = None;
-        if let Some((id, segment)) = log.open_in_lane(number)
+        if let Some((id, segment)) = log.open_in_lane(number, lane)
             && let Some(Extent { fill, .. }) = segment.extent(log.capacity)
         {
             open = Some(Open { segment, start: log.start_of(id), fill });
         }
-        Self { log, lane: &log.lanes[number], number, stream, open, guard }
+        Self { log, lane, number, stream, open, guard }
     }
 
     #[inline(always)]
@@ -135,10 +145,10 @@ impl<'a> Appender<'a> {
         }
         *fill += bytes;
         segment.set_extent(Extent { fill: *fill, stream: self.stream, early: false });
-        let (ahead, mut back) = (*start + *fill + PREFETCH_AHEAD_BYTES, 0);
-        while back < bytes.min(PREFETCH_AHEAD_BYTES) {
-            self.log.heap.prefetch_for_write(ahead - back);
-            back += LINE_BYTES;
+        let ahead = *start + *fill + PREFETCH_AHEAD_BYTES;
+        self.log.heap.prefetch_lines_before::<3>(ahead);
+        if bytes > 3 * LINE_BYTES {
+            self.log.heap.prefetch_lines_before::<5>(ahead - 3 * LINE_BYTES);
         }
     }
 

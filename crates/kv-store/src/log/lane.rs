@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use kv_heap::{Guard, Intent, Owner, host};
 
 use super::{Appender, Log, SegmentId, State, Stream, Tier};
-use crate::format::{Segment, TIER_LANES};
+use crate::format::{Lane, Segment, TIER_LANES};
 
 /// Far more than are normally open, so that stopped holders cannot use them all up.
 const YOUNG_LANES: usize = 256;
@@ -72,13 +72,24 @@ impl Log {
         if to.stream != Stream::Young {
             return self.lock_first_free(to, owner);
         }
-        let start = to.lanes().start;
-        let number = start + hint.load(Relaxed) as usize % YOUNG_LANES;
-        let (number, guard) = match self.lanes[number].lock.try_lock(owner) {
-            Some(guard) => (number, guard),
-            None => self.lock_other_young(start, hint, owner)?,
-        };
-        Some(Appender::new(self, number, to.stream, guard))
+        self.lock_hinted_lane(to, hint, owner).or_else(|| {
+            let (number, guard) = self.lock_other_young(to.lanes().start, hint, owner)?;
+            Some(Appender::new(self, number, to.stream, guard))
+        })
+    }
+
+    /// The destination must be for young records.
+    #[inline(always)]
+    pub fn lock_hinted_lane(
+        &self,
+        to: Destination,
+        hint: &AtomicU64,
+        owner: Owner,
+    ) -> Option<Appender<'_>> {
+        debug_assert_eq!(to.stream, Stream::Young);
+        let number = to.lanes().start + hint.load(Relaxed) as usize % YOUNG_LANES;
+        let lane = &self.lanes[number];
+        Some(Appender::of(self, (number, lane), Stream::Young, lane.lock.try_lock(owner)?))
     }
 
     /// The young lane for this CPU, counted from its tier's first.
@@ -170,13 +181,16 @@ impl Log {
 
     /// The segment that the lane appends to.
     pub fn segment_in_lane(&self, number: usize) -> Option<SegmentId> {
-        self.open_in_lane(number).map(|(id, _)| id)
+        self.open_in_lane(number, &self.lanes[number]).map(|(id, _)| id)
     }
 
     #[inline(always)]
-    pub(super) fn open_in_lane(&self, number: usize) -> Option<(SegmentId, &Segment)> {
-        let hint = self.lanes[number].segment.load(Relaxed) as usize;
-        let segment = self.segments.get(hint).filter(|_| hint >= self.geometry.first_segment)?;
+    pub(super) fn open_in_lane(&self, number: usize, lane: &Lane) -> Option<(SegmentId, &Segment)> {
+        let hint = lane.segment.load(Relaxed) as usize;
+        if hint < self.geometry.first_segment {
+            return None;
+        }
+        let segment = self.segments.get(hint)?;
         // As in `Segment::state`, but with no decoding.
         let is_ours = segment.state.load(Acquire) == State::Open(number).encode();
         is_ours.then_some((SegmentId(hint as u32), segment))

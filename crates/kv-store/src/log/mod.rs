@@ -23,7 +23,7 @@ use kv_heap::{Liveness, Mapping, Snapshot, View};
 pub(crate) use appender::Appender;
 pub(crate) use free::Claim;
 pub(crate) use lane::Destination;
-pub(crate) use record::{Attributes, Draft, Form, Payload, Record};
+pub(crate) use record::{Attributes, Draft, Form, Payload, Record, Value};
 pub use segment::SegmentId;
 pub(crate) use segment::{Extent, NEVER, State, Stream};
 pub use tier::{Placement, Tier};

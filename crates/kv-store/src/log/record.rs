@@ -6,9 +6,10 @@
 //! ```
 //! Records start on multiples of eight, and never change once written.
 
+use kv_heap::Window;
+
 use super::Log;
 use crate::crash::{self, Point};
-use crate::format::MAX_RECORD_BYTES;
 use crate::{Item, Marks};
 
 const FIXED_BYTES: usize = 16;
@@ -104,10 +105,10 @@ impl Record {
 
     #[inline(always)]
     pub fn form(&self) -> Form {
-        match (self.has(HEAD), self.has(CHUNK)) {
-            (false, false) => Form::Whole,
-            (true, _) => Form::Head,
-            (false, true) => Form::Chunk,
+        match (self.has(HEAD | CHUNK), self.has(HEAD)) {
+            (false, _) => Form::Whole,
+            (true, true) => Form::Head,
+            (true, false) => Form::Chunk,
         }
     }
 
@@ -123,7 +124,9 @@ impl Record {
 
     #[inline(always)]
     fn header_len(&self) -> usize {
-        FIXED_BYTES + 4 * (usize::from(self.has(HAS_FLAGS)) + usize::from(self.has(HAS_EXPIRY)))
+        // The two bits are 0, 1, 2 or 3, for 0, 1, 1 or 2 fields.
+        let bits = (self.shape >> 56) as u8 & (HAS_FLAGS | HAS_EXPIRY);
+        FIXED_BYTES + (2 * usize::from(bits) + 2) / 4 * 4
     }
 
     #[inline(always)]
@@ -143,8 +146,15 @@ impl Record {
 
     #[inline(always)]
     pub fn expires(&self) -> u32 {
-        let shift = if self.has(HAS_FLAGS) { 32 } else { 0 };
-        if self.has(HAS_EXPIRY) { (self.optional >> shift) as u32 } else { 0 }
+        if !self.has_expiry() {
+            return 0;
+        }
+        (self.optional >> if self.has(HAS_FLAGS) { 32 } else { 0 }) as u32
+    }
+
+    #[inline(always)]
+    pub fn has_expiry(&self) -> bool {
+        self.has(HAS_EXPIRY)
     }
 
     #[inline(always)]
@@ -172,6 +182,21 @@ impl Record {
     #[inline(always)]
     pub fn split<'b>(&self, bytes: &'b [u8]) -> (&'b [u8], &'b [u8]) {
         bytes[self.header_len()..][..self.key_len() + self.value_len()].split_at(self.key_len())
+    }
+}
+
+/// Where a record's value lies in the heap.
+#[derive(Clone, Copy)]
+pub(crate) struct Value<'a> {
+    bytes: Window<'a>,
+    at: usize,
+}
+
+impl Value<'_> {
+    /// The bytes may be torn: the caller confirms them.
+    #[inline(always)]
+    pub fn read(self, out: &mut [u8]) {
+        self.bytes.read(self.at, out);
     }
 }
 
@@ -235,13 +260,21 @@ impl Log {
         self.record_at(offset).filter(|record| record.size() <= self.max_record_bytes)
     }
 
-    /// Cheaper, but `None` for any record so near the heap's end that its size would matter.
+    /// The record at `offset` and its value, if it has this key. It is `None` also near the heap's
+    /// end, where a record's size would matter.
     #[inline(always)]
-    pub fn record_far_from_end(&self, offset: usize) -> Option<Record> {
-        (offset + 2 * MAX_RECORD_BYTES <= self.heap.size()).then(|| {
-            let [shape, cas, optional] = self.heap.read_words(offset);
-            Record { offset, shape, cas, optional }
-        })
+    pub fn record_with_key(&self, offset: usize, key: &[u8]) -> Option<(Record, Value<'_>)> {
+        let bytes = self.heap.window(offset)?;
+        // The value's length is in the header, and waiting for that would cost one more cache miss.
+        // This covers a record of 176 bytes.
+        bytes.prefetch::<64>();
+        bytes.prefetch::<128>();
+        bytes.prefetch::<176>();
+        let (shape, cas, optional) = (bytes.word::<0>(), bytes.word::<8>(), bytes.word::<16>());
+        let record = Record { offset, shape, cas, optional };
+        let key_at = record.header_len();
+        (record.key_len() == key.len() && bytes.equals(key_at, key))
+            .then_some((record, Value { bytes, at: key_at + key.len() }))
     }
 
     /// Whether a header agrees with its key's hash and its value.
@@ -267,13 +300,10 @@ impl Log {
         let checksum = checksum(shape, &draft.attributes, draft.key_hash, draft.value.hash);
         let shape = u64::from(shape) << 32 | u64::from(checksum);
         let optional = u64::from(expires) << if flags == 0 { 0 } else { 32 } | u64::from(flags);
-        let (header_len, key_len) = (draft.attributes.header_bytes(), draft.key.len());
-        let room = self.heap.room(offset, draft.size());
         // The key overwrites whatever part of the third word is not a field.
-        room.write_words([shape, cas, optional]);
-        room.write(header_len, draft.key);
-        crash::at(Point::RecordHalfWritten);
-        room.write(header_len + key_len, draft.value.bytes);
+        let key = (draft.attributes.header_bytes() as u8, draft.key);
+        let half_way = || crash::at(Point::RecordHalfWritten);
+        self.heap.write_record(offset, [shape, cas, optional], key, draft.value.bytes, half_way);
         crash::at(Point::RecordWritten);
     }
 }

@@ -143,7 +143,7 @@ impl Segment {
             stream: streams[(low >> 24 & 3) as usize],
             early: low >> 26 & 1 == 1,
         };
-        ((word >> 32) as u32 == !low && extent.fill <= capacity).then_some(extent)
+        ((word >> 32) as u32 ^ low == u32::MAX && extent.fill <= capacity).then_some(extent)
     }
 
     /// Asks for a scan, which recounts the dead bytes.

@@ -12,9 +12,8 @@ pub(crate) use chunks::{ChunkName, Manifest, ValueId};
 pub(crate) use walk::Parsed;
 
 use crate::error::{MAX_ATTEMPTS, Raced};
-use crate::format::LINE_BYTES;
 use crate::index::{Address, Place};
-use crate::log::{Form, Record};
+use crate::log::{Form, Record, Value};
 use crate::{Error, Item, MAX_KEY_BYTES, Store};
 
 #[derive(Clone, Copy)]
@@ -42,7 +41,7 @@ impl Found<'_> {
 
 /// What the first slot with a key's tag says.
 pub(crate) enum FirstMatch<'a> {
-    Found(Found<'a>),
+    Found(Found<'a>, Value<'a>),
     /// No slot has the tag.
     Absent,
     /// It belongs to another key, so the search must go on.
@@ -72,7 +71,7 @@ impl Store {
     pub(crate) fn find(&self, key: &Key<'_>) -> Result<Option<Found<'_>>, Raced> {
         let snapshot = self.log.snapshot();
         match self.find_first(key, snapshot) {
-            FirstMatch::Found(found) if self.log.is_still(snapshot) => Ok(Some(found)),
+            FirstMatch::Found(found, _) if self.log.is_still(snapshot) => Ok(Some(found)),
             FirstMatch::Absent if self.log.is_still(snapshot) => Ok(None),
             _ => self.search(key.bytes, key.address),
         }
@@ -81,36 +80,10 @@ impl Store {
     /// The usual case of a lookup. The caller must confirm the answer.
     #[inline(always)]
     pub(crate) fn find_first(&self, key: &Key<'_>, snapshot: Snapshot) -> FirstMatch<'_> {
-        let Some(place) = self.first_slot(key) else { return FirstMatch::Absent };
-        self.prefetch_past_header(place);
-        self.match_at(place, key, snapshot)
-    }
-
-    /// The first slot with the key's tag.
-    #[inline(always)]
-    pub(crate) fn first_slot(&self, key: &Key<'_>) -> Option<Place<'_>> {
-        self.index.table(key.address.bucket)?.first(key.address.pattern)
-    }
-
-    /// Starts fetching a record up to the end of its key, which often lies in the next cache line.
-    #[inline(always)]
-    pub(crate) fn prefetch_key(&self, place: Place<'_>, key: &Key<'_>) {
-        self.heap.prefetch(place.slot.offset());
-        self.heap.prefetch(place.slot.offset() + 16 + key.bytes.len());
-    }
-
-    #[inline(always)]
-    pub(crate) fn match_at<'a>(
-        &self,
-        place: Place<'a>,
-        key: &Key<'_>,
-        snapshot: Snapshot,
-    ) -> FirstMatch<'a> {
-        match self.log.record_far_from_end(place.slot.offset()) {
-            Some(record) if self.has_key(&record, key.bytes) => {
-                FirstMatch::Found(Found { place, record, snapshot })
-            }
-            _ => FirstMatch::Unsettled,
+        let Some(place) = self.index.first(key.address) else { return FirstMatch::Absent };
+        match self.log.record_with_key(place.slot.offset(), key.bytes) {
+            Some((record, value)) => FirstMatch::Found(Found { place, record, snapshot }, value),
+            None => FirstMatch::Unsettled,
         }
     }
 
@@ -139,9 +112,22 @@ impl Store {
         out: &mut [u8],
         verify: bool,
     ) -> Result<bool, Raced> {
-        self.heap.read(found.record.value_offset(), out);
-        self.log.confirm(found.snapshot, found.record.offset)?;
-        Ok(!verify || self.log.is_intact(found.record, key_hash, out))
+        self.copy_record(found.record, found.snapshot, key_hash, out, verify)
+    }
+
+    /// The same for a record that was found after `snapshot`.
+    #[inline(always)]
+    pub(crate) fn copy_record(
+        &self,
+        record: Record,
+        snapshot: Snapshot,
+        key_hash: u64,
+        out: &mut [u8],
+        verify: bool,
+    ) -> Result<bool, Raced> {
+        self.heap.read(record.value_offset(), out);
+        self.log.confirm(snapshot, record.offset)?;
+        Ok(!verify || self.log.is_intact(record, key_hash, out))
     }
 
     #[inline(never)]
@@ -186,23 +172,14 @@ impl Store {
         self.log.confirm(snapshot, table.offset).map(|()| place)
     }
 
-    /// Best after the line has arrived.
+    /// Starts fetching the first 176 bytes of the record. It is best after the line has arrived.
     #[inline]
     pub(crate) fn prefetch_record(&self, address: Address) {
-        let first = self.index.table(address.bucket).and_then(|table| table.first(address.pattern));
-        if let Some(place) = first {
-            self.heap.prefetch(place.slot.offset());
-            self.prefetch_past_header(place);
+        if let Some(place) = self.index.first(address) {
+            for at in [0, 64, 128, 176] {
+                self.heap.prefetch(place.slot.offset() + at);
+            }
         }
-    }
-
-    /// The value's length is in the header, and waiting for that would cost one more cache miss. This
-    /// covers a record of 176 bytes.
-    #[inline(always)]
-    fn prefetch_past_header(&self, place: Place<'_>) {
-        self.heap.prefetch(place.slot.offset() + LINE_BYTES);
-        self.heap.prefetch(place.slot.offset() + 2 * LINE_BYTES);
-        self.heap.prefetch(place.slot.offset() + 3 * LINE_BYTES - 16);
     }
 }
 

@@ -9,6 +9,7 @@ use crate::{Counter, Expiry, Item, Retries, Writer};
 
 /// A longer value is no number, whatever it starts with.
 const LONGEST_NUMBER_BYTES: usize = 128;
+const USUAL_NUMBER_BYTES: usize = 15;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Direction {
@@ -75,6 +76,20 @@ impl<'a, R: Retries<'a>> Writer<'a, R> {
         }
         Ok(outcome)
     }
+
+    /// The usual case, for a writer that makes one attempt. `None` if it has had no effect.
+    #[inline(always)]
+    pub fn count_existing(&self, key: &[u8], direction: Direction, delta: u64) -> Option<u64> {
+        let arithmetic = Arithmetic { direction, delta, ..Arithmetic::default() };
+        let outcome = self.change(
+            self.store().key_to_write(key).ok()?,
+            #[inline(always)]
+            move |entry| try_count(entry, &arithmetic),
+        );
+        let value = outcome.ok()?.ok()?.value;
+        self.counters().count(direction.counters().0);
+        Some(value)
+    }
 }
 
 #[inline(always)]
@@ -112,7 +127,13 @@ fn old_number(entry: &Entry<'_, '_>, old: Item, cas: Option<u64>) -> Result<u64,
     if old.len > LONGEST_NUMBER_BYTES {
         return Err(Declined::NotNumeric.into());
     }
-    let number = parse(entry.old_value(&mut [0; LONGEST_NUMBER_BYTES])?);
+    let number = match old.len {
+        ..=USUAL_NUMBER_BYTES => parse(entry.old_value(&mut [0; USUAL_NUMBER_BYTES])?),
+        _ => {
+            kv_heap::rarely();
+            parse(entry.old_value(&mut [0; LONGEST_NUMBER_BYTES])?)
+        }
+    };
     let number = number.ok_or(Declined::NotNumeric)?;
     // A counter that is only ever counted is in use all the same.
     if entry.found.is_some_and(|found| found.place.slot.heat() == 0) {

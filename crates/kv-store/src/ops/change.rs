@@ -5,6 +5,8 @@
 //!
 //! A set goes on from [`Entry::put`] to [`LockedBucket::replace`] or [`LockedBucket::insert`].
 
+use kv_heap::rarely;
+
 use super::miss_timer::stop_timing;
 use super::retry::{Abort, Manner};
 use super::{Declined, Outcome};
@@ -47,12 +49,43 @@ impl<'a, R: Retries<'a>> Writer<'a, R> {
     ) -> Outcome<T> {
         if self.commit.is_admitted_at_once()
             && let Some(bucket) = self.commit.lock_bucket_at_once(key.address.bucket)
-            && let Some(entry) = Entry::if_usual(&bucket, key)
         {
-            match attempt(&entry) {
-                Ok(done) => return Ok(Ok(done)),
+            let (store, snapshot) = (self.store(), self.store().log.snapshot());
+            let usual_flush = || {
+                let flush = store.flush_state();
+                (flush.pending().is_none() && store.log.is_still(snapshot)).then_some(flush)
+            };
+            // The compiler makes a copy of the attempt for each, and leaves out what cannot happen.
+            let result = match store.find_first(&key, snapshot) {
+                FirstMatch::Found(found, _) if found.record.form() == Form::Whole => {
+                    let (bucket, record, found) = (&bucket, found.record, Some(found));
+                    let entry =
+                        |flush, counts| Entry { bucket, key, flush, found, manifest: None, counts };
+                    match usual_flush() {
+                        Some(flush) if store.expiry_if_counting(&record, flush).is_some() => {
+                            attempt(&entry(flush, true))
+                        }
+                        Some(flush) => {
+                            rarely();
+                            attempt(&entry(flush, false))
+                        }
+                        None => Err(Obstacle::Raced.into()),
+                    }
+                }
+                FirstMatch::Absent => match usual_flush() {
+                    Some(flush) => attempt(&Entry::new(&bucket, key, flush, None, None)),
+                    None => Err(Obstacle::Raced.into()),
+                },
+                // The value has chunks, or another key has the same tag.
+                _ => Err(Obstacle::Raced.into()),
+            };
+            match result {
+                Ok(done) => {
+                    drop(bucket);
+                    return Ok(Ok(done));
+                }
                 Err(Abort::Declined(declined)) if bucket.is_held() => return Ok(Err(declined)),
-                Err(_) => {}
+                Err(_) => rarely(),
             }
         }
         self.retrying()?.change_patiently(key, manner, attempt)
@@ -84,28 +117,6 @@ impl<'a> Writer<'a> {
 }
 
 impl<'e, 'a> Entry<'e, 'a> {
-    /// `None` if a flush is pending, the value has chunks, or another key has the same tag.
-    #[inline(always)]
-    fn if_usual(bucket: &'e LockedBucket<'a>, key: Key<'e>) -> Option<Self> {
-        let store = bucket.store();
-        let snapshot = store.log.snapshot();
-        let mut found = None;
-        if let Some(place) = store.first_slot(&key) {
-            store.prefetch_key(place, &key);
-            match store.match_at(place, &key, snapshot) {
-                FirstMatch::Found(first) if first.record.form() == Form::Whole => {
-                    found = Some(first)
-                }
-                _ => return None,
-            }
-        }
-        let flush = store.flush_state();
-        if flush.pending().is_some() || !store.log.is_still(snapshot) {
-            return None;
-        }
-        Some(Self::new(bucket, key, flush, found, None))
-    }
-
     fn of_any_kind(bucket: &'e LockedBucket<'a>, key: Key<'e>) -> Result<Self, Abort> {
         let (store, found) = (bucket.store(), bucket.store().find(&key)?);
         let flush = bucket.committer().settle_flush()?;
@@ -197,7 +208,7 @@ impl<'e, 'a> Entry<'e, 'a> {
         let (store, key) = (self.store(), self.key);
         let due = attributes.expires;
         let draft = Draft { key: key.bytes, key_hash: key.hash, form, value, attributes, due };
-        let to = store.log.destination_of_item(item_len, key.hash);
+        let to = self.bucket.committer().destination_of_item(item_len, key.hash);
         let Some(old) = &self.found else {
             self.bucket.insert(key.address, &draft, item_len, to)?;
             if let Some(stopwatch) = store.stopwatch(key.hash) {

@@ -2,13 +2,15 @@
 
 use std::sync::atomic::AtomicU64;
 
+use kv_heap::Snapshot;
+
 use super::miss_timer::start_timing;
 use crate::crash::{self, Point};
 use crate::error::Raced;
 use crate::flush::Gone;
 use crate::index::Place;
-use crate::log::Form;
-use crate::lookup::{FirstMatch, Key, settled};
+use crate::log::{Form, Record, Value};
+use crate::lookup::{FirstMatch, Found, Key, Manifest, settled};
 use crate::{Counter, Error, Item, Store, ThreadCounters};
 
 /// Takes note of reads. A client that cannot write to the heap passes the notes on.
@@ -63,8 +65,33 @@ pub struct Reader<'a, O> {
     verify: bool,
 }
 
+/// What a read has made of an item.
+pub enum Got {
+    Copied(Item),
+    /// It had no room for the value.
+    Located(Located),
+}
+
+/// Where a value lies, for [`Reader::copy_located`]. It holds nothing up, however long it is kept.
+#[derive(Clone, Copy)]
+pub struct Located {
+    pub item: Item,
+    record: Record,
+    snapshot: Snapshot,
+    manifest: Option<Manifest>,
+    hash: u64,
+    heap_id: u64,
+}
+
+/// An item that counts, in the first slot with its tag.
+struct Usual<'a> {
+    found: Found<'a>,
+    value: Value<'a>,
+    expires: u32,
+}
+
 enum Fetched<'a> {
-    Hit(Item, Place<'a>),
+    Hit(Item, Found<'a>, Option<Manifest>),
     /// With the reason, if there was an entry.
     Miss(Option<Counter>),
 }
@@ -82,18 +109,14 @@ impl Store {
         }
     }
 
-    #[inline(always)]
+    #[cold]
+    #[inline(never)]
     fn count_read(&self, place: Place<'_>) {
-        if place.slot.heat() > 0 || !self.is_in_burst(place) {
+        if place.slot.heat() > 0 || !self.log.is_in_burst(place.slot.offset()) {
             place.warm();
         } else if !place.slot.fetched() {
             place.mark_fetched();
         }
-    }
-
-    #[inline(never)]
-    fn is_in_burst(&self, place: Place<'_>) -> bool {
-        self.log.is_in_burst(place.slot.offset())
     }
 }
 
@@ -110,7 +133,7 @@ impl<'a, O: Observer> Reader<'a, O> {
     pub fn get(&self, key: &[u8], out: &mut [u8]) -> Result<Option<Item>, Error> {
         let key = self.store.key(key)?;
         Ok(match settled(|| self.fetch(&key, out))? {
-            Fetched::Hit(item, _) if item.len > out.len() => Some(item),
+            Fetched::Hit(item, ..) if item.len > out.len() => Some(item),
             fetched => self.observe(&key, fetched),
         })
     }
@@ -125,32 +148,104 @@ impl<'a, O: Observer> Reader<'a, O> {
         }
     }
 
+    /// As [`Reader::get`], but a value that does not fit need not be looked up again.
+    #[inline]
+    pub fn get_or_locate(&self, key: &[u8], out: &mut [u8]) -> Result<Option<Got>, Error> {
+        let key = self.store.key(key)?;
+        Ok(match settled(|| self.fetch(&key, out))? {
+            Fetched::Hit(item, found, manifest) if item.len > out.len() => {
+                Some(self.located(&key, item, &found, manifest))
+            }
+            fetched => self.observe(&key, fetched).map(Got::Copied),
+        })
+    }
+
     /// The usual cases of [`Reader::get`] in few enough instructions that successive calls overlap
     /// their cache misses. For any other case it returns `None`, and has had no effect.
     #[inline(always)]
     pub fn try_get(&self, key: &[u8], out: &mut [u8]) -> Option<Option<Item>> {
-        let (store, key) = (self.store, self.store.key(key).ok()?);
-        let snapshot = store.log.snapshot();
-        let found = match store.find_first(&key, snapshot) {
-            FirstMatch::Found(found) => found,
-            FirstMatch::Absent if store.log.is_still(snapshot) => {
-                return Some(self.observe(&key, Fetched::Miss(None)));
-            }
-            _ => return None,
+        let (snapshot, key) = (self.store.log.snapshot(), self.store.key(key).ok()?);
+        let Some(usual) = self.try_find(&key, snapshot)? else { return Some(None) };
+        self.try_copy(&key, &usual, out).map(Some)
+    }
+
+    /// The usual cases of [`Reader::get_or_locate`].
+    #[inline(always)]
+    pub fn try_get_or_locate(&self, key: &[u8], out: &mut [u8]) -> Option<Option<Got>> {
+        let store = self.store;
+        let (snapshot, key) = (store.log.snapshot(), store.key(key).ok()?);
+        let Some(usual) = self.try_find(&key, snapshot)? else { return Some(None) };
+        let found = usual.found;
+        if found.record.form() == Form::Whole && found.record.value_len() <= out.len() {
+            return self.try_copy(&key, &usual, out).map(|item| Some(Got::Copied(item)));
+        }
+        let (item, manifest) = store.describe(&found, key.hash).ok()?;
+        (store.log.is_still(found.snapshot) && manifest.is_none_or(|manifest| manifest.intact))
+            .then(|| Some(self.located(&key, item, &found, manifest)))
+    }
+
+    /// Finishes a read. `None` if the value has gone since, and then the read must start again.
+    pub fn copy_located(&self, located: &Located, out: &mut [u8]) -> Option<Item> {
+        let (store, Located { item, record, hash, .. }) = (self.store, *located);
+        let out = out.get_mut(..item.len).filter(|_| located.heap_id == store.superblock.id)?;
+        let is_intact = match &located.manifest {
+            Some(manifest) => store.copy_chunks(manifest, out, self.verify),
+            None => store.copy_record(record, located.snapshot, hash, out, self.verify),
         };
-        crash::at(Point::ReadFound);
-        let record = found.record;
-        if record.form() != Form::Whole || store.gone(&record, store.flush_state()).is_some() {
+        is_intact.unwrap_or(false).then(|| self.count_hit(record.offset)).map(|()| item)
+    }
+
+    /// Finds an item that counts, or counts a miss.
+    #[inline(always)]
+    fn try_find(&self, key: &Key<'_>, snapshot: Snapshot) -> Option<Option<Usual<'a>>> {
+        let store = self.store;
+        match store.find_first(key, snapshot) {
+            FirstMatch::Found(found, value) => {
+                crash::at(Point::ReadFound);
+                let expires = store.expiry_if_counting(&found.record, store.flush_state())?;
+                Some(Some(Usual { found, value, expires }))
+            }
+            FirstMatch::Absent if store.log.is_still(snapshot) => {
+                self.count_miss(key);
+                Some(None)
+            }
+            _ => None,
+        }
+    }
+
+    #[inline(always)]
+    fn try_copy(
+        &self,
+        key: &Key<'_>,
+        &Usual { ref found, value, expires }: &Usual<'_>,
+        out: &mut [u8],
+    ) -> Option<Item> {
+        let (log, record) = (&self.store.log, found.record);
+        if record.form() != Form::Whole {
             return None;
         }
         let out = out.get_mut(..record.value_len())?;
-        store.heap.read(record.value_offset(), out);
-        if !store.log.is_still(snapshot)
-            || (self.verify && !store.log.is_intact(record, key.hash, out))
-        {
+        // It is only a hint, so it does no harm if the read then fails.
+        self.warm(key, found.place);
+        value.read(out);
+        if !log.is_still(found.snapshot) || (self.verify && !log.is_intact(record, key.hash, out)) {
             return None;
         }
-        Some(self.observe(&key, Fetched::Hit(found.item(out.len()), found.place)))
+        self.count_hit(record.offset);
+        Some(Item { expires, ..found.item(out.len()) })
+    }
+
+    #[inline(always)]
+    fn located(
+        &self,
+        key: &Key<'_>,
+        item: Item,
+        &Found { place, record, snapshot }: &Found<'_>,
+        manifest: Option<Manifest>,
+    ) -> Got {
+        self.warm(key, place);
+        let heap_id = self.store.superblock.id;
+        Got::Located(Located { item, record, snapshot, manifest, hash: key.hash, heap_id })
     }
 
     /// A read that wants no value.
@@ -202,7 +297,7 @@ impl<'a, O: Observer> Reader<'a, O> {
             (Some(out), Some(manifest)) => store.copy_chunks(&manifest, out, self.verify)?,
         };
         Ok(match intact && manifest.is_none_or(|manifest| manifest.intact) {
-            true => Fetched::Hit(item, found.place),
+            true => Fetched::Hit(item, found, manifest),
             false => Fetched::Miss(Some(Counter::DamageFound)),
         })
     }
@@ -210,24 +305,39 @@ impl<'a, O: Observer> Reader<'a, O> {
     #[inline(always)]
     fn observe(&self, key: &Key<'_>, fetched: Fetched<'_>) -> Option<Item> {
         match fetched {
-            Fetched::Hit(item, place) => {
-                self.observer.count(Counter::GetHits);
-                if self.store.log.is_slow(place.slot.offset()) {
-                    self.observer.count(Counter::SlowHits);
-                }
-                if !place.slot.is_hot() {
-                    self.observer.saw(Hit { hash: key.hash, place, store: self.store });
-                }
+            Fetched::Hit(item, found, _) => {
+                self.count_hit(found.record.offset);
+                self.warm(key, found.place);
                 Some(item)
             }
             Fetched::Miss(reason) => {
-                self.observer.count(Counter::GetMisses);
-                if let Some(stopwatch) = self.store.stopwatch(key.hash) {
-                    self.observer.time_miss(stopwatch, key.hash);
-                }
+                self.count_miss(key);
                 reason.into_iter().for_each(|counter| self.observer.count(counter));
                 None
             }
+        }
+    }
+
+    #[inline(always)]
+    fn count_hit(&self, offset: usize) {
+        self.observer.count(Counter::GetHits);
+        if self.store.log.is_slow(offset) {
+            self.observer.count(Counter::SlowHits);
+        }
+    }
+
+    #[inline(always)]
+    fn warm(&self, key: &Key<'_>, place: Place<'_>) {
+        if !place.slot.is_hot() {
+            self.observer.saw(Hit { hash: key.hash, place, store: self.store });
+        }
+    }
+
+    #[inline(always)]
+    fn count_miss(&self, key: &Key<'_>) {
+        self.observer.count(Counter::GetMisses);
+        if let Some(stopwatch) = self.store.stopwatch(key.hash) {
+            self.observer.time_miss(stopwatch, key.hash);
         }
     }
 }

@@ -19,7 +19,7 @@ mod splice;
 pub use amend::Amendment;
 pub use arithmetic::{Arithmetic, Counted, Direction};
 pub use delete_batch::{BatchProgress, KeyBatch};
-pub use get::{Hit, Observer, Reader};
+pub use get::{Got, Hit, Located, Observer, Reader};
 pub use keys::{KeyCursor, KeyList, Listed};
 pub use leases::Lease;
 pub use placeholder::PlaceholderId;

@@ -74,27 +74,28 @@ impl<'a, R: Retries<'a>> Writer<'a, R> {
     #[inline(always)]
     pub fn set(&self, key: &[u8], value: &[u8], write: &Write) -> Outcome<Item> {
         let store = self.store();
-        if value.len() > store.max_value_bytes() {
+        let is_usual =
+            store.log.fits_in_record(key.len(), value.len()) && store.allows_value_of(value.len());
+        if !is_usual && value.len() > self.retrying()?.store().max_value_bytes() {
             return Err(self.retrying()?.refuse_oversized(key, value.len(), write));
         }
         let key = store.key_to_write(key)?;
-        let outcome =
-            if store.log.fits_in_record(key.bytes.len(), value.len()) && !write.uses_old_value() {
-                // Hashing the value now overlaps the wait for the index, and keeps the lock short.
-                let value = store.log.payload(value);
-                self.change(
-                    key,
-                    #[inline(always)]
-                    move |entry| {
-                        let attributes =
-                            Attributes { cas: entry.issue_cas()?, ..write.attributes(entry)? };
-                        entry.put(value, attributes)?;
-                        Ok(attributes.of_item(value.bytes().len()))
-                    },
-                )
-            } else {
-                self.retrying()?.set_large(key, value, write)
-            };
+        let outcome = if is_usual && !write.uses_old_value() {
+            // Hashing the value now overlaps the wait for the index, and keeps the lock short.
+            let value = store.log.payload(value);
+            self.change(
+                key,
+                #[inline(always)]
+                move |entry| {
+                    let attributes =
+                        Attributes { cas: entry.issue_cas()?, ..write.attributes(entry)? };
+                    entry.put(value, attributes)?;
+                    Ok(attributes.of_item(value.bytes().len()))
+                },
+            )
+        } else {
+            self.retrying()?.set_large(key, value, write)
+        };
         self.count_set(&outcome, write);
         outcome
     }
