@@ -3,7 +3,8 @@
 use std::ffi::{CStr, c_char, c_void};
 use std::ptr::NonNull;
 
-use libkv_client::{Client, Error};
+use libkv_client::internal::{is_protected, rarely};
+use libkv_client::{Client, Error, MAX_KEY_BYTES};
 
 use crate::result::{Failure, KV_INVALID_ARGUMENTS};
 
@@ -31,7 +32,7 @@ fn checked<T>(start: *const T, count: usize, name: &str) -> Result<NonNull<T>, F
 #[inline]
 fn reachable<T>(start: *const T, count: usize, name: &str) -> Result<NonNull<T>, Failure> {
     let start = checked(start, count, name)?;
-    if libkv_client::internal::is_protected(start.addr().get(), count * size_of::<T>()) {
+    if is_protected(start.addr().get(), count * size_of::<T>()) {
         return Err(Error::ProtectedPointer.into());
     }
     Ok(start)
@@ -63,6 +64,35 @@ pub(crate) unsafe fn target<'a>(
 ) -> Result<(&'a Client, &'a [u8]), Failure> {
     // SAFETY: the caller's promise.
     unsafe { Ok((client(cache)?, bytes(key.cast(), key_length, "key")?)) }
+}
+
+/// For a first attempt, which leaves it to the second to say what is wrong.
+#[inline(always)]
+pub(crate) unsafe fn usual_target<'a>(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+) -> Option<(&'a Client, &'a [u8])> {
+    if !(1..=MAX_KEY_BYTES).contains(&key_length) {
+        return None;
+    }
+    // SAFETY: the caller's promise.
+    unsafe { Some((&cache.as_ref()?.0, usual_bytes(key.cast(), key_length)?.as_ref())) }
+}
+
+#[inline(always)]
+pub(crate) fn usual_bytes(start: *const c_void, len: usize) -> Option<NonNull<[u8]>> {
+    const LONGEST_USUAL_BYTES: usize = (2 << 20) - 1;
+    if len > LONGEST_USUAL_BYTES {
+        rarely();
+        return None;
+    }
+    Some(NonNull::slice_from_raw_parts(NonNull::new(start.cast_mut().cast())?, len))
+}
+
+#[inline(always)]
+pub(crate) fn usual_output<T>(place: *mut T) -> Option<NonNull<T>> {
+    NonNull::new(place).filter(|_| !is_protected(place.addr(), size_of::<T>()))
 }
 
 #[inline]

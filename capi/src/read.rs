@@ -1,11 +1,16 @@
 use std::ffi::{c_char, c_void};
 
 use libc::time_t;
+use libkv_client::internal::get_allocating;
 use libkv_client::{Error, Expiry, Meta};
 
-use crate::arguments::{array, bytes, client, kv_cache, null, output, room, target};
+use crate::arguments::{
+    array, bytes, client, kv_cache, null, output, room, target, usual_bytes, usual_output,
+    usual_target,
+};
 use crate::result::{
-    Failure, guard, guard_without_cancel, if_found, kv_return_t, require_found, vector_for,
+    Failure, KV_NOTFOUND, KV_SUCCESS, guard, guard_without_cancel, if_found, kv_return_t,
+    require_found, vector_for,
 };
 
 /// An item's value and details.
@@ -91,7 +96,10 @@ pub unsafe extern "C" fn kv_get(
     guard(|| unsafe {
         let (item, (client, key)) =
             (output(item, kv_item::BLANK, "item")?, target(cache, key, key_length)?);
-        read_copy(item, |buffer| client.get_into(key, buffer))
+        let copy = get_allocating(client, key, |len| libc::malloc(len), |block| libc::free(block));
+        let (value, meta) = if_found(copy?)?;
+        *item = kv_item::new(value, meta);
+        Ok(())
     })
 }
 
@@ -107,10 +115,37 @@ pub unsafe extern "C" fn kv_get_into(
     item: *mut kv_item,
 ) -> kv_return_t {
     // SAFETY: the caller's promise.
+    unsafe {
+        if let Some((client, key)) = usual_target(cache, key, key_length)
+            && let Some(mut room) = usual_bytes(buffer, buffer_size)
+            && let Some(item) = usual_output(item)
+            && let Some(code) = client.get_at_once(key, room.as_mut(), |meta| {
+                item.write(meta.map_or(kv_item::BLANK, |meta| kv_item::new(buffer.cast(), meta)));
+                meta.map_or_else(|| Failure::plain(KV_NOTFOUND).code(), |_| KV_SUCCESS)
+            })
+        {
+            return code;
+        }
+        get_into_in_any_case(cache, key, key_length, buffer, buffer_size, item)
+    }
+}
+
+/// It has C's convention so that it can be jumped to.
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn get_into_in_any_case(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    buffer: *mut c_void,
+    buffer_size: usize,
+    item: *mut kv_item,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
     guard(|| unsafe {
         let (item, (client, key)) =
             (output(item, kv_item::BLANK, "item")?, target(cache, key, key_length)?);
-        read_into(room(buffer, buffer_size)?, item, |buffer| client.get_into(key, buffer))
+        read_into(room(buffer, buffer_size)?, item, |buffer| client.get_in_any_case(key, buffer))
     })
 }
 

@@ -7,7 +7,7 @@ use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use libkv_client::Error;
-use libkv_client::internal::NoCancel;
+use libkv_client::internal::{NoCancel, ThreadState};
 
 /// Codes below 1000 have the names and the numbers of libmemcached's. Later versions may add more.
 pub type kv_return_t = c_int;
@@ -90,9 +90,11 @@ fn code_of(error: &Error) -> kv_return_t {
 /// The C library takes it out of every thread's stack.
 const MESSAGE_BYTES: usize = 512;
 
+/// A thread's last result, unless that is a code that says it all.
+const WITH_MESSAGE: u32 = u32::MAX;
+
 thread_local! {
-    static LAST_CODE: Cell<kv_return_t> = const { Cell::new(KV_SUCCESS) };
-    /// Empty if the code says it all.
+    /// It counts only if the last result is [`WITH_MESSAGE`].
     static MESSAGE: Cell<[u8; MESSAGE_BYTES]> = const { Cell::new([0; MESSAGE_BYTES]) };
 }
 
@@ -100,11 +102,15 @@ thread_local! {
 pub(crate) struct Failure(kv_return_t);
 
 impl Failure {
+    #[inline(always)]
     pub fn plain(code: kv_return_t) -> Self {
-        LAST_CODE.set(code);
-        // SAFETY: the cell is this thread's, and nothing refers into it.
-        MESSAGE.with(|message| unsafe { message.as_ptr().cast::<u8>().write(0) });
+        ThreadState::get().last_result.set(code as u32);
         Self(code)
+    }
+
+    #[inline(always)]
+    pub fn code(self) -> kv_return_t {
+        self.0
     }
 
     #[cold]
@@ -118,7 +124,7 @@ impl Failure {
             let end = MESSAGE_BYTES - 1 - rest.len();
             text[end] = 0;
         });
-        LAST_CODE.set(code);
+        ThreadState::get().last_result.set(WITH_MESSAGE);
         Self(code)
     }
 }
@@ -169,8 +175,8 @@ pub extern "C" fn kv_strerror(code: kv_return_t) -> *const c_char {
 /// The text lasts until the thread's next call.
 #[unsafe(no_mangle)]
 pub extern "C" fn kv_last_error_message() -> *const c_char {
-    MESSAGE.with(|message| match (message as &Cell<[u8]>).as_slice_of_cells()[0].get() {
-        0 => kv_strerror(LAST_CODE.get()),
-        _ => message.as_ptr().cast(),
-    })
+    match ThreadState::get().last_result.get() {
+        WITH_MESSAGE => MESSAGE.with(|message| message.as_ptr().cast()),
+        code => kv_strerror(code as kv_return_t),
+    }
 }

@@ -1,11 +1,15 @@
 use std::ffi::{c_char, c_void};
 
 use libc::time_t;
-use libkv_client::{Client, Expiry, Stored, Write};
+use libkv_client::internal::{Direction, Panicked};
+use libkv_client::{Client, Error, Expiry, Stored, Write};
 
-use crate::arguments::{bytes, client, kv_cache, output, target};
+use crate::arguments::{
+    bytes, client, kv_cache, output, target, usual_bytes, usual_output, usual_target,
+};
 use crate::result::{
-    Failure, KV_DATA_EXISTS, KV_NOTFOUND, KV_NOTSTORED, guard, if_found, kv_return_t, require_found,
+    Failure, KV_DATA_EXISTS, KV_NOTFOUND, KV_NOTSTORED, KV_SUCCESS, guard, if_found, kv_return_t,
+    require_found,
 };
 
 type Key = (*const kv_cache, *const c_char, usize);
@@ -19,24 +23,37 @@ unsafe fn on_key(
     guard(|| unsafe { target(key.0, key.1, key.2) }.and_then(|(client, key)| work(client, key)))
 }
 
+#[inline(never)]
 unsafe fn store(key: Key, value: *const c_void, value_length: usize, how: Write) -> kv_return_t {
     // SAFETY: the caller's promise.
     unsafe {
         on_key(key, |client, key| {
-            match client.store(key, bytes(value, value_length, "value")?, how)? {
-                Stored::Yes(_) => Ok(()),
-                Stored::Changed => Err(Failure::plain(KV_DATA_EXISTS)),
-                Stored::NotFound => Err(Failure::plain(KV_NOTFOUND)),
-                _ => Err(Failure::plain(KV_NOTSTORED)),
-            }
+            require_stored(client.store(key, bytes(value, value_length, "value")?, how)?)
         })
     }
 }
 
+#[inline(always)]
+fn require_stored(stored: Stored) -> Result<(), Failure> {
+    match stored {
+        Stored::Yes(_) => Ok(()),
+        Stored::Changed => Err(Failure::plain(KV_DATA_EXISTS)),
+        Stored::NotFound => Err(Failure::plain(KV_NOTFOUND)),
+        _ => Err(Failure::plain(KV_NOTSTORED)),
+    }
+}
+
+#[cold]
+fn after_panic(panicked: Panicked) -> kv_return_t {
+    Failure::from(Error::from(panicked)).code()
+}
+
+#[inline(always)]
 fn with(how: Write, expiration: time_t, flags: u32) -> Write {
     how.expiry(Expiry::from_memcached(expiration)).flags(flags)
 }
 
+#[inline(never)]
 unsafe fn count(
     key: Key,
     value: *mut u64,
@@ -48,6 +65,35 @@ unsafe fn count(
             let value = output(value, 0, "value")?;
             *value = if_found(work(client, key)?)?;
             Ok(())
+        })
+    }
+}
+
+#[inline(never)]
+unsafe fn count_existing(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    delta: u64,
+    value: *mut u64,
+    direction: Direction,
+) -> kv_return_t {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if let Some((client, key)) = usual_target(cache, key, key_length)
+            && let Some(value) = usual_output(value)
+        {
+            match client.count_at_once(key, direction, delta) {
+                Ok(Some(number)) => {
+                    value.write(number);
+                    return KV_SUCCESS;
+                }
+                Ok(None) => {}
+                Err(panicked) => return after_panic(panicked),
+            }
+        }
+        count((cache, key, key_length), value, move |client, key| {
+            client.count_in_any_case(key, direction, delta, None)
         })
     }
 }
@@ -65,7 +111,39 @@ pub unsafe extern "C" fn kv_set(
 ) -> kv_return_t {
     // SAFETY: the caller's promise.
     unsafe {
-        store((cache, key, key_length), value, value_length, with(Write::set(), expiration, flags))
+        if let Some((client, key)) = usual_target(cache, key, key_length)
+            && let Some(value) = usual_bytes(value, value_length)
+        {
+            let how = with(Write::set(), expiration, flags);
+            match client.store_at_once(key, value.as_ref(), &how, drop) {
+                Ok(Some(())) => return KV_SUCCESS,
+                Ok(None) => {}
+                Err(panicked) => return after_panic(panicked),
+            }
+        }
+        set_in_any_case(cache, key, key_length, value, value_length, expiration, flags)
+    }
+}
+
+/// It has C's convention so that it can be jumped to.
+#[cold]
+#[inline(never)]
+unsafe extern "C" fn set_in_any_case(
+    cache: *const kv_cache,
+    key: *const c_char,
+    key_length: usize,
+    value: *const c_void,
+    value_length: usize,
+    expiration: time_t,
+    flags: u32,
+) -> kv_return_t {
+    let how = with(Write::set(), expiration, flags);
+    // SAFETY: the caller's promise.
+    unsafe {
+        on_key((cache, key, key_length), |client, key| {
+            let value = bytes(value, value_length, "value")?;
+            require_stored(client.store_in_any_case(key, value, &how)?)
+        })
     }
 }
 
@@ -168,7 +246,7 @@ pub unsafe extern "C" fn kv_increment(
     value: *mut u64,
 ) -> kv_return_t {
     // SAFETY: the caller's promise.
-    unsafe { count((cache, key, key_length), value, |client, key| client.incr(key, delta)) }
+    unsafe { count_existing(cache, key, key_length, delta, value, Direction::Up) }
 }
 
 /// As kv_increment, but subtracts, and stops at 0.
@@ -181,7 +259,7 @@ pub unsafe extern "C" fn kv_decrement(
     value: *mut u64,
 ) -> kv_return_t {
     // SAFETY: the caller's promise.
-    unsafe { count((cache, key, key_length), value, |client, key| client.decr(key, delta)) }
+    unsafe { count_existing(cache, key, key_length, delta, value, Direction::Down) }
 }
 
 /// As kv_increment, but stores `initial` with this expiration if there is no item.
