@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::{
-    AliveFlag, Doorbell, Epoch, FreedAt, Intent, Line, Lock, Mapping, Region, RevocableLock,
-    Waitable,
+    AliveFlag, Doorbell, Epoch, FreedAt, Handoff, Intent, Line, Lock, Mapping, Region,
+    RevocableLock, Waitable,
 };
 
 /// A type that may live in shared memory. Declare structs with [`shared_struct!`](crate::shared_struct).
@@ -29,6 +29,7 @@ atomics_only!(
     Doorbell,
     Epoch,
     FreedAt,
+    Handoff,
     Intent,
     Line,
     RevocableLock,

@@ -1,6 +1,7 @@
 //! The locks and the read validation under every interleaving that the memory model allows.
 #![cfg(loom)]
 
+mod handoff;
 mod takeover;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
