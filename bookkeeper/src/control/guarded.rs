@@ -1,20 +1,30 @@
 //! Serving one thread of a guarded or read-only client, which may be hostile.
+//!
+//! The thread sleeps on the socket. When it answers a call there, it may open the client's mailbox,
+//! and then polls that for as long as [`Allowance`] finds it worth while.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use kv_control::{Call, Channel, Refusal, Reply, Report, ReportCursor, Request, Role};
-use kv_heap::Owner;
+use kv_control::{
+    Answer, Call, Channel, Incoming, LinkFile, Mailbox, Refusal, Reply, Report, ReportCursor,
+    Request, Role,
+};
+use kv_heap::{Owner, Stage};
 use kv_store::{Caller, ClientInfo, Error, MAX_KEY_BYTES, Protection, SCRATCH_BYTES, Store};
 
 use super::peer::Peer;
+use super::polling::{Allowance, LONGEST_WAIT};
 use super::reply::{MESSAGE_TIMEOUT, failed};
 use crate::pool::Heap;
 
 /// How often the report is read while there is news in it.
 const REPORT_PERIOD: Duration = Duration::from_millis(20);
+/// How often the socket is looked at while the mailbox is polled.
+const SOCKET_PERIOD: Duration = Duration::from_millis(1);
 const FOR_EVER: Duration = Duration::from_secs(1 << 30);
 const LONGEST_LOCK_TIMEOUT: Duration = Duration::from_secs(60);
 const KEPT_BUFFER_BYTES: usize = 64 << 10;
@@ -40,7 +50,11 @@ struct Link<'a> {
     same_heap: bool,
     report: Report,
     cursor: ReportCursor,
+    allowance: Allowance,
+    answered_at: Option<Instant>,
+    socket_seen_at: Instant,
     scratch: Vec<u8>,
+    /// A call's payload, and then the room for its answer's.
     buffer: Vec<u8>,
 }
 
@@ -51,7 +65,7 @@ pub fn serve(
     request: LinkRequest,
 ) -> Result<(), Refusal> {
     let LinkRequest { role, name, is_legacy, heap_id, lock_timeout, report: report_file } = request;
-    let report = Report::open(&report_file)
+    let LinkFile { report, mailbox } = LinkFile::open(&report_file)
         .map_err(|_| failed("the link's report is no sealed memory file"))?;
     drop(report_file);
     let (store, info) =
@@ -68,6 +82,9 @@ pub fn serve(
         writing_owner: if is_legacy { heap.thread_owner() } else { owner },
         same_heap: heap_id == store.superblock().id,
         cursor: ReportCursor::default(),
+        allowance: Allowance::new(),
+        answered_at: None,
+        socket_seen_at: Instant::now(),
         scratch: vec![0; SCRATCH_BYTES],
         buffer: Vec::new(),
         socket,
@@ -76,38 +93,104 @@ pub fn serve(
         report,
     };
     // Any error means that the client has gone, or must.
-    while link.serve_one().is_ok() {}
+    while link.serve_one(mailbox.as_ref()).is_ok() {}
     link.drain_report();
     store.leave(owner);
     Ok(())
 }
 
+/// An answer, and where in the buffer its payload is.
+type Outgoing = (Answer, Range<usize>);
+
 impl Link<'_> {
-    fn serve_one(&mut self) -> io::Result<()> {
+    /// Serves one request from the socket, and the calls that follow it through the mailbox.
+    fn serve_one(&mut self, mailbox: Option<&Mailbox>) -> io::Result<()> {
         self.wait_for_request()?;
+        self.socket_seen_at = Instant::now();
+        let pause = self.answered_at.map_or(Duration::MAX, |time| self.socket_seen_at - time);
+        let Some(incoming) = self.receive()? else { return Ok(()) };
+        let mut unsent = Some(self.carry_out(incoming));
+        while let Some((answer, value)) = unsent.take() {
+            let polled = mailbox.filter(|mailbox| {
+                self.allowance.begins_polling(pause) && !mailbox.shares_cpu_with_client()
+            });
+            polled.inspect(|mailbox| mailbox.handoff().open());
+            self.answered_at = Some(Instant::now());
+            let payload = [&self.buffer[value], &[]];
+            Channel::new(self.socket, MESSAGE_TIMEOUT).send(
+                &Reply::Answer(answer),
+                payload,
+                &[],
+            )?;
+            if let Some(mailbox) = polled {
+                let result = self.serve_mailbox(mailbox);
+                mailbox.handoff().close();
+                self.allowance.count_failure();
+                unsent = result?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads a call from the socket, with its payload. `None` if the client only woke us.
+    fn receive(&mut self) -> io::Result<Option<Incoming>> {
         let channel = Channel::new(self.socket, MESSAGE_TIMEOUT);
         let frame = channel.receive()?;
         let (call, key_bytes, room) = match frame.message {
             Some(Request::Call { call, key_bytes, room }) => (call, key_bytes, room),
-            Some(Request::Wake) => return Ok(()),
+            Some(Request::Wake) => return Ok(None),
             _ => return Err(ErrorKind::InvalidData.into()),
         };
+        // So a mailbox, which opens only after a call, never opens to such a client.
         if self.role == Role::ReadOnly {
             channel.send(&Reply::Refused(Refusal::ReadOnly), [&[], &[]], &[])?;
             return Err(ErrorKind::PermissionDenied.into());
         }
-        let limit = self.store.max_value_bytes();
-        if key_bytes > frame.payload_bytes || frame.payload_bytes > MAX_KEY_BYTES + limit {
+        let (payload_bytes, limit) = (frame.payload_bytes, self.store.max_value_bytes());
+        if key_bytes > payload_bytes || payload_bytes > MAX_KEY_BYTES + limit {
             return Err(ErrorKind::InvalidData.into());
         }
-        let room = room.min(self.store.geometry().largest_value_bytes());
-        self.buffer.resize(frame.payload_bytes + room, 0);
-        let (payload, out) = self.buffer.split_at_mut(frame.payload_bytes);
-        channel.read(payload)?;
+        self.buffer.resize(payload_bytes, 0);
+        channel.read(&mut self.buffer)?;
         // A client that has given up may have written a newer value by now.
         if channel.is_abandoned() {
             return Err(ErrorKind::BrokenPipe.into());
         }
+        Ok(Some(Incoming { call, key_bytes, payload_bytes, room }))
+    }
+
+    /// Returns when it is time to sleep, or with an answer that the client awaits on the socket.
+    fn serve_mailbox(&mut self, mailbox: &Mailbox) -> io::Result<Option<Outgoing>> {
+        loop {
+            let began = Instant::now();
+            let Some(now) = await_post(mailbox, began) else { return Ok(None) };
+            // The socket shows a shutdown, and a client that died while we were stopped, whose call
+            // must not land long afterwards. One that lives withdraws the call that we leave.
+            if now - self.socket_seen_at >= SOCKET_PERIOD {
+                if Channel::new(self.socket, Duration::ZERO).wait_readable().is_ok() {
+                    return Ok(None);
+                }
+                self.socket_seen_at = now;
+            }
+            let Some(incoming) = mailbox.take(&mut self.buffer)? else { return Ok(None) };
+            let (answer, value) = self.carry_out(incoming);
+            if !mailbox.answer(&answer, &self.buffer[value.clone()]) {
+                return Ok(Some((answer, value)));
+            }
+            self.answered_at = Some(now);
+            self.drain_report();
+            if !self.allowance.goes_on_polling(now - began) {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// The call's payload is in the buffer.
+    fn carry_out(&mut self, incoming: Incoming) -> Outgoing {
+        let Incoming { call, key_bytes, payload_bytes, room } = incoming;
+        let room = room.min(self.store.geometry().largest_value_bytes());
+        self.buffer.resize(payload_bytes + room, 0);
+        let (payload, out) = self.buffer.split_at_mut(payload_bytes);
         let (key, value) = payload.split_at(key_bytes);
         let answer = if self.same_heap {
             let caller = match call {
@@ -119,10 +202,10 @@ impl Link<'_> {
             Err(Error::Retired)
         };
         let copied = match (call, &answer) {
-            (Call::GetAndTouch(_), Ok(Ok(done))) => out.get(..done.item.len).unwrap_or_default(),
-            _ => &[],
+            (Call::GetAndTouch(_), Ok(Ok(done))) if done.item.len <= room => done.item.len,
+            _ => 0,
         };
-        Channel::new(self.socket, MESSAGE_TIMEOUT).send(&Reply::Answer(answer), [copied, &[]], &[])
+        (answer, payload_bytes..payload_bytes + copied)
     }
 
     fn wait_for_request(&mut self) -> io::Result<()> {
@@ -148,5 +231,16 @@ impl Link<'_> {
             self.store,
             self.store.thread_counters(self.caller.block),
         )
+    }
+}
+
+/// Returns the time just after a call was seen. `None` if the mailbox was closed, or none came.
+fn await_post(mailbox: &Mailbox, began: Instant) -> Option<Instant> {
+    loop {
+        match mailbox.handoff().stage() {
+            Some(Stage::Posted) => return Some(Instant::now()),
+            Some(Stage::Open) if began.elapsed() < LONGEST_WAIT => std::hint::spin_loop(),
+            _ => return None,
+        }
     }
 }

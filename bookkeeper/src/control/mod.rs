@@ -4,6 +4,7 @@ mod guarded;
 mod peer;
 mod peer_process;
 mod policy;
+mod polling;
 mod reply;
 
 use std::collections::{BTreeMap, HashMap};

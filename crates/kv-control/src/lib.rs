@@ -10,6 +10,8 @@ mod channel;
 mod down;
 mod folder;
 mod handshake;
+mod link_file;
+mod mailbox;
 mod messages;
 mod report;
 
@@ -18,6 +20,8 @@ pub use channel::{Channel, Frame, connect};
 pub use down::{down_pools, encode_down_pools};
 pub use folder::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name, pool_from_environment};
 pub use handshake::{Admission, AttachError, request_admission};
+pub use link_file::LinkFile;
+pub use mailbox::{Incoming, Mailbox};
 pub use messages::{
     ConfigRequest, Greeting, PROTOCOL_VERSION, Refusal, Reply, Request, Role, Ticket,
 };

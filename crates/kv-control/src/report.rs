@@ -1,15 +1,11 @@
 //! How a client that cannot write to the heap has its reads counted: it notes them in a small
 //! shared file of its own, which the bookkeeper reads and distrusts.
 
-use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, OwnedFd};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use kv_heap::{Access, Mapping, View, shared_struct};
+use kv_heap::{Mapping, View, shared_struct};
 use kv_store::{Counter, Hit, Observer, Store, ThreadCounters};
-use rustix::fs::{self, MemfdFlags, SealFlags};
-use rustix::process::{Resource, getrlimit};
 
 const RING_LEN: usize = 8064;
 const READ_COUNTERS: [Counter; 6] = [
@@ -20,7 +16,6 @@ const READ_COUNTERS: [Counter; 6] = [
     Counter::GetFlushed,
     Counter::DamageFound,
 ];
-const TMPFS_MAGIC: i64 = 0x0102_1994;
 
 shared_struct! {
     struct Page[65536] {
@@ -44,31 +39,10 @@ pub struct ReportCursor {
 }
 
 impl Report {
-    pub fn create() -> io::Result<(Self, OwnedFd)> {
-        // Past this limit the kernel does not just refuse: it sends SIGXFSZ.
-        if getrlimit(Resource::Fsize).current.is_some_and(|limit| limit < size_of::<Page>() as u64)
-        {
-            let cause =
-                "guarded mode needs a file of 64 KiB in memory; raise RLIMIT_FSIZE (ulimit -f)";
-            return Err(io::Error::new(ErrorKind::FileTooLarge, cause));
-        }
-        let file =
-            fs::memfd_create("libkv-report", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
-        fs::ftruncate(&file, size_of::<Page>() as u64)?;
-        fs::fcntl_add_seals(&file, SealFlags::SHRINK)?;
-        Ok((Self::open(&file)?, file))
-    }
+    pub(crate) const BYTES: usize = size_of::<Page>();
 
-    /// Refuses a file that could be made to raise SIGBUS.
-    pub fn open(file: &OwnedFd) -> io::Result<Self> {
-        if !fs::fcntl_get_seals(file)?.contains(SealFlags::SHRINK)
-            || fs::fstatfs(file)?.f_type != TMPFS_MAGIC
-            || fs::fstat(file)?.st_size < size_of::<Page>() as i64
-        {
-            return Err(ErrorKind::InvalidInput.into());
-        }
-        let mapping = Mapping::new(file.as_fd(), size_of::<Page>(), Access::ReadWrite)?;
-        Ok(Self(View::one(&mapping, 0)))
+    pub(crate) fn at_start_of(mapping: &Mapping) -> Self {
+        Self(View::one(mapping, 0))
     }
 
     /// For the client: whether to send a `Wake` now. `woke_at` is its note of the last one.

@@ -109,6 +109,8 @@ fn a_limit_that_is_in_the_way_is_named() {
     }
     let no_files = ["prlimit", "--fsize=0"];
     assert_mentions(host.complaint(&no_files, "guarded=1"), &["RLIMIT_FSIZE"]);
+    // This leaves no room for a mailbox, so every write goes over the socket.
+    host.works(&["prlimit", "--fsize=65536"], "none");
     assert!(host.command(&no_files, &["none"]).output().unwrap().status.success());
 }
 

@@ -2,6 +2,7 @@
 
 mod backup;
 mod files;
+mod guarded;
 mod programs;
 mod rebuild;
 mod soft;

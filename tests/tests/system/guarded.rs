@@ -1,5 +1,7 @@
 //! Who gets what, with real users.
 
+mod mailbox;
+
 use kv_tests::{Daemon, Worker, assert_mentions, needs_root, wait_until};
 
 const RULES: &str =
