@@ -43,8 +43,13 @@ impl Kind {
         matches!(self, Self::Libkv | Self::Ungated | Self::Verifying | Self::Guarded | Self::DropIn)
     }
 
-    pub fn uses_socket(self, writes: bool) -> bool {
-        matches!(self, Self::Memcached | Self::MemcachedFree) || writes && self == Self::Guarded
+    /// A call to another process takes so much longer that it gets this fraction of the calls.
+    pub fn share_of_calls(self, writes: bool) -> usize {
+        match self {
+            Self::Memcached | Self::MemcachedFree => 100,
+            Self::Guarded if writes => 10,
+            _ => 1,
+        }
     }
 }
 

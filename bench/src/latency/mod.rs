@@ -1,6 +1,7 @@
 //! The latency of one thread's calls. The caches take turns, round by round, on the same set of keys.
 
 mod contenders;
+mod system_calls;
 mod timing;
 
 use anyhow::Result;
@@ -35,6 +36,9 @@ pub struct Options {
     /// Also time single calls, for their percentiles
     #[arg(long)]
     percentiles: bool,
+    /// Also count the caller's system calls, which needs root
+    #[arg(long)]
+    system_calls: bool,
     #[command(flatten)]
     plots: Plots,
 }
@@ -92,6 +96,16 @@ fn measure(options: &Options, case: Case) -> Result<()> {
         field.bookkeeper.attach()?.protection()
     );
     report(options, &name, &setting, &contenders)?;
+    if options.system_calls {
+        let mut table =
+            Table::new("The caller's system calls for 1,000 keys.", CALLS.map(Call::name));
+        for contender in &mut contenders {
+            let counts =
+                CALLS.map(|call| contender.count_system_calls(call, &mut rng).map(Cell::Number));
+            table.add(contender.kind.name(), counts.into_iter().collect::<Result<Vec<_>>>()?);
+        }
+        table.publish(&format!("{name}-system-calls"), &options.plots)?;
+    }
     let rate =
         |contender: &Contender| (contender.kind.name(), 1e3 / contender.mean(Call::Get).median);
     let shown = contenders

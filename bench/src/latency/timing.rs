@@ -9,6 +9,7 @@ use hdrhistogram::Histogram;
 use rand::rngs::SmallRng;
 
 use super::contenders::Kind;
+use super::system_calls::SystemCalls;
 use super::{COUNTERS, Case, ITEM_OVERHEAD};
 use crate::peers::Cache;
 use crate::summary::Summary;
@@ -17,8 +18,6 @@ use crate::workload::{Key, key, skewed};
 pub const CALLS: [Call; 6] =
     [Call::Get, Call::Miss, Call::GetMany, Call::Set, Call::Delete, Call::Incr];
 const BATCH_KEYS: usize = 32;
-/// A call over a socket takes so much longer that it gets this fraction of the calls.
-const SOCKET_SHARE: usize = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Call {
@@ -90,8 +89,7 @@ impl Contender {
     /// The keys are drawn afresh each time, or one run would warm the CPU's cache for the next.
     fn sequence(&self, call: Call, rng: &mut SmallRng) -> Vec<Key> {
         let writes = matches!(call, Call::Set | Call::Delete | Call::Incr);
-        let calls = self.case.keys.clamp(100_000, 1_000_000)
-            / if self.kind.uses_socket(writes) { SOCKET_SHARE } else { 1 };
+        let calls = self.case.keys.clamp(100_000, 1_000_000) / self.kind.share_of_calls(writes);
         let (prefix, keys) = match call {
             Call::Incr => (b"hits", COUNTERS),
             Call::Miss => (b"none", self.case.keys),
@@ -136,6 +134,16 @@ impl Contender {
             self.undo(call, keys)?;
         }
         Ok(())
+    }
+
+    /// How many system calls this thread makes for 1,000 keys.
+    pub fn count_system_calls(&mut self, call: Call, rng: &mut SmallRng) -> Result<f64> {
+        let (keys, counter) = (self.sequence(call, rng), SystemCalls::of_this_thread()?);
+        let before = counter.so_far()?;
+        self.perform(call, &keys)?;
+        let made = counter.so_far()? - before - 1;
+        self.undo(call, &keys)?;
+        Ok(1e3 * made as f64 / keys.len() as f64)
     }
 
     fn undo(&mut self, call: Call, keys: &[Key]) -> Result<()> {
