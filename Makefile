@@ -104,3 +104,5 @@ fuzz:
 		-dict=$(FUZZ)/text.dict -max_total_time=$(FUZZ_SECONDS) -timeout=10
 	$(CARGO) fuzz run --fuzz-dir $(FUZZ) --sanitizer none --debug-assertions binary -- \
 		-max_total_time=$(FUZZ_SECONDS) -timeout=10
+	$(CARGO) fuzz run --fuzz-dir $(FUZZ) --sanitizer none --debug-assertions mailbox -- \
+		-max_total_time=$(FUZZ_SECONDS) -timeout=10

@@ -35,7 +35,7 @@ impl Host for Alone {
     fn shut_down(&self) {}
 }
 
-fn new_heap() -> (Store, Recency) {
+pub fn new_store() -> Store {
     let file = tempfile::tempfile().unwrap();
     file.set_len(HEAP_BYTES as u64).unwrap();
     Superblock { geometry: Geometry::new(HEAP_BYTES).unwrap(), seed: 1, id: 1 }
@@ -44,7 +44,16 @@ fn new_heap() -> (Store, Recency) {
     let store = Store::map(&file, None, Access::ReadWrite, Arc::new(Alone)).unwrap();
     store.format(usize::MAX);
     store.configure(Settings { max_value_bytes: 1024, ..Settings::default() });
-    (store.with_manual_clock(Arc::new(1_800_000_000.into())), Recency::default())
+    store.with_manual_clock(Arc::new(1_800_000_000.into()))
+}
+
+fn new_heap() -> (Store, Recency) {
+    (new_store(), Recency::default())
+}
+
+pub fn caller() -> Caller {
+    let owner = Owner::from_bits(1).unwrap();
+    Caller { owner, block: BlockId::SHARED, lock_timeout: Duration::ZERO }
 }
 
 pub fn check(protocol: Protocol, input: &[u8]) {
@@ -60,8 +69,7 @@ fn converse<'a>(
     protocol: Protocol,
     mut pieces: impl Iterator<Item = &'a [u8]>,
 ) -> Vec<u8> {
-    let owner = Owner::from_bits(1).unwrap();
-    let caller = Caller { owner, block: BlockId::SHARED, lock_timeout: Duration::ZERO };
+    let caller = caller();
     let (mut scratch, mut input, mut out) = (vec![0; SCRATCH_BYTES], Vec::new(), Vec::new());
     let writer = &store.writer(&caller, &mut scratch);
     writer.flush(Expiry::Never).unwrap();
