@@ -2,7 +2,7 @@
 
 use std::ptr::null_mut;
 
-use libkv_client::{Client, Error, Meta};
+use libkv_client::Client;
 
 use crate::abi::{Code, Fetched, MEMORY_ALLOCATION_FAILURE, NOTFOUND, Value};
 use crate::call::report;
@@ -150,42 +150,35 @@ impl Place {
         result.number = u64::MAX;
     }
 
-    /// Copies an item's value straight from the heap. A miss is `NOTFOUND`.
-    #[inline(always)]
+    /// Copies an item's value straight from the heap, with one lookup. A miss is `NOTFOUND`.
+    ///
+    /// There is one copy of it, since the compiler inlines the lookup only if that has one caller.
+    #[inline(never)]
     pub fn read_value(self, client: &Client, key: &[u8]) -> Result<Found, Code> {
-        let Some(start) = self.make_room(0) else { return Err(self.out_of_memory()) };
-        // SAFETY: the block is that long, and the client only writes.
-        let room = unsafe { std::slice::from_raw_parts_mut(start, self.value().capacity - 1) };
-        match client.get_into(key, room) {
-            // SAFETY: the value has fitted.
-            Ok(Some(meta)) => Ok(unsafe { self.accept(meta) }),
-            Ok(None) => Err(NOTFOUND),
-            Err(error) => self.read_again(client, key, error),
-        }
-    }
-
-    #[cold]
-    fn read_again(self, client: &Client, key: &[u8], mut error: Error) -> Result<Found, Code> {
-        // The room grows each time, and values have a limit.
-        while let Error::BufferTooSmall { needed } = error {
-            let Some(start) = self.make_room(needed) else { return Err(self.out_of_memory()) };
-            // SAFETY: as in `read_value`.
-            unsafe {
-                let room = std::slice::from_raw_parts_mut(start, self.value().capacity - 1);
-                match client.get_into(key, room) {
-                    Ok(meta) => return meta.map(|meta| self.accept(meta)).ok_or(NOTFOUND),
-                    Err(next) => error = next,
-                }
+        let Some(first) = self.make_room(0) else { return Err(self.out_of_memory()) };
+        // The client borrows the first block until it returns, so that is not freed before.
+        let grow = move |len| {
+            if self.value().start == first {
+                self.take_block();
             }
+            self.make_room(len).unwrap_or(null_mut())
+        };
+        // SAFETY: every block is as long as the client is told, and has a byte more for the zero.
+        unsafe {
+            let room = std::slice::from_raw_parts_mut(first.cast(), self.value().capacity - 1);
+            let found = match client.get_with(key, room, grow) {
+                Ok(Some((_, meta))) => {
+                    self.end_value(meta.len);
+                    Ok(Found { flags: meta.flags, cas: meta.cas })
+                }
+                Ok(None) => Err(NOTFOUND),
+                Err(error) => Err(report(self.owner(), error)),
+            };
+            if self.value().start != first {
+                self.owner().release(first.cast());
+            }
+            found
         }
-        Err(report(self.owner(), error))
-    }
-
-    #[inline(always)]
-    unsafe fn accept(self, Meta { len, flags, cas, .. }: Meta) -> Found {
-        // SAFETY: the caller's promise that there is room.
-        unsafe { self.end_value(len) };
-        Found { flags, cas }
     }
 
     #[cold]
