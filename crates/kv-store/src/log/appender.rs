@@ -2,14 +2,16 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use kv_heap::{Guard, Intent};
+use kv_heap::{Guard, Intent, Line};
 
 use super::{Claim, Destination, Draft, Extent, Log, SegmentId, State, Stream};
 use crate::crash::{self, Point};
 use crate::format::{LINE_BYTES, Lane, Segment};
 
 /// The log is cold memory, so the lines that the next small records will land in are fetched early.
-const PREFETCH_AHEAD_BYTES: usize = 512;
+const PREFETCH_AHEAD_BYTES: usize = 2 * OWNED_BYTES + 512;
+/// See [`Log::own_lines`].
+const OWNED_BYTES: usize = 1024;
 
 /// A locked lane.
 pub(crate) struct Appender<'a> {
@@ -145,6 +147,9 @@ impl<'a> Appender<'a> {
         }
         *fill += bytes;
         segment.set_extent(Extent { fill: *fill, stream: self.stream, early: false });
+        if *fill % OWNED_BYTES < bytes {
+            self.log.own_lines(*start, *fill);
+        }
         let ahead = *start + *fill + PREFETCH_AHEAD_BYTES;
         self.log.heap.prefetch_lines_before::<3>(ahead);
         if bytes > 3 * LINE_BYTES {
@@ -183,5 +188,19 @@ impl<'a> Appender<'a> {
         }
         segment.set_state(State::Sealed);
         true
+    }
+}
+
+impl Log {
+    /// Writes to the lines that the next records will land in, all at once. The cleaner has read them,
+    /// so its CPU must give them up. A prefetch does not make it do that, and each commit would wait.
+    #[cold]
+    #[inline(never)]
+    fn own_lines(&self, start: usize, fill: usize) {
+        let next = (fill + 1).next_multiple_of(OWNED_BYTES);
+        if next + OWNED_BYTES <= self.capacity {
+            let lines: &[Line] = self.heap.slice(start + next, OWNED_BYTES / LINE_BYTES);
+            lines.iter().for_each(|line| line.0[0].store(0, Relaxed));
+        }
     }
 }
