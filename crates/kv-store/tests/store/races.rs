@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use kv_store::crash::{Point, with_hook};
-use kv_store::{Counter, Declined, Expiry, Mode, Write};
+use kv_store::{Counter, Declined, Expiry, Got, Mode, Write};
 
 use kv_store::testing::{Heap, key, pattern, set};
 
@@ -126,4 +126,36 @@ fn a_declined_large_value_leaves_no_chunks_even_if_it_is_overtaken_as_it_removes
         with_hook(hook, || heap.with_writer(1, |writer| writer.set(b"key", &value, &add)));
     assert_eq!(outcome, Ok(Err(Declined::NotStored)));
     assert!(heap.count(Counter::Bytes) < 100);
+}
+
+#[test]
+fn a_located_value_is_copied_whole_or_not_at_all() {
+    let locate = |heap: &Heap, is_attempt| {
+        let reader = heap.store.reader(());
+        let got = match is_attempt {
+            true => reader.try_get_or_locate(b"key", &mut [0; 10]).unwrap(),
+            false => reader.get_or_locate(b"key", &mut [0; 10]).unwrap(),
+        };
+        let Some(Got::Located(located)) = got else { panic!("the value cannot have fitted") };
+        located
+    };
+    for (len, is_attempt) in [(5000, true), (5000, false), (300_000, true), (300_000, false)] {
+        let (heap, value, mut out) = (Heap::cache(8), pattern(1, len), vec![0; len]);
+        heap.with_writer(1, |writer| set(writer, b"key", &value));
+        let (located, reader) = (locate(&heap, is_attempt), heap.store.reader(()));
+        assert_eq!(reader.copy_located(&located, &mut out[1..]), None);
+        assert!(reader.copy_located(&located, &mut out).is_some() && out == value);
+
+        // Another heap has the same key at the same place.
+        let other = Heap::new(heap.store.geometry().shape, true, 99);
+        other.with_writer(1, |writer| set(writer, b"key", &pattern(2, len)));
+        assert_eq!(other.store.reader(()).copy_located(&located, &mut out), None);
+
+        // The log wraps, and the value's place is written again.
+        let overwrite = |writer: &kv_store::Writer<'_>| {
+            (0..(24 << 20) / len).for_each(|seed| _ = set(writer, b"key", &pattern(seed + 2, len)))
+        };
+        heap.with_writer(1, overwrite);
+        assert_eq!(reader.copy_located(&located, &mut out), None);
+    }
 }
