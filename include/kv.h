@@ -136,6 +136,36 @@ const char *kv_why_ungated(const struct kv_cache *cache);
 // The library's version, such as "0.1.0".
 const char *kv_version(void);
 
+// As kv_set for each key and value, in their order, but faster. Each takes effect at its own moment.
+// If any key is empty or too long, nothing is changed. Any other failure ends the call at the key that
+// met it. Unless `results` is NULL, it gets a code for each key: KV_SUCCESS for those that were stored,
+// and the call's own result for the rest. After KV_NOT_DURABLE, the stored ones may not be on disk.
+kv_return_t kv_mset(const struct kv_cache *cache,
+                    const char *const *keys,
+                    const size_t *key_lengths,
+                    const void *const *values,
+                    const size_t *value_lengths,
+                    size_t count,
+                    time_t expiration,
+                    uint32_t flags,
+                    kv_return_t *results);
+
+// As kv_delete for each key, in the manner of kv_mset. A key that has no item is no failure, and has
+// KV_NOTFOUND in `results`.
+kv_return_t kv_mdelete(const struct kv_cache *cache,
+                       const char *const *keys,
+                       const size_t *key_lengths,
+                       size_t count,
+                       kv_return_t *results);
+
+// As kv_touch for each key, in the manner of kv_mdelete.
+kv_return_t kv_mtouch(const struct kv_cache *cache,
+                      const char *const *keys,
+                      const size_t *key_lengths,
+                      size_t count,
+                      time_t expiration,
+                      kv_return_t *results);
+
 // One statistic of the whole cache, such as "get_hits" or "curr_items". KV_NOTFOUND for other names.
 kv_return_t kv_stat(const struct kv_cache *cache,
                     const char *name,

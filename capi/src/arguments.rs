@@ -1,6 +1,7 @@
 //! Checking the caller's pointers, among them its handle.
 
 use std::ffi::{CStr, c_char, c_void};
+use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
 use libkv_client::internal::{is_protected, rarely};
@@ -110,6 +111,16 @@ pub(crate) unsafe fn array<'a, T>(
 ) -> Result<&'a [T], Failure> {
     // SAFETY: the caller's promise.
     Ok(unsafe { NonNull::slice_from_raw_parts(reachable(start, count, name)?, count).as_ref() })
+}
+
+pub(crate) unsafe fn outputs<'a, T>(
+    start: *mut T,
+    count: usize,
+    name: &str,
+) -> Result<&'a mut [MaybeUninit<T>], Failure> {
+    let start = reachable(start, count, name)?.cast();
+    // SAFETY: the caller's promise.
+    Ok(unsafe { NonNull::slice_from_raw_parts(start, count).as_mut() })
 }
 
 /// Sets a result to `blank`, which it stays if the call fails.

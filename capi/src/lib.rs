@@ -7,6 +7,7 @@
 
 mod arguments;
 mod attach;
+mod batch;
 mod inspect;
 mod read;
 mod rebuild;

@@ -108,6 +108,11 @@ impl Failure {
         Self(code)
     }
 
+    /// For a code whose message has been set already.
+    pub fn check(code: kv_return_t) -> Result<(), Self> {
+        if code == KV_SUCCESS { Ok(()) } else { Err(Self(code)) }
+    }
+
     #[inline(always)]
     pub fn code(self) -> kv_return_t {
         self.0

@@ -200,13 +200,13 @@ impl Client {
     }
 
     #[cold]
-    fn explain(&self, error: kv_store::Error) -> Error {
+    pub(crate) fn explain(&self, error: kv_store::Error) -> Error {
         self.enter(move |session, _| Ok(session.explain(error))).unwrap_or_else(|other| other)
     }
 
     /// Results stay in registers only if no slow path returns them too, so the two are kept apart.
     #[inline(always)]
-    fn enter_quickly<T>(
+    pub(crate) fn enter_quickly<T>(
         &self,
         work: impl FnOnce(&mut Session) -> Option<T>,
     ) -> Result<Option<T>, Panicked> {

@@ -3,10 +3,11 @@
 use kv_control::{Answer, Call};
 use kv_gate::Buffer;
 use kv_heap::short;
-use kv_store::{Caller, MAX_KEY_BYTES, Once, OwnCounters, SCRATCH_BYTES, Store, Writer};
+use kv_store::{Caller, Declined, MAX_KEY_BYTES, Once, OwnCounters, SCRATCH_BYTES, Store, Writer};
 
 use crate::Result;
 use crate::attachment::{Heap, is_watched};
+use crate::batch::Outcomes;
 
 const KEY_ROOM_BYTES: usize = MAX_KEY_BYTES.next_multiple_of(64);
 /// A longer value is not attempted at once. It may not fit in a record, and would be copied in vain.
@@ -75,7 +76,52 @@ impl Direct {
         answer
     }
 
-    /// The same, with a buffer as large as it must be.
+    /// Adds to `outcomes`, within its capacity, until a value does not fit in the buffer.
+    pub fn try_write_batch(
+        &mut self,
+        heap: &Heap,
+        call: &Call,
+        data: &[[&[u8]; 2]],
+        outcomes: &mut Outcomes,
+    ) -> Result<(), kv_store::Error> {
+        let (store, caller, counters) = (&heap.store, &self.caller, self.counters.as_ref());
+        let Some(buffer) = &mut self.buffer else { return Ok(()) };
+        let result = heap.gate.pass(|inside| {
+            if !is_watched(store) {
+                return Ok(());
+            }
+            let (scratch, copies) = buffer.bytes(inside).split_at_mut(SCRATCH_BYTES);
+            let (writer, left) = (store.writer(caller, scratch), &data[outcomes.len()..]);
+            let (mut lookahead, mut result) =
+                (store.look_ahead(left.iter().map(|it| it[0])), Ok(()));
+            for &pair in left {
+                lookahead.step();
+                let Some([key, value]) = copy_pair(copies, pair) else { break };
+                let once = counters.map(|counters| store.writer_for_one_attempt(caller, counters));
+                let answer = match once.and_then(|once| attempt_in_batch(&once, call, key, value)) {
+                    Some(outcome) => Ok(outcome),
+                    None => call
+                        .apply_in_memory(&writer, key, value, &mut [])
+                        .map(|outcome| outcome.map(|done| done.item.cas)),
+                };
+                result = answer.map(|outcome| outcomes.push(outcome));
+                if result.is_err() {
+                    break;
+                }
+            }
+            // With `--sync always`, one wait serves all.
+            let synced = if writer.owes_sync() { writer.sync() } else { Ok(()) };
+            if synced == Err(kv_store::Error::Retired) {
+                // As a single call would, they are made again in the new heap.
+                outcomes.truncate(data.len() - left.len());
+            }
+            synced.and(result)
+        });
+        self.needs_care = heap.liveness.has_failed();
+        result
+    }
+
+    /// As [`Direct::try_write`], with a buffer as large as it must be.
     pub fn write(
         &mut self,
         heap: &Heap,
@@ -99,18 +145,32 @@ impl Direct {
 
 /// Returns the scratch memory, and the copies of the key and the value. `None` if they do not fit.
 #[inline(always)]
-fn copy_in<'b>(
-    buffer: &'b mut [u8],
-    [key, value]: [&[u8]; 2],
-) -> Option<(&'b mut [u8], [&'b [u8]; 2])> {
+fn copy_in<'b>(buffer: &'b mut [u8], data: [&[u8]; 2]) -> Option<(&'b mut [u8], [&'b [u8]; 2])> {
     let (scratch, copies) = buffer.split_at_mut(SCRATCH_BYTES);
-    let (key_room, value_room) = copies.split_at_mut(KEY_ROOM_BYTES);
+    Some((scratch, copy_pair(copies, data)?))
+}
+
+#[inline(always)]
+fn copy_pair<'b>(room: &'b mut [u8], [key, value]: [&[u8]; 2]) -> Option<[&'b [u8]; 2]> {
+    let (key_room, value_room) = room.split_at_mut(KEY_ROOM_BYTES);
     let (own_key, own_value) = (key_room.get_mut(..key.len())?, value_room.get_mut(..value.len())?);
     short::copy_key(own_key, key);
-    if !value.is_empty() {
-        short::copy(own_value, value);
+    short::copy(own_value, value);
+    Some([own_key, own_value])
+}
+
+#[inline(always)]
+fn attempt_in_batch(
+    once: &Writer<'_, Once>,
+    call: &Call,
+    key: &[u8],
+    value: &[u8],
+) -> Option<Result<u64, Declined>> {
+    match call {
+        Call::Set(write) => Some(once.set(key, value, write).ok()?.map(|item| item.cas)),
+        Call::Delete { cas: None } => Some(once.delete(key, None).ok()?.map(|()| 0)),
+        _ => None,
     }
-    Some((scratch, [own_key, own_value]))
 }
 
 #[inline(never)]

@@ -14,6 +14,7 @@ pub use kv_heap::{NoCancel, ThreadState, rarely};
 pub use kv_store::Direction;
 
 pub use crate::allocator::Allocator;
+pub use crate::batch::Each;
 pub use crate::client::Panicked;
 pub use crate::rebuild::{Computation, Lookup, find_or_begin};
 

@@ -23,6 +23,7 @@
 mod allocator;
 mod any_size;
 mod attachment;
+mod batch;
 mod client;
 mod delete_prefix;
 mod direct;

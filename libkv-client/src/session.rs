@@ -19,6 +19,7 @@ use kv_store::{
 };
 
 use crate::attachment::{Attachment, Heap, Source, is_watched};
+use crate::batch::Outcomes;
 use crate::direct::Direct;
 use crate::link::{Broken, Link};
 use crate::{Error, Holder, Result};
@@ -214,10 +215,23 @@ impl Session {
         if self.fork.is_inherited() || direct.needs_care {
             return None;
         }
-        match direct.try_write(&self.heap, call, data, out)? {
-            Err(kv_store::Error::Retired | kv_store::Error::Unverifiable(_)) => None,
-            answer => Some(answer),
+        let answer = direct.try_write(&self.heap, call, data, out)?;
+        (!answer.as_ref().is_err_and(is_curable)).then_some(answer)
+    }
+
+    /// Goes on from the first key that has no outcome, as far as this route allows. It returns an
+    /// error only if the call must not go on.
+    pub fn try_write_batch(
+        &mut self,
+        call: &Call,
+        data: &[[&[u8]; 2]],
+        outcomes: &mut Outcomes,
+    ) -> Option<kv_store::Error> {
+        let Route::Direct(direct) = &mut self.route else { return None };
+        if self.fork.is_inherited() || direct.needs_care {
+            return None;
         }
+        direct.try_write_batch(&self.heap, call, data, outcomes).err().filter(|it| !is_curable(it))
     }
 
     pub fn write(
@@ -387,4 +401,9 @@ impl Session {
 #[inline(always)]
 fn is_watched_by(link: &Link, store: &Store) -> bool {
     is_watched(store) && store.keeper_id() == link.keeper_id
+}
+
+/// Whether [`Session::write`] can put it right.
+fn is_curable(error: &kv_store::Error) -> bool {
+    matches!(error, kv_store::Error::Retired | kv_store::Error::Unverifiable(_))
 }

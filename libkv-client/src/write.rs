@@ -9,7 +9,7 @@ use crate::{Client, Error, Expiry, Result};
 /// How [`Client::store`] is to store a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
-pub struct Write(kv_store::Write);
+pub struct Write(pub(crate) kv_store::Write);
 
 impl Write {
     fn new(mode: Mode) -> Self {

@@ -103,6 +103,32 @@ static void callbacks(void) {
   CHECK(!kv_flush(cache, 0) && kv_exist(cache, TEXT("n")) == KV_NOTFOUND);
 }
 
+static void batches(void) {
+  const char *keys[] = {"one", "two", "three"};
+  const void *values[] = {"1", NULL, "333"};
+  size_t key_lengths[] = {3, 3, 5}, lengths[] = {1, 0, 3};
+  kv_return_t results[3];
+  kv_item item;
+  CHECK(!kv_mset(cache, keys, key_lengths, values, lengths, 3, 0, 9, NULL));
+  CHECK(holds("one", "1") && holds("two", "") && holds("three", "333"));
+  CHECK(!kv_mdelete(cache, keys, key_lengths, 1, results) && results[0] == KV_SUCCESS);
+  CHECK(!kv_mtouch(cache, keys, key_lengths, 3, 4000000000, results));
+  CHECK(results[0] == KV_NOTFOUND && results[1] == KV_SUCCESS && results[2] == KV_SUCCESS);
+  CHECK(!kv_get(cache, TEXT("three"), &item) && item.flags == 9 && item.expires == 4000000000);
+  free(item.value);
+
+  values[1] = calloc(1, lengths[1] = 2 << 20);
+  CHECK(kv_mset(cache, keys, key_lengths, values, lengths, 3, 0, 0, results) == KV_E2BIG);
+  CHECK(results[0] == KV_SUCCESS && results[1] == KV_E2BIG && results[2] == KV_E2BIG);
+  CHECK(strstr(kv_last_error_message(), "2097152") && holds("one", "1"));
+  free((void *)values[1]);
+
+  key_lengths[2] = 0;
+  CHECK(kv_mdelete(cache, keys, key_lengths, 3, results) == KV_BAD_KEY_PROVIDED);
+  CHECK(results[0] == KV_BAD_KEY_PROVIDED && holds("one", "1"));
+  CHECK(!kv_mdelete(cache, NULL, NULL, 0, NULL) && !kv_flush(cache, 0));
+}
+
 static void nulls(void) {
   const char *none[] = {NULL}, *unknown[] = {"colour=red"};
   size_t lengths[] = {1};
@@ -122,6 +148,8 @@ static void nulls(void) {
       kv_add(NULL, TEXT("k"), TEXT("v"), 0, 0), kv_increment(cache, TEXT("k"), 1, NULL),
       kv_delete(cache, NULL, 1), kv_touch(NULL, TEXT("k"), 0), kv_flush(NULL, 0),
       kv_stat(cache, NULL, &n), kv_stat(cache, "bytes", NULL), kv_stats(cache, NULL, NULL),
+      kv_mset(cache, unknown, lengths, NULL, lengths, 1, 0, 0, NULL), kv_mdelete(NULL, unknown, lengths, 1, NULL),
+      kv_mtouch(cache, none, lengths, 1, 0, NULL),
       kv_keys(cache, NULL, NULL), kv_delete_prefix(cache, NULL, 1, &n), kv_delete_prefix(NULL, TEXT("k"), &n),
   };
   for (size_t i = 0; i < sizeof results / sizeof *results; i++) CHECK(results[i] == KV_INVALID_ARGUMENTS);
@@ -203,6 +231,7 @@ int main(void) {
   sizes();
   counters();
   callbacks();
+  batches();
   nulls();
   settings();
   rebuilds();

@@ -9,7 +9,7 @@ use libkv_client::{Client, Error, Expiry, Write};
 
 use crate::durable::{lose_heap, started};
 
-fn both_routes(daemon: &Daemon) -> [Client; 2] {
+pub fn both_routes(daemon: &Daemon) -> [Client; 2] {
     [daemon.attach(), daemon.options().guarded(true).attach().unwrap()]
 }
 
@@ -105,7 +105,7 @@ fn every_key_goes_and_is_counted_once_while_the_heap_is_resized() {
 }
 
 /// Asks for one more, which is how to learn their number.
-fn backup_rounds(daemon: &Daemon) -> u64 {
+pub fn backup_rounds(daemon: &Daemon) -> u64 {
     let file = std::fs::File::options().read(true).write(true).open(daemon.heap()).unwrap();
     let probe = std::fs::File::open(daemon.heap()).unwrap().into();
     let liveness = std::sync::Arc::new(kv_heap::LivenessCheck::new(&probe).unwrap());

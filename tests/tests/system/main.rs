@@ -2,6 +2,7 @@
 
 mod api;
 mod bad_input;
+mod batches;
 mod crash_points;
 mod daemon;
 mod damage;

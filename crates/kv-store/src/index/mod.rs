@@ -221,6 +221,11 @@ impl Index {
         self.heap.prefetch(self.likely_home(address));
     }
 
+    #[inline(always)]
+    pub fn prefetch_lock(&self, id: BucketId) {
+        self.heap.prefetch_for_write(self.heap.range_of(self.lock(id)).start);
+    }
+
     /// For a key that is likely to be new, and so to be placed past its home in a dense table.
     #[inline(always)]
     pub fn prefetch_for_insert(&self, address: Address) {

@@ -10,6 +10,7 @@ mod get;
 mod keys;
 mod large;
 mod leases;
+mod lookahead;
 mod miss_timer;
 mod placeholder;
 mod retry;
