@@ -2,6 +2,7 @@
 //! servers, and leaves nothing behind.
 
 mod attach;
+mod calls;
 mod cgroup;
 mod churn;
 mod cleaning;
@@ -62,6 +63,8 @@ enum Command {
     Churn(churn::Options),
     /// Measure write throughput against utilisation, and what cleaning adds to a set
     Cleaning(cleaning::Options),
+    /// Time batches, large values and sets with a backup, each beside its plain counterpart
+    Calls(calls::Options),
     /// Time deleting by prefix, when no key, a few or all of them match
     Prefix(prefix::Options),
     /// Time how soon a new bookkeeper serves after the last one is killed
@@ -104,6 +107,7 @@ fn main() -> ExitCode {
         Command::Memory(options) => memory::run(&options),
         Command::Churn(options) => churn::run(&options),
         Command::Cleaning(options) => cleaning::run(&options),
+        Command::Calls(options) => calls::run(&options),
         Command::Prefix(options) => prefix::run(&options),
         Command::Recovery(options) => recovery::run(&options),
         Command::Stalls(options) => stalls::run(&options),
