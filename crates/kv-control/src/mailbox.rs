@@ -27,6 +27,8 @@ const MESSAGE_AT: usize = Report::BYTES + size_of::<Header>();
 const MESSAGE_BYTES: usize = 236;
 const CPU_AT: usize = MESSAGE_AT + MESSAGE_BYTES;
 const PAYLOAD_AT: usize = CPU_AT + size_of::<AtomicU32>();
+/// The cache lines of a usual payload.
+const FIRST_LINES: [usize; 4] = [PAYLOAD_AT, PAYLOAD_AT + 64, PAYLOAD_AT + 128, PAYLOAD_AT + 192];
 
 /// A call as the bookkeeper has received it, by either way. Its payload is the key and the value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,6 +81,8 @@ impl Mailbox {
     /// For the bookkeeper. The payload is copied to `payload`, and the lengths are known to fit it
     /// and the mailbox. After an error the link must end.
     pub fn take(&self, payload: &mut Vec<u8>) -> io::Result<Option<Incoming>> {
+        // They come from the client's core while the exchange waits for the header.
+        FIRST_LINES.iter().for_each(|&line| self.mapping.prefetch(line));
         if !self.handoff().take() {
             return Ok(None);
         }
@@ -101,6 +105,8 @@ impl Mailbox {
 
     /// For the client, once its call has been answered. `None` if the answer makes no sense.
     pub fn read_answer(&self, out: &mut [u8]) -> Option<Answer> {
+        // The next call then need not wait to take them back from the bookkeeper's core.
+        FIRST_LINES.iter().for_each(|&line| self.mapping.prefetch_for_write(line));
         let (answer, value_bytes) = self.read()?;
         self.mapping.read(PAYLOAD_AT, out.get_mut(..value_bytes)?);
         Some(answer)
