@@ -26,6 +26,9 @@
 // The heap is mapped read-only, and writes go through the bookkeeper.
 #define KV_GUARDED 2
 
+// A protection key lets any thread read the heap, but only one that is inside a call write to it.
+#define KV_GATED_WRITES 3
+
 // A handle on the cache.
 typedef struct kv_cache kv_cache;
 
@@ -120,14 +123,15 @@ kv_return_t kv_attach(struct kv_cache **cache);
 // - bookkeeper_timeout_ms=5000: how long to wait for the bookkeeper's answer.
 // - verify_reads=1: verify each value's checksum.
 // - guarded=1: map the heap read-only even if direct writes are allowed.
-// - gate=off: use no protection key. By default it is $KV_GATE, or else "on".
+// - gate=writes: let the protection key stop stray writes only, which makes reads faster.
+// - gate=off: use no protection key. By default the gate is $KV_GATE, or else "on".
 kv_return_t kv_attach_with(struct kv_cache **cache, const char *const *settings, size_t count);
 
 // Frees the handle, which no other thread may be using. In a forked child this leaves the parent
 // attached. Null is ignored. Ending the process without it does no harm.
 void kv_detach(struct kv_cache *cache);
 
-// Sets *mode to KV_UNGATED, KV_GATED or KV_GUARDED.
+// Sets *mode to KV_UNGATED, KV_GATED, KV_GATED_WRITES or KV_GUARDED.
 kv_return_t kv_protection(const struct kv_cache *cache, int *mode);
 
 // Why the mode is KV_UNGATED, or null if it is not. The text is static.

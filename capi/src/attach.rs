@@ -15,6 +15,8 @@ pub const KV_UNGATED: c_int = 0;
 pub const KV_GATED: c_int = 1;
 /// The heap is mapped read-only, and writes go through the bookkeeper.
 pub const KV_GUARDED: c_int = 2;
+/// A protection key lets any thread read the heap, but only one that is inside a call write to it.
+pub const KV_GATED_WRITES: c_int = 3;
 
 /// Attaches to the bookkeeper in $KV_DIR, or else in the default folder. On failure *cache is null.
 #[unsafe(no_mangle)]
@@ -32,7 +34,8 @@ pub unsafe extern "C" fn kv_attach(cache: *mut *mut kv_cache) -> kv_return_t {
 /// - bookkeeper_timeout_ms=5000: how long to wait for the bookkeeper's answer.
 /// - verify_reads=1: verify each value's checksum.
 /// - guarded=1: map the heap read-only even if direct writes are allowed.
-/// - gate=off: use no protection key. By default it is $KV_GATE, or else "on".
+/// - gate=writes: let the protection key stop stray writes only, which makes reads faster.
+/// - gate=off: use no protection key. By default the gate is $KV_GATE, or else "on".
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kv_attach_with(
     cache: *mut *mut kv_cache,
@@ -85,13 +88,14 @@ pub unsafe extern "C" fn kv_detach(cache: *mut kv_cache) {
     }
 }
 
-/// Sets *mode to KV_UNGATED, KV_GATED or KV_GUARDED.
+/// Sets *mode to KV_UNGATED, KV_GATED, KV_GATED_WRITES or KV_GUARDED.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kv_protection(cache: *const kv_cache, mode: *mut c_int) -> kv_return_t {
     // SAFETY: the caller's promise.
     guard(|| unsafe {
         *output(mode, KV_UNGATED, "mode")? = match client(cache)?.protection() {
             Protection::Gated => KV_GATED,
+            Protection::GatedWrites => KV_GATED_WRITES,
             Protection::Guarded => KV_GUARDED,
             _ => KV_UNGATED,
         };

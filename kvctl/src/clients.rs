@@ -27,13 +27,13 @@ pub fn run(target: &Target, json: bool, out: &mut impl Write) -> Result<Verdict>
         writeln!(out, "{:#}", objects.collect::<Value>())?;
         return Ok(Verdict::Yes);
     }
-    writeln!(out, "CLIENT       PID    UID  NAME              MODE        SECONDS  HOLDING")?;
+    writeln!(out, "CLIENT       PID    UID  NAME              MODE          SECONDS  HOLDING")?;
     for (client, info, holding) in rows {
         let (name, age) = (info.printable_name(), unix_seconds().saturating_sub(info.since));
         let holding = if holding.is_empty() { "-".into() } else { holding.join(", ") };
         writeln!(
             out,
-            "{client:<8}{:>8}{:>7}  {name:<18}{:<10}{age:>9}  {holding}",
+            "{client:<8}{:>8}{:>7}  {name:<18}{:<12}{age:>9}  {holding}",
             info.pid, info.uid, info.protection
         )?;
     }

@@ -166,8 +166,11 @@ impl Origin {
     fn join(&self, heap: Arc<Heap>, file: Option<OwnedFd>, pid: u32) -> Result<Attachment> {
         let join = |file: OwnedFd| {
             self.restore_liveness_check(&heap)?;
-            let protection =
-                if self.gate.has_keys() { Protection::Gated } else { Protection::Ungated };
+            let protection = match self.gate {
+                gate if gate.lets_reads_through() => Protection::GatedWrites,
+                gate if gate.has_keys() => Protection::Gated,
+                _ => Protection::Ungated,
+            };
             let uid = rustix::process::geteuid().as_raw();
             let info = ClientInfo::new(pid, uid, protection, heap.greeting.name);
             let (store, info) = (&heap.store, ClientInfo { why_ungated: self.no_keys, ..info });

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use kv_control::{Call, Done, Folder, Greeting, POOL_NAME_RULE, Role, is_pool_name};
-use kv_gate::{Gate, is_protected};
+use kv_gate::{Forbids, Gate, is_protected};
 use kv_heap::{NoCancel, NoKeys};
 use kv_store::{Declined, MAX_KEY_BYTES, Once, Writer};
 
@@ -34,12 +34,16 @@ pub enum Protection {
     Guarded,
     /// Nothing: no protection key is to be had. [`Client::why_ungated`] says why.
     Ungated,
+    /// A protection key lets any thread read the heap, but only one that is inside a call write to
+    /// it. See [`Gate::Writes`](crate::Gate::Writes).
+    GatedWrites,
 }
 
 impl fmt::Display for Protection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
             Self::Gated => "gated",
+            Self::GatedWrites => "gated-writes",
             Self::Guarded => "guarded",
             Self::Ungated => "ungated",
         })
@@ -71,6 +75,7 @@ impl Client {
         }
         let gate = match &options.gate {
             Ok(crate::Gate::On) => Gate::with_keys(),
+            Ok(crate::Gate::Writes) => Gate::forbidding(Forbids::Writes),
             Ok(crate::Gate::Off) => Err(NoKeys::TurnedOff),
             Err(mistake) => return Err(Error::unusable(&folder, mistake)),
         };
@@ -93,8 +98,10 @@ impl Client {
     /// # Ok::<(), libkv_client::Error>(())
     /// ```
     pub fn protection(&self) -> Protection {
+        let gate = self.0.source.origin.gate;
         match self.0.source.newest.get().heap.role {
-            Role::Direct if self.0.source.origin.gate.has_keys() => Protection::Gated,
+            Role::Direct if gate.lets_reads_through() => Protection::GatedWrites,
+            Role::Direct if gate.has_keys() => Protection::Gated,
             Role::Direct => Protection::Ungated,
             Role::Guarded | Role::ReadOnly => Protection::Guarded,
         }

@@ -8,6 +8,7 @@ use kv_store::{Caller, Declined, MAX_KEY_BYTES, Once, OwnCounters, SCRATCH_BYTES
 use crate::Result;
 use crate::attachment::{Heap, is_watched};
 use crate::batch::Outcomes;
+use crate::link::Link;
 
 const KEY_ROOM_BYTES: usize = MAX_KEY_BYTES.next_multiple_of(64);
 /// A longer value is not attempted at once. It may not fit in a record, and would be copied in vain.
@@ -22,6 +23,8 @@ pub(crate) struct Direct {
     /// The store's scratch memory, and then copies of the key and the value. A bad pointer faults
     /// while they are being made, which is before any lock is taken.
     buffer: Option<Buffer>,
+    /// Where reads are reported, if they do not open the gate and so cannot count themselves.
+    pub reporter: Option<Link>,
     /// Whether the next write must take the slow path, to get back the means of telling who lives.
     pub needs_care: bool,
 }
@@ -29,7 +32,7 @@ pub(crate) struct Direct {
 impl Direct {
     pub fn new(store: &Store, caller: Caller) -> Self {
         let counters = store.own_counters(caller.block).filter(|_| store.is_plain());
-        Self { caller, counters, buffer: None, needs_care: false }
+        Self { caller, counters, buffer: None, reporter: None, needs_care: false }
     }
 
     /// `None` if it has had no effect.

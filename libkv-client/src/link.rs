@@ -1,4 +1,4 @@
-//! One thread's connection to the bookkeeper, in guarded mode.
+//! One thread's connection to the bookkeeper, in guarded mode or only to report its reads.
 //!
 //! A call goes through the mailbox while the bookkeeper polls that, and otherwise over the socket.
 
@@ -7,7 +7,8 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use kv_control::{
-    Answer, AttachError, Call, Channel, LinkFile, Mailbox, Reply, Report, Request, connect,
+    Answer, AttachError, Call, Channel, Greeting, LinkFile, Mailbox, Reply, Report, Request, Role,
+    connect,
 };
 use kv_heap::host::{self, Stopwatch};
 use kv_heap::{KeptFd, Stage};
@@ -41,11 +42,13 @@ impl Link {
     /// Waits for no answer, so that a stopped bookkeeper delays no read.
     pub fn open(origin: &Origin, heap: &Heap) -> Result<Self> {
         let open = || {
-            let keeper_id = heap.gate.pass(|_| heap.store.keeper_id());
+            let keeper_id = heap.gate.pass_to_read(|| heap.store.keeper_id());
             let (LinkFile { report, mailbox }, file) = LinkFile::create()?;
             let socket = connect(&origin.folder, Instant::now())?;
+            // A direct client carries out its own writes.
+            let role = if heap.role == Role::Direct { Role::ReadOnly } else { heap.greeting.role };
             let request = Request::Link {
-                greeting: heap.greeting.clone(),
+                greeting: Greeting { role, ..heap.greeting.clone() },
                 heap_id: heap.store.superblock().id,
                 lock_timeout_micros: origin.options.lock_timeout.as_micros() as u64,
             };

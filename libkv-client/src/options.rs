@@ -14,6 +14,9 @@ pub enum Gate {
     On,
     /// No, and make none of the system calls that concern them.
     Off,
+    /// Yes, but only against stray writes. Reads are then faster, and a bug in the program can read
+    /// the cache's memory without a fault.
+    Writes,
 }
 
 impl Gate {
@@ -23,7 +26,11 @@ impl Gate {
         match name {
             b"" | b"on" => Ok(Self::On),
             b"off" => Ok(Self::Off),
-            _ => Err(format!("KV_GATE cannot be \"{}\"; write on or off", name.escape_ascii())),
+            b"writes" => Ok(Self::Writes),
+            _ => Err(format!(
+                "KV_GATE cannot be \"{}\"; the choices are writes, on or off",
+                name.escape_ascii()
+            )),
         }
     }
 }
@@ -112,7 +119,7 @@ impl Options {
         Self { guarded, ..self }
     }
 
-    /// Whether to use a protection key. By default it is `KV_GATE` (`on` or `off`), or else on.
+    /// Whether to use a protection key. By default it is `KV_GATE` (`on`, `writes` or `off`), or else on.
     pub fn gate(self, gate: Gate) -> Self {
         Self { gate: Ok(gate), ..self }
     }

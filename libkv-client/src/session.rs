@@ -59,7 +59,8 @@ impl Route {
     fn link(&self) -> Option<&Link> {
         match self {
             Self::Guarded(link) => Some(link),
-            Self::Direct(_) | Self::Unknown => None,
+            Self::Direct(direct) => direct.reporter.as_ref(),
+            Self::Unknown => None,
         }
     }
 }
@@ -153,7 +154,11 @@ impl Session {
         let is_usable = !self.fork.is_inherited()
             && heap.gate.pass_to_read(|| match (self.route.link(), &self.route) {
                 (Some(link), _) => is_watched_by(link, store),
-                (None, Route::Direct(_)) => is_watched(store),
+                (None, Route::Direct(_)) => {
+                    is_watched(store)
+                        && (!heap.gate.lets_reads_through()
+                            || host::coarse_millis() < self.retry_at)
+                }
                 (None, _) => false,
             });
         if is_usable { self.run(query).ok() } else { None }
@@ -164,10 +169,13 @@ impl Session {
         self.forget_parent();
         // While a heap is copied to one of another size, it still has every item's newest value.
         let heap = &self.heap;
-        if !(heap.gate.pass(|_| heap.store.is_retired()) && source.origin.is_in_place(heap)) {
+        if !(heap.gate.pass_to_read(|| heap.store.is_retired()) && source.origin.is_in_place(heap))
+        {
             self.follow_heap(source)?;
         }
-        if host::coarse_millis() >= self.retry_at && self.choose_route(source).is_err() {
+        if host::coarse_millis() >= self.retry_at
+            && self.choose_route(source).and_then(|()| self.choose_reporter(source)).is_err()
+        {
             self.retry_at = host::coarse_millis() + RETRY_MILLIS;
         }
         self.run(query).map_err(|error| self.explain(error))
@@ -316,8 +324,8 @@ impl Session {
                     block: heap.gate.pass(|_| store.claim_block(presence.owner())),
                     lock_timeout: source.origin.options.lock_timeout,
                 };
-                self.read_counters =
-                    store.own_counters(caller.block).filter(|_| !self.verifies_reads);
+                let counts_at_once = !self.verifies_reads && !heap.gate.lets_reads_through();
+                self.read_counters = store.own_counters(caller.block).filter(|_| counts_at_once);
                 self.route = Route::Direct(Direct::new(store, caller));
             }
             (_, None) => {
@@ -328,12 +336,29 @@ impl Session {
         Ok(())
     }
 
+    /// While there is none, reads open the gate and count themselves.
+    fn choose_reporter(&mut self, source: &Source) -> Result<()> {
+        let (gate, store) = (&self.heap.gate, &self.heap.store);
+        if let Route::Direct(Direct { reporter, .. }) = &mut self.route
+            && gate.lets_reads_through()
+            && !reporter.as_ref().is_some_and(|it| gate.pass_to_read(|| is_watched_by(it, store)))
+        {
+            *reporter = None;
+            *reporter = Some(Link::open(&source.origin, &self.heap)?);
+        }
+        Ok(())
+    }
+
     #[inline(always)]
     fn keep_reporting(&mut self) {
-        if let Route::Guarded(link) = &mut self.route
-            && !link.keep_reporting()
-        {
-            self.route = Route::Unknown;
+        match &mut self.route {
+            Route::Guarded(link) => {
+                if !link.keep_reporting() {
+                    self.route = Route::Unknown;
+                }
+            }
+            Route::Direct(direct) => _ = direct.reporter.take_if(|link| !link.keep_reporting()),
+            Route::Unknown => {}
         }
     }
 
@@ -347,7 +372,7 @@ impl Session {
     fn follow_heap(&mut self, source: &Source) -> Result<()> {
         let heap = &*self.heap;
         let (watched, retired) =
-            heap.gate.pass(|_| (is_watched(&heap.store), heap.store.is_retired()));
+            heap.gate.pass_to_read(|| (is_watched(&heap.store), heap.store.is_retired()));
         if watched {
             return Ok(());
         }

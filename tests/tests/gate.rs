@@ -4,7 +4,7 @@ use std::path::Path;
 
 use kv_gate::Gate;
 use kv_tests::c::{compile, linked_to_libkv};
-use kv_tests::{Daemon, Worker, assert_mentions, program, scratch_dir};
+use kv_tests::{Daemon, Worker, assert_mentions, program, scratch_dir, wait_until};
 
 macro_rules! needs_keys {
     () => {
@@ -43,6 +43,59 @@ fn without_a_key_the_same_accesses_get_through_and_the_client_says_so() {
         worker.order("host use-up-keys; attach");
         assert_eq!(worker.ask("protection"), "ungated");
         assert_eq!(worker.ask(&accident), "got through", "{accident}");
+    }
+}
+
+#[test]
+fn a_gate_for_writes_stops_stray_stores_even_inside_a_get() {
+    needs_keys!();
+    let daemon = Daemon::start("-m8");
+    let new_worker = |gate| daemon.worker_with("KV_GATE", gate, "attach; set key value");
+    for moment in ["between-calls", "in-other-thread", "in-handler", "after-panic", "in-get"] {
+        assert_eq!(new_worker("writes").ask(&format!("stray write {moment}")), "stopped");
+    }
+    assert_eq!(new_worker("on").ask("stray write in-get"), "got through");
+    let mut worker = new_worker("writes");
+    assert_eq!(worker.ask("protection"), "gated-writes");
+    assert_eq!(worker.ask("stray read between-calls"), "got through");
+    assert_eq!(worker.ask("get key"), "value");
+    // A handler starts with no access at all.
+    assert_eq!(worker.ask("stray get-in-handler"), "v");
+    assert_mentions(worker.ask("stray argument buffer"), &["points into libkv"]);
+    worker.order("host fork");
+    assert_eq!(worker.ask("get key"), "value");
+    assert_eq!(worker.ask("stray write in-get"), "stopped");
+    daemon.assert_sound();
+}
+
+#[test]
+fn reads_that_do_not_open_the_gate_are_counted_whichever_bookkeeper_runs() {
+    needs_keys!();
+    let mut daemon = Daemon::start("-m8");
+    let mut worker = daemon.worker_with("KV_GATE", "writes", "attach; set key value");
+    let mut read = || (0..10).for_each(|_| assert_eq!(worker.ask("get key"), "value"));
+    read();
+    wait_until("the reads are counted", || daemon.stat("get_hits") == 10);
+    let clients = daemon.kvctl("clients").success();
+    assert!(clients.contains("gated-writes") && !clients.contains("guarded"), "{clients}");
+    daemon.kill();
+    read();
+    daemon.revive();
+    read();
+    wait_until("all are counted", || daemon.stat("get_hits") == 30);
+}
+
+#[test]
+fn two_clients_of_one_process_keep_their_own_gates() {
+    needs_keys!();
+    let daemon = Daemon::start("-m8");
+    let attach = |gate| daemon.options().gate(gate).attach().unwrap();
+    let clients = [libkv_client::Gate::Writes, libkv_client::Gate::On].map(attach);
+    let modes = clients.each_ref().map(|client| client.protection().to_string());
+    assert_eq!(modes, ["gated-writes", "gated"]);
+    for (writer, reader) in [(0, 1), (1, 0)] {
+        clients[writer].set("key", [writer as u8]).unwrap();
+        assert_eq!(clients[reader].get("key").unwrap().unwrap().value, [writer as u8]);
     }
 }
 

@@ -16,6 +16,8 @@ pub enum Kind {
     Libkv,
     /// libkv without the gate
     Ungated,
+    /// libkv with a gate for writes only
+    GatedWrites,
     /// libkv, verifying every checksum
     Verifying,
     /// libkv in guarded mode
@@ -40,7 +42,15 @@ impl Kind {
 
     /// Whether it shares libkv's heap.
     pub fn is_libkv(self) -> bool {
-        matches!(self, Self::Libkv | Self::Ungated | Self::Verifying | Self::Guarded | Self::DropIn)
+        matches!(
+            self,
+            Self::Libkv
+                | Self::Ungated
+                | Self::GatedWrites
+                | Self::Verifying
+                | Self::Guarded
+                | Self::DropIn
+        )
     }
 
     /// A call to another process takes so much longer that it gets this fraction of the calls.
@@ -77,6 +87,7 @@ impl Field {
         Ok(match kind {
             Kind::Libkv => Box::new(options.attach()?),
             Kind::Ungated => Box::new(options.gate(Gate::Off).attach()?),
+            Kind::GatedWrites => Box::new(options.gate(Gate::Writes).attach()?),
             Kind::Verifying => Box::new(options.verify_reads(true).attach()?),
             Kind::Guarded => Box::new(options.guarded(true).attach()?),
             Kind::DropIn => {

@@ -10,22 +10,21 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use kv_control::{
-    Answer, Call, Channel, Incoming, LinkFile, Mailbox, Refusal, Reply, Report, ReportCursor,
-    Request, Role,
+    Answer, Call, Channel, Incoming, LinkFile, Mailbox, Refusal, Reply, Request, Role,
 };
 use kv_heap::{Owner, Stage};
-use kv_store::{Caller, ClientInfo, Error, MAX_KEY_BYTES, Protection, SCRATCH_BYTES, Store};
+use kv_store::{
+    BlockId, Caller, ClientInfo, Error, MAX_KEY_BYTES, Protection, SCRATCH_BYTES, Store,
+};
 
 use super::peer::Peer;
 use super::polling::{Allowance, LONGEST_WAIT};
+use super::reads::Reads;
 use super::reply::{MESSAGE_TIMEOUT, failed};
 use crate::pool::Heap;
 
-/// How often the report is read while there is news in it.
-const REPORT_PERIOD: Duration = Duration::from_millis(20);
 /// How often the socket is looked at while the mailbox is polled.
 const SOCKET_PERIOD: Duration = Duration::from_millis(1);
-const FOR_EVER: Duration = Duration::from_secs(1 << 30);
 const LONGEST_LOCK_TIMEOUT: Duration = Duration::from_secs(60);
 const KEPT_BUFFER_BYTES: usize = 64 << 10;
 
@@ -33,6 +32,8 @@ pub struct LinkRequest {
     pub role: Role,
     pub name: [u8; 16],
     pub is_legacy: bool,
+    /// Whether the client is a direct one, which only reports its reads.
+    pub only_reports: bool,
     /// Says which heap the client has mapped.
     pub heap_id: u64,
     pub lock_timeout: Duration,
@@ -48,8 +49,7 @@ struct Link<'a> {
     writing_owner: Owner,
     role: Role,
     same_heap: bool,
-    report: Report,
-    cursor: ReportCursor,
+    reads: Reads<'a>,
     allowance: Allowance,
     answered_at: Option<Instant>,
     socket_seen_at: Instant,
@@ -64,24 +64,32 @@ pub fn serve(
     heap: &Heap,
     request: LinkRequest,
 ) -> Result<(), Refusal> {
-    let LinkRequest { role, name, is_legacy, heap_id, lock_timeout, report: report_file } = request;
+    let LinkRequest {
+        role,
+        name,
+        is_legacy,
+        only_reports,
+        heap_id,
+        lock_timeout,
+        report: report_file,
+    } = request;
     let LinkFile { report, mailbox } = LinkFile::open(&report_file)
         .map_err(|_| failed("the link's report is no sealed memory file"))?;
     drop(report_file);
+    if only_reports {
+        Reads::new(&heap.store, BlockId::SHARED, report).serve(socket);
+        return Ok(());
+    }
     let (store, info) =
         (&heap.store, ClientInfo::new(peer.pid, peer.uid, Protection::Guarded, name));
     let info = ClientInfo { is_legacy, ..info };
     let presence = heap.join_for(&info).map_err(failed)?;
-    let owner = presence.owner();
+    let (owner, block) = (presence.owner(), store.claim_block(presence.owner()));
     let mut link = Link {
-        caller: Caller {
-            owner,
-            block: store.claim_block(owner),
-            lock_timeout: lock_timeout.min(LONGEST_LOCK_TIMEOUT),
-        },
+        caller: Caller { owner, block, lock_timeout: lock_timeout.min(LONGEST_LOCK_TIMEOUT) },
         writing_owner: if is_legacy { heap.thread_owner() } else { owner },
         same_heap: heap_id == store.superblock().id,
-        cursor: ReportCursor::default(),
+        reads: Reads::new(store, block, report),
         allowance: Allowance::new(),
         answered_at: None,
         socket_seen_at: Instant::now(),
@@ -90,11 +98,10 @@ pub fn serve(
         socket,
         store,
         role,
-        report,
     };
     // Any error means that the client has gone, or must.
     while link.serve_one(mailbox.as_ref()).is_ok() {}
-    link.drain_report();
+    link.reads.count();
     store.leave(owner);
     Ok(())
 }
@@ -178,7 +185,7 @@ impl Link<'_> {
                 return Ok(Some((answer, value)));
             }
             self.answered_at = Some(now);
-            self.drain_report();
+            self.reads.count();
             if !self.allowance.goes_on_polling(now - began) {
                 return Ok(None);
             }
@@ -209,28 +216,10 @@ impl Link<'_> {
     }
 
     fn wait_for_request(&mut self) -> io::Result<()> {
-        let mut quiet_periods = 0;
-        loop {
-            quiet_periods = if self.drain_report() { 0 } else { quiet_periods + 1 };
-            if quiet_periods == 3 {
-                self.report.ask_to_be_woken();
-                self.buffer.truncate(KEPT_BUFFER_BYTES);
-                self.buffer.shrink_to_fit();
-            }
-            let timeout = if quiet_periods > 3 { FOR_EVER } else { REPORT_PERIOD };
-            match Channel::new(self.socket, timeout).wait_readable() {
-                Err(error) if error.kind() == ErrorKind::TimedOut => {}
-                result => return result,
-            }
-        }
-    }
-
-    fn drain_report(&mut self) -> bool {
-        self.report.drain(
-            &mut self.cursor,
-            self.store,
-            self.store.thread_counters(self.caller.block),
-        )
+        self.reads.count_until_request(self.socket, || {
+            self.buffer.truncate(KEPT_BUFFER_BYTES);
+            self.buffer.shrink_to_fit();
+        })
     }
 }
 

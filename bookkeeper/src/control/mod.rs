@@ -5,6 +5,7 @@ mod peer;
 mod peer_process;
 mod policy;
 mod polling;
+mod reads;
 mod reply;
 
 use std::collections::{BTreeMap, HashMap};
@@ -188,6 +189,7 @@ impl Connection {
                     role,
                     name: greeting.name,
                     is_legacy: frame.is_legacy,
+                    only_reports: greeting.role == Role::ReadOnly,
                     heap_id,
                     lock_timeout,
                     report,

@@ -154,7 +154,12 @@ impl Collector for PoolMetrics {
                 .clients()
                 .map(|(_, client)| client.protection)
                 .collect();
-            for mode in [Protection::Gated, Protection::Ungated, Protection::Guarded] {
+            for mode in [
+                Protection::Gated,
+                Protection::GatedWrites,
+                Protection::Ungated,
+                Protection::Guarded,
+            ] {
                 let count = modes.iter().filter(|&&seen| seen == mode).count() as i64;
                 metric
                     .encode_family(&[*label, ("protection", &mode.to_string())])?

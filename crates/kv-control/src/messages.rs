@@ -40,7 +40,8 @@ pub enum Request {
     /// Answered by `Attached` or `Refused`, and then the connection is closed.
     Attach(Greeting),
     /// Opens one thread's connection for guarded calls. It carries a
-    /// [`LinkFile`](crate::LinkFile), and is answered only if it is refused.
+    /// [`LinkFile`](crate::LinkFile), and is answered only if it is refused. A client that asks for
+    /// [`Role::ReadOnly`] here only reports its reads.
     Link { greeting: Greeting, heap_id: u64, lock_timeout_micros: u64 },
     /// The payload is the key and then the value. `room` bounds the value in the reply.
     Call { call: Call, key_bytes: usize, room: usize },

@@ -19,6 +19,7 @@ pub enum Protection {
     Guarded = 2,
     /// The bookkeeper itself.
     Keeper = 3,
+    GatedWrites = 4,
 }
 
 impl fmt::Display for Protection {
@@ -26,6 +27,7 @@ impl fmt::Display for Protection {
         f.pad(match self {
             Self::Ungated => "ungated",
             Self::Gated => "gated",
+            Self::GatedWrites => "gated-writes",
             Self::Guarded => "guarded",
             Self::Keeper => "bookkeeper",
         })
@@ -158,6 +160,7 @@ impl Store {
                 1 => Protection::Gated,
                 2 => Protection::Guarded,
                 3 => Protection::Keeper,
+                4 => Protection::GatedWrites,
                 _ => Protection::Ungated,
             },
             why_ungated: NoKeys::from_number(entry.protection.load(Relaxed) >> 8),

@@ -30,9 +30,8 @@ fn result_codes_are_libmemcacheds() {
     let header = std::fs::read_to_string(format!("{ROOT}/include/kv.h")).unwrap();
     let constants =
         header.lines().filter_map(|line| line.strip_prefix("#define KV_")?.split_once(' '));
-    let codes = constants.filter(|(name, number)| {
-        number.len() < 4 && !name.ends_with("GATED") && *name != "GUARDED"
-    });
+    let codes = constants
+        .filter(|(name, number)| number.len() < 4 && !name.contains("GATED") && *name != "GUARDED");
     let checks: String = codes
         .map(|(name, number)| format!("_Static_assert(MEMCACHED_{name} == {number});\n"))
         .collect();

@@ -41,6 +41,28 @@ pub fn obey(words: &[&str]) -> Reply {
             })?;
             Ok(other.join().unwrap().into())
         }),
+        [access, "in-get"] => {
+            let (access, (sender, receiver)) = (access.to_owned(), std::sync::mpsc::channel());
+            let hook = move |point| {
+                if point == crash::Point::ReadFound {
+                    sender.send(attempt(&access, heap)).unwrap();
+                }
+            };
+            crash::with_hook(hook, || client().get("key"))?;
+            Ok(receiver.try_recv()?.into())
+        }
+        ["get-in-handler"] => {
+            static VALUE: OnceLock<Option<u8>> = OnceLock::new();
+            extern "C" fn handle(_: i32) {
+                let mut value = [0; 16];
+                let found = client().get_into("key", &mut value).is_ok_and(|meta| meta.is_some());
+                VALUE.get_or_init(|| found.then_some(value[0]));
+            }
+            // SAFETY: the handler runs at once, on this thread.
+            unsafe { signal::signal(Signal::SIGUSR1, SigHandler::Handler(handle)) }?;
+            signal::raise(Signal::SIGUSR1)?;
+            Ok(char::from(VALUE.wait().ok_or("miss")?).into())
+        }
         [access, "after-panic"] => {
             let result = inside_a_call(|| std::panic::resume_unwind(Box::new(())));
             assert!(matches!(result, Err(libkv_client::Error::Internal)), "{result:?}");
