@@ -12,11 +12,24 @@ impl Hasher {
 
     #[inline(always)]
     pub fn hash(&self, bytes: &[u8]) -> u64 {
-        // The small variant gives the same result up to 48 bytes. The other inlines only up to 16.
-        if (17..=48).contains(&bytes.len()) {
-            rapidhash_v3_nano_inline::<true, false>(bytes, &self.0)
-        } else {
-            rapidhash_v3_inline::<true, false, false>(bytes, &self.0)
+        // All variants give the same result for these lengths, and each is the shortest for its own.
+        match bytes.len() {
+            17..=48 => rapidhash_v3_nano_inline::<true, false>(bytes, &self.0),
+            ..=224 => rapidhash_v3_inline::<true, true, false>(bytes, &self.0),
+            _ => rapidhash_v3_inline::<true, false, false>(bytes, &self.0),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_length_gets_the_hash_that_the_format_names() {
+        let (hasher, bytes) = (Hasher::new(7), Vec::from_iter((0..600u32).map(|it| (it * it) as u8)));
+        for bytes in (0..bytes.len()).map(|len| &bytes[..len]) {
+            assert_eq!(hasher.hash(bytes), rapidhash::v3::rapidhash_v3_seeded(bytes, &hasher.0));
         }
     }
 }
