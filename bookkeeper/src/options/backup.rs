@@ -48,7 +48,7 @@ impl BackupOptions {
         let syncs_always = self.sync == SyncPolicy::Always;
         // URLs are not left to clap, whose errors would repeat any credentials in them.
         let (urls, folders): (Vec<_>, Vec<_>) =
-            self.backup.iter().partition(|it| Address::is_meant(it));
+            self.backup.iter().partition(|it| kv_backup::is_s3_url(it));
         let prefixes = urls.into_iter().map(|url| Address::parse(url)).collect::<Result<_, _>>()?;
         ensure!(!syncs_always || !self.backup.is_empty(), "--sync always needs --backup DIR");
         ensure!(

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use crate::location::{is_s3_url, quoted};
 use crate::pairing::{Fit, HeapSide};
 use crate::survey::Survey;
 
@@ -79,15 +80,6 @@ impl Side {
     }
 }
 
-/// As a shell reads it.
-pub(crate) fn quoted(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    if text.chars().all(|it| it.is_ascii_alphanumeric() || "/._-:+=".contains(it)) {
-        return text.into();
-    }
-    format!("'{}'", text.replace('\'', r"'\''").replace(char::is_control, "?"))
-}
-
 impl fmt::Display for Conflict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}. Nothing has been changed.", self.summary)?;
@@ -105,7 +97,7 @@ impl fmt::Display for Conflict {
             }
             let others = self.sides.iter().enumerate().filter(|&(other, _)| other != index);
             for place in others.flat_map(|(_, side)| &side.places) {
-                if place.starts_with("s3:") {
+                if is_s3_url(place) {
                     write!(f, "\n  give --backup another prefix in place of {}", quoted(place))?;
                 } else {
                     write!(f, "\n  kvctl backup set-aside {}", quoted(place))?;

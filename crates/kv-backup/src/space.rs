@@ -17,10 +17,14 @@ impl Tuning {
     /// For a log of at most `ratio` times the heap's size.
     pub fn new(heap_bytes: usize, ratio: f64) -> Self {
         let heap_bytes = heap_bytes as u64;
-        // Cleaning one delays a sync, and the digest lists them all.
-        let segment_bytes = (heap_bytes / 32).min(16 << 20).max(heap_bytes / 4096);
+        let segment_bytes = segment_bytes_for(heap_bytes);
         Self { segment_bytes, heap_bytes, limit_bytes: (heap_bytes as f64 * ratio) as u64 }
     }
+}
+
+/// Cleaning a segment delays a sync, and the digest lists them all.
+pub(crate) fn segment_bytes_for(heap_bytes: u64) -> u64 {
+    (heap_bytes / 32).min(16 << 20).max(heap_bytes / 4096)
 }
 
 /// The limits for one round. Each method takes the log's present size.

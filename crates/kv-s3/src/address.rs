@@ -33,12 +33,6 @@ pub enum AddressError {
 }
 
 impl Address {
-    /// Whether this is meant as an S3 URL, even a faulty one, and not as a folder.
-    pub fn is_meant(text: &Path) -> bool {
-        let start = text.as_os_str().as_encoded_bytes().get(..4);
-        start.is_some_and(|start| start.eq_ignore_ascii_case(b"s3:/"))
-    }
-
     pub fn parse(text: &Path) -> Result<Self, AddressError> {
         let rest = text.to_str().and_then(|text| text.strip_prefix("s3://"));
         let rest = rest.ok_or(AddressError::Form)?;
@@ -102,10 +96,10 @@ mod tests {
             ("s3://bucket/a\nb", Err(Prefix)),
             (&long, Err(Prefix)),
         ] {
-            assert!(Address::is_meant(text.as_ref()), "{text}");
+            assert!(kv_backup::is_s3_url(text.as_ref()), "{text}");
             let found = Address::parse(text.as_ref()).map(|address| address.to_string());
             assert_eq!(found, expected.map(String::from), "{text}");
         }
-        assert!(!["s3", "./s3://bucket", "/s3"].iter().any(|it| Address::is_meant(it.as_ref())));
+        assert!(!["s3", "./s3://bucket", "/s3"].iter().any(|it| kv_backup::is_s3_url(it.as_ref())));
     }
 }

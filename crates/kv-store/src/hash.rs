@@ -3,7 +3,7 @@
 use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline, rapidhash_v3_nano_inline};
 
 #[derive(Clone)]
-pub(crate) struct Hasher(RapidSecrets);
+pub struct Hasher(RapidSecrets);
 
 impl Hasher {
     pub fn new(seed: u64) -> Self {
@@ -27,7 +27,8 @@ mod tests {
 
     #[test]
     fn every_length_gets_the_hash_that_the_format_names() {
-        let (hasher, bytes) = (Hasher::new(7), Vec::from_iter((0..600u32).map(|it| (it * it) as u8)));
+        let (hasher, bytes) =
+            (Hasher::new(7), Vec::from_iter((0..600u32).map(|it| (it * it) as u8)));
         for bytes in (0..bytes.len()).map(|len| &bytes[..len]) {
             assert_eq!(hasher.hash(bytes), rapidhash::v3::rapidhash_v3_seeded(bytes, &hasher.0));
         }

@@ -55,6 +55,7 @@ pub use counters::{BlockId, Counter, CounterBlock, OwnCounters, ThreadCounters};
 pub use error::{DiskTrouble, Error};
 pub use flush::FlushState;
 pub use format::{FORMAT_VERSION, FormatError, Geometry, Shape, SlowLabel, Superblock};
+pub use hash::Hasher;
 pub use index::BucketId;
 pub use item::{Expiry, Item, MAX_KEY_BYTES, Marks};
 pub use log::{Placement, SegmentId, Tier};

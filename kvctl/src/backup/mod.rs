@@ -9,7 +9,7 @@ pub mod status;
 mod verify;
 
 use std::io::{self, ErrorKind, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -93,24 +93,11 @@ impl<W: Write> Write for Unheeded<W> {
     }
 }
 
-fn is_remote(path: &Path) -> bool {
-    path.as_os_str().as_encoded_bytes().get(..5).is_some_and(|it| it.eq_ignore_ascii_case(b"s3://"))
-}
-
 fn local_path() -> impl TypedValueParser<Value = PathBuf> {
     PathBufValueParser::new().try_map(|path| {
-        if is_remote(&path) {
+        if kv_backup::is_s3_url(&path) {
             return Err("kvctl works on local folders only, and only the bookkeeper speaks S3");
         }
         Ok(path)
     })
-}
-
-/// For a command that the user may paste into a shell.
-fn quoted(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    if text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte)) {
-        return text.into();
-    }
-    format!("'{}'", text.replace('\'', r"'\''"))
 }

@@ -7,7 +7,6 @@ use anyhow::{Context, Result};
 use kv_control::ConfigRequest;
 use kv_store::{Protection, Store};
 
-use super::is_remote;
 use crate::config;
 use crate::heap::Target;
 
@@ -19,7 +18,7 @@ pub fn local_replicas(target: &Target) -> Result<Vec<PathBuf>> {
     // A name that is all digits comes as a number.
     let paths = list.iter().map(|it| PathBuf::from(it.as_str().map_or(it.to_string(), Into::into)));
     let mut replicas = Vec::new();
-    for path in paths.filter(|path| !is_remote(path)) {
+    for path in paths.filter(|path| !kv_backup::is_s3_url(path)) {
         let found = if path.is_absolute() { vec![path] } else { resolve(&path, &target.read()?) };
         for folder in found {
             if !replicas.contains(&folder) {

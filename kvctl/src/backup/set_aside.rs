@@ -9,9 +9,9 @@ use kv_control::{DEFAULT_POOL, Folder};
 use kv_heap::Access;
 use kv_store::Protection;
 
-use super::quoted;
 use crate::Verdict;
 use crate::heap::HeapFile;
+use kv_backup::quoted;
 
 pub fn run(path: &Path, out: &mut impl Write) -> Result<Verdict> {
     let path = std::path::absolute(path)?;

@@ -9,8 +9,8 @@ use bytesize::ByteSize;
 use kv_backup::tools::{self, Verified};
 
 use super::progress::progress;
-use super::quoted;
 use crate::Verdict;
+use kv_backup::quoted;
 
 pub fn run(folder: &Path, out: &mut impl Write) -> Result<Verdict> {
     let result = tools::verify(folder, &mut progress("verifying"));

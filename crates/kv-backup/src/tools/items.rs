@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
+use kv_store::Hasher;
 use rapidhash::fast::SeedableState;
-use rapidhash::v3::{RapidSecrets, rapidhash_v3_inline};
 
 use super::Utc;
 use crate::entry::Entry;
@@ -33,7 +33,7 @@ impl Latest {
 }
 
 pub(super) struct Items {
-    secrets: RapidSecrets,
+    hasher: Hasher,
     latest: HashMap<u64, Latest, SeedableState<'static>>,
     /// The further items of a hash that several keys have.
     tied: HashMap<u64, Vec<Latest>>,
@@ -52,7 +52,7 @@ pub(super) struct Items {
 impl Items {
     pub fn new(seed: u64, limit: usize) -> Self {
         Self {
-            secrets: RapidSecrets::seed(seed),
+            hasher: Hasher::new(seed),
             latest: HashMap::with_hasher(SeedableState::fixed()),
             tied: HashMap::new(),
             limit,
@@ -66,7 +66,7 @@ impl Items {
 
     /// As a heap with this seed has it.
     pub fn hash(&self, key: &[u8]) -> u64 {
-        rapidhash_v3_inline::<true, false, false>(key, &self.secrets)
+        self.hasher.hash(key)
     }
 
     pub fn add_frame(&mut self, payload: &[u8]) {

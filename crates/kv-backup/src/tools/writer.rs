@@ -23,7 +23,7 @@ pub(super) struct LogWriter<'a> {
 impl<'a> LogWriter<'a> {
     /// Its segments are as large as a bookkeeper's, which has to clean them.
     pub fn new(draft: &'a mut Draft, heap_bytes: u64) -> Self {
-        let segment_bytes = (heap_bytes / 32).min(16 << 20).max(heap_bytes / 4096);
+        let segment_bytes = crate::space::segment_bytes_for(heap_bytes);
         Self {
             draft,
             segment_bytes,
