@@ -128,10 +128,12 @@ pub(crate) fn continues(digest: &Digest, history: &History, survey: &Survey) -> 
         return true;
     }
     let is_shared = |theirs: &Timeline| history.timelines.iter().any(|ours| ours.id == theirs.id);
-    if survey.history.timelines.iter().any(is_shared) {
+    let theirs = &survey.history.timelines;
+    if theirs.iter().any(|it| last.belongs_to(it.id)) && theirs.iter().any(is_shared) {
         return false;
     }
-    // libkv 0.1 kept no history, so only the list of segments can tell.
+    // libkv 0.1 kept no history, so only the list of segments can tell. That is so too if it began a
+    // segment after the last change, since a history goes back no further than its last segment.
     match digest.segments.iter().position(|listed| listed.number == last.number) {
         Some(index) => {
             let listed = digest.segments[index];
@@ -179,5 +181,37 @@ fn describe_point(position: u64, second: u64) -> String {
             format!("{} ({place})", humantime::format_rfc3339_seconds(time))
         }
         _ => place,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::segment::HEADER_BYTES;
+    use crate::survey::Head;
+
+    /// As libkv 0.1 leaves a log if it is killed just after it has begun a segment.
+    fn ending_with_empty_segment(earlier_salt: u64) -> Survey {
+        let earlier = Segment { number: 1, salt: earlier_salt, bytes: 1000 };
+        let end = Segment { number: 2, salt: 22, bytes: HEADER_BYTES as u64 };
+        let (mut history, shape) = (History::default(), Shape::Whole);
+        history.end_with(&end);
+        Survey {
+            location: "replica".into(),
+            files: Default::default(),
+            is_known: true,
+            digest: Some(Digest { segments: vec![earlier, end], ..Digest::default() }),
+            fault: None,
+            history,
+            head: Some(Head { end, last_change: Some(earlier), settled: 0, second: 0, shape }),
+        }
+    }
+
+    #[test]
+    fn a_released_log_with_an_empty_last_segment_continues_itself_and_no_other() {
+        let [one, other] = [11, 12].map(ending_with_empty_segment);
+        let digest = one.digest.as_ref().unwrap();
+        assert!(continues(digest, &one.history, &one));
+        assert!(!continues(digest, &one.history, &other));
     }
 }
