@@ -290,6 +290,18 @@ static void warm_multi_gets_allocate_nothing(memcached_st *handle) {
 }
 #endif
 
+static void a_result_may_be_made_for_no_handle(memcached_st *handle) {
+  memcached_result_st result;
+  assert(memcached_result_create(NULL, &result));
+  for (size_t item = 0; item < COUNT(sizes); item++) {
+    assert(!memcached_mget(handle, &keys[item], &lengths[item], 1) && memcached_fetch_result(handle, &result, &code));
+    assert(memcached_result_length(&result) == size_of(item));
+    assert(!size_of(item) || !memcmp(memcached_result_value(&result), pattern + item, size_of(item)));
+    assert(!memcached_fetch_result(handle, &result, &code));
+  }
+  memcached_result_free(&result);
+}
+
 int main(int argc, char **argv) {
   assert(argc == 3);
   sockets[0] = argv[1], sockets[1] = argv[2];
@@ -302,6 +314,7 @@ int main(int argc, char **argv) {
     results_outlast_later_calls(handle);
     results_are_fetched_late(handle);
     results_are_abandoned(handle);
+    a_result_may_be_made_for_no_handle(handle);
 #ifdef DIRECT
     warm_multi_gets_allocate_nothing(handle);
 #endif

@@ -18,7 +18,7 @@ pub struct Found {
     pub cas: u64,
 }
 
-/// A live result that only this thread is using. The handle that it was made for is live too.
+/// A live result that only this thread is using. The handle that it was made for, if any, is live too.
 #[derive(Clone, Copy)]
 pub struct Place(*mut Fetched);
 
@@ -39,16 +39,16 @@ impl Place {
         unsafe { (*self.0).value }
     }
 
-    /// Whose allocator the value's block is from.
+    /// Whose allocator the value's block is from. A result that was made for no handle uses `malloc`.
     #[inline]
-    fn owner(self) -> Handle {
-        // SAFETY: a place is live, and so is its handle, which is therefore not null.
-        unsafe { Handle::new((*self.0).value_root).unwrap_unchecked() }
+    fn owner(self) -> Option<Handle> {
+        // SAFETY: a place is live, and so is its handle.
+        unsafe { Handle::new((*self.0).value_root) }
     }
 
     #[inline]
     pub fn is_made_for(self, handle: Handle) -> bool {
-        self.owner().raw() == handle.raw()
+        self.owner().is_some_and(|owner| owner.raw() == handle.raw())
     }
 
     /// As `memcached_result_reset`. The block stays.
@@ -72,7 +72,12 @@ impl Place {
         let block = self.take_block();
         if !block.is_null() {
             // SAFETY: it came from that allocator.
-            unsafe { self.owner().release(block.cast()) };
+            unsafe {
+                match self.owner() {
+                    Some(owner) => owner.release(block.cast()),
+                    None => libc::free(block.cast()),
+                }
+            }
         }
     }
 
@@ -85,7 +90,11 @@ impl Place {
                 self.free_block();
             }
             capacity = (len / BLOCK_BYTES + 1) * BLOCK_BYTES;
-            start = self.owner().allocate(capacity).cast();
+            start = match self.owner() {
+                Some(owner) => owner.allocate(capacity).cast(),
+                // SAFETY: `malloc` has no preconditions.
+                None => unsafe { libc::malloc(capacity).cast() },
+            };
             if start.is_null() {
                 return None;
             }
@@ -125,7 +134,12 @@ impl Place {
         if value.capacity - used < len {
             let capacity = (used + len).max(2 * used).next_multiple_of(BLOCK_BYTES);
             // SAFETY: the block is null or from that allocator.
-            let start = unsafe { self.owner().reallocate(value.start.cast(), capacity) };
+            let start = unsafe {
+                match self.owner() {
+                    Some(owner) => owner.reallocate(value.start.cast(), capacity),
+                    None => libc::realloc(value.start.cast(), capacity),
+                }
+            };
             if start.is_null() {
                 return None;
             }
