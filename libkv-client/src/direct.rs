@@ -25,7 +25,7 @@ pub(crate) struct Direct {
     buffer: Option<Buffer>,
     /// Where reads are reported, if they do not open the gate and so cannot count themselves.
     pub reporter: Option<Link>,
-    /// Whether the next write must take the slow path, to get back the means of telling who lives.
+    /// Whether the next write that is not done at once must get back the means of telling who lives.
     pub needs_care: bool,
 }
 
@@ -113,12 +113,7 @@ impl Direct {
                 }
             }
             // With `--sync always`, one wait serves all.
-            let synced = if writer.owes_sync() { writer.sync() } else { Ok(()) };
-            if synced == Err(kv_store::Error::Retired) {
-                // As a single call would, they are made again in the new heap.
-                outcomes.truncate(data.len() - left.len());
-            }
-            synced.and(result)
+            if writer.owes_sync() { writer.sync().and(result) } else { result }
         });
         self.needs_care = heap.liveness.has_failed();
         result

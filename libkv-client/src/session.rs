@@ -344,7 +344,10 @@ impl Session {
             && !reporter.as_ref().is_some_and(|it| gate.pass_to_read(|| is_watched_by(it, store)))
         {
             *reporter = None;
-            *reporter = Some(Link::open(&source.origin, &self.heap)?);
+            // During a resize, each read would open one more.
+            if gate.pass_to_read(|| is_watched(store)) {
+                *reporter = Some(Link::open(&source.origin, &self.heap)?);
+            }
         }
         Ok(())
     }

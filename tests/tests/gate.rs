@@ -1,10 +1,13 @@
 //! The gate, on real protection keys. `tests/vm/test gate` runs this where the CPU has none.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use kv_gate::Gate;
+use kv_store::Store;
 use kv_tests::c::{compile, linked_to_libkv};
 use kv_tests::{Daemon, Worker, assert_mentions, program, scratch_dir, wait_until};
+use nix::sys::signal::Signal;
 
 macro_rules! needs_keys {
     () => {
@@ -83,6 +86,26 @@ fn reads_that_do_not_open_the_gate_are_counted_whichever_bookkeeper_runs() {
     daemon.revive();
     read();
     wait_until("all are counted", || daemon.stat("get_hits") == 30);
+}
+
+#[test]
+fn reads_open_no_links_while_the_heap_is_being_replaced() {
+    needs_keys!();
+    let mut daemon = Daemon::start("-m8");
+    let mut worker = daemon.worker_with("KV_GATE", "writes", "attach; set key value");
+    let maps = format!("/proc/{}/maps", worker.process.pid());
+    let mut has_link_after_get = || {
+        assert_eq!(worker.ask("get key"), "value");
+        std::fs::read_to_string(&maps).unwrap().contains("memfd:libkv")
+    };
+    assert!(has_link_after_get());
+    // As in the middle of a resize.
+    daemon.process().signal(Signal::SIGSTOP);
+    let file = std::fs::File::options().read(true).write(true).open(daemon.heap()).unwrap();
+    let liveness = kv_heap::LivenessCheck::new(&file.try_clone().unwrap().into()).unwrap();
+    Store::map(&file, None, kv_heap::Access::ReadWrite, Arc::new(liveness)).unwrap().retire();
+    assert!(!has_link_after_get());
+    daemon.kill();
 }
 
 #[test]

@@ -48,7 +48,10 @@ impl Report {
     /// For the client: whether to send a `Wake` now. `woke_at` is its note of the last one.
     #[inline]
     pub fn needs_wake(&self, woke_at: &mut u64) -> bool {
-        let written = self.0.written.load(Relaxed);
+        let count = |counter: Counter| self.0.counts[counter as usize].load(Relaxed);
+        // Reads that add nothing to the ring count a little, or a link that was refused would go unnoticed.
+        let reads = count(Counter::GetHits).wrapping_add(count(Counter::GetMisses));
+        let written = self.0.written.load(Relaxed).wrapping_add(reads / 256);
         let needed = self.0.asleep.load(Relaxed) != 0
             || written.wrapping_sub(*woke_at) > RING_LEN as u64 / 2;
         if needed {

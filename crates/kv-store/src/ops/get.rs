@@ -18,7 +18,7 @@ pub trait Observer {
     fn count(&self, counter: Counter);
     fn saw(&self, hit: Hit<'_>);
 
-    /// Only a client that can write to the heap has its misses timed.
+    /// Only a client that can write to the heap while it reads has its misses timed.
     fn time_miss(&self, _stopwatch: &AtomicU64, _hash: u64) {}
 }
 
