@@ -226,7 +226,9 @@ impl<'a> Place<'a> {
     #[inline(always)]
     pub fn swap(self, replacement: impl Fn(Slot) -> Slot) -> bool {
         let mut seen = self.slot;
-        // Readers change a slot a few times at most, so the loop ends.
+        // Readers alone change a slot a few times at most. A watcher (`admin/watch.rs`) lets them
+        // change it once more each time that it clears `fetched`, but pauses in between. So the loop
+        // goes round again only if such a change falls between two of its exchanges.
         loop {
             // It publishes the record to `load`. It is sequentially consistent so that it is
             // ordered with the journal's clock and with the announcements of cleaners.
