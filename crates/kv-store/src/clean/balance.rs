@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::format::{BALANCE_OFFSET, BalanceState};
 use crate::index::Queue;
+use crate::log::SegmentId;
 use crate::{Counter, Store, Tier};
 
 /// With no evidence, new items get about a third of the cache.
@@ -86,6 +87,19 @@ impl Store {
                 || has_least && state.spares_main.load(Relaxed) != 0
         };
         if is_small_next { Queue::Small } else { Queue::Main }
+    }
+
+    /// Call when a value is evicted that began in the victim and ended in this segment.
+    pub(super) fn set_next_to_go(&self, queue: Queue, id: SegmentId) {
+        let mark = self.log.segment(id).opened_at.load(Relaxed).wrapping_add(1);
+        self.balance().next_to_go[queue as usize].store(mark, Relaxed);
+    }
+
+    /// Such a segment has dead space, but its turn is about to come. Compacting it would send the
+    /// first chunks of the next value far from the rest, where they would lie dead for a whole lap.
+    pub(super) fn is_next_to_go(&self, id: SegmentId) -> bool {
+        let mark = self.log.segment(id).opened_at.load(Relaxed).wrapping_add(1);
+        self.balance().next_to_go.iter().any(|word| word.load(Relaxed) == mark)
     }
 
     /// All its heat, as a rule. While laps are short, the hottest items keep some, or their next turn

@@ -147,7 +147,7 @@ impl<'p> Pass<'_, 'p> {
         } else if self.plan == Plan::Evict && parent.found.place.slot.heat() > 0 {
             let cost = if is_young { self.promotion_cost } else { 1 };
             self.keep(record, |slot| slot.heat().saturating_sub(cost))
-        } else if self.plan == Plan::Evict && is_young && !self.demotes && self.is_newer(parent) {
+        } else if self.plan == Plan::Evict && !self.demotes && self.is_newer(parent) {
             self.keep(record, Slot::heat)
         } else if self.demotes {
             let stream = if is_young { Stream::Probation } else { Stream::Main };
@@ -159,7 +159,8 @@ impl<'p> Pass<'_, 'p> {
         }
     }
 
-    /// Whether a large value was finished long after its chunks in the victim were written.
+    /// Whether a large value's head was written long after its chunks in the victim. Another cleaner
+    /// may just have spared it, and taken its heat for that.
     #[inline]
     fn is_newer(&self, item: &Parent<'_>) -> bool {
         let log = &self.writer.store().log;
@@ -188,6 +189,13 @@ impl<'p> Pass<'_, 'p> {
         if let Err(Obstacle::JournalFull { bytes }) = dropped {
             self.writer.commit.await_journal(bytes)?;
             return Ok(Visit::Again);
+        }
+        if dropped.is_ok() && parent.manifest.is_some() {
+            let store = self.writer.store();
+            let home = store.log.segment_of(parent.found.record.offset);
+            if home != self.victim.id {
+                store.set_next_to_go(queue, home);
+            }
         }
         self.after_drop(dropped, record, parent, [Counter::Evictions, Counter::EvictedUnfetched])
     }

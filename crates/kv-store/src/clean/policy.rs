@@ -166,7 +166,7 @@ impl Store {
             let age = opened.wrapping_sub(segment.born.load(Relaxed)) as f32;
             let gain = if extent.early { capacity } else { extent.fill } - live;
             let age = if need == Need::Scraps { 1.0 } else { age };
-            if live == 0 || worth_compacting(gain) {
+            if live == 0 || worth_compacting(gain) && !(may_evict && self.is_next_to_go(id)) {
                 cheapest.offer(gain as f32 * age / (live + 1) as f32, id);
             }
             match extent.stream {

@@ -250,6 +250,8 @@ shared_struct! {
         pub hits: AtomicU64,
         /// For how many more items the cache counts as being read.
         pub read_credit: AtomicU64,
-        pub unused: [AtomicU64; 3],
+        /// One more than the `opened_at` of the segment into which the last eviction reached.
+        pub next_to_go: [AtomicU64; 2],
+        pub unused: [AtomicU64; 1],
     }
 }

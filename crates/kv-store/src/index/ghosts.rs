@@ -40,7 +40,7 @@ impl Ghosts {
     /// queue has proved itself before, and is remembered for longer.
     #[inline]
     pub fn is_fresh(&self, ghost: Slot) -> bool {
-        let windows = if ghost.ghost_queue() == Queue::Main { 4 } else { 1 };
+        let windows = if ghost.ghost_queue() == Queue::Main { 8 } else { 1 };
         ghost.ghost_age(self.clock()) / windows < self.header.ghost_window.load(Relaxed)
     }
 

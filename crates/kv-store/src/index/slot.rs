@@ -210,6 +210,12 @@ impl<'a> Place<'a> {
         let _ = self.word.compare_exchange(self.slot.0, self.slot.after_read().0, Relaxed, Relaxed);
     }
 
+    /// Gives a new item the heat that its ghost has earned.
+    pub fn credit_return(self) {
+        let credited = self.slot.with_heat(self.slot.heat().max(1));
+        let _ = self.word.compare_exchange(self.slot.0, credited.0, Relaxed, Relaxed);
+    }
+
     /// Counts a read that says nothing about the item's future.
     #[inline]
     pub fn mark_fetched(self) {

@@ -13,10 +13,11 @@ use super::splice::Splice;
 use super::{Abort, Manner, Outcome};
 use crate::commit::SlotAccess;
 use crate::format::UPLOADS;
+use crate::index::{Address, Slot};
 use crate::log::{Attributes, Draft, Form};
 use crate::lookup::{Key, Manifest};
 use crate::uploads::Registration;
-use crate::{Error, Item, Writer};
+use crate::{Counter, Error, Item, Writer};
 
 /// A value up to this size is written under one lock, and so needs no registration.
 const UNREGISTERED_BYTES: usize = 64 << 10;
@@ -44,6 +45,8 @@ struct Upload<'w, 'a> {
     manifest: Option<Manifest>,
     /// The token of the old value, if that is part of the new one.
     base: Option<u64>,
+    /// What the key had left in the index, before the chunks could take its place.
+    ghost: Option<Slot>,
     next_chunk: usize,
     /// Whether some of the chunks from there on may be in place already.
     is_mending: bool,
@@ -121,8 +124,16 @@ impl<'a> Writer<'a> {
 
 impl<'w, 'a> Upload<'w, 'a> {
     fn new(writer: &'w Writer<'a>) -> Self {
-        let (registration, manifest, base) = (None, None, None);
-        Self { writer, registration, manifest, base, next_chunk: 0, is_mending: false, setbacks: 0 }
+        Self {
+            writer,
+            registration: None,
+            manifest: None,
+            base: None,
+            ghost: None,
+            next_chunk: 0,
+            is_mending: false,
+            setbacks: 0,
+        }
     }
 
     fn attempt(&mut self, entry: &Entry<'_, 'a>, new: NewValue<'_>) -> Result<Item, Abort> {
@@ -135,9 +146,13 @@ impl<'w, 'a> Upload<'w, 'a> {
         }
         if let Some(manifest) = manifest {
             let words = manifest.encode();
+            let lost_ghost = self.ghost.filter(|_| entry.found.is_none() && !entry.meets_ghost());
             entry.commit(Form::Head, store.log.payload(words.as_flattened()), attributes, len)?;
             (self.manifest, self.registration) = (None, None);
             entry.remove_old_chunks();
+            if let Some(ghost) = lost_ghost {
+                entry.count_return(ghost);
+            }
         } else if is_gone {
             entry.put_expired()?;
         } else {
@@ -190,6 +205,7 @@ impl<'w, 'a> Upload<'w, 'a> {
             }
             None => {}
         }
+        self.ghost = self.ghost.or_else(|| entry.ghost());
         let id = entry.issue_cas()?;
         // The token is ours only from here on, and the first chunk may have to wait for room.
         entry.bucket.keep_tokens()?;
@@ -232,5 +248,33 @@ impl<'w, 'a> Upload<'w, 'a> {
     fn count_setback(&mut self) -> Result<(), Error> {
         self.setbacks += 1;
         if self.setbacks > MOST_SETBACKS { Err(Error::Contended) } else { Ok(()) }
+    }
+}
+
+impl Entry<'_, '_> {
+    fn ghost(&self) -> Option<Slot> {
+        let table = self.store().index.table(self.key.address.bucket)?;
+        table.search(self.key.address.pattern.ghost(), |place| Some(place.slot))
+    }
+
+    /// Whether inserting the key now would find its ghost.
+    fn meets_ghost(&self) -> bool {
+        let (index, Address { bucket, pattern }) = (&self.store().index, self.key.address);
+        let vacancy = index.table(bucket).and_then(|table| table.vacancy(pattern, 0, false));
+        vacancy.is_some_and(|vacancy| vacancy.place.ghost_of(pattern).is_some())
+    }
+
+    /// Does for the item just inserted what `LockedBucket::insert` does when it finds a ghost.
+    fn count_return(&self, ghost: Slot) {
+        let (store, ghosts) = (self.store(), self.store().index.ghosts());
+        if ghosts.is_fresh(ghost)
+            && let Ok(Some(head)) = store.find(&self.key)
+        {
+            head.place.credit_return();
+        }
+        if ghosts.is_near(ghost) {
+            ghosts.count_return(ghost);
+            self.bucket.committer().counters().count(Counter::NearMisses);
+        }
     }
 }
