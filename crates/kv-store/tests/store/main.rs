@@ -7,6 +7,7 @@ mod format;
 mod meaning;
 mod model;
 mod outages;
+mod overtaken_computations;
 mod overtaking;
 mod placeholders;
 mod races;

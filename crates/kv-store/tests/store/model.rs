@@ -7,7 +7,7 @@ use std::rc::Rc;
 use kv_store::crash::{Point, with_hook};
 use kv_store::{
     Arithmetic, Counter, Declined, Direction, Error, Expiry, KeyBatch, KeyCursor, KeyList, Listed,
-    Mode, Write, Writer,
+    Mode, PlaceholderId, Write, Writer,
 };
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
@@ -48,6 +48,21 @@ enum Call {
         ttl: u32,
         and_get: bool,
     },
+    Begin {
+        key: usize,
+    },
+    /// Ends one of the computations that have begun, with a value of this length or with none.
+    End {
+        nth: usize,
+        len: Option<usize>,
+        ttl: u32,
+    },
+    Cancel {
+        key: usize,
+    },
+    DeleteBatch {
+        keys: Vec<usize>,
+    },
     Flush {
         delay: u32,
     },
@@ -72,7 +87,7 @@ fn call() -> impl Strategy<Value = Call> {
     let write = (
         key(),
         prop::sample::select(modes.to_vec()),
-        len,
+        len.clone(),
         flags,
         ttl(),
         prop::option::weighted(0.2, any::<bool>()),
@@ -85,6 +100,11 @@ fn call() -> impl Strategy<Value = Call> {
         8 => key().prop_map(|key| Call::Delete { key }),
         2 => (0..3usize).prop_map(|key| Call::DeletePrefix { key }),
         8 => (key(), ttl(), any::<bool>()).prop_map(|(key, ttl, and_get)| Call::Touch { key, ttl, and_get }),
+        // On few keys, so that computations overlap.
+        12 => (0..KEYS / 4).prop_map(|key| Call::Begin { key }),
+        4 => (0..9usize, prop::option::weighted(0.6, len), ttl()).prop_map(|(nth, len, ttl)| Call::End { nth, len, ttl }),
+        2 => key().prop_map(|key| Call::Cancel { key }),
+        4 => prop::collection::vec(key(), 0..8).prop_map(|keys| Call::DeleteBatch { keys }),
         1 => (0..6u32).prop_map(|delay| Call::Flush { delay }),
         5 => (1..6u32).prop_map(|seconds| Call::Wait { seconds }),
         3 => (1..12_000usize, 0..150usize).prop_map(|(count, len)| Call::Crowd { count, len }),
@@ -100,11 +120,19 @@ struct Stored {
     cas: u64,
 }
 
+struct Computation {
+    key: Vec<u8>,
+    id: PlaceholderId,
+    /// Whether its key is as it was when it began.
+    is_current: bool,
+}
+
 struct Model<'a, 'w> {
     heap: &'a Heap,
     writer: &'a Writer<'w>,
     items: BTreeMap<Vec<u8>, Stored>,
     flush_at: Option<u32>,
+    computations: Vec<Computation>,
     tokens: std::collections::HashSet<(Vec<u8>, u64)>,
 }
 
@@ -115,7 +143,12 @@ impl Model<'_, '_> {
 
     fn store(&mut self, key: Vec<u8>, stored: Stored) {
         assert!(self.tokens.insert((key.clone(), stored.cas)), "a cas token came back");
+        self.outdate(&key);
         self.items.insert(key, stored);
+    }
+
+    fn outdate(&mut self, key: &[u8]) {
+        self.computations.iter_mut().for_each(|it| it.is_current &= it.key != key);
     }
 
     fn apply(&mut self, call: &Call, seed: usize) {
@@ -132,6 +165,20 @@ impl Model<'_, '_> {
             Call::Delete { key: number } => {
                 let expected = self.items.remove(&key(number)).map(drop).ok_or(Declined::NotFound);
                 assert_eq!(self.writer.delete(&key(number), None).unwrap(), expected);
+                self.outdate(&key(number));
+            }
+            Call::DeleteBatch { ref keys } => {
+                let mut batch = KeyBatch::default();
+                assert!(keys.iter().all(|&number| batch.push(&key(number))));
+                let present = keys.iter().filter_map(|&number| self.items.remove(&key(number)));
+                assert_eq!(present.count() as u64, self.delete_batch(&batch));
+                keys.iter().for_each(|&number| self.outdate(&key(number)));
+            }
+            Call::Begin { key: number } => self.begin(key(number)),
+            Call::End { nth, len, ttl } => self.end(nth, len.map(|len| pattern(seed, len)), ttl),
+            Call::Cancel { key: number } => {
+                self.writer.cancel_computations(&key(number)).unwrap();
+                self.outdate(&key(number));
             }
             Call::DeletePrefix { key: number } => self.delete_prefix(&key(number)),
             Call::Touch { key: number, ttl, and_get } => self.touch(key(number), ttl, and_get),
@@ -150,6 +197,41 @@ impl Model<'_, '_> {
         let now = self.heap.store.now();
         let flushed = self.flush_at.take_if(|when| *when <= now).is_some();
         self.items.retain(|_, item| !flushed && (item.expires == 0 || item.expires > now));
+        self.computations.iter_mut().for_each(|it| it.is_current &= !flushed);
+    }
+
+    fn begin(&mut self, key: Vec<u8>) {
+        let outcome = self.writer.begin_computation(&key).unwrap();
+        assert_eq!(outcome.err(), self.items.contains_key(&key).then_some(Declined::NotStored));
+        self.computations.extend(outcome.map(|id| Computation { key, id, is_current: true }));
+    }
+
+    fn end(&mut self, nth: usize, value: Option<Vec<u8>>, ttl: u32) {
+        if self.computations.is_empty() {
+            return;
+        }
+        let Computation { key, id, is_current } =
+            self.computations.remove(nth % self.computations.len());
+        let declined = (!is_current).then_some(Declined::NotStored);
+        let Some(value) = value else {
+            return assert_eq!(self.writer.abandon_computation(&key, id).unwrap().err(), declined);
+        };
+        let (expiry, expires) = self.expiry(ttl);
+        let outcome = self.writer.finish_computation(&key, id, &value, 3, expiry).unwrap();
+        assert_eq!(outcome.err(), declined);
+        if let Ok(item) = outcome {
+            self.store(key, Stored { value, flags: 3, expires, cas: item.cas });
+        }
+    }
+
+    /// Returns how many items that removed.
+    fn delete_batch(&self, batch: &KeyBatch) -> u64 {
+        let (mut rest, mut deleted) = (batch.as_bytes(), 0);
+        while !rest.is_empty() {
+            let progress = self.writer.delete_batch(rest).unwrap();
+            (rest, deleted) = (&rest[progress.bytes..], deleted + progress.deleted);
+        }
+        deleted
     }
 
     fn write(
@@ -226,12 +308,9 @@ impl Model<'_, '_> {
                 Listed::End | Listed::OtherHeap => break,
             }
         }
-        let (mut rest, mut deleted, before) = (batch.as_bytes(), 0, self.items.len());
-        while !rest.is_empty() {
-            let progress = self.writer.delete_batch(rest).unwrap();
-            (rest, deleted) = (&rest[progress.bytes..], deleted + progress.deleted);
-        }
+        let (deleted, before) = (self.delete_batch(&batch), self.items.len());
         self.items.retain(|key, _| !key.starts_with(prefix));
+        self.computations.iter_mut().for_each(|it| it.is_current &= !it.key.starts_with(prefix));
         assert_eq!(deleted, (before - self.items.len()) as u64);
         // A guarded client may send a batch that ends within a key.
         assert!(matches!(self.writer.delete_batch(b"\x09key:1"), Err(Error::KeyLength(_))));
@@ -282,6 +361,7 @@ fn run(calls: &[Call], meddle_every: usize) -> u64 {
             writer,
             items: BTreeMap::new(),
             flush_at: None,
+            computations: Vec::new(),
             tokens: Default::default(),
         };
         with_hook(meddle, || {

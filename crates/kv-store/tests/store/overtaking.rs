@@ -6,23 +6,31 @@ use std::rc::Rc;
 
 use kv_store::crash::{Point, with_hook};
 use kv_store::testing::{Heap, MIB, key, pattern, set};
-use kv_store::{Arithmetic, Counter, Expiry, Mode, Shape, Write, Writer};
+use kv_store::{
+    Arithmetic, Counter, Expiry, KeyBatch, Mode, Outcome, PlaceholderId, Shape, Write, Writer,
+};
 
-const KEY: &[u8] = b"contested";
+pub const KEY: &[u8] = b"contested";
 /// So little that the log wraps quickly.
 const HELD_BYTES: usize = 32 << 16;
 const SLEEPER: u64 = 1;
-const OTHER: u64 = 2;
+pub const OTHER: u64 = 2;
 
 type State = Option<Vec<u8>>;
 
 #[derive(Clone, Debug)]
-enum Call {
+pub enum Call {
     Get,
     Store(Mode, Vec<u8>),
     Incr,
     Delete,
     GetAndTouch,
+    DeleteBatch,
+    Begin,
+    /// These two end a computation that began before any call was stopped.
+    Finish(PlaceholderId, Vec<u8>),
+    Abandon(PlaceholderId),
+    Cancel,
 }
 
 impl Call {
@@ -41,15 +49,45 @@ impl Call {
                 return counted.unwrap().ok().map(|counted| counted.value.to_string().into());
             }
             Self::Delete => return writer.delete(KEY, None).unwrap().ok().map(|()| Vec::new()),
+            Self::DeleteBatch => {
+                let mut batch = KeyBatch::default();
+                assert!(batch.push(KEY) && batch.push(b"absent"));
+                let progress = writer.delete_batch(batch.as_bytes()).unwrap();
+                return (progress.deleted == 1).then(Vec::new);
+            }
+            Self::Begin => return done(writer.begin_computation(KEY)),
+            Self::Finish(id, value) => {
+                return done(writer.finish_computation(KEY, *id, value, 0, Expiry::Never));
+            }
+            Self::Abandon(id) => return done(writer.abandon_computation(KEY, *id)),
+            Self::Cancel => return done(writer.cancel_computations(KEY).map(Ok)),
         };
         item.map(|item| room[..item.len].to_vec())
     }
 
-    /// The same on a plain value.
-    fn model(&self, state: &mut State) -> State {
+    /// The same on a plain value. `sharers` counts the computations that share the first placeholder.
+    fn model(&self, state: &mut State, sharers: &mut u32) -> State {
+        match self {
+            Self::Begin if state.is_none() => *sharers += u32::from(*sharers > 0),
+            Self::Finish(_, value) if *sharers > 0 => (*state, *sharers) = (Some(value.clone()), 0),
+            Self::Abandon(_) => *sharers = sharers.checked_sub(1)?,
+            Self::Cancel => *sharers = 0,
+            Self::Begin | Self::Finish(..) => return None,
+            _ => {
+                let result = self.model_of_value(state);
+                if state.is_some() || matches!(self, Self::Delete | Self::DeleteBatch) {
+                    *sharers = 0;
+                }
+                return result;
+            }
+        }
+        Some(Vec::new())
+    }
+
+    fn model_of_value(&self, state: &mut State) -> State {
         let new = match (self, state.as_deref()) {
             (Self::Get | Self::GetAndTouch, _) => return state.clone(),
-            (Self::Delete, _) => return state.take().map(|_| Vec::new()),
+            (Self::Delete | Self::DeleteBatch, _) => return state.take().map(|_| Vec::new()),
             (Self::Incr, old) => {
                 let number: u64 = str::from_utf8(old?).ok()?.parse().ok()?;
                 return Some(state.insert((number + 1).to_string().into()).clone());
@@ -58,11 +96,15 @@ impl Call {
                 value.clone()
             }
             (Self::Store(Mode::Append, value), Some(old)) => [old, value].concat(),
-            (Self::Store(..), _) => return None,
+            _ => return None,
         };
         *state = Some(new);
         Some(Vec::new())
     }
+}
+
+fn done<T>(outcome: Outcome<T>) -> State {
+    outcome.unwrap().ok().map(|_| Vec::new())
 }
 
 fn store(value: &[u8]) -> Call {
@@ -70,13 +112,13 @@ fn store(value: &[u8]) -> Call {
 }
 
 /// The calls that were made while the sleeper slept.
-struct Others<'h> {
+pub struct Others<'h> {
     heap: &'h Heap,
     calls: Vec<(Call, State)>,
 }
 
 impl Others<'_> {
-    fn call(&mut self, call: Call) {
+    pub fn call(&mut self, call: Call) {
         let result = self.heap.with_writer(OTHER, |writer| call.run(writer));
         self.calls.push((call, result));
     }
@@ -99,7 +141,7 @@ impl Others<'_> {
 
 type Meanwhile = fn(&mut Others<'_>);
 
-const MEANWHILE: [Meanwhile; 6] = [
+pub const MEANWHILE: [Meanwhile; 6] = [
     |others| others.call(Call::Incr),
     |others| others.call(Call::Store(Mode::Add, b"200".into())),
     // An empty slot is filled and emptied again, and the key comes back in another one.
@@ -123,6 +165,17 @@ const MEANWHILE: [Meanwhile; 6] = [
 fn overtake(
     heap: &Rc<Heap>,
     call: &Call,
+    is_the_step: impl FnMut(Point) -> bool + 'static,
+    meanwhile: impl Fn(&mut Others<'_>) + 'static,
+) -> bool {
+    overtake_during(None, heap, call, is_the_step, meanwhile)
+}
+
+/// The same while one computation is running, if it is given.
+pub fn overtake_during(
+    computation: Option<PlaceholderId>,
+    heap: &Rc<Heap>,
+    call: &Call,
     mut is_the_step: impl FnMut(Point) -> bool + 'static,
     meanwhile: impl Fn(&mut Others<'_>) + 'static,
 ) -> bool {
@@ -139,14 +192,19 @@ fn overtake(
     };
     let result = with_hook(hook, || heap.with_writer(SLEEPER, |writer| call.run(writer)));
     let Some((point, calls)) = stopped.take() else { return false };
+    // These show how many computations were left.
+    let mut last = Others { heap, calls: Vec::new() };
+    computation.iter().for_each(|&id| (0..3).for_each(|_| last.call(Call::Abandon(id))));
     let explains = |position: usize| {
         let (mut state, (earlier, later)) = (before.clone(), calls.split_at(position));
+        let mut sharers = computation.is_some().into();
         let ours = [(call.clone(), result.clone())];
         earlier
             .iter()
             .chain(&ours)
             .chain(later)
-            .all(|(call, result)| call.model(&mut state) == *result)
+            .chain(&last.calls)
+            .all(|(call, result)| call.model(&mut state, &mut sharers) == *result)
             && state == heap.value(KEY)
     };
     let name: String = format!("{call:?}").chars().take(30).collect();
@@ -156,7 +214,7 @@ fn overtake(
     true
 }
 
-fn small_heap(shape: Shape) -> Rc<Heap> {
+pub fn small_heap(shape: Shape) -> Rc<Heap> {
     let shape = Shape { heap_bytes: 8 * MIB, ..shape };
     Rc::new(Heap::holding(HELD_BYTES, shape, false, 7))
 }
@@ -187,7 +245,7 @@ fn overtake_at_every_step(shape: Shape, calls: &[Call], starts: &[Call]) {
 
 fn small_calls() -> Vec<Call> {
     let [add, append] = [Mode::Add, Mode::Append].map(|mode| Call::Store(mode, b"7".into()));
-    vec![store(b"100"), add, append, Call::Incr, Call::Delete, Call::GetAndTouch]
+    vec![store(b"100"), add, append, Call::Incr, Call::Delete, Call::GetAndTouch, Call::DeleteBatch]
 }
 
 #[test]
