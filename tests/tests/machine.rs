@@ -136,18 +136,27 @@ fn an_elastic_cache_yields_only_to_those_that_it_can_help() {
 }
 
 #[test]
-fn swap_that_the_cgroup_may_not_use_does_not_count() {
+fn swap_counts_as_far_as_the_cgroup_may_use_it() {
     needs_the_emulator!();
     let run = |program| Process::run(Command::new(program).arg("/dev/ram0")).success();
     run("mkswap");
     run("swapon");
     let outer = Cgroup::new(40).unwrap();
-    let (ours, daemon) = (outer.inner("ours"), Daemon::new("-m56"));
+    let (ours, mut daemon) = (outer.inner("ours"), Daemon::new("-m56"));
     for (outer_mib, our_mib) in [(0, 128), (128, 0), (128, 8)] {
         outer.set("memory.swap.max", outer_mib << 20).unwrap();
         ours.set("memory.swap.max", our_mib << 20).unwrap();
         let refusal = Process::run(&mut ours.around(&daemon)).failure(1);
         assert_mentions(refusal, &["needs 56", "of memory left"]);
     }
+    ours.set("memory.swap.max", 128 << 20).unwrap();
+    ours.start(&mut daemon);
+    let client = daemon.attach();
+    (0..450).for_each(|key| client.set(key.to_string(), pattern(key, 100_000)).unwrap());
+    for key in 0..450 {
+        assert!(client.get(key.to_string()).unwrap().unwrap().value == pattern(key, 100_000));
+    }
+    assert!(ours.get("memory.swap.current") > 0);
+    drop((client, daemon));
     run("swapoff");
 }

@@ -20,6 +20,9 @@ use crate::memory::Memory;
 use crate::size;
 use crate::user_namespace::{USERS, is_own_file};
 
+/// One huge page.
+const FILL_STEP_BYTES: usize = 2 * size::MIB;
+
 pub fn open(path: &Path, access: Access) -> io::Result<File> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
     File::options().read(true).write(access == Access::ReadWrite).custom_flags(flags).open(path)
@@ -199,13 +202,19 @@ pub fn allocate_front(file: &File, path: &Path, bytes: usize) -> Result<()> {
     allocate(file, path, std::slice::from_ref(&(0..bytes)))
 }
 
+/// In steps, because tmpfs swaps out none of the pages that a call is still allocating, and would
+/// sooner fail it.
 pub fn fill(file: &File, range: Range<usize>) -> io::Result<()> {
-    loop {
-        match posix_fallocate(file, range.start as i64, range.len() as i64) {
+    let mut start = range.start;
+    while start < range.end {
+        let end = (start + 1).next_multiple_of(FILL_STEP_BYTES).min(range.end);
+        match posix_fallocate(file, start as i64, (end - start) as i64) {
+            Ok(()) => start = end,
             Err(Errno::EINTR) => {}
-            result => return Ok(result?),
+            Err(error) => return Err(error.into()),
         }
     }
+    Ok(())
 }
 
 pub fn punch(file: &File, range: Range<usize>) -> io::Result<()> {
