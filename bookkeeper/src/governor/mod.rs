@@ -214,7 +214,11 @@ impl GovernorLoop {
         // A store cannot make do with less.
         let needed = if spec.settings.evict { least } else { demand.needed.max(least) };
         // Such a store gets what its fast items need as they come, so a surplus would only lie idle.
-        let sorts_by_size = heap.store.is_tiered() && !heap.store.placement().by_hotness;
+        // So it would in a cache that has no fast items at all.
+        let placement = heap.store.placement();
+        let has_no_use_for_more = heap.store.is_tiered()
+            && !placement.by_hotness
+            && (!spec.settings.evict || placement.threshold == 0);
         Claim {
             share: *share,
             held: heap.store.held_bytes(),
@@ -224,7 +228,7 @@ impl GovernorLoop {
             least,
             needed,
             wanted: demand.wanted,
-            most: if sorts_by_size && !spec.settings.evict { needed } else { geometry.heap_bytes },
+            most: if has_no_use_for_more { demand.needed.max(least) } else { geometry.heap_bytes },
             gain: spec.weight * estimate.gain,
             is_full: estimate.is_full,
         }

@@ -205,6 +205,19 @@ fn what_a_store_keeps_in_its_slow_tier_takes_nothing_from_a_cache() {
     }
 }
 
+#[test]
+fn a_cache_whose_items_are_all_slow_leaves_spare_memory_to_others() {
+    let mut daemon = configured(
+        "memory-limit = 48\n[pool.slow]\nplacement = 'slow'\nslow-tier = 'HERE/slow'\n\
+         slow-tier-size = 64\n",
+    );
+    daemon.revive();
+    let (other, slow) = (daemon.attach(), daemon.attach_to("slow"));
+    write(&slow, 0..4500, 10_000);
+    wait_until("the other has the rest", || mib(&other, "held_bytes") >= 38);
+    assert_eq!(items(&slow), 4500);
+}
+
 /// Writes to a pool until it has won this much memory and filled it.
 fn fill_to(client: &Client, goal_mib: u64) {
     let mut rng = SmallRng::seed_from_u64(1);
