@@ -16,7 +16,7 @@ use kv_control::DEFAULT_POOL;
 use parking_lot::Mutex;
 
 use crate::memory::Memory;
-use crate::pool::Sharing;
+use crate::pool::{OVERHEAD_SEGMENTS, Sharing};
 use crate::pools::{Entry, Pools, RunningPool};
 use elastic::Elastic;
 use gain::Estimate;
@@ -26,8 +26,6 @@ use shares::Claim;
 const LONGEST_TICK: Duration = Duration::from_millis(50);
 /// How often gains are measured, and memory moves between pools.
 const REBALANCE_PERIOD: Duration = Duration::from_millis(250);
-/// A larger heap may have larger segments, and this many of them are free or open.
-const OVERHEAD_SEGMENTS: usize = 8;
 
 #[derive(Clone, Copy)]
 enum Ceiling {
@@ -204,6 +202,7 @@ impl GovernorLoop {
         let account = self.accounts.entry(running.name.clone()).or_insert_with(start);
         let Account { share, estimate, .. } = account;
         if std::mem::replace(&mut account.heap_id, heap_id) != heap_id {
+            // A larger heap may have larger segments.
             let overhead = OVERHEAD_SEGMENTS * geometry.segment_bytes() + *share / 32;
             *share = used.clamp(*share, *share + overhead);
         }

@@ -32,7 +32,7 @@ use tracing::{info, warn};
 pub use budget::Budget;
 pub use heap::Heap;
 pub use opening_trial::try_start;
-pub use spec::{BackupSpec, PoolSpec, Sharing};
+pub use spec::{BackupSpec, OVERHEAD_SEGMENTS, PoolSpec, Sharing};
 pub use tier::{Nodes, PlacementPolicy, PlacementSpec, SlowPlace, SlowSpec, node_list};
 
 use backup::{open_log, reopen_log};
@@ -134,7 +134,7 @@ impl Pool {
         ensure!(!state.is_closed, "the pool has been closed");
         let mut spec = state.spec.clone();
         change(&mut spec);
-        let geometry = spec.geometry(Some(heap.store.geometry().heap_bytes))?;
+        let geometry = spec.geometry_after(&heap.store)?;
         let stays = heap.suits(&spec, &geometry);
         if stays && spec == state.spec && state.backup_writer.is_some() == spec.backup.is_some() {
             return Ok(());

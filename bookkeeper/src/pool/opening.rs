@@ -47,7 +47,7 @@ pub(super) fn open_or_create(spec: &PoolSpec, mut log: Option<&mut Log>) -> Resu
 
 /// Uses the old heap if it suits the settings, and otherwise copies its items to a new one.
 fn keep(old: Heap, spec: &PoolSpec) -> Result<Heap> {
-    let geometry = spec.geometry(Some(old.store.geometry().heap_bytes))?;
+    let geometry = spec.geometry_after(&old.store)?;
     if !old.suits(spec, &geometry) {
         return resize::resize(&old, spec, geometry, || ()).context(CANNOT_CHANGE);
     }
@@ -63,7 +63,7 @@ fn keep(old: Heap, spec: &PoolSpec) -> Result<Heap> {
 fn create(spec: &PoolSpec, last_bytes: Option<usize>, mut log: Option<&mut Log>) -> Result<Heap> {
     log.iter_mut().try_for_each(|log| log.ensure_restorable())?;
     let (seed, logged_bytes) = log.as_ref().and_then(|log| log.heap()).unzip();
-    let geometry = spec.geometry(last_bytes.or(logged_bytes))?;
+    let geometry = spec.geometry_of_new(last_bytes, logged_bytes)?;
     SlowFile::remove_leftovers(&spec.path, spec.slow_path());
     match (seed, log) {
         (Some(seed), Some(log)) => Heap::create(spec, geometry, seed, 0, |heap| {

@@ -30,7 +30,10 @@ pub fn try_start(spec: &PoolSpec, is_running: bool, dry_run: &mut DryRun) -> Res
     log.iter_mut().try_for_each(|log| check_pairing(log, old.as_ref(), is_running))?;
     let logged_bytes = log.as_ref().and_then(Log::heap).map(|(_, bytes)| bytes);
     let present_bytes = old.as_ref().map(|old| old.store.geometry().heap_bytes);
-    let geometry = spec.geometry(present_bytes.or(logged_bytes))?;
+    let geometry = match &old {
+        Some(old) if old.is_trusted => spec.geometry_after(&old.store)?,
+        _ => spec.geometry_of_new(present_bytes, logged_bytes)?,
+    };
     match old {
         None => try_create(spec, &geometry, 0, dry_run)?,
         Some(old) if !old.is_trusted => {

@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use kv_store::{Geometry, Settings, Shape};
+use kv_store::{Counter, Geometry, Settings, Shape, Store};
+use tracing::info;
 
 use super::file;
 use super::tier::{PlacementSpec, SlowSpec};
@@ -11,6 +12,10 @@ use crate::memory::Memory;
 use crate::size::{self, MIB};
 
 const DEFAULT_HEAP_BYTES: usize = 64 * MIB;
+/// About this many of a heap's segments are free or open.
+pub const OVERHEAD_SEGMENTS: usize = 8;
+/// What a bucket's table may take beyond its entries' share.
+const BYTES_PER_BUCKET: usize = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sharing {
@@ -74,6 +79,54 @@ impl PoolSpec {
         Ok(geometry)
     }
 
+    /// The geometry for the items of this heap. See [`PoolSpec::geometry_keeping`].
+    pub(super) fn geometry_after(&self, old: &Store) -> Result<Geometry> {
+        let present = old.geometry().heap_bytes;
+        let used = match self.sharing {
+            Sharing::Alone => old.used_bytes(),
+            _ if old.total(Counter::Items) == 0 => 0,
+            // What it lacked would be taken from other pools.
+            _ => present,
+        };
+        self.geometry_keeping(present, used)
+    }
+
+    /// The same for a heap that is made anew, with the sizes of the last one and of its backup's.
+    pub(super) fn geometry_of_new(
+        &self,
+        last: Option<usize>,
+        logged: Option<usize>,
+    ) -> Result<Geometry> {
+        match logged {
+            // It may have been full.
+            Some(logged) => self.geometry_keeping(last.unwrap_or(logged), last.unwrap_or(logged)),
+            None => self.geometry(last),
+        }
+    }
+
+    /// Past a power of two, a heap has larger tables and may have larger segments. If a rise does not
+    /// pay for those, what took `used` bytes would no longer fit, so the heap stops at the power of two.
+    fn geometry_keeping(&self, present: usize, used: usize) -> Result<Geometry> {
+        let (asked, border) = (self.geometry(Some(present))?, present.next_power_of_two());
+        if asked.heap_bytes <= border {
+            return Ok(asked);
+        }
+        // Other settings may need the larger size.
+        let Ok(below) = Self { heap_bytes: Some(border), ..self.clone() }.geometry(None) else {
+            return Ok(asked);
+        };
+        if used + added_overhead(&below, &asked, used) <= asked.heap_bytes {
+            return Ok(asked);
+        }
+        info!(
+            "{:?} stops at {}, since a heap of {} might hold fewer items",
+            self.path,
+            size::show(border),
+            size::show(asked.heap_bytes)
+        );
+        Ok(below)
+    }
+
     /// Fixed pools will take all of their size in time. `memory` is `None` for a heap on a disk.
     pub(super) fn ensure_memory_can_hold(
         &self,
@@ -101,4 +154,15 @@ impl PoolSpec {
         let bytes = least.max(self.min_bytes).max(needed_bytes).min(geometry.heap_bytes);
         bytes.next_multiple_of(geometry.segment_bytes())
     }
+}
+
+/// At most how much more the items that take `used` bytes of the smaller heap take of the larger.
+fn added_overhead(smaller: &Geometry, larger: &Geometry, used: usize) -> usize {
+    let tables = |it: &Geometry| it.log_start() + it.buckets * BYTES_PER_BUCKET;
+    let added = tables(larger).saturating_sub(tables(smaller));
+    if larger.segment_bytes() == smaller.segment_bytes() {
+        return added;
+    }
+    // Records can be larger too, and then leave more unused at each segment's end.
+    added + OVERHEAD_SEGMENTS * larger.segment_bytes() + used / 32
 }

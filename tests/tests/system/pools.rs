@@ -260,6 +260,28 @@ fn empty_pools_cost_a_busy_one_nothing_at_a_restart_or_with_a_larger_limit() {
 }
 
 #[test]
+fn a_limit_just_past_a_power_of_two_costs_a_full_cache_nothing() {
+    let mut daemon = configured("memory-limit = 64\nbackup = 'HERE/backup'\n");
+    daemon.revive();
+    // In the larger segments such a value is one record, and the 17th just fails to fit.
+    write(&daemon.attach(), 0..5000, 15_420);
+    let idle_items = |daemon: &Daemon| {
+        // The cleaner's goal.
+        wait_until("it has made room", || daemon.stat("free_segments") >= 5);
+        settled_items(daemon, &["default"])
+    };
+    let before = idle_items(&daemon);
+    daemon.kvctl("config set memory-limit 65").success();
+    assert_eq!(settled_items(&daemon, &["default"]), before);
+    daemon.attach().sync().unwrap();
+    daemon.revive();
+    assert_eq!(settled_items(&daemon, &["default"]), before);
+    daemon.kvctl("config set memory-limit 69").success();
+    assert_eq!(daemon.stat("limit_maxbytes"), 69 << 20);
+    assert_eq!(settled_items(&daemon, &["default"]), before);
+}
+
+#[test]
 fn full_pools_that_are_restored_together_keep_their_items() {
     let mut daemon = configured(
         "memory-limit = 64\nbackup = 'HERE/top'\n[pool.small]\nbackup = 'HERE/small'\n\
