@@ -12,6 +12,7 @@ mod durable;
 mod elastic;
 mod latency;
 mod memory;
+mod misses;
 mod peers;
 mod plot;
 mod prefix;
@@ -57,6 +58,8 @@ enum Command {
     Replay(replay::Options),
     /// Find a trace's miss ratio at several sizes, beside memcached
     Curve(curve::Options),
+    /// Compare misses with S3-FIFO and memcached, on traces and on a load that turns
+    Misses(misses::Options),
     /// Count what a full cache holds, with tiny values and after size shifts, beside memcached
     Memory(memory::Options),
     /// Run the size shifts with eviction off, in a log that is nearly full
@@ -104,6 +107,7 @@ fn main() -> ExitCode {
         Command::Neighbour { mib_per_second } => elastic::take_memory(mib_per_second),
         Command::Replay(options) => replay::run(&options),
         Command::Curve(options) => curve::run(&options),
+        Command::Misses(options) => misses::run(&options),
         Command::Memory(options) => memory::run(&options),
         Command::Churn(options) => churn::run(&options),
         Command::Cleaning(options) => cleaning::run(&options),

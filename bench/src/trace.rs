@@ -15,7 +15,7 @@ use crate::peers::Cache;
 use crate::workload::fill_for;
 
 /// Both servers take this much, whatever their headers need.
-const LARGEST_VALUE_BYTES: usize = 1_000_000;
+pub const LARGEST_VALUE_BYTES: usize = 1_000_000;
 const LONGEST_LINE_BYTES: u64 = 4096;
 
 #[derive(Debug, Args)]
@@ -54,6 +54,10 @@ pub struct TraceStats {
 }
 
 impl Trace {
+    pub fn at(path: PathBuf) -> Self {
+        Self { trace: path, requests: None, value_bytes: None }
+    }
+
     pub fn scan(&self, heap_mib: usize) -> Result<TraceStats> {
         let (mut requests, mut keys) = (0, HashSet::new());
         let has_sizes = self.read(None, |request| {
@@ -201,17 +205,14 @@ mod tests {
     fn read(text: &str, format: Format) -> Result<Vec<(Action, String, usize)>> {
         let (file, mut requests) = (tempfile::NamedTempFile::new()?, Vec::new());
         niffler::to_path(file.path(), format, Level::One)?.write_all(text.as_bytes())?;
-        Trace { trace: file.path().into(), requests: None, value_bytes: None }.read(
-            Some(9),
-            |request| {
-                requests.push((
-                    request.action,
-                    request.key.escape_ascii().to_string(),
-                    request.value_bytes,
-                ));
-                Ok(())
-            },
-        )?;
+        Trace::at(file.path().into()).read(Some(9), |request| {
+            requests.push((
+                request.action,
+                request.key.escape_ascii().to_string(),
+                request.value_bytes,
+            ));
+            Ok(())
+        })?;
         Ok(requests)
     }
 
