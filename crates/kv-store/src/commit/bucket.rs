@@ -194,6 +194,7 @@ impl<'a> LockedBucket<'a> {
         let (commit, old_bytes) = (&self.commit, old.record.size());
         // A new expiry or one more digit is a few bytes, and must not be what a full store refuses.
         let is_exchange = draft.size() <= old_bytes
+            || old.record.form() == Form::Head
             || lineage == Lineage::SameValue
             || item_len <= LONGEST_NUMBER;
         let mut lane = self.lane_for(to, draft.size(), is_exchange)?;

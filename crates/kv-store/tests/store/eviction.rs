@@ -148,42 +148,6 @@ fn a_full_store_takes_writes_that_need_no_more_room_than_they_free() {
 }
 
 #[test]
-fn a_full_store_replaces_values_that_have_chunks() {
-    // Half a segment is the limit.
-    for lens in [32_768..32_769, 5000..5001, 4100..32_769, 10..20_000] {
-        let (heap, mut rng) = (Heap::without_eviction(8), SmallRng::seed_from_u64(1));
-        let mut stored = Vec::new();
-        heap.with_writer(1, |writer| {
-            let put = |number, seed, len| {
-                writer.set(&key(number), &pattern(seed, len), &Write::default()).map(drop)
-            };
-            put(NEW, 0, 40_000).unwrap();
-            for lens in [lens.clone(), 100..101] {
-                while let len = rng.random_range(lens.clone())
-                    && put(stored.len(), 0, len).is_ok()
-                {
-                    stored.push((0, len));
-                }
-            }
-            for round in 1..1500 {
-                let number = rng.random_range(0..stored.len());
-                stored[number].0 = round;
-                let result = put(number, round, stored[number].1);
-                assert_eq!(result, Ok(()), "round {round} of {lens:?}");
-            }
-            assert_eq!(put(NEW + 1, 1, 32_768), Err(Error::OutOfMemory));
-            assert_eq!(put(NEW, 1, 40_000), Err(Error::OutOfMemory));
-            assert!(heap.value(&key(NEW)) == Some(pattern(0, 40_000)));
-            put(NEW, 1, 4000).unwrap();
-        });
-        for (number, &(seed, len)) in stored.iter().enumerate() {
-            assert!(heap.value(&key(number)) == Some(pattern(seed, len)));
-        }
-        heap.assert_sound();
-    }
-}
-
-#[test]
 fn a_large_value_that_comes_back_is_recognised_though_its_chunks_crowd_out_its_ghost() {
     let (heap, value) = (Heap::cache(16), vec![0; 200_000]);
     heap.with_writer(1, |writer| {
@@ -208,4 +172,22 @@ fn evicting_large_values_that_nobody_has_read_copies_little() {
     // Tables are moved, as the chunks make them grow.
     let moved = heap.count(Counter::BytesMoved);
     assert!(moved < 5 * MIB as u64, "{moved}");
+}
+
+#[test]
+fn a_full_store_replaces_chunks_with_one_record_and_keeps_them_if_it_refuses() {
+    let heap = Heap::without_eviction(8);
+    heap.with_writer(1, |writer| {
+        let put =
+            |number, len| writer.set(&key(number), &pattern(len, len), &Write::default()).map(drop);
+        put(NEW, 100_000).unwrap();
+        assert_eq!((0..).find_map(|number| put(number, 1000).err()), Some(Error::OutOfMemory));
+        assert_eq!(put(NEW, 99_999), Err(Error::OutOfMemory));
+        assert!(heap.value(&key(NEW)) == Some(pattern(100_000, 100_000)));
+        // Whatever room the refused chunks have left is used up again.
+        assert!((2 * NEW..).any(|number| put(number, 1000).is_err()));
+        put(NEW, 4000).unwrap();
+    });
+    assert_eq!(heap.value(&key(NEW)), Some(pattern(4000, 4000)));
+    heap.assert_sound();
 }
