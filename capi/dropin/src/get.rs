@@ -63,7 +63,7 @@ pub fn needs_decrypting(handle: Handle, len: usize) -> bool {
 #[inline(always)]
 fn read(handle: Handle, client: &Client, key: &[u8]) -> Result<Copy, Code> {
     let own = handle.own_result();
-    let found = own.read_value(client, key);
+    let found = own.read_value(handle, client, key);
     // SAFETY: a place is live.
     let count = unsafe { &mut (*own.raw()).count };
     let Found { flags, .. } = found.inspect_err(|&code| {

@@ -52,7 +52,7 @@ pub fn free_scratch() {
 /// PHP gets every key so. `whole` is the key with its prefix.
 #[inline(always)]
 fn read_one(handle: Handle, client: &Client, key: &[u8], whole: &[u8]) -> Code {
-    match handle.own_result().read_value(client, whole) {
+    match handle.own_result().read_value(handle, client, whole) {
         Ok(found) => queue::hold_single(handle, key, found),
         Err(abi::NOTFOUND) => queue::begin(handle),
         Err(code) => return code,

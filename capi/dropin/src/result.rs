@@ -164,11 +164,12 @@ impl Place {
         result.number = u64::MAX;
     }
 
-    /// Copies an item's value straight from the heap, with one lookup. A miss is `NOTFOUND`.
+    /// Copies an item's value straight from the heap, with one lookup. A miss is `NOTFOUND`. This
+    /// must be the owner's own result.
     ///
     /// There is one copy of it, since the compiler inlines the lookup only if that has one caller.
     #[inline(never)]
-    pub fn read_value(self, client: &Client, key: &[u8]) -> Result<Found, Code> {
+    pub fn read_value(self, owner: Handle, client: &Client, key: &[u8]) -> Result<Found, Code> {
         let Some(first) = self.make_room(0) else { return Err(self.out_of_memory()) };
         // The client borrows the first block until it returns, so that is not freed before.
         let grow = move |len| {
@@ -186,10 +187,10 @@ impl Place {
                     Ok(Found { flags: meta.flags, cas: meta.cas })
                 }
                 Ok(None) => Err(NOTFOUND),
-                Err(error) => Err(report(self.owner(), error)),
+                Err(error) => Err(report(owner, error)),
             };
             if self.value().start != first {
-                self.owner().release(first.cast());
+                owner.release(first.cast());
             }
             found
         }
@@ -197,6 +198,9 @@ impl Place {
 
     #[cold]
     pub fn out_of_memory(self) -> Code {
-        self.owner().fail(MEMORY_ALLOCATION_FAILURE, "there is no memory for the value")
+        let report = |owner: Handle| {
+            owner.fail(MEMORY_ALLOCATION_FAILURE, "there is no memory for the value")
+        };
+        self.owner().map_or(MEMORY_ALLOCATION_FAILURE, report)
     }
 }
