@@ -60,7 +60,7 @@ impl Direction {
 }
 
 impl<'a, R: Retries<'a>> Writer<'a, R> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn count(&self, key: &[u8], arithmetic: &Arithmetic) -> Outcome<Counted> {
         let outcome = self.change(
             self.store().key_to_write(key)?,

@@ -2,6 +2,7 @@
 //!
 //! An operation is one *attempt*, which never waits. Nearly always the first one succeeds, and so it
 //! is compiled into the caller. Otherwise `retry.rs` clears the way and runs the same attempt again.
+//! Debug builds do not force that, since the tests' many callers would take minutes to compile.
 //!
 //! A set goes on from [`Entry::put`] to [`LockedBucket::replace`] or [`LockedBucket::insert`].
 

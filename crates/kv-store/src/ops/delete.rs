@@ -3,7 +3,7 @@ use crate::{Counter, Retries, Writer};
 
 impl<'a, R: Retries<'a>> Writer<'a, R> {
     /// Removes the item, if it has the token `cas`. It appends nothing, so it works in a full heap.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn delete(&self, key: &[u8], cas: Option<u64>) -> Outcome<()> {
         let outcome = self.change_in(
             Manner::REMOVAL,

@@ -162,7 +162,7 @@ impl<'a, O: Observer> Reader<'a, O> {
 
     /// The usual cases of [`Reader::get`] in few enough instructions that successive calls overlap
     /// their cache misses. For any other case it returns `None`, and has had no effect.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn try_get(&self, key: &[u8], out: &mut [u8]) -> Option<Option<Item>> {
         let (snapshot, key) = (self.store.log.snapshot(), self.store.key(key).ok()?);
         let Some(usual) = self.try_find(&key, snapshot)? else { return Some(None) };

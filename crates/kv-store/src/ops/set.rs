@@ -71,7 +71,7 @@ impl Write {
 }
 
 impl<'a, R: Retries<'a>> Writer<'a, R> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn set(&self, key: &[u8], value: &[u8], write: &Write) -> Outcome<Item> {
         let store = self.store();
         let is_usual =
