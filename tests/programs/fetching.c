@@ -290,6 +290,8 @@ static void warm_multi_gets_allocate_nothing(memcached_st *handle) {
 }
 #endif
 
+#ifdef DIRECT
+// The real library damages its memory here.
 static void a_result_may_be_made_for_no_handle(memcached_st *handle) {
   memcached_result_st result;
   assert(memcached_result_create(NULL, &result));
@@ -301,6 +303,7 @@ static void a_result_may_be_made_for_no_handle(memcached_st *handle) {
   }
   memcached_result_free(&result);
 }
+#endif
 
 int main(int argc, char **argv) {
   assert(argc == 3);
@@ -314,8 +317,8 @@ int main(int argc, char **argv) {
     results_outlast_later_calls(handle);
     results_are_fetched_late(handle);
     results_are_abandoned(handle);
-    a_result_may_be_made_for_no_handle(handle);
 #ifdef DIRECT
+    a_result_may_be_made_for_no_handle(handle);
     warm_multi_gets_allocate_nothing(handle);
 #endif
     ask(handle, 9, 1), memcached_free(handle);
