@@ -221,7 +221,11 @@ fn with_two_replicas() {
 
 #[test]
 fn with_writes_and_syncs_that_fail() {
-    simulate(Plan { failures: 0.02, rounds: 200, ..SMALL }, 3);
+    simulate(Plan { failures: 0.02, rounds: 200, cuts: 0.3, ..SMALL }, 3);
+}
+
+#[test]
+fn with_two_replicas_that_fail() {
     simulate(Plan { failures: 0.01, rounds: 200, replicas: 2, cuts: 0.2, ..SMALL }, 4);
 }
 
