@@ -4,6 +4,7 @@
 
 use std::fs;
 use std::process::Command;
+use std::time::Duration;
 
 use kv_tests::cgroup::Cgroup;
 use kv_tests::{Daemon, Process, assert_mentions, pattern, wait_until};
@@ -121,6 +122,8 @@ fn an_elastic_cache_yields_only_to_those_that_it_can_help() {
     let (held, before) = (stat("held_bytes"), stalled_micros());
     let throttled = Process::spawn(&mut neighbour(&theirs, &daemon, 16));
     wait_until("the neighbour has stalled at its own limit", || {
+        // The kernel loses the stalls between two readings that are less than a tick apart.
+        std::thread::sleep(Duration::from_millis(200));
         stalled_micros() > before + 3_000_000
     });
     assert!(stat("held_bytes") >= held && stat("curr_items") == 600);
