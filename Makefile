@@ -10,11 +10,12 @@ VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 PROGRAMS := kv-bookkeeper kvctl kv-bench
 PRELOAD := $(OUT)/compat/libkv-preload.so
 FUZZ := crates/kv-protocol/fuzz
+LOOM := RUSTFLAGS='--cfg loom' $(CARGO) test --locked -p kv-heap --test loom --target-dir target/loom
 UNITS := $(DESTDIR)$(PREFIX)/lib/systemd/system
 fill_in = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|; \
 	s|@BINDIR@|$(BINDIR)|; s|@SYSCONFDIR@|$(SYSCONFDIR)|'
 
-.PHONY: all bench deb demo fuzz header install lint quick test test-compat test-installed
+.PHONY: all bench build-ahead deb demo fuzz header install lint quick test test-compat test-installed
 
 all: $(PRELOAD)
 	$(CARGO) build --release --locked $(addprefix -p ,$(PROGRAMS) libkv kv-dropin)
@@ -82,10 +83,17 @@ quick:
 test:
 	scripts/need $$(sed 's/#.*//' tests/packages)
 	tests/fetch-program seaweedfs $$(cat tests/seaweedfs-version) || test $$? = 3
-	$(CARGO) test --locked --workspace
-	RUSTFLAGS='--cfg loom' $(CARGO) test --locked -p kv-heap --test loom --target-dir target/loom
+	nice -n 19 $(MAKE) build-ahead >/dev/null 2>&1 & \
+		$(CARGO) test --locked --workspace; status=$$?; wait; exit $$status
+	$(LOOM)
 	tests/vm/test machine $$(grep -qw ospke /proc/cpuinfo || echo gate)
 	$(MAKE) test-compat
+
+# Many tests mostly wait, so what later steps need is built meanwhile. Those steps report any failure.
+build-ahead:
+	-$(LOOM) --no-run
+	-tests/released/build
+	-tests/released/rust-api
 
 # What was released keeps working: its files, programs, flags and API, and its clients beside new ones.
 test-compat:
