@@ -11,6 +11,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "own_allocator.h"
+
 #define SPAN(text) text, strlen(text)
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 
@@ -21,31 +23,7 @@ static char pattern[300100], names[MANY][8];
 static const char *sockets[2], *keys[MANY];
 static size_t lengths[MANY];
 static int settings;
-static long blocks;
 static memcached_return_t code;
-
-// Blocks start with a mark, so that one from another allocator is noticed.
-static void *own_realloc(const memcached_st *handle, void *block, size_t size, void *context) {
-  (void)handle;
-  void **start = block ? (void **)block - 2 : NULL;
-  assert(!start || *start == context);
-  blocks += !start;
-  start = realloc(start, size + 16);
-  *start = context;
-  return start + 2;
-}
-
-static void *own_malloc(const memcached_st *handle, size_t size, void *context) {
-  return own_realloc(handle, NULL, size, context);
-}
-
-static void *own_calloc(const memcached_st *handle, size_t count, size_t size, void *context) {
-  return memset(own_malloc(handle, count * size, context), 0, count * size);
-}
-
-static void own_free(const memcached_st *handle, void *block, void *context) {
-  if (block) free((void **)own_realloc(handle, block, 0, context) - 2), blocks--;
-}
 
 static void use_own_allocator(memcached_st *handle) {
   assert(!memcached_set_memory_allocators(handle, own_malloc, own_free, own_realloc, own_calloc, &blocks));

@@ -9,6 +9,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "own_allocator.h"
+
 #define ROLL(sides) (random() % (sides))
 #define PICK(array) ((array)[ROLL(sizeof(array) / sizeof *(array))])
 #define SPAN(text) text, strlen(text)
@@ -19,30 +21,6 @@ static const char *values[] = {"5000", "5000", "5000", "text", "text", "", large
 static const time_t expirations[] = {0, 0, 0, 0, 5000, 5000, -1, UINT32_MAX, 2592001};
 static uint64_t token = 1;
 static int binary, servers;
-static long blocks;
-
-// Blocks start with a mark, so that one from another allocator is noticed.
-static void *own_realloc(const memcached_st *handle, void *block, size_t size, void *context) {
-  (void)handle;
-  void **start = block ? (void **)block - 2 : NULL;
-  if (start && *start != context) abort();
-  blocks += !start;
-  start = realloc(start, size + 16);
-  *start = context;
-  return start + 2;
-}
-
-static void *own_malloc(const memcached_st *handle, size_t size, void *context) {
-  return own_realloc(handle, NULL, size, context);
-}
-
-static void *own_calloc(const memcached_st *handle, size_t count, size_t size, void *context) {
-  return memset(own_malloc(handle, count * size, context), 0, count * size);
-}
-
-static void own_free(const memcached_st *handle, void *block, void *context) {
-  if (block) free((void **)own_realloc(handle, block, 0, context) - 2), blocks--;
-}
 
 static void release(memcached_st *handle, void *block) {
   if (memcached_get_memory_allocators_context(handle)) own_free(handle, block, &blocks);
