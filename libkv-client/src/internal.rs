@@ -51,19 +51,32 @@ pub unsafe fn get_allocating(
     allocate: impl Fn(usize) -> *mut c_void,
     release: impl Fn(*mut c_void),
 ) -> Result<Option<(*mut u8, Meta)>> {
+    // SAFETY: the caller's promise.
+    unsafe { into_block(|small, grow| client.get_with(key, small, grow), allocate, release) }
+}
+
+/// Gives room for this many bytes, or null. What it gave before is gone.
+type Grow<'a> = &'a mut dyn FnMut(usize) -> *mut u8;
+
+/// `read` works as [`Client::get_with`] does.
+#[inline(always)]
+unsafe fn into_block(
+    read: impl FnOnce(&mut [MaybeUninit<u8>], Grow<'_>) -> Result<Option<(*mut u8, Meta)>>,
+    allocate: impl Fn(usize) -> *mut c_void,
+    release: impl Fn(*mut c_void),
+) -> Result<Option<(*mut u8, Meta)>> {
     let (mut small, mut block) = ([MaybeUninit::uninit(); 256], std::ptr::null_mut::<u8>());
     let let_go = |block: *mut u8| {
         if !block.is_null() {
             release(block.cast());
         }
     };
-    let grow = |len| {
+    let mut grow = |len: usize| {
         let_go(block);
         block = allocate(len + 1).cast();
         block
     };
-    // SAFETY: the caller's promise.
-    let result = unsafe { client.get_with(key, &mut small, grow) };
+    let result = read(&mut small, &mut grow);
     let Ok(Some((at, meta))) = result else {
         let_go(block);
         return result;
@@ -91,36 +104,21 @@ pub unsafe fn read_allocating(
     allocate: impl Fn(usize) -> *mut c_void,
     release: impl Fn(*mut c_void),
 ) -> Result<Option<(*mut u8, Meta)>> {
-    let (mut small, mut block, mut room) = ([0; 256], std::ptr::null_mut::<u8>(), 0);
-    let mut result = read(&mut small);
-    // The room grows each time, and values have a limit.
-    while let Err(Error::BufferTooSmall { needed }) = result {
-        if !block.is_null() {
-            release(block.cast());
+    let repeat = |small: &mut [MaybeUninit<u8>], grow: Grow<'_>| {
+        let (mut start, mut len, mut grown) = (small.as_mut_ptr().cast::<u8>(), small.len(), 0);
+        // The room grows each time, and values have a limit.
+        loop {
+            // SAFETY: the caller's promise. `read` only writes.
+            match read(unsafe { std::slice::from_raw_parts_mut(start, len) }) {
+                Err(Error::BufferTooSmall { needed }) => grown = needed.max(2 * grown),
+                result => return Ok(result?.map(|meta| (start, meta))),
+            }
+            (start, len) = (grow(grown), grown);
+            if start.is_null() {
+                return Err(std::io::Error::from(std::io::ErrorKind::OutOfMemory).into());
+            }
         }
-        room = needed.max(2 * room);
-        block = allocate(room + 1).cast();
-        if block.is_null() {
-            return Err(std::io::Error::from(std::io::ErrorKind::OutOfMemory).into());
-        }
-        // SAFETY: the caller's promise. `read` only writes.
-        result = read(unsafe { std::slice::from_raw_parts_mut(block, room) });
-    }
-    let Ok(Some(meta)) = result else {
-        if !block.is_null() {
-            release(block.cast());
-        }
-        return result.map(|_| None);
     };
-    if block.is_null() {
-        block = allocate(meta.len + 1).cast();
-        if block.is_null() {
-            return Err(std::io::Error::from(std::io::ErrorKind::OutOfMemory).into());
-        }
-        // SAFETY: the value is in `small`, and the block has room for it.
-        unsafe { block.copy_from_nonoverlapping(small.as_ptr(), meta.len) };
-    }
-    // SAFETY: the block has one byte more than the value.
-    unsafe { block.add(meta.len).write(0) };
-    Ok(Some((block, meta)))
+    // SAFETY: the caller's promise.
+    unsafe { into_block(repeat, allocate, release) }
 }

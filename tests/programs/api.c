@@ -103,6 +103,17 @@ static void callbacks(void) {
   CHECK(!kv_flush(cache, 0) && kv_exist(cache, TEXT("n")) == KV_NOTFOUND);
 }
 
+static void touches_a_large_value(void) {
+  static char value[5000];
+  kv_item item;
+  memset(value, 'v', sizeof value);
+  CHECK(!kv_set(cache, TEXT("large"), value, sizeof value, 0, 0));
+  CHECK(!kv_get_and_touch(cache, TEXT("large"), 4100000000, &item) && item.expires == 4100000000);
+  CHECK(item.length == sizeof value && !memcmp(item.value, value, sizeof value) && !item.value[item.length]);
+  free(item.value);
+  CHECK(!kv_delete(cache, TEXT("large")));
+}
+
 static void batches(void) {
   const char *keys[] = {"one", "two", "three"};
   const void *values[] = {"1", NULL, "333"};
@@ -231,6 +242,7 @@ int main(void) {
   sizes();
   counters();
   callbacks();
+  touches_a_large_value();
   batches();
   nulls();
   settings();
