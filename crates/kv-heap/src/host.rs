@@ -129,6 +129,11 @@ pub fn sleep(time: Duration) {
     }
 }
 
+/// Lets other threads run that are waiting for this CPU.
+pub fn yield_cpu() {
+    rustix::thread::sched_yield();
+}
+
 /// The CPU that this thread ran on a moment ago.
 #[inline]
 pub fn current_cpu() -> usize {

@@ -24,6 +24,11 @@ const LONGEST_EFFORT: Duration = Duration::from_secs(3);
 const NOTICE: Duration = Duration::from_millis(80);
 const SHORTEST_PAUSE: Duration = Duration::from_micros(50);
 const LONGEST_PAUSE: Duration = Duration::from_millis(4);
+/// With this many cleaners at work, most of them are likely to be waiting for a CPU.
+const CROWD: usize = 8;
+/// How often a writer offers its CPU before it joins such a crowd, and in all before it sleeps.
+const YIELDS_TO_A_CROWD: usize = 2;
+const YIELDS: usize = 16;
 /// While writers wait, one of them looks this often for what the dead hold.
 const RECOVERY_PERIOD_MILLIS: u64 = 100;
 
@@ -32,6 +37,7 @@ pub(crate) struct Effort {
     time: OwnTime,
     futile_bytes: usize,
     has_recovered: bool,
+    yields: usize,
     pause: Duration,
     /// The epoch when we last looked, and since when we have been waiting for it to change.
     stall: (Snapshot, Option<Duration>),
@@ -40,7 +46,14 @@ pub(crate) struct Effort {
 impl Effort {
     pub fn new(store: &Store) -> Self {
         let (time, stall) = (OwnTime::start(), (store.log.snapshot(), None));
-        Self { time, futile_bytes: 0, has_recovered: false, pause: SHORTEST_PAUSE, stall }
+        Self {
+            time,
+            futile_bytes: 0,
+            has_recovered: false,
+            yields: 0,
+            pause: SHORTEST_PAUSE,
+            stall,
+        }
     }
 
     /// For how long nobody has freed a segment.
@@ -63,11 +76,24 @@ impl Effort {
         if is_late { Err(Error::OutOfMemory) } else { Ok(()) }
     }
 
-    /// The pauses grow, so that a crowd of waiters leaves the CPU to those that it waits for.
+    /// A sleeper that wakes takes the CPU from those that it waits for. So it yields at first, and
+    /// then its pauses grow.
     fn wait(&mut self, now: Duration) {
         self.stall.1.get_or_insert(now);
-        host::sleep(self.pause);
-        self.pause = LONGEST_PAUSE.min(2 * self.pause);
+        if !self.yield_up_to(YIELDS) {
+            host::sleep(self.pause);
+            self.pause = LONGEST_PAUSE.min(2 * self.pause);
+        }
+    }
+
+    /// It costs next to nothing if the others are stopped. False once it has been done that often.
+    fn yield_up_to(&mut self, most: usize) -> bool {
+        if self.yields >= most {
+            return false;
+        }
+        self.yields += 1;
+        host::yield_cpu();
+        true
     }
 }
 
@@ -79,6 +105,10 @@ impl Writer<'_> {
             return Err(Error::OutOfMemory);
         }
         self.ensure_time_left(now)?;
+        let cleaners = store.cleaners.locks().filter(|lock| !lock.seems_free()).count();
+        if cleaners >= CROWD && effort.yield_up_to(YIELDS_TO_A_CROWD) {
+            return Ok(());
+        }
         let stalled = effort.stalled_for(store, now);
         let is_desperate = effort.futile_bytes > FUTILE_BYTES || stalled > STALL;
         match self.relieve(tier, if is_desperate { Need::Desperate } else { Need::Now })? {

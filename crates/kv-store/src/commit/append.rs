@@ -118,6 +118,9 @@ impl<'a> Committer<'a> {
             return Ok(true);
         }
         // Whoever holds it now will extend it, and we will be sent to another.
+        if log.is_lane_held(number) {
+            return Ok(true);
+        }
         let Some(mut lane) = self.try_lane(number) else { return Ok(true) };
         self.store.ensure_writable()?;
         if !lane.serves_writer(bytes) {
