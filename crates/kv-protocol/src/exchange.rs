@@ -90,8 +90,16 @@ impl Exchange<'_> {
         value: &[u8],
         write: &Write,
     ) -> Result<Outcome<Item>, Pause> {
-        let write = Write { cas: write.cas.map(|token| self.token(token)), ..*write };
-        let outcome = self.writer.set(key, value, &write);
+        self.store_with(write, |write| self.writer.set(key, value, write))
+    }
+
+    /// `write` has its token as the client sent it, and `store` gets it as the heap knows it.
+    pub(crate) fn store_with(
+        &self,
+        write: &Write,
+        store: impl FnOnce(&Write) -> Outcome<Item>,
+    ) -> Result<Outcome<Item>, Pause> {
+        let outcome = store(&Write { cas: write.cas.map(|token| self.token(token)), ..*write });
         if let Ok(Ok(item)) = &outcome {
             self.note_use(item);
         }

@@ -3,7 +3,7 @@
 use std::task::Poll;
 
 /// The version of memcached that we answer as. Clients choose features by it.
-pub const VERSION: &str = "1.6.18";
+pub const VERSION: &str = "1.6.45";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {

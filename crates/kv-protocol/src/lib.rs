@@ -1,4 +1,4 @@
-//! memcached's text, meta and binary protocols, as version 1.6.18 speaks them.
+//! memcached's text, meta and binary protocols, as version 1.6.45 speaks them.
 //!
 //! A [`Session`] turns bytes into calls on the store and replies into bytes. It does no I/O and
 //! waits for no lock, and each step does a bounded amount of work.

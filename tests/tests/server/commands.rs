@@ -106,7 +106,7 @@ fn numbers_that_do_not_fit_and_long_tokens_change_nothing() {
     let mut wire = daemon.wire();
     wire.ask("set key 0 0 1\r\n1");
     for (request, reply) in [
-        ("set key 4294967296 0 1".into(), "CLIENT_ERROR bad command line format"),
+        ("set key 4294967296 0 1\r\n2".into(), "CLIENT_ERROR bad command line format"),
         ("set key 0 0 4294967297".into(), "CLIENT_ERROR bad command line format"),
         (format!("gat -1 key {}", "k".repeat(251)), "CLIENT_ERROR bad command line format"),
         (format!("md key O{}", "o".repeat(32)), "CLIENT_ERROR opaque token too long"),

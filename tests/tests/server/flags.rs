@@ -33,7 +33,7 @@ fn no_port_is_open_unless_asked_for_and_then_on_loopback() {
     let mut addresses = tcp_addresses(&mut daemon);
     addresses.retain(|address| !address.starts_with("00000000000000000000000001000000:"));
     assert_eq!(addresses, [format!("0100007F:{port:04X}")]);
-    assert_eq!(Wire::to_port(port).ask("version"), "VERSION 1.6.18");
+    assert_eq!(Wire::to_port(port).ask("version"), "VERSION 1.6.45");
 
     assert_mentions(Daemon::new(&daemon.flags).refusal(), &["in use", "change -p"]);
     let other = free_port();

@@ -3,7 +3,7 @@
 use kv_store::{Arithmetic, Declined, Direction};
 
 use super::outcome::{Failure, checked, code, conclude};
-use super::request::{BAD_FLAG, Request, check_line};
+use super::request::{BAD_FLAG, Request, TOO_MANY_FLAGS, check_line};
 use crate::errors::NOT_NUMERIC;
 use crate::exchange::{Exchange, Pause};
 use crate::line::Line;
@@ -14,7 +14,7 @@ pub(crate) fn count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> 
 }
 
 fn try_count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
-    check_line(line, "CLIENT_ERROR options flags too long")?;
+    check_line(line, TOO_MANY_FLAGS)?;
     let request = Request::parse(line.words()[1], &line.words()[2..]).map_err(|_| BAD_FLAG)?;
     let direction = match request.mode.unwrap_or(b'I') {
         b'I' | b'+' => Direction::Up,

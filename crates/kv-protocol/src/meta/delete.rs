@@ -1,9 +1,9 @@
 //! `md`.
 
-use kv_store::{Amendment, Declined, Item, Marks};
+use kv_store::{Amendment, Declined, Item, Marks, Write};
 
 use super::outcome::{Failure, checked, code, conclude};
-use super::request::{BAD_FLAG, Request, check_line};
+use super::request::{BAD_FLAG, Request, TOO_MANY_FLAGS, check_line};
 use crate::exchange::{Exchange, Pause};
 use crate::line::Line;
 use crate::reply::Reply;
@@ -13,18 +13,22 @@ pub(crate) fn delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause>
 }
 
 fn try_delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
-    check_line(line, "CLIENT_ERROR options flags too long")?;
+    check_line(line, TOO_MANY_FLAGS)?;
     let request = Request::parse(line.words()[1], &line.words()[2..]).map_err(|_| BAD_FLAG)?;
     request.check_opaque()?;
     let cas = request.cas.map(|token| x.token(token));
+    let marks = Marks { stale: request.has(b'I'), won: false };
     let invalidate = |item: &Item| {
         if cas.is_some_and(|cas| cas != item.cas) {
             return Err(Declined::Changed);
         }
-        let marks = Some(Marks { stale: true, won: false });
-        Ok(Amendment { expiry: request.ttl, marks, new_cas: true, warm: false })
+        Ok(Amendment { expiry: request.ttl, marks: Some(marks), new_cas: true, warm: false })
     };
-    let outcome = if request.has(b'I') {
+    let outcome = if request.has(b'x') {
+        let (flags, expiry) = (request.client_flags, request.ttl.unwrap_or_default());
+        let write = Write { flags, expiry, cas, marks, ..Write::default() };
+        checked(x.writer.delete_value(request.key(), &write), x)?.map(drop)
+    } else if request.has(b'I') {
         checked(x.writer.cancel_computations(request.key()), x)?;
         checked(x.writer.amend(request.key(), invalidate), x)?.map(drop)
     } else {

@@ -133,7 +133,8 @@ fn reply(request: &Request<'_>, Found { item, won, created }: &Found, x: &mut Ex
     if !request.has(b'u') {
         x.note_use(item);
     }
-    if request.has(b'v') {
+    let sends_value = request.has(b'v') && request.cas != Some(cas);
+    if sends_value {
         x.out.put("VA ").number(item.len);
     } else {
         x.out.put("HD");
@@ -153,7 +154,7 @@ fn reply(request: &Request<'_>, Found { item, won, created }: &Found, x: &mut Ex
         }
     }
     x.out.line("");
-    if request.has(b'v') {
+    if sends_value {
         x.out.reserve(item.len + 2);
         x.out.line(&x.value[..item.len]);
     }

@@ -13,12 +13,14 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     &base64::alphabet::STANDARD,
     GeneralPurposeConfig::new().with_decode_allow_trailing_bits(true),
 );
-const MAX_WORDS: usize = 19;
+const MAX_WORDS: usize = 20;
 /// With its flag.
 const MAX_OPAQUE_BYTES: usize = 32;
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
 /// All that `md` and `ma` say about any bad flag.
 pub(super) const BAD_FLAG: &str = "CLIENT_ERROR invalid or duplicate flag";
+/// `mg` says it in other words.
+pub(super) const TOO_MANY_FLAGS: &str = "CLIENT_ERROR options flags too long";
 
 pub(super) struct Request<'a> {
     /// As it was sent.
@@ -69,7 +71,7 @@ impl<'a> Request<'a> {
             let (flag, token) = (word[0], &word[1..]);
             if flag >= 127 || request.has(flag) {
                 return Err("CLIENT_ERROR duplicate flag");
-            } else if !b"bcCDfFhIJklLMNOPqRstTuv".contains(&flag) {
+            } else if !b"bcCDfFhIJklLMNOPqRstTuvx".contains(&flag) {
                 return Err("CLIENT_ERROR invalid flag");
             }
             request.present |= 1 << flag;

@@ -3,7 +3,7 @@
 use kv_store::{Declined, Error, Mode, Write};
 
 use super::outcome::{Failure, code, conclude};
-use super::request::{Request, check_line};
+use super::request::{Request, TOO_MANY_FLAGS, check_line};
 use crate::errors::{BAD_CHUNK, BAD_FORMAT};
 use crate::exchange::{Exchange, Pause};
 use crate::line::{Line, data_block, data_len};
@@ -11,24 +11,17 @@ use crate::reply::Reply;
 use crate::step::Step;
 
 pub(crate) fn set(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {
-    let len = match announced_len(line) {
-        Ok(len) => len,
-        Err(message) => {
-            x.out.line(message);
-            return Ok(Step::done(line.len));
-        }
+    let Some(len) = line.words().get(2).and_then(|word| data_len(word)) else {
+        x.out.line(check_line(line, TOO_MANY_FLAGS).err().unwrap_or(BAD_FORMAT));
+        return Ok(Step::done(line.len));
     };
     conclude(try_set(line, len, x), x)?;
     // The value is dropped from the input whether it was stored or not.
     Ok(Step::skipping(line.len, len + 2))
 }
 
-fn announced_len(line: &Line<'_>) -> Result<usize, &'static str> {
-    check_line(line, "CLIENT_ERROR options flags too long")?;
-    line.words().get(2).and_then(|word| data_len(word)).ok_or(BAD_FORMAT)
-}
-
 fn try_set(line: &Line<'_>, len: usize, x: &mut Exchange<'_>) -> Result<(), Failure> {
+    check_line(line, TOO_MANY_FLAGS)?;
     let request = Request::parse(line.words()[1], &line.words()[3..])?;
     request.check_opaque()?;
     let write = write_of(&request)?;
@@ -37,16 +30,28 @@ fn try_set(line: &Line<'_>, len: usize, x: &mut Exchange<'_>) -> Result<(), Fail
         return Err(error.into());
     }
     let value = data_block(line, len)?.ok_or(BAD_CHUNK)?;
-    let outcome = match x.set(request.key(), value, &write)? {
+    let outcome = x.store_with(&write, |write| match creates_on_miss(&request) {
+        true => x.writer.extend_or_add(request.key(), value, write),
+        false => x.writer.set(request.key(), value, write),
+    });
+    let outcome = match outcome? {
         Err(Error::ValueTooLarge { .. }) => Err(Declined::NotStored),
         outcome => outcome?,
     };
     if outcome.is_err() || !request.has(b'q') {
         let cas = outcome.map_or(0, |item| x.token(item.cas));
-        request.echo(x.out.put(code(&outcome)), |flag| (flag == b'c').then_some(cas.into()));
+        request.echo(x.out.put(code(&outcome)), |flag| match flag {
+            b'c' => Some(cas.into()),
+            b's' => Some(outcome.map_or(len, |item| item.len) as i128),
+            _ => None,
+        });
         x.out.line("");
     }
     Ok(())
+}
+
+fn creates_on_miss(request: &Request<'_>) -> bool {
+    request.vivify.is_some() && matches!(request.mode, Some(b'A' | b'P'))
 }
 
 fn write_of(request: &Request<'_>) -> Result<Write, &'static str> {
@@ -60,10 +65,11 @@ fn write_of(request: &Request<'_>) -> Result<Write, &'static str> {
     };
     // A token of zero matches no item, but only these two modes take it for a token at all.
     let cas = request.cas.filter(|&cas| cas != 0 || matches!(mode, Mode::Set | Mode::Replace));
+    let expiry = if creates_on_miss(request) { request.vivify } else { request.ttl };
     Ok(Write {
         mode,
         flags: request.client_flags,
-        expiry: request.ttl.unwrap_or_default(),
+        expiry: expiry.unwrap_or_default(),
         cas,
         stale_if_outdated: request.has(b'I') && cas != Some(0),
         ..Write::default()

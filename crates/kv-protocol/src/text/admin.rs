@@ -5,7 +5,7 @@ use std::task::Poll;
 use kv_store::Expiry;
 
 use super::answer::{answer, answer_or_fail};
-use crate::dump::Dump;
+use crate::dump::{Dump, Format};
 use crate::errors::{BAD_EXPIRY, BAD_FORMAT};
 use crate::exchange::{Exchange, Pause};
 use crate::host::{StatsGroup, VERSION};
@@ -14,7 +14,6 @@ use crate::reply::Reply;
 use crate::step::{Continuation, Step};
 
 pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> {
-    let dump = |dump| Ok(Step::then(line.len, Continuation::Dump(Box::new(dump))));
     match *line.words() {
         [b"version", ..] => x.out.put("VERSION ").line(VERSION),
         [b"quit", ..] => return Err(Pause::Close),
@@ -40,7 +39,10 @@ pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> 
             x.out.line("CLIENT_ERROR stats cachedump not allowed");
         }
         [b"stats", b"cachedump", class, limit, ..] => match (integer(class), integer(limit)) {
-            (Some(1), Some(limit)) => return dump(Dump::cachedump(limit)),
+            (Some(1), Some(limit)) => {
+                let lines_left = if limit == 0 { usize::MAX } else { limit };
+                return Ok(dump(line, Format::Cachedump { lines_left }));
+            }
             (Some(0..64), Some(_)) => x.out.line("END"),
             (Some(64u32..), Some(_)) => x.out.line("CLIENT_ERROR Illegal slab id"),
             _ => x.out.line(BAD_FORMAT),
@@ -49,11 +51,13 @@ pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> 
         [b"lru_crawler", b"metadump", _] if !x.rules.dump => {
             x.out.line("ERROR metadump not allowed")
         }
-        [b"lru_crawler", b"metadump", classes] => match has_our_class(classes) {
-            Some(true) => return dump(Dump::metadump()),
-            Some(false) => x.out.line("END"),
-            None => x.out.line(BAD_CLASS),
-        },
+        [b"lru_crawler", b"mgdump", _] if !x.rules.dump => x.out.line("ERROR key dump not allowed"),
+        [b"lru_crawler", b"metadump", classes] => {
+            return Ok(dump_classes(line, classes, Format::Metadump, x));
+        }
+        [b"lru_crawler", b"mgdump", classes] => {
+            return Ok(dump_classes(line, classes, Format::Mgdump, x));
+        }
         [b"slabs", b"automove", _, b"noreply"] => {}
         // A web page could otherwise make a browser send us commands.
         [.., last] if last.starts_with(b"HTTP/") => return Err(Pause::Close),
@@ -63,6 +67,26 @@ pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> 
 }
 
 const BAD_CLASS: &str = "BADCLASS invalid class id";
+
+fn dump(line: &Line<'_>, format: Format) -> Step {
+    Step::then(line.len, Continuation::Dump(Box::new(Dump::new(format))))
+}
+
+fn dump_classes(line: &Line<'_>, classes: &[u8], format: Format, x: &mut Exchange<'_>) -> Step {
+    let Some(has_items) = has_our_class(classes) else {
+        x.out.line(BAD_CLASS);
+        return Step::done(line.len);
+    };
+    // memcached now begins a metadump so too, but clients of 1.6.18 would take that for an error.
+    if matches!(format, Format::Mgdump) {
+        x.out.line("OK");
+    }
+    if has_items {
+        return dump(line, format);
+    }
+    x.out.line(format.last_line());
+    Step::done(line.len)
+}
 
 /// Every item counts as being in slab class 1. `None` if a class is invalid.
 fn has_our_class(classes: &[u8]) -> Option<bool> {
@@ -86,10 +110,15 @@ fn tuning(words: &[&[u8]]) -> &'static str {
         }
         [b"lru_crawler", b"enable" | b"disable"]
         | [b"slabs", b"automove", b"0" | b"1" | b"2"]
-        | [b"slabs", b"automove", b"ratio", _]
+        | [b"slabs", b"automove", b"ratio" | b"freeratio", _]
         | [b"lru", b"mode", b"flat" | b"segmented"]
         | [b"lru", b"temp_ttl", _]
         | [b"lru", b"tune", _, _, _, _] => "OK",
+        [b"slabs", b"automove", b"window", seconds] => match integer::<u32>(seconds) {
+            Some(3..=1800) => "OK",
+            Some(_) => "CLIENT_ERROR automove window too low or too high",
+            None => BAD_FORMAT,
+        },
         [b"slabs", b"reassign", from, to] => match (integer::<i32>(from), integer::<i32>(to)) {
             (Some(from), Some(to)) if from == to => "SAME src and dst class are identical",
             (Some(_), Some(_)) => "NOSPARE source class has no spare pages",

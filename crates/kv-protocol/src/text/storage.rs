@@ -15,9 +15,11 @@ pub(super) fn store(line: &Line<'_>, mode: Mode, x: &mut Exchange<'_>) -> Result
         x.out.line("ERROR");
         return Ok(Step::done(line.len));
     }
-    let Some((key, len, write)) = parse(line, mode, has_cas) else {
+    let len = data_len(line.words()[4]);
+    let (Some(len), Some((key, write))) = (len, parse(line, mode, has_cas)) else {
         answer(line, BAD_FORMAT, x);
-        return Ok(Step::done(line.len));
+        // Otherwise the value would be taken for commands.
+        return Ok(Step::skipping(line.len, len.map_or(0, |len| len + 2)));
     };
     if let Some(error) = x.refuse_oversized(key, len, &write)? {
         answer_or_fail(line, Err(error), x);
@@ -37,7 +39,7 @@ pub(super) fn store(line: &Line<'_>, mode: Mode, x: &mut Exchange<'_>) -> Result
     Ok(Step::done(line.len + len + 2))
 }
 
-fn parse<'a>(line: &Line<'a>, mode: Mode, has_cas: bool) -> Option<(&'a [u8], usize, Write)> {
+fn parse<'a>(line: &Line<'a>, mode: Mode, has_cas: bool) -> Option<(&'a [u8], Write)> {
     let words = line.words();
     let cas = if has_cas { Some(integer(words[5])?) } else { None };
     let write = Write {
@@ -47,5 +49,5 @@ fn parse<'a>(line: &Line<'a>, mode: Mode, has_cas: bool) -> Option<(&'a [u8], us
         cas,
         ..Write::default()
     };
-    Some((line.key()?, data_len(words[4])?, write))
+    Some((line.key()?, write))
 }

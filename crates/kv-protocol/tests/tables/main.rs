@@ -4,7 +4,9 @@
 //! A table's rows run in order on one cache, which starts empty. Each row is sent whole, a byte at
 //! a time, and in two parts split at every position.
 //!
-//! [`harness::check`] also sends the table to a real memcached, which must answer the same.
+//! [`harness::check`] also sends the table to Debian 12's memcached, 1.6.18, which must answer the
+//! same. [`harness::check_recent`] is for what has come since. Its tables hold the replies of 1.6.45,
+//! and `KV_TEST_RECENT_MEMCACHED` can name that program to confirm them again.
 //! [`harness::check_libkv_only`] is for what memcached cannot confirm: where the two differ (see
 //! `docs/server.md`), the passing of time, and the server's own figures.
 //!

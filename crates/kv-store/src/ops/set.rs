@@ -124,19 +124,38 @@ impl<'a, R: Retries<'a>> Writer<'a, R> {
 impl Writer<'_> {
     #[inline(never)]
     fn set_large(&self, key: Key<'_>, value: &[u8], write: &Write) -> Outcome<Item> {
-        self.put_large(key, |entry| {
-            let attributes = write.attributes(entry)?;
-            let kept = entry.item().map_or(0, |old| old.len);
-            let splice = match write.mode {
-                Mode::Append => Splice { before: &[], kept, after: value },
-                Mode::Prepend => Splice { before: value, kept, after: &[] },
-                _ => Splice::only(value),
-            };
-            if splice.len() > self.store().max_value_bytes() {
-                return Err(Abort::Failed(self.too_large(splice.len())));
-            }
-            Ok(NewValue { splice, attributes })
-        })
+        self.put_large(key, |entry| self.new_value(entry, value, write))
+    }
+
+    /// As [`Writer::set`] for an append or a prepend, but on a miss the value becomes a new item,
+    /// with the write's flags and expiry.
+    pub fn extend_or_add(&self, key: &[u8], value: &[u8], write: &Write) -> Outcome<Item> {
+        let add = Write { mode: Mode::Add, ..*write };
+        let outcome = self.put_large(self.store().key_to_write(key)?, |entry| {
+            self.new_value(entry, value, if entry.item().is_some() { write } else { &add })
+        });
+        self.count_set(&outcome, write);
+        outcome
+    }
+
+    #[inline]
+    fn new_value<'v>(
+        &self,
+        entry: &Entry<'_, '_>,
+        value: &'v [u8],
+        write: &Write,
+    ) -> Result<NewValue<'v>, Abort> {
+        let attributes = write.attributes(entry)?;
+        let kept = entry.item().map_or(0, |old| old.len);
+        let splice = match write.mode {
+            Mode::Append => Splice { before: &[], kept, after: value },
+            Mode::Prepend => Splice { before: value, kept, after: &[] },
+            _ => Splice::only(value),
+        };
+        if splice.len() > self.store().max_value_bytes() {
+            return Err(Abort::Failed(self.too_large(splice.len())));
+        }
+        Ok(NewValue { splice, attributes })
     }
 
     /// Stores an item from an earlier heap, with its cas token.

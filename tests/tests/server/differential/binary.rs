@@ -58,7 +58,7 @@ pub fn command(dice: &mut Dice<'_>) -> Vec<u8> {
 
 #[rustfmt::skip]
 const OTHERS: &[(u8, &str)] = &[
-    (0x0a, ""), (0x0a, ""), (0x0b, ""), (0x08, ""), (0x18, ""), (0x07, ""), (0x17, ""),
+    (0x0a, ""), (0x0a, ""), (0x08, ""), (0x18, ""), (0x07, ""), (0x17, ""),
     (0x10, "reset"), (0x10, "bogus"), (0x10, "sizes"), (0x1b, ""), (0x20, ""), (0xf0, ""),
 ];
 

@@ -19,6 +19,7 @@ pub fn command(dice: &mut Dice<'_>) -> Vec<u8> {
         ("ma", true) => "Y2M=".into(),
         ("ma", false) => dice.number_key(),
         (_, true) => dice.mostly(&["AA0K/w==", "IHg="], &["!!!!", "abc"]),
+        ("ms", false) => dice.good_key(),
         (_, false) => dice.key(),
     };
     let avoided = match name {
@@ -40,7 +41,9 @@ pub fn command(dice: &mut Dice<'_>) -> Vec<u8> {
     if flags.contains(" N") && name == "ma" && !flags.contains(" J") {
         flags += " J5000";
     }
-    flags += &dice.mostly(&[""], &[" Z", " Phint", " Lpath", " \u{e9}", &" P".repeat(19)]);
+    // After too many flags, 1.6.18 takes a value for commands.
+    let too_many = " P".repeat(if name == "ms" { 0 } else { 19 });
+    flags += &dice.mostly(&[""], &[" Z", " Phint", " Lpath", " \u{e9}", &too_many]);
     if is_base64 {
         flags += " b";
     }

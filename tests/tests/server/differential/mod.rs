@@ -54,7 +54,11 @@ impl Dice<'_> {
     }
 
     fn key(&mut self) -> String {
-        self.mostly(&["a", "b", "cc"], &[&"k".repeat(250), &"k".repeat(251), "a\tb", "\u{e9}"])
+        if self.one_in(60) { "k".repeat(251) } else { self.good_key() }
+    }
+
+    fn good_key(&mut self) -> String {
+        self.mostly(&["a", "b", "cc"], &[&"k".repeat(250), "a\tb", "\u{e9}"])
     }
 
     /// Whether memcached's arithmetic keeps an item's marks depends on timing, so this key gets none.
@@ -76,7 +80,11 @@ impl Dice<'_> {
     }
 
     fn expiry(&mut self) -> String {
-        let rare = ["-1", "4294967295", "4292375296", "2592000", "2592001", "soon", "+5000"];
+        if self.one_in(100) { "soon".into() } else { self.good_expiry() }
+    }
+
+    fn good_expiry(&mut self) -> String {
+        let rare = ["-1", "4294967295", "4292375296", "2592000", "2592001", "+5000"];
         self.mostly(&["0", "5000", "9000"], &rare)
     }
 

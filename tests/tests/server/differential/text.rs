@@ -4,7 +4,7 @@ pub fn command(dice: &mut Dice<'_>) -> Vec<u8> {
     let (key, quiet) =
         (dice.key(), dice.mostly(&["", "", "", " noreply"], &[" other", " 1 2", " "]));
     let line = match dice.pick(&[0, 0, 0, 0, 1, 1, 1, 2, 3, 4, 5, 6]) {
-        0 => return storage(dice, &key, &quiet),
+        0 => return storage(dice, &quiet),
         1 => {
             let name = match dice.pick(&["get", "gets", "gets", "gat", "gats"]) {
                 name @ ("gat" | "gats") => format!("{name} {}", dice.expiry()),
@@ -37,7 +37,7 @@ pub fn command(dice: &mut Dice<'_>) -> Vec<u8> {
 #[rustfmt::skip]
 const OTHERS: &[&str] = &[
     "", "x", "bogus", "GET a", "get a\0b", "set", "set a 0 0", "cas a 0 0 1", "incr a", "touch a",
-    "delete", "delete noreply", "version", "version 1", "verbosity", "verbosity 0", "verbosity x",
+    "delete", "delete noreply", "verbosity", "verbosity 0", "verbosity x",
     "verbosity 0 noreply", "verbosity noreply", "flush_all", "flush_all 0", "flush_all noreply",
     "flush_all x", "flush_all 0 noreply", "flush_all 0 0 0", "stats bogus", "stats reset",
     "stats detail", "stats detail off", "stats sizes", "stats cachedump", "stats cachedump x y",
@@ -47,13 +47,15 @@ const OTHERS: &[&str] = &[
     "lru_crawler crawl 999", "quit",
 ];
 
-fn storage(dice: &mut Dice<'_>, key: &str, quiet: &str) -> Vec<u8> {
+/// After a bad key, flags or expiry, 1.6.18 takes the value for commands. So these are all good.
+fn storage(dice: &mut Dice<'_>, quiet: &str) -> Vec<u8> {
+    let (key, expiry) = (dice.good_key(), dice.good_expiry());
     let name = dice.pick(&["set", "set", "add", "replace", "append", "prepend", "cas", "cas"]);
     let value = if name.ends_with("pend") { dice.short_value() } else { dice.value() };
-    let flags = dice.mostly(&["0", "7", "4294967295"], &["x", "-1", "007"]);
+    let flags = dice.mostly(&["0", "7", "4294967295"], &["007"]);
     let len = dice.mostly(&[&value.len().to_string()], &["-1", "x", "2147483647"]);
     let token = if name == "cas" { format!(" {}", dice.token()) } else { String::new() };
-    let line = format!("{name} {key} {flags} {} {len}{token}{quiet}\r\n", dice.expiry());
+    let line = format!("{name} {key} {flags} {expiry} {len}{token}{quiet}\r\n");
     with_data(dice, line, &value)
 }
 

@@ -1,12 +1,14 @@
 //! The binary commands that concern the whole server.
 
 use super::packet::*;
-use crate::harness::{CLOSED, check, check_libkv_only};
+use crate::harness::{CLOSED, check, check_libkv_only, check_recent};
 
 #[test]
 fn version_noop_and_quit() {
+    check_recent(rows! {
+        request(VERSION) => response(VERSION).value("1.6.45"),
+    });
     check(rows! {
-        request(VERSION) => response(VERSION).value("1.6.18"),
         request(NOOP) => response(NOOP),
         request(QUIT).then(request(VERSION)) => response(QUIT).then(CLOSED),
         request(QUITQ).then(request(VERSION)) => CLOSED,

@@ -1,15 +1,17 @@
 //! A real memcached, which confirms what the tables expect.
 
+use std::ffi::OsStr;
 use std::io::{ErrorKind, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpStream};
 use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
-use kv_protocol::{Protocol, Rules, VERSION};
+use kv_protocol::{Protocol, Rules};
 
 use super::{CLOSED, MAX_VALUE_BYTES};
 use crate::binary::packet::{NOOP, request, response};
 
+const INSTALLED_VERSION: &str = "1.6.18";
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Memcached {
@@ -19,21 +21,25 @@ pub struct Memcached {
 }
 
 impl Memcached {
-    /// `None`, loudly, unless the version that we answer as is installed.
-    pub fn start(rules: Rules) -> Option<Self> {
-        let wanted = format!("memcached {VERSION}\n");
+    /// `None`, loudly, if another version is installed, or none.
+    pub fn installed(rules: Rules) -> Option<Self> {
+        let wanted = format!("memcached {INSTALLED_VERSION}\n");
         let installed = Command::new("memcached").arg("-V").output();
         if !installed.is_ok_and(|output| output.stdout == wanted.as_bytes()) {
-            skip(&format!("it needs memcached {VERSION}"));
+            skip(&format!("it needs memcached {INSTALLED_VERSION}"));
             return None;
         }
+        Some(Self::start("memcached".as_ref(), rules))
+    }
+
+    pub fn start(program: &OsStr, rules: Rules) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let port_file = folder.path().join("port");
-        let mut command = Command::new("memcached");
+        let mut command = Command::new(program);
         // With port -1 it takes a free one, and writes that to the file once it listens.
         command.env("MEMCACHED_PORT_FILENAME", &port_file);
         command.args(["-u", "root", "-t", "1", "-l", "127.0.0.1", "-p", "-1", "-m", "8"]);
-        command.arg(format!("-I{MAX_VALUE_BYTES}")).args(["-o", "slab_chunk_max=1024"]);
+        command.arg(format!("-I{MAX_VALUE_BYTES}")).args(["-o", chunk_option(program)]);
         let process = command.args(flags_for(rules)).spawn().unwrap();
         let mut memcached = Self { process, port: 0, protocol: rules.protocol };
         let began = Instant::now();
@@ -44,7 +50,7 @@ impl Memcached {
         }
         let listed = std::fs::read_to_string(port_file).unwrap();
         memcached.port = listed.split_whitespace().last().unwrap().parse().unwrap();
-        Some(memcached)
+        memcached
     }
 
     /// A no-op follows the request. If that goes unanswered, the server has hung up.
@@ -76,6 +82,11 @@ impl Drop for Memcached {
         let _ = self.process.kill();
         let _ = self.process.wait();
     }
+}
+
+/// 1.6.18 takes bytes, and later versions KiB.
+fn chunk_option(program: &OsStr) -> &'static str {
+    if program == "memcached" { "slab_chunk_max=1024" } else { "slab_chunk_max=1" }
 }
 
 fn flags_for(Rules { protocol, cas, flush, dump, shutdown }: Rules) -> Vec<&'static str> {

@@ -58,8 +58,22 @@ pub fn check(rows: &[Row]) {
 #[track_caller]
 pub fn check_with(rules: Rules, rows: &[Row]) {
     check_libkv_only_with(Setup { rules, ..Setup::default() }, rows);
-    if let Some(memcached) = Memcached::start(rules) {
+    if let Some(memcached) = Memcached::installed(rules) {
         run("memcached", rows, |sent| memcached.ask(sent));
+    }
+}
+
+#[track_caller]
+pub fn check_recent(rows: &[Row]) {
+    check_recent_with(Rules::default(), rows);
+}
+
+#[track_caller]
+pub fn check_recent_with(rules: Rules, rows: &[Row]) {
+    check_libkv_only_with(Setup { rules, ..Setup::default() }, rows);
+    if let Some(program) = std::env::var_os("KV_TEST_RECENT_MEMCACHED") {
+        let memcached = Memcached::start(&program, rules);
+        run("the recent memcached", rows, |sent| memcached.ask(sent));
     }
 }
 

@@ -1,6 +1,6 @@
 //! `md`.
 
-use crate::harness::check;
+use crate::harness::{check, check_libkv_only, check_recent};
 
 #[test]
 fn deleting() {
@@ -37,10 +37,41 @@ fn invalidating_keeps_the_value_and_lets_one_client_refresh_it() {
 }
 
 #[test]
+fn x_leaves_an_empty_item() {
+    check_recent(rows! {
+        "md k x q\r\nmg k\r\n" => "NF\r\nEN\r\n",
+        "ms k 2 F7 T100 c\r\nab\r\n" => "HD c{new}\r\n",
+        "md k x C{cas}0\r\nmg k s\r\n" => "EX\r\nHD s2\r\n",
+        "md k x C{cas} k O1\r\n" => "HD kk O1\r\n",
+        "mg k v f t\r\nget k\r\n" => "VA 0 f0 t-1\r\n\r\nVALUE k 0 0\r\n\r\nEND\r\n",
+        "md k x F9 q\r\nmg k f\r\n" => "HD f9\r\n",
+        "md k x T-1\r\nmg k\r\n" => "HD\r\nEN\r\n",
+    });
+}
+
+#[test]
+fn x_with_i_leaves_a_stale_tombstone() {
+    check_recent(rows! {
+        "ms k 2 c\r\nab\r\n" => "HD c{new}\r\n",
+        "md k I x\r\nms k 1 C{cas}\r\nx\r\n" => "HD\r\nEX\r\n",
+        "mg k v c\r\nmg k\r\n" => "VA 0 c{new} X W\r\n\r\nHD Z X\r\n",
+        "md k x\r\nmg k\r\n" => "HD\r\nHD\r\n",
+    });
+}
+
+#[test]
+fn an_emptied_item_has_a_new_token() {
+    check_libkv_only(rows! {
+        "ms k 2 c\r\nab\r\n" => "HD c{new}\r\n",
+        "md k x T100\r\nmg k v c t C{cas}\r\n" => "HD\r\nVA 0 c{new} t100\r\n\r\n",
+    });
+}
+
+#[test]
 fn bad_requests() {
     check(rows! {
         "md\r\n" => "ERROR\r\n",
-        "md k x\r\n" => "CLIENT_ERROR invalid or duplicate flag\r\n",
+        "md k y\r\n" => "CLIENT_ERROR invalid or duplicate flag\r\n",
         "md k q q\r\n" => "CLIENT_ERROR invalid or duplicate flag\r\n",
         "md k Cx\r\n" => "CLIENT_ERROR invalid or duplicate flag\r\n",
     });

@@ -1,6 +1,6 @@
 //! What all meta commands share: keys in base64, opaque tokens, and the limits on a line.
 
-use crate::harness::{check, check_libkv_only};
+use crate::harness::{check, check_libkv_only, check_recent};
 use crate::text::BAD_FORMAT;
 
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format\r\n";
@@ -24,8 +24,8 @@ fn keys_in_base64() {
 fn bad_flags() {
     check(rows! {
         "mg\r\n" => "ERROR\r\n",
-        "mg k x\r\n" => "CLIENT_ERROR invalid flag\r\n",
-        "mg k q x\r\n" => "CLIENT_ERROR invalid flag\r\n",
+        "mg k y\r\n" => "CLIENT_ERROR invalid flag\r\n",
+        "mg k q y\r\n" => "CLIENT_ERROR invalid flag\r\n",
         "mg k v v\r\n" => "CLIENT_ERROR duplicate flag\r\n",
         b"mg k \xff\r\n" => "CLIENT_ERROR duplicate flag\r\n",
         "mg k T\r\n" => BAD_TOKEN,
@@ -34,7 +34,7 @@ fn bad_flags() {
         "mg k Tx Dx\r\n" => "CLIENT_ERROR invalid numeric delta value\r\n",
         "mg k Dx Tx\r\n" => BAD_TOKEN,
         "mg k Tx Fx\r\n" => BAD_TOKEN,
-        "mg k Tx x\r\n" => "CLIENT_ERROR invalid flag\r\n",
+        "mg k Tx y\r\n" => "CLIENT_ERROR invalid flag\r\n",
         "mg k Pproxy Lhint\r\n" => "EN\r\n",
     });
 }
@@ -46,17 +46,22 @@ fn limits() {
     check(rows! {
         format!("mg {key} k\r\n") => format!("EN k{key}\r\n"),
         format!("mg {key}k\r\n") => BAD_FORMAT,
-        format!("ms {key}k 1\r\n") => BAD_FORMAT,
         format!("md {key}k\r\n") => BAD_FORMAT,
         format!("ma {key}k\r\n") => BAD_FORMAT,
         format!("me {key}k\r\n") => BAD_FORMAT,
         format!("mg k O{opaque}\r\n") => format!("EN O{opaque}\r\n"),
         format!("mg k O{opaque}o\r\n") => LONG_OPAQUE,
         format!("mg k {flags}\r\n") => "",
-        format!("mg k {flags} L\r\n") => "CLIENT_ERROR options flags are too long\r\n",
-        format!("ms k 1 {flags}\r\n") => "CLIENT_ERROR options flags too long\r\n",
-        format!("md k {flags} L\r\n") => "CLIENT_ERROR options flags too long\r\n",
-        format!("ma k {flags} L\r\n") => "CLIENT_ERROR options flags too long\r\n",
+        format!("mg k {flags} L O\r\n") => "CLIENT_ERROR options flags are too long\r\n",
+        format!("md k {flags} L O\r\n") => "CLIENT_ERROR options flags too long\r\n",
+        format!("ma k {flags} L O\r\n") => "CLIENT_ERROR options flags too long\r\n",
+    });
+    check_recent(rows! {
+        format!("mg k {flags} x\r\n") => "",
+        format!("ms {key}k 2\r\nmn\r\n") => BAD_FORMAT,
+    });
+    check_libkv_only(rows! {
+        format!("ms k 2 {flags} L\r\nmn\r\n") => "CLIENT_ERROR options flags too long\r\n",
     });
 }
 

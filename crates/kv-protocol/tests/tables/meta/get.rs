@@ -1,6 +1,6 @@
 //! `mg`, `me` and `mn`.
 
-use crate::harness::{Setup, check, check_libkv_only, check_libkv_only_with};
+use crate::harness::{Setup, check, check_libkv_only, check_libkv_only_with, check_recent};
 use crate::text::BAD_FORMAT;
 
 #[test]
@@ -91,5 +91,18 @@ fn deliberate_differences() {
     check_libkv_only(rows! {
         "mg aw== b k N100\r\n" => "HD kaw== b W\r\n",
         "ms k 1\r\nv\r\nmg k T-1 t\r\n" => "HD\r\nHD t0\r\n",
+    });
+}
+
+#[test]
+fn with_the_present_token_the_value_is_left_out() {
+    check_recent(rows! {
+        "mg k v C1\r\n" => "EN\r\n",
+        "ms k 2 c T100\r\nab\r\n" => "HD c{new}\r\n",
+        "mg k v s C{cas} T0 t\r\n" => "HD s2 t-1\r\n",
+        "mg k v q c C{cas}\r\n" => "HD c{cas}\r\n",
+        "mg k v C{cas}0\r\nmg k C{cas}0\r\n" => "VA 2\r\nab\r\nHD\r\n",
+        "mg k v C0\r\n" => "VA 2\r\nab\r\n",
+        "ms k 2\r\ncd\r\nmg k v C{cas}\r\n" => "HD\r\nVA 2\r\ncd\r\n",
     });
 }

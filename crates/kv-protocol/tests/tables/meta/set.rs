@@ -1,6 +1,6 @@
 //! `ms`.
 
-use crate::harness::{MAX_VALUE_BYTES, check};
+use crate::harness::{MAX_VALUE_BYTES, check, check_libkv_only, check_recent};
 use crate::text::{BAD_FORMAT, TOO_LARGE};
 
 #[test]
@@ -27,6 +27,33 @@ fn modes() {
         "ms k 1 MR F3\r\nb\r\n" => "HD\r\n",
         "ms k 1 MA F4\r\nc\r\nms k 1 MP\r\na\r\n" => "HD\r\nHD\r\n",
         "mg k v f\r\n" => "VA 3 f3\r\nabc\r\n",
+    });
+}
+
+#[test]
+fn with_n_an_append_creates_what_is_missing() {
+    check_recent(rows! {
+        "ms a 2 MA N0 T100 F3\r\nbc\r\n" => "HD\r\n",
+        "ms a 1 MA N100 F4\r\nd\r\nms a 1 MP N100\r\na\r\n" => "HD\r\nHD\r\n",
+        "mg a v f t\r\n" => "VA 4 f3 t-1\r\nabcd\r\n",
+        "ms p 1 MP N0 C5 c\r\nx\r\n" => "HD c{new}\r\n",
+        "ms p 1 MP N0 C{cas}0\r\nx\r\n" => "EX\r\n",
+        "ms gone 1 MA N-1\r\nx\r\nmg gone\r\n" => "HD\r\nEN\r\n",
+        "ms other 1 MR N0\r\nx\r\n" => "NS\r\n",
+        "ms other 1 N-1\r\nx\r\nmg other t\r\n" => "HD\r\nHD t-1\r\n",
+    });
+    check_libkv_only(rows! {
+        "ms k 1 MA N60 T100\r\nx\r\nmg k t\r\n" => "HD\r\nHD t60\r\n",
+    });
+}
+
+#[test]
+fn s_returns_the_size() {
+    check_recent(rows! {
+        "ms k 2 s\r\nab\r\n" => "HD s2\r\n",
+        "ms k 3 O1 s k MA\r\ncde\r\n" => "HD O1 s5 kk\r\n",
+        "ms k 1 s ME\r\nx\r\n" => "NS s1\r\n",
+        "ms k 0 s\r\n\r\n" => "HD s0\r\n",
     });
 }
 
@@ -68,7 +95,7 @@ fn without_a_length_no_value_is_skipped() {
 #[test]
 fn after_a_bad_flag_the_value_is_skipped() {
     check(rows! {
-        "ms k 2 x\r\nmn\r\n" => "CLIENT_ERROR invalid flag\r\n",
+        "ms k 2 y\r\nmn\r\n" => "CLIENT_ERROR invalid flag\r\n",
         "ms k 2 MX q\r\nmn\r\n" => "CLIENT_ERROR invalid mode for ms M token\r\n",
         "ms k 2 MSS\r\nmn\r\n" => "CLIENT_ERROR incorrect length for M token\r\n",
         "ms k 2 Fx\r\nmn\r\n" => BAD_FORMAT,

@@ -3,13 +3,17 @@
 use kv_protocol::Rules;
 
 use super::BAD_FORMAT;
-use crate::harness::{CLOSED, Setup, check, check_libkv_only, check_libkv_only_with, check_with};
+use crate::harness::{
+    CLOSED, Setup, check, check_libkv_only, check_libkv_only_with, check_recent, check_with,
+};
 
 #[test]
 fn version_and_quit() {
+    check_recent(rows! {
+        "version\r\n" => "VERSION 1.6.45\r\n",
+        "version more\r\n" => "VERSION 1.6.45\r\n",
+    });
     check(rows! {
-        "version\r\n" => "VERSION 1.6.18\r\n",
-        "version more\r\n" => "VERSION 1.6.18\r\n",
         "get k\r\nquit\r\nset k 0 0 1\r\nv\r\n" => "END\r\n{closed}",
         "get k\r\n" => "END\r\n",
         "watch\r\n" => "CLIENT_ERROR watch commands not allowed\r\n",
@@ -99,5 +103,15 @@ fn tuning_is_answered() {
         "lru_crawler sleep 100\r\n" => "OK\r\n",
         "lru_crawler tocrawl x\r\n" => BAD_FORMAT,
         "lru_crawler\r\n" => "ERROR\r\n",
+    });
+}
+
+#[test]
+fn recent_tuning_is_answered() {
+    check_recent(rows! {
+        "slabs automove freeratio 0.05\r\n" => "OK\r\n",
+        "slabs automove window 30\r\n" => "OK\r\n",
+        "slabs automove window 2\r\n" => "CLIENT_ERROR automove window too low or too high\r\n",
+        "slabs automove window x\r\n" => BAD_FORMAT,
     });
 }

@@ -3,7 +3,7 @@
 use kv_protocol::Rules;
 
 use super::{BAD_FORMAT, TOO_LARGE};
-use crate::harness::{MAX_VALUE_BYTES, check, check_libkv_only, check_with};
+use crate::harness::{MAX_VALUE_BYTES, check, check_libkv_only, check_recent, check_with};
 
 #[test]
 fn set() {
@@ -58,8 +58,6 @@ fn cas() {
         "cas k 0 0 1 {cas} noreply\r\nc\r\n" => "",
         "gets k\r\n" => "VALUE k 0 1 {new}\r\nc\r\nEND\r\n",
         "cas k 0 0 1 18446744073709551615\r\nx\r\n" => "EXISTS\r\n",
-        "cas k 0 0 1 18446744073709551616\r\n" => BAD_FORMAT,
-        "cas k 0 0 1 x\r\n" => BAD_FORMAT,
         "cas k 0 0 1\r\n" => "ERROR\r\n",
     });
 }
@@ -83,7 +81,7 @@ fn noreply_silences_refusals_and_errors_too() {
         "set k 0 0 1 noreply\r\na\r\n" => "",
         "add k 0 0 1 noreply\r\nb\r\n" => "",
         "append k 0 0 1 noreply\r\nc\r\n" => "",
-        "set k x 0 1 noreply\r\n" => "",
+        "set k 0 0 x noreply\r\n" => "",
         "get k\r\n" => "VALUE k 0 2\r\nac\r\nEND\r\n",
     });
 }
@@ -94,14 +92,11 @@ fn bad_requests() {
         "set\r\n" => "ERROR\r\n",
         "set k 0 0\r\n" => "ERROR\r\n",
         "set k 0 0 1 noreply more\r\n" => "ERROR\r\n",
-        "set k x 0 1\r\n" => BAD_FORMAT,
-        "set k -1 0 1\r\n" => BAD_FORMAT,
-        "set k 0 x 1\r\n" => BAD_FORMAT,
         "set k 0 0 1x\r\n" => BAD_FORMAT,
         "set k 0 0 -1\r\n" => BAD_FORMAT,
         "set k 0 0 2147483646\r\n" => BAD_FORMAT,
-        // After a bad line, the value is taken for a command.
-        "set k x 0 1\r\nv\r\n" => format!("{BAD_FORMAT}ERROR\r\n"),
+        // Without a length, the value is taken for a command.
+        "set k 0 0 x\r\nv\r\n" => format!("{BAD_FORMAT}ERROR\r\n"),
         "set k 0 0 1\r\nabc" => "CLIENT_ERROR bad data chunk\r\n",
         "set k 0 0 1\r\nab\r\n" => "CLIENT_ERROR bad data chunk\r\nERROR\r\n",
         "get k\r\n" => "END\r\n",
@@ -114,7 +109,19 @@ fn a_key_has_250_bytes_at_most() {
     check(rows! {
         format!("set {key} 0 0 1\r\nv\r\n") => "STORED\r\n",
         format!("get {key}\r\n") => format!("VALUE {key} 0 1\r\nv\r\nEND\r\n"),
-        format!("set {key}k 0 0 1\r\n") => BAD_FORMAT,
+    });
+}
+
+#[test]
+fn after_a_bad_line_with_a_length_the_value_is_skipped() {
+    check_recent(rows! {
+        format!("set {} 0 0 2\r\nmn\r\n", "k".repeat(251)) => BAD_FORMAT,
+        "set k x 0 2\r\nmn\r\n" => BAD_FORMAT,
+        "add k -1 0 2\r\nmn\r\n" => BAD_FORMAT,
+        "append k 0 x 2\r\nmn\r\n" => BAD_FORMAT,
+        "set k 0 x 2 noreply\r\nmn\r\n" => "",
+        "cas k 0 0 2 x\r\nmn\r\n" => BAD_FORMAT,
+        "cas k 0 0 2 18446744073709551616\r\nmn\r\n" => BAD_FORMAT,
     });
 }
 
@@ -143,7 +150,7 @@ fn the_limit_is_on_the_value_alone() {
 #[test]
 fn numbers_past_32_bits_are_refused() {
     check_libkv_only(rows! {
-        "set k 4294967296 0 1\r\n" => BAD_FORMAT,
+        "set k 4294967296 0 1\r\nv\r\n" => BAD_FORMAT,
         "set k 0 0 4294967297\r\n" => BAD_FORMAT,
     });
 }
