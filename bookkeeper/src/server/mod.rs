@@ -19,7 +19,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use kv_protocol::Recency;
+use kv_protocol::{Aliases, Recency};
 use mio::{Poll, Waker};
 use parking_lot::Mutex;
 use tracing::{error, info};
@@ -53,6 +53,7 @@ impl Server {
             options: options.clone().into(),
             connection_list: Arc::default(),
             recency: Recency::default(),
+            aliases: Aliases::default(),
             buffered_bytes: AtomicUsize::new(0),
             baseline: Mutex::default(),
             resizer: Resizer::default(),

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Instant;
 
-use kv_protocol::{LONGEST_LINE_BYTES, Recency};
+use kv_protocol::{Aliases, LONGEST_LINE_BYTES, Recency};
 use kv_store::Store;
 use parking_lot::{Mutex, RwLock};
 
@@ -25,6 +25,7 @@ pub struct Shared {
     pub mailboxes: Vec<Mailbox>,
     pub connection_list: Arc<ConnectionList>,
     pub recency: Recency,
+    pub aliases: Aliases,
     /// What all connections hold of half-received requests and unsent replies.
     pub buffered_bytes: AtomicUsize,
     pub baseline: Mutex<Baseline>,

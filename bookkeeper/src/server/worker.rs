@@ -210,6 +210,7 @@ impl<'a> Worker<'a> {
                 host: &Host { shared, store },
                 rules: self.options.rules(),
                 recency: &shared.recency,
+                aliases: &shared.aliases,
                 value: &mut self.value,
                 out: &mut self.out,
                 overdue: false,

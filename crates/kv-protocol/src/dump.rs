@@ -91,7 +91,7 @@ fn mgdump_line(key: &[u8], out: &mut Vec<u8>) {
 
 /// The fields that a metadump shares with `me`.
 pub(crate) fn describe(key: &[u8], item: &Item, exp: i64, la: u32, x: &mut Exchange<'_>) {
-    let (cas, fetched) = (x.token(item.cas), if item.fetched { "yes" } else { "no" });
+    let (cas, fetched) = (x.listed_token(key, item), if item.fetched { "yes" } else { "no" });
     x.out.put(" exp=").number(exp).put(" la=").number(la).put(" cas=").number(cas);
     x.out.put(" fetch=").put(fetched).put(" cls=1 size=").number(item.stored_bytes(key));
 }

@@ -2,6 +2,7 @@
 
 use kv_store::{Counter, Error, Expiry, Item, Outcome, Store, Write, Writer};
 
+use crate::aliases::Aliases;
 use crate::host::{Host, Rules};
 use crate::recency::Recency;
 
@@ -25,6 +26,7 @@ pub struct Exchange<'a> {
     pub host: &'a dyn Host,
     pub rules: Rules,
     pub recency: &'a Recency,
+    pub aliases: &'a Aliases,
     /// Holds the value that was last read, at its front.
     pub value: &'a mut Vec<u8>,
     pub out: &'a mut Vec<u8>,
@@ -64,7 +66,7 @@ impl Exchange<'_> {
         }
     }
 
-    pub(crate) fn get(&mut self, key: &[u8], touch: Option<Expiry>) -> Attempt<Option<Item>> {
+    pub(crate) fn get(&mut self, key: &[u8], touch: Option<Expiry>) -> Result<Option<Item>, Error> {
         let (writer, reader) = (self.writer, self.writer.reader());
         let item = self.read_value(|room| match touch {
             Some(expiry) => writer.get_and_touch(key, expiry, room),
@@ -73,15 +75,15 @@ impl Exchange<'_> {
         if let Ok(Some(item)) = &item {
             self.note_use(item);
         }
-        self.attempt(item)
+        item
     }
 
-    pub(crate) fn touch(&self, key: &[u8], expiry: Expiry) -> Attempt<Option<Item>> {
+    pub(crate) fn touch(&self, key: &[u8], expiry: Expiry) -> Result<Option<Item>, Error> {
         let item = self.writer.touch(key, expiry);
         if let Ok(Some(item)) = &item {
             self.note_use(item);
         }
-        self.attempt(item)
+        item
     }
 
     pub(crate) fn set(
@@ -90,16 +92,11 @@ impl Exchange<'_> {
         value: &[u8],
         write: &Write,
     ) -> Result<Outcome<Item>, Pause> {
-        self.store_with(write, |write| self.writer.set(key, value, write))
+        let write = Write { cas: write.cas.map(|sent| self.token_in_heap(key, sent)), ..*write };
+        self.stored(self.writer.set(key, value, &write))
     }
 
-    /// `write` has its token as the client sent it, and `store` gets it as the heap knows it.
-    pub(crate) fn store_with(
-        &self,
-        write: &Write,
-        store: impl FnOnce(&Write) -> Outcome<Item>,
-    ) -> Result<Outcome<Item>, Pause> {
-        let outcome = store(&Write { cas: write.cas.map(|token| self.token(token)), ..*write });
+    pub(crate) fn stored(&self, outcome: Outcome<Item>) -> Result<Outcome<Item>, Pause> {
         if let Ok(Ok(item)) = &outcome {
             self.note_use(item);
         }
@@ -122,11 +119,6 @@ impl Exchange<'_> {
 
     pub(crate) fn note_use(&self, item: &Item) {
         self.recency.note(item.cas, self.store.now());
-    }
-
-    /// Without cas every token is zero, which no item has.
-    pub(crate) fn token(&self, cas: u64) -> u64 {
-        if self.rules.cas { cas } else { 0 }
     }
 
     /// Seconds left, or -1 for no limit.

@@ -1,7 +1,7 @@
 //! memcached's text, meta and binary protocols, as version 1.6.45 speaks them.
 //!
 //! A [`Session`] turns bytes into calls on the store and replies into bytes. It does no I/O and
-//! waits for no lock, and each step does a bounded amount of work.
+//! waits for no other process, and each step does a bounded amount of work.
 //!
 //! Imports point down this list:
 //!
@@ -9,10 +9,12 @@
 //! - `text`, `meta` and `binary` carry out the commands. `text` hands the meta commands on.
 //! - `step` is what a command returns. `multi_get` and `dump` are the ones that can be resumed.
 //! - `line`, `errors` and `reply` read and write text.
+//! - `tokens` turns the heap's cas tokens into the clients' and back, with the table in `aliases`.
 //! - `exchange` calls the store, and `host` is the server around it.
 
 #![forbid(unsafe_code)]
 
+mod aliases;
 mod binary;
 mod dump;
 mod errors;
@@ -26,7 +28,9 @@ mod reply;
 mod session;
 mod step;
 mod text;
+mod tokens;
 
+pub use aliases::Aliases;
 pub use exchange::{Exchange, Pause};
 pub use host::{Figures, Host, Protocol, Rules, StatsGroup, VERSION};
 pub use recency::Recency;

@@ -24,9 +24,14 @@ impl MultiGet {
         let keys = &input[..self.keys_bytes];
         let key = words_of(keys).next().unwrap_or_default();
         if !key.is_empty() {
-            match x.get(key, self.touch)? {
+            let found = if self.with_cas {
+                x.with_token(key, |x| x.get(key, self.touch))
+            } else {
+                x.get(key, self.touch).map(|item| item.map(|item| (item, 0)))
+            };
+            match x.attempt(found)? {
                 Ok(None) => {}
-                Ok(Some(item)) => self.send(key, &item, x),
+                Ok(Some((item, token))) => self.send(key, &item, token, x),
                 Err(error) => return Ok(self.finish(&server_error(error, x), x)),
             }
         }
@@ -43,10 +48,9 @@ impl MultiGet {
         self.line_bytes == 0
     }
 
-    fn send(&self, key: &[u8], item: &Item, x: &mut Exchange<'_>) {
+    fn send(&self, key: &[u8], item: &Item, token: u64, x: &mut Exchange<'_>) {
         x.out.put("VALUE ").put(key).put(" ").number(item.flags).put(" ").number(item.len);
         if self.with_cas {
-            let token = x.token(item.cas);
             x.out.put(" ").number(token);
         }
         x.out.reserve(item.len + 16);

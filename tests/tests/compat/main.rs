@@ -1,6 +1,7 @@
 //! Today's libkv against the released commit, which is built from git.
 
 mod backup;
+mod chosen_tokens;
 mod files;
 mod guarded;
 mod programs;

@@ -1,6 +1,7 @@
 //! The bookkeeper as a memcached server.
 
 mod abuse;
+mod chosen_tokens;
 mod clients;
 mod cluster;
 mod commands;

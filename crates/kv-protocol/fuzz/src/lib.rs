@@ -6,8 +6,12 @@ use std::task::Poll;
 use std::time::Duration;
 
 use kv_heap::{Access, Life, Liveness, Owner};
-use kv_protocol::{Exchange, Figures, Host, Pause, Protocol, Recency, Rules, Session, StatsGroup};
-use kv_store::{BlockId, Caller, Expiry, Geometry, SCRATCH_BYTES, Settings, Store, Superblock};
+use kv_protocol::{
+    Aliases, Exchange, Figures, Host, Pause, Protocol, Recency, Rules, Session, StatsGroup,
+};
+use kv_store::{
+    BlockId, Caller, Expiry, Geometry, SCRATCH_BYTES, Settings, Store, Superblock, Write,
+};
 
 const HEAP_BYTES: usize = 8 << 20;
 
@@ -81,11 +85,18 @@ fn converse<'a>(
         host: &Alone,
         rules,
         recency,
+        aliases: &Aliases::default(),
         value,
         out: &mut out,
         overdue: true,
     };
     let mut session = Session::default();
+    // So that any command can meet an item with a chosen token, or with one that is lost.
+    let lost = writer.aliasing(|writer| writer.set(b"l", b"1", &Write::default()));
+    lost.unwrap().unwrap().unwrap();
+    x.rules.protocol = None;
+    Session::default().step(b"ms e 1 E7 q\r\n1\r\n", &mut x).unwrap();
+    x.rules = rules;
     loop {
         match session.step(&input, &mut x) {
             Ok(consumed) => drop(input.drain(..consumed)),

@@ -26,11 +26,11 @@ impl Request<'_> {
         x: &mut Exchange<'_>,
     ) -> Result<(), Pause> {
         let key = if with_key { self.key } else { &[] };
-        match x.get(self.key, touches.then(|| self.expiry_at(0)))? {
-            Ok(Some(item)) => {
+        let found = x.with_token(self.key, |x| x.get(self.key, touches.then(|| self.expiry_at(0))));
+        match x.attempt(found)? {
+            Ok(Some((item, cas))) => {
                 let (extras, value) = (&item.flags.to_be_bytes(), &x.value[..item.len]);
-                Response { status: None, cas: x.token(item.cas), extras, key, value }
-                    .send(&self.header, x.out);
+                Response { status: None, cas, extras, key, value }.send(&self.header, x.out);
             }
             Ok(None) if self.quiet => {}
             Ok(None) if with_key => {
@@ -44,11 +44,11 @@ impl Request<'_> {
     }
 
     pub(super) fn touch(&self, x: &mut Exchange<'_>) -> Result<(), Pause> {
-        match x.touch(self.key, self.expiry_at(0))? {
-            Ok(Some(item)) => {
+        let found = x.with_token(self.key, |x| x.touch(self.key, self.expiry_at(0)));
+        match x.attempt(found)? {
+            Ok(Some((item, cas))) => {
                 let extras = &item.flags.to_be_bytes();
-                Response { cas: x.token(item.cas), extras, ..Response::default() }
-                    .send(&self.header, x.out);
+                Response { cas, extras, ..Response::default() }.send(&self.header, x.out);
             }
             Ok(None) => self.fail(Status::NotFound, x),
             Err(error) => self.report(error, x),
@@ -63,7 +63,7 @@ impl Request<'_> {
             self.report(error, x);
             return Ok(());
         }
-        write.cas = self.cas(x);
+        write.cas = self.sent_cas();
         if write.cas.is_some() && mode == Mode::Add {
             write.mode = Mode::Set;
         }
@@ -100,10 +100,11 @@ impl Request<'_> {
         Ok(())
     }
 
+    fn sent_cas(&self) -> Option<u64> {
+        Some(self.header.cas.get()).filter(|&token| token != 0)
+    }
+
     fn cas(&self, x: &Exchange<'_>) -> Option<u64> {
-        match self.header.cas.get() {
-            0 => None,
-            token => Some(x.token(token)),
-        }
+        self.sent_cas().map(|sent| x.token_in_heap(self.key, sent))
     }
 }

@@ -22,15 +22,16 @@ fn try_count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
         _ => return Err("CLIENT_ERROR invalid mode for ma M token".into()),
     };
     request.check_opaque()?;
+    let (key, chosen) = (request.key(), request.chosen_token(x)?);
     let expiry_if_created = if request.has(b'N') { request.final_expiry(true) } else { None };
     let arithmetic = Arithmetic {
         direction,
         delta: request.delta,
         initial: expiry_if_created.map(|expiry| (request.initial, expiry)),
-        cas: request.cas.filter(|&token| token != 0).map(|token| x.token(token)),
+        cas: request.cas.filter(|&token| token != 0).map(|sent| x.token_in_heap(key, sent)),
         expiry: request.ttl,
     };
-    let outcome = checked(x.writer.count(request.key(), &arithmetic), x)?;
+    let outcome = checked(x.write_as(key, chosen, |writer| writer.count(key, &arithmetic)), x)?;
     let counted = match outcome {
         Err(Declined::NotNumeric) => return Err(NOT_NUMERIC.into()),
         Ok(counted) if request.has(b'q') && !counted.created => return Ok(()),
@@ -38,7 +39,8 @@ fn try_count(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
     };
     let shown = counted.filter(|_| request.has(b'v'));
     let figures = counted.map(|counted| {
-        (x.token(counted.item.cas), request.shown_ttl(counted.old_expires, counted.created, x))
+        let cas = chosen.unwrap_or(x.token(counted.item.cas));
+        (cas, request.shown_ttl(counted.old_expires, counted.created, x))
     });
     match shown {
         Some(counted) => x.out.put("VA ").number(counted.item.len),

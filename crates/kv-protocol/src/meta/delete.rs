@@ -16,7 +16,8 @@ fn try_delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
     check_line(line, TOO_MANY_FLAGS)?;
     let request = Request::parse(line.words()[1], &line.words()[2..]).map_err(|_| BAD_FLAG)?;
     request.check_opaque()?;
-    let cas = request.cas.map(|token| x.token(token));
+    let (key, chosen) = (request.key(), request.chosen_token(x)?);
+    let cas = request.cas.map(|sent| x.token_in_heap(key, sent));
     let marks = Marks { stale: request.has(b'I'), won: false };
     let invalidate = |item: &Item| {
         if cas.is_some_and(|cas| cas != item.cas) {
@@ -27,12 +28,12 @@ fn try_delete(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
     let outcome = if request.has(b'x') {
         let (flags, expiry) = (request.client_flags, request.ttl.unwrap_or_default());
         let write = Write { flags, expiry, cas, marks, ..Write::default() };
-        checked(x.writer.delete_value(request.key(), &write), x)?.map(drop)
+        checked(x.write_as(key, chosen, |writer| writer.delete_value(key, &write)), x)?.map(drop)
     } else if request.has(b'I') {
-        checked(x.writer.cancel_computations(request.key()), x)?;
-        checked(x.writer.amend(request.key(), invalidate), x)?.map(drop)
+        checked(x.writer.cancel_computations(key), x)?;
+        checked(x.write_as(key, chosen, |writer| writer.amend(key, invalidate)), x)?.map(drop)
     } else {
-        checked(x.writer.delete(request.key(), cas), x)?
+        checked(x.writer.delete(key, cas), x)?
     };
     if outcome.is_err() || !request.has(b'q') {
         request.echo(x.out.put(code(&outcome)), |_| None);

@@ -31,6 +31,8 @@ impl Observer for Bump<'_> {
 /// An item as the command found or made it.
 struct Found {
     item: Item,
+    /// As the client knows it, if the command needs that.
+    token: u64,
     won: bool,
     created: bool,
 }
@@ -43,7 +45,8 @@ fn try_get(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
     check_line(line, "CLIENT_ERROR options flags are too long")?;
     let request = Request::parse(line.words()[1], &line.words()[2..])?;
     request.check_opaque()?;
-    let hit = checked(fetch(&request, x), x)?;
+    let chosen = request.chosen_token(x)?;
+    let hit = checked(fetch(&request, chosen, x), x)?;
     x.writer.counters().count(match (request.ttl, &hit) {
         (None, Some(_)) => Counter::GetHits,
         (None, None) => Counter::GetMisses,
@@ -61,22 +64,30 @@ fn try_get(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Failure> {
     Ok(())
 }
 
-fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Found>, Error> {
+fn fetch(
+    request: &Request<'_>,
+    chosen: Option<u64>,
+    x: &mut Exchange<'_>,
+) -> Result<Option<Found>, Error> {
     let (key, store, writer) = (request.key(), x.store, x.writer);
     let reader = store.reader(Bump(Some(writer.counters()).filter(|_| !request.has(b'u'))));
+    let read = |x: &mut Exchange<'_>| match request.has(b'v') {
+        true => x.read_value(|room| reader.get(key, room)),
+        false => reader.head(key),
+    };
     for _ in 0..ATTEMPTS {
-        let read = if request.has(b'v') {
-            x.read_value(|room| reader.get(key, room))?
+        let found = if request.has(b'c') || request.has(b'C') {
+            x.with_token(key, read)?
         } else {
-            reader.head(key)?
+            read(x)?.map(|item| (item, 0))
         };
-        let outcome = match read {
+        let outcome = match found {
             None if request.vivify.is_none() => return Ok(None),
-            None => vivify(request, x)?,
-            Some(item) if request.ttl.is_none() && !wins(request, &item, store) => {
-                Ok(Found { item, won: false, created: false })
+            None => vivify(request, chosen, x)?,
+            Some((item, token)) if request.ttl.is_none() && !wins(request, &item, store) => {
+                Ok(Found { item, token, won: false, created: false })
             }
-            Some(read) => amend(request, &read, x)?,
+            Some((item, token)) => amend(request, &item, token, x)?,
         };
         if let Ok(hit) = outcome {
             return Ok(Some(hit));
@@ -89,9 +100,10 @@ fn fetch(request: &Request<'_>, x: &mut Exchange<'_>) -> Result<Option<Found>, E
 fn amend(
     request: &Request<'_>,
     read: &Item,
+    token: u64,
     x: &Exchange<'_>,
 ) -> Result<Result<Found, Declined>, Error> {
-    let mut hit = Found { item: *read, won: false, created: false };
+    let mut hit = Found { item: *read, token, won: false, created: false };
     let amended = x.writer.amend(request.key(), |item| {
         if item.cas != read.cas {
             return Err(Declined::Changed);
@@ -105,15 +117,23 @@ fn amend(
 }
 
 /// Creates the empty item that `N` asks for on a miss.
-fn vivify(request: &Request<'_>, x: &Exchange<'_>) -> Result<Result<Found, Declined>, Error> {
+fn vivify(
+    request: &Request<'_>,
+    chosen: Option<u64>,
+    x: &Exchange<'_>,
+) -> Result<Result<Found, Declined>, Error> {
     let expiry = request.final_expiry(true);
     let marks = Marks { won: true, stale: false };
     let write =
         Write { mode: Mode::Add, expiry: expiry.unwrap_or_default(), marks, ..Write::default() };
-    let stub = x.writer.set(request.key(), &[], &write)?;
+    let stub =
+        x.write_as(request.key(), chosen, |writer| writer.set(request.key(), &[], &write))?;
     // The reply applies the flags to a blank item, in their order.
     let blank = |item| Item { marks: Marks::default(), expires: 0, ..item };
-    Ok(stub.map(|item| Found { item: blank(item), won: true, created: true }))
+    Ok(stub.map(|item| {
+        let token = chosen.unwrap_or(x.token(item.cas));
+        Found { item: blank(item), token, won: true, created: true }
+    }))
 }
 
 /// Whether this client is the one to refresh the item. `R` sees what an earlier `T` did.
@@ -126,8 +146,8 @@ fn wins(request: &Request<'_>, item: &Item, store: &Store) -> bool {
     !item.marks.won && (item.marks.stale || request.recache.is_some_and(is_due))
 }
 
-fn reply(request: &Request<'_>, Found { item, won, created }: &Found, x: &mut Exchange<'_>) {
-    let (store, cas) = (x.store, x.token(item.cas));
+fn reply(request: &Request<'_>, Found { item, token, won, created }: &Found, x: &mut Exchange<'_>) {
+    let (store, cas) = (x.store, *token);
     let idle = request.has(b'l').then(|| x.recency.idle_seconds(item.cas, store.now()));
     let ttl = request.shown_ttl(item.expires, *created, x);
     if !request.has(b'u') {

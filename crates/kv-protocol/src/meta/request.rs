@@ -17,6 +17,7 @@ const MAX_WORDS: usize = 20;
 /// With its flag.
 const MAX_OPAQUE_BYTES: usize = 32;
 const BAD_TOKEN: &str = "CLIENT_ERROR bad token in command line format";
+const NO_ALIASES: &str = "CLIENT_ERROR the flag E is not allowed in a pool with a backup or -M";
 /// All that `md` and `ma` say about any bad flag.
 pub(super) const BAD_FLAG: &str = "CLIENT_ERROR invalid or duplicate flag";
 /// `mg` says it in other words.
@@ -33,6 +34,7 @@ pub(super) struct Request<'a> {
     pub vivify: Option<Expiry>,
     pub recache: Option<Expiry>,
     pub cas: Option<u64>,
+    new_cas: Option<u64>,
     pub client_flags: u32,
     pub mode: Option<u8>,
     pub initial: u64,
@@ -60,6 +62,7 @@ impl<'a> Request<'a> {
             vivify: None,
             recache: None,
             cas: None,
+            new_cas: None,
             client_flags: 0,
             mode: None,
             initial: 0,
@@ -71,7 +74,7 @@ impl<'a> Request<'a> {
             let (flag, token) = (word[0], &word[1..]);
             if flag >= 127 || request.has(flag) {
                 return Err("CLIENT_ERROR duplicate flag");
-            } else if !b"bcCDfFhIJklLMNOPqRstTuvx".contains(&flag) {
+            } else if !b"bcCDEfFhIJklLMNOPqRstTuvx".contains(&flag) {
                 return Err("CLIENT_ERROR invalid flag");
             }
             request.present |= 1 << flag;
@@ -94,6 +97,7 @@ impl<'a> Request<'a> {
             b'N' => self.vivify = Some(expiry(token).ok_or(BAD_TOKEN)?),
             b'R' => self.recache = Some(expiry(token).ok_or(BAD_TOKEN)?),
             b'C' => self.cas = Some(integer(token).ok_or(BAD_TOKEN)?),
+            b'E' => self.new_cas = Some(integer(token).ok_or(BAD_TOKEN)?),
             b'F' => self.client_flags = integer(token).ok_or(BAD_FORMAT)?,
             b'M' if token.len() != 1 => return Err("CLIENT_ERROR incorrect length for M token"),
             b'M' => self.mode = Some(token[0]),
@@ -112,6 +116,14 @@ impl<'a> Request<'a> {
         let too_long =
             self.flags.iter().any(|word| word[0] == b'O' && word.len() > MAX_OPAQUE_BYTES);
         if too_long { Err("CLIENT_ERROR opaque token too long") } else { Ok(()) }
+    }
+
+    /// The token that the item is to have if it changes.
+    pub fn chosen_token(&self, x: &Exchange<'_>) -> Result<Option<u64>, &'static str> {
+        match self.new_cas.filter(|_| x.rules.cas) {
+            Some(_) if !x.allows_aliases() => Err(NO_ALIASES),
+            chosen => Ok(chosen),
+        }
     }
 
     pub fn key(&self) -> &[u8] {

@@ -24,22 +24,24 @@ fn try_set(line: &Line<'_>, len: usize, x: &mut Exchange<'_>) -> Result<(), Fail
     check_line(line, TOO_MANY_FLAGS)?;
     let request = Request::parse(line.words()[1], &line.words()[3..])?;
     request.check_opaque()?;
+    let (key, chosen) = (request.key(), request.chosen_token(x)?);
     let write = write_of(&request)?;
     // Unlike the classic commands, this one removes the old value in any mode.
-    if let Some(error) = x.refuse_oversized(request.key(), len, &Write::default())? {
+    if let Some(error) = x.refuse_oversized(key, len, &Write::default())? {
         return Err(error.into());
     }
     let value = data_block(line, len)?.ok_or(BAD_CHUNK)?;
-    let outcome = x.store_with(&write, |write| match creates_on_miss(&request) {
-        true => x.writer.extend_or_add(request.key(), value, write),
-        false => x.writer.set(request.key(), value, write),
+    let write = Write { cas: write.cas.map(|sent| x.token_in_heap(key, sent)), ..write };
+    let outcome = x.write_as(key, chosen, |writer| match creates_on_miss(&request) {
+        true => writer.extend_or_add(key, value, &write),
+        false => writer.set(key, value, &write),
     });
-    let outcome = match outcome? {
+    let outcome = match x.stored(outcome)? {
         Err(Error::ValueTooLarge { .. }) => Err(Declined::NotStored),
         outcome => outcome?,
     };
     if outcome.is_err() || !request.has(b'q') {
-        let cas = outcome.map_or(0, |item| x.token(item.cas));
+        let cas = outcome.map_or(0, |item| chosen.unwrap_or(x.token(item.cas)));
         request.echo(x.out.put(code(&outcome)), |flag| match flag {
             b'c' => Some(cas.into()),
             b's' => Some(outcome.map_or(len, |item| item.len) as i128),

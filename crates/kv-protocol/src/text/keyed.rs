@@ -35,7 +35,7 @@ pub(super) fn touch(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<(), Pause> 
         (None, _) => Ok(BAD_FORMAT),
         (_, None) => Ok(BAD_EXPIRY),
         (Some(key), Some(expiry)) => {
-            x.touch(key, expiry)?.map(|item| item.map_or("NOT_FOUND", |_| "TOUCHED"))
+            x.attempt(x.touch(key, expiry))?.map(|item| item.map_or("NOT_FOUND", |_| "TOUCHED"))
         }
     };
     answer_or_fail(line, reply, x);

@@ -90,7 +90,8 @@ impl<'a> LockedBucket<'a> {
         let cas = base + self.id.index() as u64 % CAS_STEP;
         self.next_counter.set(cas);
         crash::at(Point::CasIssued);
-        Ok(cas)
+        // One less is still above every earlier token, and the floor.
+        Ok(cas - u64::from(self.commit.issues_aliased_tokens))
     }
 
     /// Makes the tokens that we have been issued ours, with no change.

@@ -112,6 +112,8 @@ pub(crate) struct Committer<'a> {
     counters: ThreadCounters<'a>,
     lock_timeout: Duration,
     waits: bool,
+    /// See `ops/alias.rs`.
+    issues_aliased_tokens: bool,
     /// Whether the heap is plain, and anything rare ends the attempt. The compiler knows this, and
     /// leaves the rest out.
     is_usual_case: bool,
@@ -134,6 +136,7 @@ impl<'a> Committer<'a> {
             counters,
             lock_timeout: caller.lock_timeout,
             waits: true,
+            issues_aliased_tokens: false,
             is_usual_case: true,
             journal: store.journal(),
         }
@@ -151,6 +154,10 @@ impl<'a> Committer<'a> {
 
     pub fn without_waiting(self) -> Self {
         Self { waits: false, ..self }
+    }
+
+    pub fn with_aliased_tokens(self) -> Self {
+        Self { issues_aliased_tokens: true, ..self }
     }
 
     /// For filling a heap from its backup, which has all these changes already.

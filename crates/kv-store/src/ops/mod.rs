@@ -1,5 +1,6 @@
 //! The cache operations, with memcached's meaning. Each is written once, here.
 
+mod alias;
 mod amend;
 mod arithmetic;
 mod change;

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::task::Poll;
 
-use kv_protocol::{Exchange, Figures, Host, Pause, Recency, Rules, Session, StatsGroup};
+use kv_protocol::{Aliases, Exchange, Figures, Host, Pause, Recency, Rules, Session, StatsGroup};
 use kv_store::testing::{Heap, caller};
 use kv_store::{SCRATCH_BYTES, Settings};
 
@@ -60,6 +60,7 @@ pub struct Libkv {
     heap: Heap,
     host: RecordingHost,
     recency: Recency,
+    aliases: Aliases,
     rules: Rules,
 }
 
@@ -67,7 +68,8 @@ impl Libkv {
     pub fn new(rules: Rules) -> Self {
         let heap = Heap::cache(8);
         heap.store.configure(Settings { max_value_bytes: MAX_VALUE_BYTES, ..Settings::default() });
-        Self { heap, host: RecordingHost::default(), recency: Recency::default(), rules }
+        let (host, recency, aliases) = Default::default();
+        Self { heap, host, recency, aliases, rules }
     }
 
     pub fn wait(&self, seconds: u32) {
@@ -99,6 +101,7 @@ impl Libkv {
             host: &self.host,
             rules: self.rules,
             recency: &self.recency,
+            aliases: &self.aliases,
             value: &mut Vec::new(),
             out: &mut Vec::new(),
             overdue: false,

@@ -1,4 +1,5 @@
 mod arithmetic;
+mod chosen_tokens;
 mod delete;
 mod flags;
 mod get;
