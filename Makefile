@@ -112,5 +112,7 @@ fuzz:
 		-dict=$(FUZZ)/text.dict -max_total_time=$(FUZZ_SECONDS) -timeout=10
 	$(CARGO) fuzz run --fuzz-dir $(FUZZ) --sanitizer none --debug-assertions binary -- \
 		-max_total_time=$(FUZZ_SECONDS) -timeout=10
+	$(CARGO) fuzz run --fuzz-dir $(FUZZ) --sanitizer none --debug-assertions login -- \
+		-dict=$(FUZZ)/login.dict -max_len=12000 -max_total_time=$(FUZZ_SECONDS) -timeout=10
 	$(CARGO) fuzz run --fuzz-dir $(FUZZ) --sanitizer none --debug-assertions mailbox -- \
 		-max_total_time=$(FUZZ_SECONDS) -timeout=10

@@ -51,6 +51,16 @@ pub trait Host {
     /// Asked again and again until it is ready.
     fn set_memory_limit(&self, mib: u32) -> Poll<Result<(), String>>;
     fn shut_down(&self);
+
+    /// Asked only by a session that has a [`Login`](crate::Login).
+    fn check_password(&self, _user: &[u8], _password: &[u8]) -> bool {
+        false
+    }
+
+    /// Reads the files for TLS again.
+    fn refresh_certificates(&self) -> Result<(), String> {
+        Err("TLS is not enabled".into())
+    }
 }
 
 impl StatsGroup {

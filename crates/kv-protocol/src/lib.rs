@@ -7,6 +7,7 @@
 //!
 //! - `session` chooses the protocol, and resumes a command that takes several steps.
 //! - `text`, `meta` and `binary` carry out the commands. `text` hands the meta commands on.
+//! - `login` counts a client's attempts to log in. Until one succeeds, it reaches no command.
 //! - `step` is what a command returns. `multi_get` and `dump` are the ones that can be resumed.
 //! - `line`, `errors` and `reply` read and write text.
 //! - `tokens` turns the heap's cas tokens into the clients' and back, with the table in `aliases`.
@@ -21,6 +22,7 @@ mod errors;
 mod exchange;
 mod host;
 mod line;
+mod login;
 mod meta;
 mod multi_get;
 mod recency;
@@ -33,6 +35,7 @@ mod tokens;
 pub use aliases::Aliases;
 pub use exchange::{Exchange, Pause};
 pub use host::{Figures, Host, Protocol, Rules, StatsGroup, VERSION};
+pub use login::Login;
 pub use recency::Recency;
 pub use session::Session;
 pub use text::LONGEST_LINE_BYTES;

@@ -2,6 +2,7 @@
 
 use crate::exchange::{Exchange, Pause};
 use crate::host::Protocol;
+use crate::login::{Attempts, Login};
 use crate::step::{Continuation, Step};
 use crate::{binary, text};
 
@@ -11,9 +12,25 @@ pub struct Session {
     continuation: Option<Continuation>,
     /// How much of the input is known to hold no line end.
     scanned: usize,
+    /// `None` if the client need not log in.
+    attempts: Option<Attempts>,
 }
 
 impl Session {
+    /// It serves its client only after a login, whose ways also decide the protocol.
+    pub fn with_login(login: Login) -> Self {
+        Self { attempts: Some(Attempts::new(login)), ..Self::default() }
+    }
+
+    pub fn awaits_login(&self) -> bool {
+        self.attempts.as_ref().is_some_and(|attempts| !attempts.has_succeeded)
+    }
+
+    /// Whether the client has asked for `stats libkv` instead of logging in.
+    pub fn has_identified(&self) -> bool {
+        self.attempts.as_ref().is_some_and(|attempts| attempts.has_identified)
+    }
+
     /// Carries out one command, or one part of a long one, and returns how many bytes of `input`
     /// that used. The next call's input must start with the rest.
     pub fn step(&mut self, input: &[u8], x: &mut Exchange<'_>) -> Result<usize, Pause> {
@@ -52,6 +69,17 @@ impl Session {
     fn begin(&mut self, input: &[u8], x: &mut Exchange<'_>) -> Result<Step, Pause> {
         let &first = input.first().ok_or(Pause::NeedsInput)?;
         let guess = if first == binary::REQUEST { Protocol::Binary } else { Protocol::Text };
+        if let Some(attempts) = &mut self.attempts {
+            match self.protocol.get_or_insert(guess) {
+                Protocol::Text if !attempts.has_succeeded => {
+                    return text::log_in(input, attempts, x);
+                }
+                Protocol::Binary if !attempts.has_succeeded || binary::is_sasl(input) => {
+                    return binary::log_in(input, attempts, x);
+                }
+                _ => {}
+            }
+        }
         match self.protocol.get_or_insert(x.rules.protocol.unwrap_or(guess)) {
             Protocol::Text => text::begin(input, &mut self.scanned, x),
             Protocol::Binary => binary::begin(input, x),

@@ -1,6 +1,7 @@
 //! The binary protocol: finding a request, and carrying it out.
 
 mod items;
+mod login;
 mod opcode;
 mod packet;
 mod request;
@@ -8,6 +9,7 @@ mod request;
 use kv_store::MAX_KEY_BYTES;
 use zerocopy::FromBytes;
 
+pub(crate) use login::{is_sasl, log_in};
 pub(crate) use packet::REQUEST;
 
 use crate::exchange::{Exchange, Pause};

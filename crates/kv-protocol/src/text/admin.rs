@@ -34,6 +34,10 @@ pub(super) fn run(line: &Line<'_>, x: &mut Exchange<'_>) -> Result<Step, Pause> 
             return Err(Pause::Close);
         }
         [b"shutdown", ..] => x.out.line("CLIENT_ERROR invalid shutdown mode"),
+        [b"refresh_certs", ..] => match x.host.refresh_certificates() {
+            Ok(()) => x.out.line("OK"),
+            Err(why) => x.out.put("SERVER_ERROR ").line(why.replace(char::is_control, " ")),
+        },
         [b"watch", ..] => x.out.line("CLIENT_ERROR watch commands not allowed"),
         [b"stats", b"cachedump", ..] if !x.rules.dump => {
             x.out.line("CLIENT_ERROR stats cachedump not allowed");

@@ -3,10 +3,13 @@
 mod admin;
 mod answer;
 mod keyed;
+mod login;
 mod retrieval;
 mod storage;
 
 use kv_store::{Direction, Mode};
+
+pub(crate) use login::log_in;
 
 use crate::exchange::{Exchange, Pause};
 use crate::line::Line;

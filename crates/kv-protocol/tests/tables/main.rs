@@ -27,6 +27,7 @@ macro_rules! rows {
 
 mod binary;
 mod harness;
+mod login;
 mod meta;
 mod session;
 mod text;

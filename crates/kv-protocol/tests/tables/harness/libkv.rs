@@ -3,7 +3,9 @@
 use std::cell::{Cell, RefCell};
 use std::task::Poll;
 
-use kv_protocol::{Aliases, Exchange, Figures, Host, Pause, Recency, Rules, Session, StatsGroup};
+use kv_protocol::{
+    Aliases, Exchange, Figures, Host, Login, Pause, Recency, Rules, Session, StatsGroup,
+};
 use kv_store::testing::{Heap, caller};
 use kv_store::{SCRATCH_BYTES, Settings};
 
@@ -54,6 +56,10 @@ impl Host for RecordingHost {
     fn shut_down(&self) {
         self.record("shutdown", "yes");
     }
+
+    fn check_password(&self, user: &[u8], password: &[u8]) -> bool {
+        (user, password) == (b"app", b"open sesame")
+    }
 }
 
 pub struct Libkv {
@@ -78,8 +84,20 @@ impl Libkv {
 
     /// The pieces arrive one after another on a new connection, and must end with a whole command.
     pub fn ask<'a>(&self, pieces: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
+        self.converse(Session::default(), pieces)
+    }
+
+    pub fn ask_behind<'a>(&self, login: Login, pieces: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+        self.converse(Session::with_login(login), pieces)
+    }
+
+    fn converse<'a>(
+        &self,
+        mut session: Session,
+        pieces: impl IntoIterator<Item = &'a [u8]>,
+    ) -> Vec<u8> {
         self.with_exchange(|x| {
-            let (mut session, mut input) = (Session::default(), Vec::new());
+            let mut input = Vec::new();
             for piece in pieces {
                 input.extend(piece);
                 if run_until_paused(&mut session, &mut input, x) == Pause::Close {
