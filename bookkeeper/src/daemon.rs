@@ -40,6 +40,9 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     options.process.raise_limits(options.server.conn_limit);
     let folder = options.folder();
     check::settings(&configuration, &folder, None)?;
+    let pools = Arc::new(Pools::default());
+    // While we may still be root, as memcached reads its key.
+    pools.keyring.complete(&configuration, &folder)?;
     let mut listeners = Listener::tcp(&options.server)?;
     let for_metrics = options.metrics.map(metrics::listen).transpose()?;
     if let Some(user) = options.process.new_user() {
@@ -60,7 +63,7 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     records::read_all(&folder, &mut configuration)?;
     check::settings(&configuration, &folder, None)?;
     let pool_config = configuration.pool_config(DEFAULT_POOL, &folder, None)?;
-    let pools = Arc::new(Pools::default());
+    pools.keyring.complete(&configuration, &folder)?;
     let supervisor = start_default_pool(&pools, pool_config, listeners).and_then(|()| {
         check::settings(&configuration, &folder, pools.default_heap_bytes())?;
         Supervisor::start(pools.clone(), folder.clone(), sources, configuration)

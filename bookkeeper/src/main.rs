@@ -19,6 +19,7 @@ mod paths;
 mod pool;
 mod pools;
 mod process;
+mod security;
 mod server;
 mod size;
 mod slow_disk;

@@ -12,6 +12,7 @@ use crate::config::PoolConfig;
 use crate::down::{Before, DownPool, Fate, announce_news, lacks_size};
 use crate::options::{AccessOptions, ServerOptions};
 use crate::pool::{Pool, PoolSpec};
+use crate::security::Keyring;
 use crate::server::{Listener, Server};
 
 /// How long a shutdown waits for the pools that are being opened.
@@ -66,6 +67,7 @@ impl Entry {
 /// A down pool's lock comes before that of `by_name`.
 #[derive(Default)]
 pub struct Pools {
+    pub keyring: Keyring,
     by_name: RwLock<BTreeMap<String, Entry>>,
     /// Pools that were given up while they were down, and whose threads may still be at work.
     abandoned: Mutex<Vec<Arc<DownPool>>>,
@@ -214,7 +216,8 @@ impl Pools {
         listeners: Vec<Arc<Listener>>,
         before: Before,
     ) -> Result<Arc<DownPool>> {
-        let (down, pools) = (DownPool::new(config, listeners), self.clone());
+        let security = self.keyring.of(&config.spec.name)?;
+        let (down, pools) = (DownPool::new(config, security, listeners), self.clone());
         self.by_name.write().insert(down.name.clone(), Entry::Down(down.clone()));
         down.start(before, move |config, pool, listeners| {
             pools.add_running(config, pool, listeners)
@@ -232,7 +235,8 @@ impl Pools {
         let name = config.spec.name.clone();
         let mut server = None;
         if !listeners.is_empty() {
-            server = Some(Server::start(&name, pool.clone(), &config.server, listeners)?);
+            let security = self.keyring.of(&name)?;
+            server = Some(Server::start(&name, pool.clone(), &config.server, security, listeners)?);
         }
         pool.newest().follow_clock(false);
         let running = RunningPool {

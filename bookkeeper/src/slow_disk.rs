@@ -1,4 +1,4 @@
-//! Looking at a backup's disk without hanging with it.
+//! Looking at a disk without hanging with it.
 
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;

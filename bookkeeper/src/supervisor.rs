@@ -15,6 +15,7 @@ use crate::down::{DownPool, Fate, lacks_size};
 use crate::governor::Governor;
 use crate::pool::{Heap, Pool};
 use crate::pools::{Entry, Pools};
+use crate::security::{Files, Loaded};
 use crate::server::Listener;
 use crate::{check, limits};
 
@@ -109,14 +110,16 @@ impl Supervisor {
                     check::settings(&new, &self.folder, self.pools.default_heap_bytes())?;
                 }
                 let recorded_pool = records::exists(&self.folder, pool).then_some(pool);
-                self.switch(&mut current, new, recorded_pool, Refuse::Mistakes)?;
+                let loaded = self.pools.keyring.read(&new, &self.folder, Files::New)?;
+                self.switch(&mut current, new, loaded, recorded_pool, Refuse::Mistakes)?;
             }
             ConfigRequest::CreatePool(settings) => {
                 let mut new = current.clone();
                 new.add_pool(pool, settings)?;
                 let present_bytes = self.pools.default_heap_bytes();
                 check::change(&current, &new, &self.folder, present_bytes, |_| false)?;
-                self.switch(&mut current, new, Some(pool), Refuse::AnyFailure)?;
+                let loaded = self.pools.keyring.read(&new, &self.folder, Files::New)?;
+                self.switch(&mut current, new, loaded, Some(pool), Refuse::AnyFailure)?;
             }
             ConfigRequest::Replicas | ConfigRequest::DownPools => {}
             ConfigRequest::RemovePool => self.remove(pool, &mut current)?,
@@ -129,10 +132,9 @@ impl Supervisor {
     }
 
     fn reload(&self, current: &mut Configuration) -> Result<String> {
-        ensure!(
-            self.sources.has_file(),
-            "there is no file to reload; start kv-bookkeeper with --config"
-        );
+        if !self.sources.has_file() {
+            return self.reload_credentials(current);
+        }
         let mut new = self.sources.read()?;
         records::read_all(&self.folder, &mut new)?;
         let present_bytes = self.pools.default_heap_bytes();
@@ -143,19 +145,27 @@ impl Supervisor {
             // Until the restart, the old addresses and paths stay in use.
             check::settings(&new, &self.folder, present_bytes)?;
         }
-        let were_down = self.pools.down();
-        self.switch(current, new, None, Refuse::Mistakes)?;
+        let mut loaded = self.pools.keyring.read(&new, &self.folder, Files::All)?;
+        let (notices, were_down) = (std::mem::take(&mut loaded.notices), self.pools.down());
+        self.switch(current, new, loaded, None, Refuse::Mistakes)?;
         for down in were_down.iter().filter(|down| !down.outage.is_being_tried()) {
             down.retry();
         }
         let deferred =
             deferred.iter().map(|name| format!("{name} will change at the next restart"));
-        let mut text = String::new();
-        for notice in deferred.chain(self.notices_of_unused_heaps()) {
-            warn!("{notice}");
-            text += &format!("{notice}\n");
-        }
+        let text = announce(deferred.chain(notices).chain(self.notices_of_unused_heaps()));
         Ok(text + &causes(self.pools.down().iter()))
+    }
+
+    fn reload_credentials(&self, current: &Configuration) -> Result<String> {
+        let mut loaded = self.pools.keyring.read(current, &self.folder, Files::All)?;
+        ensure!(
+            !loaded.is_empty(),
+            "there is no file to reload; start kv-bookkeeper with --config"
+        );
+        let notices = std::mem::take(&mut loaded.notices);
+        self.pools.keyring.install(loaded);
+        Ok(announce(notices.into_iter()))
     }
 
     /// Applies `new` and writes the record of `recorded_pool`, or else goes back to `current`.
@@ -163,15 +173,18 @@ impl Supervisor {
         &self,
         current: &mut Configuration,
         new: Configuration,
+        credentials: Loaded,
         recorded_pool: Option<&str>,
         refuse: Refuse,
     ) -> Result<()> {
         new.check_sizes(&self.folder, self.pools.default_heap_bytes())?;
+        let old_credentials = self.pools.keyring.install(credentials);
         let mut applied = self.apply(&new, refuse);
         if let Some(pool) = recorded_pool {
             applied = applied.and_then(|()| records::write(&self.folder, pool, &new));
         }
         if let Err(error) = applied {
+            self.pools.keyring.install(old_credentials);
             return Err(match self.apply(current, Refuse::Nothing) {
                 Ok(()) => error,
                 Err(second) => error.context(format!("not all could be put back ({second:#})")),
@@ -205,13 +218,15 @@ impl Supervisor {
     }
 
     fn apply(&self, configuration: &Configuration, refuse: Refuse) -> Result<()> {
+        let is_wanted = |name: &str| name == DEFAULT_POOL || configuration.has_named_pool(name);
         for entry in self.pools.entries() {
-            let is_wanted =
-                entry.name() == DEFAULT_POOL || configuration.has_named_pool(entry.name());
-            if !is_wanted && let Some(pool) = self.pools.remove(entry.name(), Fate::Dropped) {
+            if !is_wanted(entry.name())
+                && let Some(pool) = self.pools.remove(entry.name(), Fate::Dropped)
+            {
                 pool.close()?;
             }
         }
+        self.pools.keyring.forget_all_but(is_wanted);
         // Set before we look, so that `notice_pools` cannot miss a default pool that comes up now.
         self.awaits_default_size.store(true, SeqCst);
         let mut pool_configs =
@@ -276,6 +291,11 @@ impl Supervisor {
             )
         })
     }
+}
+
+/// Logs them, and returns them for the user.
+fn announce(notices: impl Iterator<Item = String>) -> String {
+    notices.inspect(|notice| warn!("{notice}")).map(|notice| notice + "\n").collect()
 }
 
 /// Gives the attempts that are under way a moment, and says which of these pools are still down.

@@ -8,6 +8,7 @@ pub mod history;
 pub mod ledger;
 mod process;
 pub mod storm;
+pub mod tls;
 mod version;
 pub mod wedge;
 pub mod wire;

@@ -69,7 +69,7 @@ impl Wire {
         Self::over(std::os::fd::OwnedFd::from(socket).into())
     }
 
-    fn over(socket: UnixStream) -> Self {
+    pub(crate) fn over(socket: UnixStream) -> Self {
         socket
             .set_read_timeout(Some(PATIENCE))
             .and(socket.set_write_timeout(Some(PATIENCE)))

@@ -19,6 +19,7 @@ use crate::dry_run::DryRun;
 use crate::locked_folder::{self, LockedFolder};
 use crate::options::{Options, ServerOptions};
 use crate::process::{self, PidFile};
+use crate::security::Keyring;
 use crate::server::Listener;
 use crate::{pool, slow_disk};
 
@@ -38,6 +39,12 @@ pub fn start(options: &Options, mut configuration: Configuration, has_file: bool
     let folder = folder_to_check(options, has_file);
     settings(&configuration, &folder, None)?;
 
+    let keyring = Keyring::default();
+    // The service never is root, so its files must suit its own user.
+    if options.process.user.is_some() {
+        keyring.complete(&configuration, &folder)?;
+    }
+
     let mut trial = Trial { running: Running::default(), dry_run: DryRun::default() };
     trial.running.ask(&folder);
     if options.named_folder().is_none() && folder != Folder::system() {
@@ -53,6 +60,7 @@ pub fn start(options: &Options, mut configuration: Configuration, has_file: bool
 
     records::read_all(&folder, &mut configuration)?;
     settings(&configuration, &folder, None)?;
+    keyring.complete(&configuration, &folder)?;
     let heap_bytes = trial.try_heap(&configuration.pool_config(DEFAULT_POOL, &folder, None)?)?;
     settings(&configuration, &folder, Some(heap_bytes))?;
     let mut pool_configs = configuration.pool_configs(&folder, Some(heap_bytes))?.split_off(1);

@@ -189,7 +189,7 @@ mod tests {
             ("port = [1, 2]", "one value"),
             ("protection = \"always\"", "one of prefer, require"),
             ("disable-evictions = 1", "true or false"),
-            ("enable-sasl = true", "SASL"),
+            ("udp-port = 11211", "UDP"),
             ("verbose = 2", "set twice"),
             ("[server]", "no section"),
             ("[pool.\"a/b\"]", "1 to 32 letters"),

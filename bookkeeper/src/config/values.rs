@@ -11,18 +11,25 @@ use clap::{Arg, ArgAction, Parser};
 use super::setting::{name_of, setting};
 use crate::options::Options;
 
+const LIFTED: &str = "idle_timeout read_buf_mem_limit ssl_ca_cert ssl_chain_cert ssl_key \
+    ssl_min_version ssl_verify_mode";
+
 /// As they would be written after a flag, by the flag's long name.
 #[derive(Clone, Default, PartialEq)]
 pub struct Values(pub(super) BTreeMap<String, Vec<OsString>>);
 
 impl Values {
-    /// Two of memcached's `-o` options are settings of their own here.
+    /// Some of memcached's `-o` options are settings of their own here.
     pub(super) fn normalised(mut self) -> Self {
         let mut lifted = Vec::new();
         if let Some(extended) = self.0.get_mut("extended") {
             extended.retain(|word| match word.to_str().and_then(|word| word.split_once('=')) {
-                Some((name @ ("idle_timeout" | "read_buf_mem_limit"), value)) => {
+                Some((name, value)) if LIFTED.split(' ').any(|known| known == name) => {
                     lifted.push((name.replace('_', "-"), vec![value.into()]));
+                    false
+                }
+                None if word == "ssl_session_cache" => {
+                    lifted.push(("ssl-session-cache".into(), vec!["true".into()]));
                     false
                 }
                 _ => true,

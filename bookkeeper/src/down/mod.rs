@@ -23,6 +23,7 @@ pub use outage::{OPENING_WAIT, Outage};
 use crate::config::PoolConfig;
 use crate::log::Said;
 use crate::pool::{Heap, Pool, PoolSpec};
+use crate::security::Security;
 use crate::server::{Listener, Server};
 use outage::Failure;
 use refuser::Refuser;
@@ -34,6 +35,7 @@ pub const NEWS_SIGNAL: Signal = Signal::SIGURG;
 pub struct DownPool {
     pub name: String,
     pub outage: Arc<Outage>,
+    security: Arc<Security>,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -69,13 +71,17 @@ pub trait PutInService: Fn(PoolConfig, Arc<Pool>, Vec<Arc<Listener>>) -> Result<
 impl<F: Fn(PoolConfig, Arc<Pool>, Vec<Arc<Listener>>) -> Result<()>> PutInService for F {}
 
 impl DownPool {
-    pub fn new(config: PoolConfig, listeners: Vec<Arc<Listener>>) -> Arc<Self> {
+    pub fn new(
+        config: PoolConfig,
+        security: Arc<Security>,
+        listeners: Vec<Arc<Listener>>,
+    ) -> Arc<Self> {
         let name = config.spec.name.clone();
         let outage = Arc::new(Outage::new(&name, config.is_alone));
         let (refuser, fate) = (None, Fate::Wanted);
         let state =
             State { config, listeners, refuser, fate, is_retry_asked: false, has_thread: false };
-        Arc::new(Self { name, outage, state: state.into(), changed: Condvar::new() })
+        Arc::new(Self { name, outage, security, state: state.into(), changed: Condvar::new() })
     }
 
     pub fn start(
@@ -84,7 +90,7 @@ impl DownPool {
         put_in_service: impl PutInService + Send + 'static,
     ) -> Result<()> {
         let (this, mut state) = (self.clone(), self.state.lock());
-        state.refuser = Refuser::start(&state.listeners, &self.outage)?;
+        state.refuser = Refuser::start(&state.listeners, &self.security, &self.outage)?;
         let run = move || {
             this.open(before, put_in_service);
             this.state.lock().has_thread = false;
@@ -212,7 +218,8 @@ impl DownPool {
         if let Err(error) =
             put_in_service(state.config.clone(), pool.clone(), state.listeners.clone())
         {
-            state.refuser = Refuser::start(&state.listeners, &self.outage).unwrap_or(None);
+            state.refuser =
+                Refuser::start(&state.listeners, &self.security, &self.outage).unwrap_or(None);
             return Err(format!("{error:#}"));
         }
         if self.outage.is_noticeable() {

@@ -1,6 +1,6 @@
 //! The thread that answers the socket clients of a pool that is down, with the cause.
 
-use std::io::{ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -11,18 +11,21 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
-use socket2::Socket;
 
 use super::outage::Outage;
 use crate::limits;
-use crate::server::Listener;
+use crate::security::Security;
+use crate::server::{Admission, Buffers, Listener, Transport};
 
 /// Bounds how long it takes to stop.
 const POLL_MILLIS: u8 = 50;
 const MOST_CONNECTIONS: usize = 256;
+const READ_BYTES: usize = 16 << 10;
 const LONGEST_CONNECTION: Duration = Duration::from_secs(10);
 /// libmemcached reads no longer line.
 const LONGEST_CAUSE_BYTES: usize = 1000;
+/// The cause names files and hosts, which are no business of a client that has not authenticated.
+const CAUSE_FOR_STRANGERS: &str = "this pool is down; the bookkeeper's log says why";
 
 const BINARY_HEADER_BYTES: usize = 24;
 const BINARY_REQUEST: u8 = 0x80;
@@ -38,27 +41,36 @@ pub(super) struct Refuser {
 
 /// It stays open after our answer, since closing it with a request unread would lose that answer.
 struct Connection {
-    socket: Socket,
+    transport: Transport,
+    admission: Admission,
     accepted_at: Instant,
     is_answered: bool,
 }
 
 impl Refuser {
     /// `None` if the pool has no socket.
-    pub fn start(listeners: &[Arc<Listener>], outage: &Arc<Outage>) -> Result<Option<Self>> {
+    pub fn start(
+        listeners: &[Arc<Listener>],
+        security: &Arc<Security>,
+        outage: &Arc<Outage>,
+    ) -> Result<Option<Self>> {
         if listeners.is_empty() {
             return Ok(None);
         }
         let stop = Arc::new(AtomicBool::new(false));
         let (its_stop, its_outage, listeners) = (stop.clone(), outage.clone(), listeners.to_vec());
+        let security = security.clone();
         let run = move || {
             // Meanwhile, clients wait in the listeners' queues.
             its_outage.hold_client(|| its_stop.load(Relaxed));
-            let mut connections = Vec::new();
+            let (mut connections, mut buffers) = (Vec::new(), Buffers::new());
             while !its_stop.load(Relaxed) && !its_outage.is_over() {
-                connections.retain_mut(|it: &mut Connection| it.serve(&its_outage));
+                connections.retain_mut(|it: &mut Connection| {
+                    it.serve(&its_outage, &mut buffers).is_ok()
+                        && it.accepted_at.elapsed() < LONGEST_CONNECTION
+                });
                 for listener in &listeners {
-                    accept_some(listener, &mut connections);
+                    accept_some(listener, &security, &mut connections);
                 }
                 wait(&listeners, &connections);
             }
@@ -80,10 +92,11 @@ impl Drop for Refuser {
     }
 }
 
-fn accept_some(listener: &Listener, connections: &mut Vec<Connection>) {
+fn accept_some(listener: &Listener, security: &Security, connections: &mut Vec<Connection>) {
     for _ in 0..64 {
-        let socket = match listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK) {
-            Ok((socket, _)) => socket,
+        let (socket, peer) = match listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK)
+        {
+            Ok(accepted) => accepted,
             Err(error) if error.kind() == ErrorKind::WouldBlock => return,
             // The listener may stay readable, as when descriptors have run out.
             Err(_) => return thread::sleep(Duration::from_millis(POLL_MILLIS.into())),
@@ -91,9 +104,14 @@ fn accept_some(listener: &Listener, connections: &mut Vec<Connection>) {
         if connections.len() == MOST_CONNECTIONS {
             connections.remove(0);
         }
-        if limits::ensure_descriptor_is_spare(&socket).is_ok() {
+        let credentials = security.current();
+        let admission = Admission::new(listener.encryption, &credentials, &socket, &peer);
+        if limits::ensure_descriptor_is_spare(&socket).is_ok()
+            && let Some(transport) = admission.transport(socket, &credentials)
+        {
             connections.push(Connection {
-                socket,
+                transport,
+                admission,
                 accepted_at: Instant::now(),
                 is_answered: false,
             });
@@ -102,29 +120,32 @@ fn accept_some(listener: &Listener, connections: &mut Vec<Connection>) {
 }
 
 fn wait(listeners: &[Arc<Listener>], connections: &[Connection]) {
-    let sockets =
-        listeners.iter().map(|it| &it.socket).chain(connections.iter().map(|it| &it.socket));
+    let sockets = listeners
+        .iter()
+        .map(|it| &it.socket)
+        .chain(connections.iter().map(|it| &*it.transport.socket));
     let mut sources: Vec<_> =
         sockets.map(|it| PollFd::new(it.as_fd(), PollFlags::POLLIN)).collect();
     let _ = poll(&mut sources, POLL_MILLIS);
 }
 
 impl Connection {
-    /// Returns whether to keep it.
-    fn serve(&mut self, outage: &Outage) -> bool {
-        let mut request = [0; 16 << 10];
-        match self.socket.read(&mut request) {
-            Ok(0) => return false,
-            Ok(_) if !self.is_answered => {
-                self.is_answered = true;
-                let answer = answer(&request, &outage.cause());
-                let _ = self.socket.send_with_flags(&answer, libc::MSG_NOSIGNAL);
-                let _ = self.socket.shutdown(Shutdown::Write);
-            }
-            Err(error) if error.kind() != ErrorKind::WouldBlock => return false,
-            _ => {}
+    fn serve(&mut self, outage: &Outage, buffers: &mut Buffers) -> io::Result<()> {
+        self.transport.flush()?;
+        let received = self.transport.receive(READ_BYTES, buffers)?.bytes;
+        if received == 0 || self.is_answered {
+            return Ok(());
         }
-        self.accepted_at.elapsed() < LONGEST_CONNECTION
+        self.is_answered = true;
+        let is_stranger =
+            self.admission.needs_password() || self.admission.lacks_tls(&self.transport);
+        let cause = if is_stranger { CAUSE_FOR_STRANGERS.into() } else { outage.cause() };
+        // The buffer's rest is another client's.
+        let (mut request, len) = ([0; BINARY_HEADER_BYTES], received.min(BINARY_HEADER_BYTES));
+        request[..len].copy_from_slice(&buffers.received[..len]);
+        self.transport.send(&answer(&request, &cause), buffers)?;
+        self.transport.say_goodbye(buffers);
+        self.transport.socket.shutdown(Shutdown::Write)
     }
 }
 

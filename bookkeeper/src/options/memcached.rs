@@ -14,17 +14,11 @@ const TUNING: &str = "expirezero_does_not_evict hash_algorithm hashexpand hashpo
 
 #[derive(Clone, Debug, PartialEq, Args)]
 pub struct MemcachedOptions {
-    /// memcached's extended options. Only idle_timeout and read_buf_mem_limit have an effect
+    /// memcached's extended options. Only idle_timeout, read_buf_mem_limit and ssl_* have an effect
     #[arg(short = 'o', long, value_name = "OPTIONS", value_delimiter = ',')]
     extended: Vec<String>,
     #[arg(short = 'U', long, hide = true)]
     udp_port: Option<u16>,
-    #[arg(short = 'S', long, hide = true)]
-    enable_sasl: bool,
-    #[arg(short = 'Y', long, hide = true)]
-    auth_file: Option<String>,
-    #[arg(short = 'Z', long, hide = true)]
-    enable_ssl: bool,
     #[arg(short = 'f', long, hide = true)]
     slab_growth_factor: Option<String>,
     #[arg(short = 'n', long, hide = true)]
@@ -46,12 +40,6 @@ impl MemcachedOptions {
     /// Returns the notices for the log.
     pub fn check(&self) -> Result<Vec<String>> {
         ensure!(self.udp_port.unwrap_or(0) == 0, "-U asks for UDP, which libkv lacks; use -U 0");
-        ensure!(
-            !self.enable_sasl && self.auth_file.is_none(),
-            "-S and -Y ask for SASL or password authentication, which libkv lacks; \
-             restrict a unix socket with -s and -a, or put a proxy in front"
-        );
-        ensure!(!self.enable_ssl, "-Z {NO_TLS}");
         let ignored = [
             (self.slab_growth_factor.is_some(), "-f has no effect: there are no slabs"),
             (self.slab_min_size.is_some(), "-n has no effect: there are no slabs"),
@@ -72,10 +60,8 @@ impl MemcachedOptions {
     }
 }
 
-const NO_TLS: &str = "asks for TLS, which libkv lacks; put a TLS proxy in front";
-
 fn check_extended(option: &str) -> Result<Option<String>> {
-    let (name, _) = option.split_once('=').unwrap_or((option, ""));
+    let (name, value) = option.split_once('=').unwrap_or((option, ""));
     let is_tuning = |name| TUNING.split(' ').any(|known| known == name);
     match name {
         "no_drop_privileges" => {}
@@ -83,7 +69,20 @@ fn check_extended(option: &str) -> Result<Option<String>> {
             bail!("asks for a seccomp filter, which libkv lacks; use the systemd unit")
         }
         "sock_cookie_id" => bail!("asks for socket marks for a firewall, which libkv lacks"),
-        _ if name.starts_with("ssl_") => bail!(NO_TLS),
+        // A key's format is told from its file.
+        "ssl_keyformat" => ensure!(
+            ["1", "2", "PEM", "DER"].contains(&value),
+            "asks for a key that is not in a file, which libkv cannot use; write PEM or DER"
+        ),
+        "ssl_ciphers" => {
+            return Ok(Some(format!(
+                "-o {name} has no effect: TLS always uses ECDHE, with AES-GCM or ChaCha20-Poly1305"
+            )));
+        }
+        "ssl_kernel_tls" | "ssl_wbuf_size" => return Ok(Some(format!("-o {name} has no effect"))),
+        "ssl_chain_cert" | "ssl_key" | "ssl_ca_cert" | "ssl_verify_mode" | "ssl_min_version" => {
+            bail!("needs a value; write {name}=VALUE")
+        }
         _ if name.starts_with("proxy_") => bail!("asks for memcached's proxy, which libkv lacks"),
         _ if name.starts_with("ext_") || is_tuning(name.strip_prefix("no_").unwrap_or(name)) => {
             return Ok(Some(format!("-o {name} has no effect")));

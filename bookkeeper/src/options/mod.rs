@@ -4,6 +4,7 @@ mod access;
 mod backup;
 mod memcached;
 mod parse;
+mod security;
 mod server;
 mod share;
 mod tier;
@@ -16,7 +17,8 @@ use kv_control::Folder;
 use kv_store::Settings;
 
 pub use access::{AccessOptions, ProtectionPolicy};
-pub use server::{ListenAddress, ProtocolChoice, ServerOptions};
+pub use security::{SecurityOptions, TlsOptions};
+pub use server::{Encryption, ListenAddress, ProtocolChoice, ServerOptions};
 
 use crate::paths;
 use crate::pool::{PoolSpec, Sharing};

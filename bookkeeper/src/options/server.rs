@@ -8,6 +8,7 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueEnum, value_parser};
 use kv_protocol::{Protocol, Rules};
 
+use super::security::SecurityOptions;
 use crate::size::{self, MIB};
 
 const MEMCACHED_PORT: u16 = 11211;
@@ -18,7 +19,7 @@ pub struct ServerOptions {
     #[arg(short, long)]
     pub port: Option<u16>,
 
-    /// The addresses for -p, each with an optional port of its own [default: loopback]
+    /// The addresses for -p, each with an optional port of its own, and notls:, btls: or mtls: in front [default: loopback]
     #[arg(short, long, value_name = "ADDRESS", value_delimiter = ',')]
     pub listen: Vec<String>,
 
@@ -73,6 +74,36 @@ pub struct ServerOptions {
     /// Obey the shutdown command
     #[arg(short = 'A', long)]
     pub enable_shutdown: bool,
+
+    #[command(
+        flatten,
+        next_help_heading = "TLS and passwords (-o ssl_key=FILE is --ssl-key FILE)"
+    )]
+    pub security: SecurityOptions,
+}
+
+/// Whether a listener speaks TLS, from the strictest choice to the laxest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Encryption {
+    /// Clients need a certificate.
+    Mutual,
+    /// As `-Z` and `ssl_verify_mode` say.
+    AsConfigured,
+    /// Clients are not asked for a certificate.
+    Basic,
+    None,
+}
+
+impl Encryption {
+    /// Takes the prefix off an address of `-l`.
+    pub fn split(text: &str) -> (Self, &str) {
+        match text.split_once(':') {
+            Some(("notls", rest)) => (Self::None, rest),
+            Some(("btls", rest)) => (Self::Basic, rest),
+            Some(("mtls", rest)) => (Self::Mutual, rest),
+            _ => (Self::AsConfigured, text),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -85,6 +116,7 @@ pub enum ProtocolChoice {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ListenAddress {
     pub address: SocketAddr,
+    pub encryption: Encryption,
     /// Whether it may be left out, as on a host without IPv6.
     pub is_optional: bool,
 }
@@ -92,28 +124,28 @@ pub struct ListenAddress {
 impl ServerOptions {
     /// None unless `-p` or `-l` asks for some.
     pub fn addresses(&self) -> Result<Vec<ListenAddress>> {
-        let mut hosts: Vec<Vec<SocketAddr>> = Vec::new();
+        let mut hosts: Vec<(Encryption, Vec<SocketAddr>)> = Vec::new();
         if let Some(port) = self.port
             && self.listen.is_empty()
         {
-            hosts
-                .push(vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()]);
+            let both = vec![(Ipv4Addr::LOCALHOST, port).into(), (Ipv6Addr::LOCALHOST, port).into()];
+            hosts.push((Encryption::AsConfigured, both));
         }
         for text in &self.listen {
-            let found = resolve(text, self.port.unwrap_or(MEMCACHED_PORT));
-            hosts.push(
-                found.with_context(|| {
-                    format!("-l {text:?} is no address; write HOST or HOST:PORT")
-                })?,
-            );
+            let (encryption, host) = Encryption::split(text);
+            let found = resolve(host, self.port.unwrap_or(MEMCACHED_PORT))
+                .with_context(|| format!("-l {text:?} is no address; write HOST or HOST:PORT"))?;
+            hosts.push((encryption, found));
         }
         let mut all = Vec::new();
-        for host in hosts {
+        for (encryption, host) in hosts {
             let has_ipv4 = host.iter().any(SocketAddr::is_ipv4);
             for address in host.into_iter().filter(|address| address.port() != 0) {
-                all.push(ListenAddress { address, is_optional: has_ipv4 && address.is_ipv6() });
+                let is_optional = has_ipv4 && address.is_ipv6();
+                all.push(ListenAddress { address, encryption, is_optional });
             }
         }
+        // Of an address that is given twice, the stricter choice stays.
         all.sort();
         all.dedup_by_key(|it| it.address);
         Ok(all)
@@ -140,7 +172,6 @@ impl ServerOptions {
 }
 
 fn resolve(text: &str, port: u16) -> io::Result<Vec<SocketAddr>> {
-    let text = text.strip_prefix("notls:").unwrap_or(text);
     Ok(match text.trim_matches(['[', ']']).parse::<IpAddr>() {
         Ok(ip) => vec![(ip, port).into()],
         Err(_) if text.contains(':') => text.to_socket_addrs()?.collect(),

@@ -10,6 +10,7 @@ use mio::{Events, Interest, Poll, Token};
 use nix::sys::resource::{Resource, getrlimit};
 use tracing::{debug, warn};
 
+use super::admission::Admission;
 use super::connection::Connection;
 use super::listener::{Listener, name_of};
 use super::shared::Shared;
@@ -50,6 +51,7 @@ pub(super) fn run(shared: &Shared, mut poll: Poll) -> io::Result<()> {
                 }
             }
         }
+        timeout = timeout.into_iter().chain(shared.connection_list.dismiss_overdue()).min();
     }
     Ok(())
 }
@@ -65,7 +67,8 @@ fn accept_some(shared: &Shared, listener: &Listener, limit: usize) -> io::Result
 fn accept(shared: &Shared, listener: &Listener, limit: usize) -> io::Result<()> {
     let (socket, peer) = listener.socket.accept4(libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK)?;
     let connection_list = &shared.connection_list;
-    let room = if connection_list.len() < limit {
+    // Clients that never authenticate must not keep out those that would.
+    let room = if connection_list.len() < limit || connection_list.make_room() {
         limits::ensure_descriptor_is_spare(&socket)
     } else {
         Err("too many connections".into())
@@ -74,11 +77,19 @@ fn accept(shared: &Shared, listener: &Listener, limit: usize) -> io::Result<()> 
         debug!("refused {}: {cause}", name_of(&peer));
         connection_list.rejected.fetch_add(1, Relaxed);
         let _ = socket.send(b"ERROR Too many open connections\r\n");
-    } else {
-        let number = connection_list.accepted.fetch_add(1, Relaxed);
-        let registration = connection_list.register(number, name_of(&peer), &listener.name);
-        shared.mailboxes[number as usize % shared.mailboxes.len()]
-            .deliver(Connection::new(socket, registration));
+        return Ok(());
     }
+    let credentials = shared.security.current();
+    let admission = Admission::new(listener.encryption, &credentials, &socket, &peer);
+    let Some(transport) = admission.transport(socket, &credentials) else { return Ok(()) };
+    let number = connection_list.accepted.fetch_add(1, Relaxed);
+    let registration = connection_list.register(number, name_of(&peer), &listener.name);
+    let session = admission.session(&credentials);
+    shared.mailboxes[number as usize % shared.mailboxes.len()].deliver(Connection::new(
+        transport,
+        registration,
+        admission,
+        session,
+    ));
     Ok(())
 }

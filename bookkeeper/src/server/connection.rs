@@ -1,7 +1,8 @@
 //! One connection, which is served in batches: receive, answer, send. It borrows its worker's
 //! buffers, and keeps memory of its own only for what is left over.
 
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
@@ -9,11 +10,15 @@ use std::time::{Duration, Instant};
 
 use kv_protocol::{Exchange, Pause, Session};
 use kv_store::SyncTicket;
-use socket2::Socket;
+use tracing::debug;
 
+use super::admission::Admission;
+use super::backlog::Backlog;
 use super::connection_list::{Registration, State};
 use super::traffic::Traffic;
+use super::transport::{Buffers, Received, Transport};
 use crate::pool::Heap;
+use crate::security::Credentials;
 
 /// A batch ends once this much is to be sent, and the next waits until it has been.
 const BATCH_OUTPUT_BYTES: usize = 64 << 10;
@@ -36,39 +41,16 @@ pub enum Next {
     Never,
 }
 
-#[derive(Default)]
-struct Backlog {
-    bytes: Vec<u8>,
-    start: usize,
-}
-
-impl Backlog {
-    fn rest(&self) -> &[u8] {
-        &self.bytes[self.start..]
-    }
-
-    fn extend(&mut self, more: &[u8]) {
-        if !more.is_empty() {
-            self.bytes.drain(..std::mem::take(&mut self.start));
-            self.bytes.extend_from_slice(more);
-        }
-    }
-
-    fn consume(&mut self, count: usize) {
-        self.start += count;
-        if self.start > self.bytes.len() / 2 {
-            *self = Self { bytes: self.rest().to_vec(), start: 0 };
-        }
-    }
-}
-
 pub struct Connection {
-    pub socket: Socket,
     pub registration: Registration,
     pub next: Next,
     /// Events come only on a change, so we remember that there may be more to read.
     pub may_have_input: bool,
     pub peer_has_closed: bool,
+    has_had_last_input: bool,
+    has_broken_tls: bool,
+    transport: Transport,
+    admission: Admission,
     session: Session,
     input: Backlog,
     output: Backlog,
@@ -80,14 +62,25 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(socket: Socket, registration: Registration) -> Self {
+    pub fn new(
+        transport: Transport,
+        registration: Registration,
+        admission: Admission,
+        session: Session,
+    ) -> Self {
+        if admission.is_pending() {
+            registration.set_pending(transport.socket.clone());
+        }
         Self {
-            socket,
             registration,
             next: Next::Readable,
             may_have_input: false,
             peer_has_closed: false,
-            session: Session::default(),
+            has_had_last_input: false,
+            has_broken_tls: false,
+            transport,
+            admission,
+            session,
             input: Backlog::default(),
             output: Backlog::default(),
             pause: Some(Pause::NeedsInput),
@@ -97,38 +90,34 @@ impl Connection {
     }
 
     pub fn buffered_bytes(&self) -> usize {
-        self.input.bytes.len() + self.output.bytes.len()
+        self.input.held_bytes() + self.output.held_bytes() + self.transport.held_bytes()
     }
 
-    /// The first half of a batch. Returns how much it has put in `room`, or `None` if the batch
+    /// The first half of a batch. Returns how much it has put in the buffers, or `None` if the batch
     /// ends.
-    pub fn receive(&mut self, room: &mut [u8], traffic: &Traffic) -> io::Result<Option<usize>> {
+    pub fn receive(
+        &mut self,
+        buffers: &mut Buffers,
+        traffic: &Traffic,
+    ) -> io::Result<Option<usize>> {
         if self.awaits_disk() {
             return Ok(None);
         }
-        if !self.output.rest().is_empty() {
-            let sent = self.send(self.output.rest(), traffic)?;
+        if self.has_output() {
+            if self.transport.flush()? > 0 {
+                self.registration.note_progress();
+            }
+            let sent = self.transport.send(self.output.rest(), buffers)?;
+            self.note_sent(sent, traffic);
             self.output.consume(sent);
         }
-        if !self.output.rest().is_empty() || self.pause == Some(Pause::Close) {
+        if self.has_output() || self.pause == Some(Pause::Close) {
             return Ok(None);
         }
         if self.pause != Some(Pause::NeedsInput) {
             return Ok(Some(0));
         }
-        let received = match (&self.socket).read(room) {
-            Ok(0) => return Err(ErrorKind::UnexpectedEof.into()),
-            Err(error) if error.kind() == ErrorKind::WouldBlock => 0,
-            result => result?,
-        };
-        // A short read has emptied the socket, which saves the call that would say so.
-        self.may_have_input = received == room.len() || (self.peer_has_closed && received > 0);
-        traffic.bytes_read.fetch_add(received as u64, Relaxed);
-        if received == 0 {
-            return Ok(None);
-        }
-        self.registration.note_progress();
-        Ok(Some(received))
+        Ok(Some(self.read(buffers, traffic)?).filter(|&received| received > 0))
     }
 
     /// Replies that cannot be made good are never sent: the connection ends instead.
@@ -151,12 +140,13 @@ impl Connection {
     /// The second half, which carries out up to `requests` commands.
     pub fn answer(
         &mut self,
-        fresh: &[u8],
+        (buffers, fresh): (&mut Buffers, usize),
         mut requests: u32,
         exchange: &mut Exchange<'_>,
         heap: &Arc<Heap>,
         traffic: &Traffic,
     ) -> io::Result<()> {
+        let fresh = &buffers.received[..fresh];
         let has_backlog = !self.input.rest().is_empty();
         if has_backlog {
             self.input.extend(fresh);
@@ -178,6 +168,7 @@ impl Connection {
                 break;
             }
         }
+        self.admit_if_ready();
         if self.pause != last_pause {
             self.blocked_since = None;
         }
@@ -192,7 +183,9 @@ impl Connection {
         {
             self.awaited = Some((heap.clone(), journal.ticket(Duration::ZERO)));
         }
-        let sent = if self.awaited.is_some() { 0 } else { self.send(exchange.out, traffic)? };
+        let sent =
+            if self.awaited.is_some() { 0 } else { self.transport.send(exchange.out, buffers)? };
+        self.note_sent(sent, traffic);
         self.output.extend(&exchange.out[sent..]);
         Ok(())
     }
@@ -201,7 +194,7 @@ impl Connection {
     pub fn schedule(&mut self) -> Next {
         let (state, next) = match self.pause {
             _ if self.awaited.is_some() => (State::Working, Next::Synced),
-            _ if !self.output.rest().is_empty() => (State::Sending, Next::Writable),
+            _ if self.has_output() => (State::Sending, Next::Writable),
             Some(Pause::Close) => (State::Idle, Next::Never),
             Some(Pause::Locked | Pause::Moving) => {
                 let waited = self.blocked_since.get_or_insert_with(Instant::now).elapsed();
@@ -218,18 +211,81 @@ impl Connection {
         next
     }
 
-    fn send(&self, bytes: &[u8], traffic: &Traffic) -> io::Result<usize> {
-        if bytes.is_empty() {
-            return Ok(0);
+    pub fn fd(&self) -> RawFd {
+        self.transport.socket.as_raw_fd()
+    }
+
+    pub fn is_outdated(&self, credentials: &Credentials) -> bool {
+        self.admission.is_outdated(credentials)
+    }
+
+    pub fn close(mut self, buffers: &mut Buffers, traffic: &Traffic) {
+        let is_mistaken = self.transport.is_plain()
+            && self.admission.lacks_tls(&self.transport)
+            && !self.session.has_identified();
+        if is_mistaken {
+            debug!("{} does not speak TLS", self.registration.peer());
         }
-        match self.socket.send(bytes) {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),
-            Err(error) => Err(error),
-            Ok(sent) => {
-                traffic.bytes_written.fetch_add(sent as u64, Relaxed);
-                self.registration.note_progress();
-                Ok(sent)
-            }
+        if is_mistaken || self.transport.is_handshaking() {
+            traffic.failed_handshakes.fetch_add(1, Relaxed);
+        }
+        if self.output.rest().is_empty() && !self.has_broken_tls {
+            self.transport.say_goodbye(buffers);
+        }
+    }
+
+    fn has_output(&self) -> bool {
+        !self.output.rest().is_empty() || self.transport.has_unsent()
+    }
+
+    /// Returns how much of requests it has put in the buffers.
+    fn read(&mut self, buffers: &mut Buffers, traffic: &Traffic) -> io::Result<usize> {
+        if self.has_had_last_input {
+            return Err(ErrorKind::UnexpectedEof.into());
+        }
+        let most = self.admission.read_limit()?.unwrap_or(Buffers::READ_BYTES);
+        let was_plain = self.transport.is_plain();
+        let Received { bytes, raw_bytes, is_last } =
+            self.transport.receive(most, buffers).inspect_err(|it| self.note_error(it, traffic))?;
+        if self.transport.is_plain() && !was_plain {
+            self.session = self.admission.session_without_tls();
+        }
+        self.admission.count(raw_bytes);
+        self.admit_if_ready();
+        // A short read has emptied the socket, which saves the call that would say so.
+        self.may_have_input =
+            raw_bytes == most || (self.peer_has_closed && raw_bytes > 0) || is_last;
+        self.has_had_last_input = is_last;
+        if raw_bytes > 0 {
+            traffic.bytes_read.fetch_add(bytes as u64, Relaxed);
+            self.registration.note_progress();
+        }
+        Ok(bytes)
+    }
+
+    #[cold]
+    fn note_error(&mut self, error: &io::Error, traffic: &Traffic) {
+        if error.kind() == ErrorKind::InvalidData {
+            debug!("TLS with {} has failed: {error}", self.registration.peer());
+            traffic.tls_errors.fetch_add(self.transport.is_encrypted().into(), Relaxed);
+            self.has_broken_tls = true;
+        }
+    }
+
+    fn admit_if_ready(&mut self) {
+        if self.admission.is_pending()
+            && !self.admission.lacks_tls(&self.transport)
+            && !self.session.awaits_login()
+        {
+            self.admission.admit();
+            self.registration.set_admitted();
+        }
+    }
+
+    fn note_sent(&self, bytes: usize, traffic: &Traffic) {
+        if bytes > 0 {
+            traffic.bytes_written.fetch_add(bytes as u64, Relaxed);
+            self.registration.note_progress();
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The commands that reach past the store.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 
 use kv_protocol::{Figures, StatsGroup};
@@ -9,10 +10,12 @@ use nix::unistd::Pid;
 
 use super::shared::Shared;
 use super::stats::ServerStats;
+use super::traffic::Traffic;
 
 pub(super) struct Host<'a> {
     pub shared: &'a Shared,
     pub store: &'a Store,
+    pub traffic: &'a Traffic,
 }
 
 impl kv_protocol::Host for Host<'_> {
@@ -34,5 +37,16 @@ impl kv_protocol::Host for Host<'_> {
 
     fn shut_down(&self) {
         let _ = kill(Pid::this(), Signal::SIGINT);
+    }
+
+    fn check_password(&self, user: &[u8], password: &[u8]) -> bool {
+        let is_right = self.shared.security.current().accepts(user, password);
+        self.traffic.logins.fetch_add(1, Relaxed);
+        self.traffic.failed_logins.fetch_add((!is_right).into(), Relaxed);
+        is_right
+    }
+
+    fn refresh_certificates(&self) -> Result<(), String> {
+        self.shared.security.refresh_certificates().map_err(|error| format!("{error:#}"))
     }
 }

@@ -11,13 +11,15 @@ use kv_heap::FileId;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use crate::dry_run::DryRun;
-use crate::options::{ListenAddress, ServerOptions};
+use crate::options::{Encryption, ListenAddress, ServerOptions};
 use crate::paths::absolute;
 
 pub struct Listener {
     pub socket: Socket,
     /// As `stats conns` shows it.
     pub name: String,
+    /// A unix socket has none, as in memcached.
+    pub encryption: Encryption,
     /// Removed when we are dropped.
     file: Option<(PathBuf, FileId)>,
 }
@@ -26,9 +28,12 @@ impl Listener {
     /// None unless `-p` or `-l` asks for some.
     pub fn tcp(options: &ServerOptions) -> Result<Vec<Self>> {
         let mut listeners = Vec::new();
-        for ListenAddress { address, is_optional } in options.addresses()? {
+        for ListenAddress { address, encryption, is_optional } in options.addresses()? {
             match Self::bind(&address.into(), options.listen_backlog, || Ok(())) {
-                Ok(listener) => listeners.push(listener),
+                Ok(mut listener) => {
+                    listener.encryption = encryption;
+                    listeners.push(listener);
+                }
                 Err(error) if is_optional && error.kind() != ErrorKind::AddrInUse => {}
                 Err(error) => {
                     return Err(error)
@@ -70,7 +75,13 @@ impl Listener {
         if !address.is_unix() {
             socket.set_tcp_nodelay(true)?;
         }
-        Ok(Self { name: name_of(&address), socket, file: None })
+        Ok(Self::new(socket, &address))
+    }
+
+    fn new(socket: Socket, address: &SockAddr) -> Self {
+        let encryption =
+            if address.is_unix() { Encryption::None } else { Encryption::AsConfigured };
+        Self { name: name_of(address), socket, encryption, file: None }
     }
 
     /// Nobody can connect before `prepare` has run.
@@ -92,7 +103,7 @@ impl Listener {
         socket.bind(address)?;
         prepare()?;
         socket.listen(backlog)?;
-        Ok(Self { name: name_of(address), socket, file: None })
+        Ok(Self::new(socket, address))
     }
 
     pub fn port(&self) -> Option<u16> {

@@ -1,15 +1,19 @@
 //! memcached's protocol on TCP and unix sockets: one thread accepts, and a few serve.
 
 mod acceptor;
+mod admission;
+mod backlog;
 mod connection;
 mod connection_list;
 mod host;
 mod listener;
 mod mailbox;
 mod resizer;
+mod security_stats;
 mod shared;
 mod stats;
 mod traffic;
+mod transport;
 mod worker;
 
 use std::sync::Arc;
@@ -24,10 +28,13 @@ use mio::{Poll, Waker};
 use parking_lot::Mutex;
 use tracing::{error, info};
 
+pub use admission::Admission;
 pub use listener::Listener;
+pub use transport::{Buffers, Transport};
 
 use crate::options::ServerOptions;
 use crate::pool::Pool;
+use crate::security::Security;
 use mailbox::{Mailbox, WAKER};
 use resizer::Resizer;
 use shared::Shared;
@@ -45,6 +52,7 @@ impl Server {
         pool_name: &str,
         pool: Arc<Pool>,
         options: &ServerOptions,
+        security: Arc<Security>,
         listeners: Vec<Arc<Listener>>,
     ) -> Result<Self> {
         let polls = (0..options.threads()).map(|_| Poll::new()).collect::<Result<Vec<_>, _>>()?;
@@ -60,6 +68,7 @@ impl Server {
             started: Instant::now(),
             stopping: AtomicBool::new(false),
             pool_name: pool_name.into(),
+            security,
             listeners,
             pool,
         });
@@ -78,7 +87,15 @@ impl Server {
         }
         server.spawn("acceptor", move |shared| acceptor::run(shared, accepting))?;
         for listener in &server.shared.listeners {
-            info!("serving memcached's protocol on {}", listener.name);
+            let demands = server.shared.security.current().demands(listener.encryption);
+            let with = match (demands.tls.is_some(), demands.password) {
+                (true, true) => ", with TLS and passwords",
+                (true, false) => ", with TLS",
+                (false, true) => ", with passwords but without TLS",
+                (false, false) if options.security.tls.enable_ssl => ", without TLS",
+                (false, false) => "",
+            };
+            info!("serving memcached's protocol on {}{with}", listener.name);
         }
         Ok(server)
     }

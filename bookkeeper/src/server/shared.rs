@@ -15,12 +15,14 @@ use super::mailbox::Mailbox;
 use super::resizer::Resizer;
 use crate::options::ServerOptions;
 use crate::pool::Pool;
+use crate::security::Security;
 use crate::size::MIB;
 
 pub struct Shared {
     pub pool_name: String,
     pub pool: Arc<Pool>,
     pub options: RwLock<ServerOptions>,
+    pub security: Arc<Security>,
     pub listeners: Vec<Arc<Listener>>,
     pub mailboxes: Vec<Mailbox>,
     pub connection_list: Arc<ConnectionList>,

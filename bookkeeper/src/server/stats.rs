@@ -9,6 +9,7 @@ use kv_store::{Stats, Store};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeVal;
 
+use super::security_stats;
 use super::shared::{Baseline, Shared};
 use super::traffic::Traffic;
 use crate::options::ProtocolChoice;
@@ -53,7 +54,7 @@ impl ServerStats<'_> {
         *self.shared.baseline.lock() = Baseline { heap_id: self.store.superblock().id, counts };
     }
 
-    fn server_counters(&self) -> [(&'static str, u64); 7] {
+    fn server_counters(&self) -> Vec<(&'static str, u64)> {
         let sum = |field: fn(&Traffic) -> &AtomicU64| {
             self.shared.mailboxes.iter().map(|mailbox| field(&mailbox.traffic).load(Relaxed)).sum()
         };
@@ -66,6 +67,9 @@ impl ServerStats<'_> {
             ("idle_kicks", sum(|traffic| &traffic.idle_kicks)),
             ("read_buf_oom", sum(|traffic| &traffic.closed_over_limit)),
         ]
+        .into_iter()
+        .chain(security_stats::counters(self.shared))
+        .collect()
     }
 
     fn since_reset(&self) -> Vec<(&'static str, u64)> {
@@ -73,7 +77,7 @@ impl ServerStats<'_> {
         let less_baseline = |(name, count): (_, u64)| {
             (name, count.saturating_sub(baseline.counts.get(name).copied().unwrap_or(0)))
         };
-        let mut counts = self.server_counters().map(less_baseline).to_vec();
+        let mut counts = self.server_counters().into_iter().map(less_baseline).collect::<Vec<_>>();
         if baseline.heap_id == self.store.superblock().id {
             counts.extend(stats.named().map(less_baseline));
         } else {
@@ -107,6 +111,7 @@ impl ServerStats<'_> {
         figures.extend(
             self.since_reset().iter().map(|&(name, count)| (name.into(), count.to_string())),
         );
+        figures.extend(security_stats::gauges(shared));
         figures
     }
 
@@ -136,8 +141,6 @@ impl ServerStats<'_> {
                 ProtocolChoice::Ascii => "ascii",
                 ProtocolChoice::Binary => "binary",
             },
-            "auth_enabled_sasl" => "no",
-            "auth_enabled_ascii" => "no",
             "item_size_max" => settings.max_value_bytes,
             "maxconns_fast" => "yes",
             "flush_enabled" => yes_or_no(!options.disable_flush_all),
@@ -145,8 +148,7 @@ impl ServerStats<'_> {
             "hash_algorithm" => "rapidhash",
             "idle_timeout" => options.idle_timeout,
             "read_buf_mem_limit" => self.shared.buffer_limit(&options, self.store),
-            "ssl_enabled" => "no",
-        ]
+        ].into_iter().chain(security_stats::settings(&options.security)).collect()
     }
 
     fn items(&self) -> Figures {

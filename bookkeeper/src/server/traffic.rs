@@ -11,4 +11,9 @@ pub struct Traffic {
     pub idle_kicks: AtomicU64,
     /// Connections closed because buffers were over their limit.
     pub closed_over_limit: AtomicU64,
+    pub logins: AtomicU64,
+    pub failed_logins: AtomicU64,
+    pub failed_handshakes: AtomicU64,
+    /// Breaches of TLS after the handshake.
+    pub tls_errors: AtomicU64,
 }

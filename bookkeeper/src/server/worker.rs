@@ -3,7 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::io::{self, ErrorKind};
-use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -21,10 +20,11 @@ use super::connection::{Connection, Next};
 use super::host::Host;
 use super::mailbox::{Mailbox, WAKER};
 use super::shared::Shared;
+use super::transport::Buffers;
 use crate::options::ServerOptions;
 use crate::pool::Heap;
+use crate::security::Credentials;
 
-const RECEIVE_BYTES: usize = 64 << 10;
 /// Buffers that a huge value has grown past this are given back.
 const KEPT_BYTES: usize = 2 << 20;
 const IDLE_CHECK: Duration = Duration::from_secs(1);
@@ -33,6 +33,8 @@ pub(super) struct Worker<'a> {
     shared: &'a Shared,
     mailbox: &'a Mailbox,
     options: ServerOptions,
+    /// Those that all its connections are known to satisfy.
+    credentials: Arc<Credentials>,
     poll: Poll,
     connections: Slab<Connection>,
     /// Entries are hints: a connection's own `next` decides.
@@ -43,7 +45,7 @@ pub(super) struct Worker<'a> {
     heap: Arc<Heap>,
     caller: Caller,
     scratch: Vec<u8>,
-    received: Vec<u8>,
+    buffers: Buffers,
     value: Vec<u8>,
     out: Vec<u8>,
 }
@@ -54,6 +56,7 @@ impl<'a> Worker<'a> {
         Self {
             mailbox: &shared.mailboxes[number],
             options: shared.options.read().clone(),
+            credentials: shared.security.current(),
             connections: Slab::new(),
             ready: Vec::new(),
             sleeping: BinaryHeap::new(),
@@ -61,7 +64,7 @@ impl<'a> Worker<'a> {
             buffered_bytes: 0,
             caller: heap.caller(),
             scratch: vec![0; SCRATCH_BYTES],
-            received: vec![0; RECEIVE_BYTES],
+            buffers: Buffers::new(),
             value: Vec::new(),
             out: Vec::new(),
             shared,
@@ -149,8 +152,10 @@ impl<'a> Worker<'a> {
         self.options.clone_from(&self.shared.options.read());
         self.follow_heap();
         self.close_over_limit();
-        for connection in self.mailbox.take_arrivals() {
-            let (entry, source) = (self.connections.vacant_entry(), connection.socket.as_raw_fd());
+        let arrivals = self.mailbox.take_arrivals();
+        self.follow_credentials();
+        for connection in arrivals.into_iter().filter(|it| !it.is_outdated(&self.credentials)) {
+            let (entry, source) = (self.connections.vacant_entry(), connection.fd());
             let registry = self.poll.registry();
             if registry
                 .register(&mut SourceFd(&source), Token(entry.key()), Interest::READABLE)
@@ -159,6 +164,19 @@ impl<'a> Worker<'a> {
                 entry.insert(connection);
             }
         }
+    }
+
+    /// Once TLS or passwords are turned on, those who came in without them must come again.
+    fn follow_credentials(&mut self) {
+        let credentials = self.shared.security.current();
+        if Arc::ptr_eq(&credentials, &self.credentials) {
+            return;
+        }
+        let outdated = self.connections.iter().filter(|(_, it)| it.is_outdated(&credentials));
+        for key in outdated.map(|(key, _)| key).collect::<Vec<_>>() {
+            self.close(key);
+        }
+        self.credentials = credentials;
     }
 
     /// Until the pool has a new heap, the retired one has the newest values.
@@ -201,13 +219,13 @@ impl<'a> Worker<'a> {
 
     fn serve_batch(&mut self, key: usize) -> io::Result<Next> {
         let (shared, traffic) = (self.shared, &self.mailbox.traffic);
-        if let Some(fresh) = self.connections[key].receive(&mut self.received, traffic)? {
+        if let Some(fresh) = self.connections[key].receive(&mut self.buffers, traffic)? {
             // After receiving, so that no request sees an older heap than was there when it was sent.
             self.follow_heap();
             let store = &self.heap.store;
             let mut exchange = Exchange {
                 writer: &store.writer(&self.caller, &mut self.scratch).without_waiting(),
-                host: &Host { shared, store },
+                host: &Host { shared, store, traffic },
                 rules: self.options.rules(),
                 recency: &shared.recency,
                 aliases: &shared.aliases,
@@ -218,7 +236,7 @@ impl<'a> Worker<'a> {
             };
             let requests = self.options.max_reqs_per_event;
             self.connections[key].answer(
-                &self.received[..fresh],
+                (&mut self.buffers, fresh),
                 requests,
                 &mut exchange,
                 &self.heap,
@@ -231,7 +249,7 @@ impl<'a> Worker<'a> {
         if (next == Next::Writable) != (connection.next == Next::Writable) {
             let interest =
                 if next == Next::Writable { Interest::WRITABLE } else { Interest::READABLE };
-            let source = &mut SourceFd(&connection.socket.as_raw_fd());
+            let source = &mut SourceFd(&connection.fd());
             self.poll.registry().reregister(source, Token(key), interest)?;
         }
         Ok(next)
@@ -245,8 +263,9 @@ impl<'a> Worker<'a> {
     }
 
     fn close(&mut self, key: usize) {
-        let buffered = self.connections.remove(key).buffered_bytes();
-        self.account(buffered, 0);
+        let connection = self.connections.remove(key);
+        self.account(connection.buffered_bytes(), 0);
+        connection.close(&mut self.buffers, &self.mailbox.traffic);
     }
 
     /// While buffers are over their limit and we have more than our share, closes the connection

@@ -85,11 +85,6 @@ fn tuning_gets_a_notice_and_what_we_lack_is_refused() {
         &["-f has no effect", "-n has no effect", "-o hot_lru_pct has no effect"],
     );
     for (flags, cause) in [
-        ("-S", "SASL"),
-        ("--enable-sasl", "SASL"),
-        ("-Y passwords", "authentication"),
-        ("-Z", "TLS"),
-        ("-o modern,ssl_key=key.pem", "TLS"),
         ("-U 11211", "UDP"),
         ("-o drop_privileges", "seccomp"),
         ("-o idle_timout=1", "no such option"),
