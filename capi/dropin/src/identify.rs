@@ -5,25 +5,27 @@
 
 use std::collections::HashMap;
 use std::ffi::CStr;
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::net::{Shutdown, TcpStream, ToSocketAddrs, UdpSocket};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::ptr::null_mut;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use libkv_client::internal::keeper_id;
 use libkv_client::{Client, Options};
 use rustix::io::Errno;
-use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use rustix::net::{AddressFamily, SendFlags, SocketAddrUnix, SocketFlags, SocketType};
 
 use crate::abi::{Bytes, Code, Context, Instance, SUCCESS, TIMEOUT, Text, behavior};
 use crate::kept::Kept;
 use crate::symbols::real;
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
+/// It has a path in it.
+const LONGEST_ANSWER_BYTES: usize = 8 << 10;
 
 /// What a server has turned out to be.
 #[derive(Clone)]
@@ -137,7 +139,7 @@ fn ask(name: &CStr, port: u16, binary: bool) -> Result<HashMap<String, String>, 
         _ => {
             let socket =
                 if port == 0 { connect_to_path(name) } else { connect_to_port(name, port) };
-            Err(if is_full(socket?) { Identity::Silent } else { Identity::OtherServer })
+            ask_plainly(socket?)
         }
     }
 }
@@ -166,15 +168,26 @@ fn connect_to_port(name: &CStr, port: u16) -> Result<UnixStream, Identity> {
     Ok(OwnedFd::from(socket).into())
 }
 
-/// A server at its limit of connections says so, and nothing about itself. Any other hangs up.
-fn is_full(mut socket: UnixStream) -> bool {
-    const REFUSAL: &[u8] = b"ERROR Too many open connections";
-    let (mut reply, _) = ([0; REFUSAL.len()], socket.shutdown(Shutdown::Write));
-    socket
-        .set_read_timeout(Some(ANSWER_TIMEOUT))
-        .and_then(|()| socket.read_exact(&mut reply))
-        .is_ok()
-        && reply == REFUSAL
+/// A bookkeeper with TLS or passwords answers this request alone, and so not libmemcached, which asks
+/// for the version first. A server at its limit of connections says so, and nothing about itself.
+fn ask_plainly(mut socket: UnixStream) -> Result<HashMap<String, String>, Identity> {
+    let _ = rustix::net::send(&socket, b"stats libkv\r\n", SendFlags::NOSIGNAL);
+    let _ = socket.shutdown(Shutdown::Write);
+    let (began, mut reply, mut len) = (Instant::now(), vec![0; LONGEST_ANSWER_BYTES], 0);
+    while socket.set_read_timeout(Some(ANSWER_TIMEOUT.saturating_sub(began.elapsed()))).is_ok() {
+        match socket.read(&mut reply[len..]) {
+            Ok(count @ 1..) => len += count,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            _ => break,
+        }
+    }
+    let reply = String::from_utf8_lossy(&reply[..len]);
+    if reply.starts_with("ERROR Too many open connections") {
+        return Err(Identity::Silent);
+    }
+    let lines = reply.strip_suffix("END\r\n").ok_or(Identity::OtherServer)?.lines();
+    let facts = lines.filter_map(|line| line.strip_prefix("STAT ")?.split_once(' '));
+    Ok(facts.map(|(name, value)| (name.into(), value.into())).collect())
 }
 
 /// Attachments last as long as the process, so that a new handle costs nothing.

@@ -1,10 +1,12 @@
-//! The drop-in with the system's libsasl2, with another, and with none.
+//! The drop-in with the system's libsasl2, with another, and with none, and beside a server that
+//! wants passwords.
 
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 
 use kv_tests::c::drop_in_folder;
+use kv_tests::tls::Secured;
 use kv_tests::wire::{await_port, free_port};
 use kv_tests::{Daemon, Process, assert_mentions};
 
@@ -84,4 +86,37 @@ fn a_module_with_a_libsasl2_of_its_own_still_reaches_it() {
     let mut python = python(&daemon, program);
     python.arg(drop_in_folder().join("libmemcached.so.11")).arg(module);
     assert_eq!(Process::run(&mut python).success(), "libsasl2-private.so\n");
+}
+
+#[test]
+fn tls_and_passwords_neither_hide_the_heap_nor_open_it() {
+    let mut server = Secured::new();
+    let program = "import pylibmc
+os.setuid(int(sys.argv[1]))
+for address in sys.argv[2:]:
+    for binary in False, True:
+        client = pylibmc.Client([address], binary=binary)
+        try:
+            print(client.set('k', 1) and client.get_multi(['k', 'absent']) == {'k': 1})
+        except pylibmc.Error:
+            print(False)";
+    let uid = nix::unistd::geteuid();
+    for flags in ["TLS -o ssl_ca_cert=@/ca.crt,ssl_verify_mode=2", "-Y @/users", "TLS -SY @/users"]
+    {
+        server.restart(flags);
+        let mut addresses = vec![format!("127.0.0.1:{}", server.port)];
+        if flags.contains("users") {
+            addresses.push(server.daemon.socket().display().to_string());
+        }
+        let run = |uid: u32| {
+            let mut python = python(&server.daemon, program);
+            Process::run(python.arg(uid.to_string()).args(&addresses)).success()
+        };
+        assert_eq!(run(uid.as_raw()), "True\n".repeat(2 * addresses.len()), "{flags}");
+        if uid.is_root() {
+            assert_eq!(run(65534), "False\n".repeat(2 * addresses.len()), "{flags}");
+        } else {
+            kv_tests::skip("its other user needs root");
+        }
+    }
 }
