@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use libkv_client::Client;
 
+use super::connection::{Access, Source};
 use super::loader::Loader;
 use super::memcached;
 use crate::Verdict;
@@ -19,6 +20,8 @@ pub struct Import {
     /// Leave alone the keys that already have an item
     #[arg(long)]
     keep_existing: bool,
+    #[command(flatten, next_help_heading = "For a memcached with TLS or passwords")]
+    access: Access,
 }
 
 pub fn import(client: &Client, command: &Import) -> Result<Verdict> {
@@ -26,7 +29,8 @@ pub fn import(client: &Client, command: &Import) -> Result<Verdict> {
     let (value_limit, evictions) = (stat("item_size_max")?, stat("evictions")?);
     let mut loader = Loader::new(client, command.keep_existing, value_limit);
     let result = match &command.from_memcached {
-        Some(server) => memcached::copy(server, &mut loader)
+        Some(server) => Source::new(server, &command.access)
+            .and_then(|source| memcached::copy(&source, &mut loader))
             .with_context(|| format!("cannot copy all of {server:?}")),
         None => loader.load_file(command.file.as_deref()),
     };

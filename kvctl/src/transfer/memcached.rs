@@ -2,9 +2,6 @@
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Seek, Write};
-use std::net::{TcpStream, ToSocketAddrs};
-use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -12,40 +9,15 @@ use kv_heap::host::unix_seconds;
 use kv_store::MAX_KEY_BYTES;
 use percent_encoding::percent_decode_str;
 
-use super::format::{read_line, read_value, spell};
+use super::connection::{Connection, Source, TIMEOUT};
+use super::format::{read_value, spell};
 use super::loader::Loader;
 use super::{Entry, progress};
 
-const TIMEOUT: Duration = Duration::from_secs(30);
 /// Few enough that the requests fit a socket's buffer, so that sending never waits for our reading.
 const BATCH_KEYS: usize = 64;
 
-/// The calls that we make are the same for both kinds of socket.
-struct Server(BufReader<UnixStream>);
-
-impl Server {
-    fn connect(name: &str) -> Result<Self> {
-        let socket = if name.contains('/') {
-            UnixStream::connect(name)?
-        } else {
-            let addresses = name.to_socket_addrs().or_else(|_| (name, 11211).to_socket_addrs())?;
-            let connect = |address| TcpStream::connect_timeout(&address, TIMEOUT);
-            let mut attempts = addresses.map(connect).collect::<Vec<_>>().into_iter();
-            let first = attempts.next().context("it has no address")?;
-            OwnedFd::from(attempts.fold(first, |best, next| best.or(next))?).into()
-        };
-        socket.set_read_timeout(Some(TIMEOUT)).and(socket.set_write_timeout(Some(TIMEOUT)))?;
-        Ok(Self(BufReader::new(socket)))
-    }
-
-    fn send(&self, requests: impl AsRef<[u8]>) -> Result<()> {
-        Ok(self.0.get_ref().write_all(requests.as_ref())?)
-    }
-
-    fn line(&mut self) -> Result<String> {
-        read_line(&mut self.0).context("it does not answer")?.context("it has hung up")
-    }
-
+impl Connection {
     /// The list goes to a file first, since memcached holds locks while a reader is slow.
     fn list_keys(&mut self, loader: &Loader<'_>) -> Result<(File, u64)> {
         let (began, mut keys, mut count) =
@@ -111,16 +83,14 @@ fn request_for(key: &[u8]) -> Option<Vec<u8>> {
     (key.len() <= MAX_KEY_BYTES).then(|| format!("mg {key} f t v u{encoding}\r\n").into())
 }
 
-pub fn copy(name: &str, loader: &mut Loader<'_>) -> Result<()> {
-    let mut server = Server::connect(name)?;
-    server.send("mn\r\n")?;
-    ensure!(server.line()? == "MN", "it lacks the meta commands of memcached 1.6");
+pub fn copy(source: &Source<'_>, loader: &mut Loader<'_>) -> Result<()> {
+    let mut server = source.connect()?;
     let (keys, count) = server.list_keys(loader)?;
     loader.progress.finish_and_clear();
     loader.progress = progress(count);
     // A connection that has dumped belongs to memcached's crawler for a while.
     let (mut server, mut lines, mut entry) =
-        (Server::connect(name)?, BufReader::new(keys).lines(), Entry::default());
+        (source.connect()?, BufReader::new(keys).lines(), Entry::default());
     loop {
         let decode =
             |line: std::io::Result<String>| line.map(|key| percent_decode_str(&key).collect());

@@ -1,5 +1,6 @@
 //! Moving items between caches.
 
+mod connection;
 mod export;
 mod format;
 mod import;

@@ -1,7 +1,9 @@
 use std::collections::BTreeMap;
 use std::fs;
+use std::process::Command;
 
-use kv_tests::wire::{Memcached, Wire, free_port};
+use kv_tests::tls::{EC_KEY, Secured};
+use kv_tests::wire::{Memcached, Wire, await_port, free_port};
 use kv_tests::{Daemon, Output, Process, assert_mentions, pattern, program};
 use libkv_client::{Expiry, Write};
 
@@ -122,4 +124,56 @@ fn what_cannot_be_loaded_is_counted_and_removes_nothing() {
         source.kvctl(&format!("export {}", source.heap().display())).failure(2),
         &["heap's name"],
     );
+}
+
+#[test]
+fn a_memcached_with_tls_and_a_password_loads_into_us() {
+    let (source, mut copy) = (filled(), Secured::new());
+    copy.daemon.flags = "-m16".into();
+    copy.daemon.revive();
+    let (files, port, plain) = (&copy.certificates, copy.port, free_port());
+    files.self_sign("own", EC_KEY);
+    files.run("echo app:wrong > wrong");
+    let mut memcached = Command::new("memcached");
+    let flags = format!(
+        "-u root -l 127.0.0.1:{port},notls:127.0.0.1:{plain} -Y @/users -Z \
+         -o ssl_chain_cert=@/own.crt,ssl_key=@/own.key,ssl_ca_cert=@/ca.crt,ssl_verify_mode=2"
+    );
+    let _real = Process::spawn(memcached.args(files.fill_in(&flags).split(' ')));
+    await_port(plain);
+    let mut wire = Wire::to_port(plain);
+    assert_eq!(wire.ask("set auth 0 0 10\r\napp sesame"), "STORED");
+    wire.send(export(&source));
+    assert_eq!([wire.line(), wire.line()], ["MN"; 2]);
+
+    let run = |flags: &str| {
+        let flags = flags.replace("CERT", "--tls-cert @/client.crt --tls-key @/client.key");
+        let command = format!("import --from-memcached 127.0.0.1:{port} {flags}");
+        copy.daemon.kvctl(&files.fill_in(&command))
+    };
+    for (flags, cause) in [
+        ("--auth-file @/users", "--tls"),
+        ("CERT --auth-file @/users", "UnknownIssuer"),
+        ("CERT --tls-ca @/ca.crt --auth-file @/users", "UnknownIssuer"),
+        ("CERT --tls-ca @/own.crt --tls-name other --auth-file @/users", "not valid for name"),
+        ("--tls-ca @/own.crt --auth-file @/users", "--tls-cert"),
+        ("CERT --tls-ca @/own.crt", "give --auth-file"),
+        ("CERT --tls-ca @/own.crt --auth-file @/wrong", "does not accept"),
+    ] {
+        assert_mentions(run(flags).failure(2), &[cause, "imported 0 items"]);
+    }
+    run("CERT --tls-ca @/own.crt --auth-file @/users").success();
+    assert!(contents(&copy.daemon) == contents(&source));
+}
+
+#[test]
+fn a_password_is_not_sent_to_a_server_that_would_store_it() {
+    let (open, copy) = (Daemon::serving("-m8"), Daemon::start("-m8"));
+    let socket = open.socket().display().to_string();
+    let flags = ["--from-memcached", &socket, "--auth-file", "/dev/stdin"];
+    import(&copy, &flags, b"app:sesame\n").success();
+    assert_eq!(open.stat("cmd_set"), 0);
+    let binary = Memcached::start("-B binary");
+    let command = format!("import --from-memcached {}", binary.socket().display());
+    assert_mentions(copy.kvctl(&command).failure(2), &["SASL", "cannot list its keys"]);
 }
