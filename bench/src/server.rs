@@ -139,6 +139,10 @@ impl Bookkeeper {
         Ok(self.options().attach()?)
     }
 
+    pub fn pid(&self) -> Result<Pid> {
+        Ok(self.process.as_ref().context("it is not running")?.pid())
+    }
+
     /// The heap's blocks, and the daemon's own memory.
     pub fn held_mib(&self) -> Result<f64> {
         let blocks = self.dir.path().join("default.heap").metadata()?.blocks();
@@ -148,8 +152,7 @@ impl Bookkeeper {
 
     /// Waits until it has stopped using the CPU, as it does while it asks for huge pages.
     pub fn await_rest(&self) -> Result<()> {
-        let path =
-            format!("/proc/{}/stat", self.process.as_ref().context("it is not running")?.pid());
+        let path = format!("/proc/{}/stat", self.pid()?);
         let ticks = || {
             anyhow::Ok(
                 std::fs::read_to_string(&path)?
