@@ -8,7 +8,6 @@ use kv_control::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name};
 use kv_store::Geometry;
 
 use super::values::Values;
-use crate::memory::Memory;
 use crate::options::{AccessOptions, Options, ServerOptions};
 use crate::pool::{PoolSpec, Sharing};
 use crate::size;
@@ -115,7 +114,7 @@ impl Configuration {
         };
         let mut total = top.memory_limit;
         if total.is_none() && top.share.elastic {
-            let all_memory = Memory::find(folder.path()).ceiling();
+            let all_memory = kv_control::memory::Limits::find().ceiling();
             total =
                 all_memory.map(|all| all.clamp(Geometry::MIN_HEAP_BYTES, Geometry::MAX_HEAP_BYTES));
         }

@@ -136,7 +136,7 @@ impl GovernorLoop {
         // A restore asks for more than it will keep. No items go for that while the machine has it.
         let mut grace = 0;
         if kept.surplus_bytes > 0 && !is_urgent {
-            grace = kept.surplus_bytes.min(Memory::find(&self.folder).obtainable());
+            grace = kept.surplus_bytes.min(kv_control::memory::Limits::find().obtainable());
         }
         let harmless: usize = claims.iter().map(Claim::harmless).sum();
         shares::fit(&mut claims, harmless.clamp(total, total + grace));

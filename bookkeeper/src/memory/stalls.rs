@@ -8,7 +8,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::number_after;
+use kv_control::memory::number_after;
 
 pub(super) const WINDOW: Duration = Duration::from_secs(1);
 

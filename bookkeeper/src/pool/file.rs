@@ -8,20 +8,15 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use kv_control::memory::Limits;
+pub use kv_control::space::{allocated_bytes, free_bytes};
 use kv_heap::{Access, Mapping};
 use kv_store::{FormatError, Superblock};
-use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate, posix_fallocate};
-use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
-use nix::sys::statvfs::fstatvfs;
 
 use crate::dry_run::DryRun;
-use crate::memory::Memory;
 use crate::size;
 use crate::user_namespace::{USERS, is_own_file};
-
-/// One huge page.
-const FILL_STEP_BYTES: usize = 2 * size::MIB;
 
 pub fn open(path: &Path, access: Access) -> io::Result<File> {
     let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
@@ -147,16 +142,6 @@ pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     File::open(path.parent().unwrap_or(path))?.sync_all()
 }
 
-/// A file system without a limit reports no blocks at all.
-pub fn free_bytes(file: &File) -> io::Result<usize> {
-    let system = fstatvfs(file)?;
-    Ok(if system.blocks() == 0 {
-        usize::MAX
-    } else {
-        (system.blocks_available() * system.fragment_size()) as usize
-    })
-}
-
 /// Returns whether there is a file.
 pub fn ensure_replaceable(path: &Path, is_ours: impl Fn(&File) -> bool) -> Result<bool> {
     let Ok(status) = path.symlink_metadata() else { return Ok(false) };
@@ -168,10 +153,6 @@ pub fn ensure_replaceable(path: &Path, is_ours: impl Fn(&File) -> bool) -> Resul
 
 pub fn set_len(file: &File, path: &Path, bytes: usize) -> Result<()> {
     file.set_len(bytes as u64).map_err(|error| no_room(path, bytes, &error))
-}
-
-pub fn allocated_bytes(file: &File) -> usize {
-    file.metadata().map_or(0, |status| status.blocks() as usize * 512)
 }
 
 /// A client that touched a hole on a full file system would die of SIGBUS. Whatever the file has
@@ -202,19 +183,14 @@ pub fn allocate_front(file: &File, path: &Path, bytes: usize) -> Result<()> {
     allocate(file, path, std::slice::from_ref(&(0..bytes)))
 }
 
-/// In steps, because tmpfs swaps out none of the pages that a call is still allocating, and would
-/// sooner fail it.
 pub fn fill(file: &File, range: Range<usize>) -> io::Result<()> {
-    let mut start = range.start;
-    while start < range.end {
-        let end = (start + 1).next_multiple_of(FILL_STEP_BYTES).min(range.end);
-        match posix_fallocate(file, start as i64, (end - start) as i64) {
-            Ok(()) => start = end,
-            Err(Errno::EINTR) => {}
-            Err(error) => return Err(error.into()),
+    match kv_control::space::fill(file, range.clone()) {
+        // The C library then writes to each block.
+        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
+            Ok(posix_fallocate(file, range.start as i64, range.len() as i64)?)
         }
+        result => result,
     }
-    Ok(())
 }
 
 pub fn punch(file: &File, range: Range<usize>) -> io::Result<()> {
@@ -238,7 +214,7 @@ pub fn ensure_room(file: &File, path: &Path, bytes: usize) -> Result<()> {
         size::show(bytes),
         size::show(free)
     );
-    let obtainable = memory_behind(file, path).map_or(usize::MAX, |memory| memory.obtainable());
+    let obtainable = Limits::behind(file).map_or(usize::MAX, |memory| memory.obtainable());
     ensure!(
         bytes <= obtainable,
         "{path:?} needs {} but the machine or cgroup has only {} of memory left; lower -m, or use \
@@ -247,11 +223,4 @@ pub fn ensure_room(file: &File, path: &Path, bytes: usize) -> Result<()> {
         size::show(obtainable)
     );
     Ok(())
-}
-
-/// `None` for a file on a disk. A tmpfs may promise more than there is, and then does not refuse:
-/// the kernel kills other programs to make room.
-pub fn memory_behind(file: &File, path: &Path) -> Option<Memory> {
-    let is_in_memory = fstatfs(file).is_ok_and(|system| system.filesystem_type() == TMPFS_MAGIC);
-    is_in_memory.then(|| Memory::find(path.parent().unwrap_or(path)))
 }

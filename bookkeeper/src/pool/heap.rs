@@ -10,6 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use kv_control::memory::Limits;
+use kv_heap::host::cpus;
 use kv_heap::{Access, AnchorKind, FileId, LivenessCheck, Owner, Presence};
 use kv_store::{
     Caller, ClientInfo, Counter, Geometry, JoinError, Origin, Protection, SCRATCH_BYTES, Settings,
@@ -24,7 +26,6 @@ use super::file::{self, Unpublished};
 use super::liveness;
 use super::spec::PoolSpec;
 use super::tier::SlowFile;
-use crate::memory::Memory;
 use crate::thread_number;
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
@@ -38,7 +39,7 @@ pub struct Heap {
     pub anchor_kind: AnchorKind,
     presence: Presence,
     file: File,
-    memory: Option<Memory>,
+    memory: Option<Limits>,
     demand: DemandMeter,
     slow: Option<SlowFile>,
     path: PathBuf,
@@ -128,7 +129,7 @@ impl Heap {
         let (pid, uid) = (std::process::id(), geteuid().as_raw());
         let info = ClientInfo::new(pid, uid, Protection::Keeper, *b"kv-bookkeeper\0\0\0");
         let presence = store.join(&info, open()?)?;
-        let memory = file::memory_behind(&file, path);
+        let memory = Limits::behind(&file);
         let demand = DemandMeter::default();
         Ok(Self { store, anchor_kind, presence, file, memory, demand, slow, path: path.into() })
     }
@@ -194,7 +195,7 @@ impl Heap {
         // Pools that grow at once would each count on the same last memory.
         static GROWING: Mutex<()> = Mutex::new(());
         let _alone = self.memory.as_ref().map(|_| GROWING.lock());
-        let obtainable = self.memory.as_ref().map_or(usize::MAX, Memory::obtainable);
+        let obtainable = self.memory.as_ref().map_or(usize::MAX, Limits::obtainable);
         if self.path == file::unpublished_heap(&self.path) {
             // No governor sets its budget yet, and a restore must know how much there is.
             self.store.show_budget(self.store.held_bytes().saturating_add(obtainable), 0);
@@ -317,11 +318,6 @@ pub(super) fn suits(
 ) -> bool {
     store.geometry() == geometry
         && slow.zip(spec.slow.as_ref()).is_none_or(|(slow, wanted)| slow.suits(wanted, &spec.path))
-}
-
-fn cpus() -> usize {
-    nix::unistd::sysconf(nix::unistd::SysconfVar::_NPROCESSORS_ONLN).ok().flatten().unwrap_or(1)
-        as usize
 }
 
 pub(super) fn ensure_slow_tier_is_current(store: &Store, path: &Path) -> Result<()> {

@@ -121,6 +121,6 @@ fn try_create(
     liveness::try_self_test(&folder).with_context(|| {
         format!("cannot keep a heap in {:?}", spec.path.parent().unwrap_or(&spec.path))
     })?;
-    let memory = file::memory_behind(&folder, &spec.path);
+    let memory = kv_control::memory::Limits::behind(&folder);
     spec.ensure_memory_can_hold(geometry, memory.as_ref())
 }

@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use kv_control::memory::Limits;
 use kv_store::{Counter, Geometry, Settings, Shape, Store};
 use tracing::info;
 
 use super::file;
 use super::tier::{PlacementSpec, SlowSpec};
-use crate::memory::Memory;
 use crate::size::{self, MIB};
 
 const DEFAULT_HEAP_BYTES: usize = 64 * MIB;
@@ -131,9 +131,9 @@ impl PoolSpec {
     pub(super) fn ensure_memory_can_hold(
         &self,
         geometry: &Geometry,
-        memory: Option<&Memory>,
+        memory: Option<&Limits>,
     ) -> Result<()> {
-        let capacity = memory.map_or(usize::MAX, Memory::capacity);
+        let capacity = memory.map_or(usize::MAX, Limits::capacity);
         ensure!(
             self.sharing != Sharing::Fixed || geometry.heap_bytes <= capacity,
             "the pools would take {} but the machine or cgroup has only {}; lower -m, or use --elastic",

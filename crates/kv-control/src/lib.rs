@@ -12,8 +12,11 @@ mod folder;
 mod handshake;
 mod link_file;
 mod mailbox;
+pub mod memory;
 mod messages;
 mod report;
+pub mod size;
+pub mod space;
 
 pub use call::{Answer, Call, Done};
 pub use channel::{Channel, Frame, connect};

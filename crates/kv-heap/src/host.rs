@@ -1,4 +1,4 @@
-//! The machine's clocks and CPUs. Nothing here allocates, or can be cancelled.
+//! The machine's clocks and CPUs. Apart from [`cpus`], nothing here allocates, or can be cancelled.
 
 use std::ffi::CStr;
 use std::io;
@@ -132,6 +132,12 @@ pub fn sleep(time: Duration) {
 /// Lets other threads run that are waiting for this CPU.
 pub fn yield_cpu() {
     rustix::thread::sched_yield();
+}
+
+/// How many the machine has.
+pub fn cpus() -> usize {
+    // SAFETY: `sysconf` has no preconditions.
+    unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }.max(1) as usize
 }
 
 /// The CPU that this thread ran on a moment ago.
