@@ -27,6 +27,13 @@ impl Snapshot {
     }
 }
 
+impl FreedAt {
+    /// It changes whenever the segment's memory is reused.
+    pub fn number(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
 impl Epoch {
     /// The load pairs with the addition in `retire`, so we see the removals that came before it.
     #[inline]

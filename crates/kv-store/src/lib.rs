@@ -47,7 +47,7 @@ mod uploads;
 mod writer;
 
 pub use admin::{Origin, Problem, ReadCount, Report, Restorer, SegmentUse, Stats, Watch};
-pub use clean::CleanOutcome;
+pub use clean::{Backlog, CleanOutcome};
 pub use clients::{ClientInfo, Holding, JoinError, Protection};
 pub use clock::Clock;
 pub use commit::{BackupFigures, Caller, Journal, LogMark, Round, SyncTicket};

@@ -48,6 +48,20 @@ impl Store {
         self.header.keeper_id.load(Relaxed)
     }
 
+    /// Whether it has a backup, a slow tier or persistent memory, which only a bookkeeper can open.
+    pub fn needs_bookkeeper(&self) -> bool {
+        !self.is_plain() || self.geometry.shape.journaled
+    }
+
+    /// Whether a client has made the heap or taken it into service, and no bookkeeper has since.
+    pub fn is_standalone(&self) -> bool {
+        self.header.standalone_id.load(Relaxed) == self.keeper_id()
+    }
+
+    pub fn mark_standalone(&self) {
+        self.header.standalone_id.store(self.keeper_id(), Relaxed);
+    }
+
     /// Rung when there may be work for the bookkeeper.
     pub fn doorbell(&self) -> &Doorbell {
         &self.header.doorbell

@@ -77,7 +77,8 @@ impl Store {
         }
     }
 
-    fn origin(&self) -> Origin {
+    /// Where it was last put into service.
+    pub fn origin(&self) -> Origin {
         let header = &self.header;
         let file =
             FileId { device: header.device.load(Relaxed), inode: header.inode.load(Relaxed) };

@@ -11,13 +11,15 @@ pub(super) struct Calendar {
     now: u32,
     bytes: usize,
     earliest: u32,
+    /// When the parts that earlier steps have scanned are due.
+    rest_due: u32,
     /// How many bytes expire in each of the coming seconds.
     expiring: [u32; HORIZON_SECONDS],
 }
 
 impl Calendar {
     pub fn new(now: u32) -> Self {
-        Self { now, bytes: 0, earliest: NEVER, expiring: [0; HORIZON_SECONDS] }
+        Self { now, bytes: 0, earliest: NEVER, rest_due: NEVER, expiring: [0; HORIZON_SECONDS] }
     }
 
     pub fn add(&mut self, bytes: usize, expires: u32) {
@@ -28,6 +30,12 @@ impl Calendar {
                 *count += bytes as u32;
             }
         }
+    }
+
+    /// Includes what earlier steps have found.
+    pub fn add_rest(&mut self, bytes: usize, due: u32) {
+        self.bytes += bytes;
+        self.rest_due = self.rest_due.min(due);
     }
 
     pub fn bytes(&self) -> usize {
@@ -41,7 +49,7 @@ impl Calendar {
             expired > self.bytes / WORTHWHILE_SHARE
         });
         let wait = worthwhile.unwrap_or(HORIZON_SECONDS).max(1);
-        self.now.saturating_add(wait as u32).max(self.earliest)
+        self.now.saturating_add(wait as u32).max(self.earliest).min(self.rest_due)
     }
 }
 

@@ -3,6 +3,8 @@
 //! Eviction follows S3-FIFO. A young record that was read moves to the main queue, where it pays one
 //! unit of heat for each further lap. Both queues leave ghosts, by which `balance.rs` sizes them.
 
+use std::ops::Range;
+
 use super::pass::{Blocked, Pass};
 use super::policy::Plan;
 use super::recover::IDLE_WHEN_SHORT;
@@ -48,23 +50,42 @@ impl Visit {
 impl<'p> Pass<'_, 'p> {
     /// False if it stopped at a damaged record.
     pub fn evacuate(&mut self, extent: Extent) -> Result<bool, Blocked> {
-        let (writer, store) = (self.writer, self.writer.store());
-        let (cleaner, victim) = (self.cleaner, self.victim.id);
-        let records = store.log.start_of(victim)..store.log.start_of(victim) + extent.fill;
-        let mut scratch = writer.retries.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
         if self.plan != Plan::Scan {
-            store.skim(records.clone(), &mut scratch, |parsed| {
-                self.visit(&cleaner.enter(parsed.address.bucket), parsed)
-            })?;
-            // Damage could have hidden a live record from the skim, but then its bytes are missing here.
-            if store.log.dead_in(victim) + self.moved_out_bytes == extent.fill {
+            self.skim(0..extent.fill)?;
+            if self.is_all_dead(extent) {
                 return Ok(true);
             }
         }
-        let damage = store.walk(records, &mut scratch, |parsed| {
+        self.walk(0..extent.fill)
+    }
+
+    /// Damage could have hidden a live record from a skim, but then its bytes are missing here.
+    pub fn is_all_dead(&self, extent: Extent) -> bool {
+        self.writer.store().log.dead_in(self.victim.id) + self.moved_out_bytes == extent.fill
+    }
+
+    /// Visits the live records in this part of the victim.
+    pub fn skim(&mut self, part: Range<usize>) -> Result<(), Blocked> {
+        let (writer, cleaner) = (self.writer, self.cleaner);
+        let mut scratch = writer.retries.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
+        writer.store().skim(self.in_heap(part), &mut scratch, |parsed| {
+            self.visit(&cleaner.enter(parsed.address.bucket), parsed)
+        })
+    }
+
+    /// Verifies and visits all of them. False if it stopped at a damaged one.
+    pub fn walk(&mut self, part: Range<usize>) -> Result<bool, Blocked> {
+        let (writer, cleaner) = (self.writer, self.cleaner);
+        let mut scratch = writer.retries.batch.try_borrow_mut().map_err(|_| Error::Damaged)?;
+        let damage = writer.store().walk(self.in_heap(part), &mut scratch, |parsed| {
             self.visit(&cleaner.enter(parsed.address.bucket), parsed)
         })?;
         Ok(damage.is_none())
+    }
+
+    fn in_heap(&self, part: Range<usize>) -> Range<usize> {
+        let start = self.writer.store().log.start_of(self.victim.id);
+        start + part.start..start + part.end
     }
 
     /// Keeps, moves or drops one record. The hazard is on its bucket.

@@ -51,10 +51,12 @@ pub(super) struct Pass<'w, 'p> {
     /// What stays in the victim.
     pub staying: Calendar,
     pub moved_bytes: usize,
+    /// By earlier steps, which have counted them.
+    pub moved_earlier_bytes: usize,
     /// Dead in the victim, but charged only at the end: writers are busy with the same cache lines.
     pub moved_out_bytes: usize,
     /// The flush era at the start.
-    era: u32,
+    pub era: u32,
     /// By tier.
     pub lanes: [Option<Appender<'p>>; 2],
 }
@@ -83,6 +85,7 @@ impl<'a> Writer<'a> {
             evicted: 0,
             promotion_cost: store.promotion_cost(),
             moved_bytes: 0,
+            moved_earlier_bytes: 0,
             moved_out_bytes: 0,
             tier: store.log.tier_at(store.log.start_of(id)),
             demotes,
@@ -95,6 +98,15 @@ impl<'a> Writer<'a> {
 impl<'p> Pass<'_, 'p> {
     pub fn run(&mut self) -> Result<(), Blocked> {
         let Some(extent) = self.extent else { return self.salvage() };
+        self.ensure_room(extent)?;
+        match extent.stream {
+            Stream::Index => self.move_tables(0, usize::MAX).map(drop),
+            _ if self.evacuate(extent)? => Ok(()),
+            _ => self.salvage(),
+        }
+    }
+
+    pub fn ensure_room(&mut self, extent: Extent) -> Result<(), Blocked> {
         if matches!(self.plan, Plan::Compact | Plan::Gather | Plan::Evict) {
             let stream = if extent.stream == Stream::Index {
                 extent.stream
@@ -108,11 +120,7 @@ impl<'p> Pass<'_, 'p> {
                 if extent.stream == Stream::Main { Stream::Main } else { Stream::Probation };
             self.check_room(Destination { tier: Tier::Slow, stream }, extent)?;
         }
-        match extent.stream {
-            Stream::Index => self.move_tables(),
-            _ if self.evacuate(extent)? => Ok(()),
-            _ => self.salvage(),
-        }
+        Ok(())
     }
 
     /// Frees the victim, or else records what is left in it. Returns how many bytes were moved.
@@ -137,18 +145,22 @@ impl<'p> Pass<'_, 'p> {
         moved_bytes
     }
 
-    /// Publishes what has been counted along the way.
+    /// Publishes what has been moved along the way.
+    pub fn count_moves(&mut self) {
+        let log = &self.writer.store().log;
+        log.add_dead(log.start_of(self.victim.id), std::mem::take(&mut self.moved_out_bytes));
+        self.writer.counters().add(Counter::BytesMoved, self.moved_bytes as i64);
+    }
+
+    /// The same, and learns from what has been evicted.
     pub fn settle_accounts(&mut self) {
-        let (writer, store) = (self.writer, self.writer.store());
-        store.log.add_dead(
-            store.log.start_of(self.victim.id),
-            std::mem::take(&mut self.moved_out_bytes),
-        );
-        writer.counters().add(Counter::BytesMoved, self.moved_bytes as i64);
+        let store = self.writer.store();
+        self.count_moves();
         if matches!(self.plan, Plan::Evict | Plan::Purge) && !self.demotes {
             let items = (store.total(Counter::Items) as i64).max(0) as u64;
             store.index.ghosts().set_window(items - items / 10);
-            let kept_most = self.moved_bytes > store.geometry.capacity() / 2;
+            let kept_most =
+                self.moved_earlier_bytes + self.moved_bytes > store.geometry.capacity() / 2;
             let evicted = std::mem::take(&mut self.evicted);
             store.learn(&Lesson { queue: self.queue(), evicted, kept_most }, items);
         }

@@ -19,6 +19,10 @@ pub(super) enum Need {
     None,
     /// Free segments are below their target.
     Soon,
+    /// They soon will be, and writers clean in steps, so there may be no time for every scan.
+    Steps,
+    /// Those steps are falling behind.
+    LateSteps,
     /// A writer is waiting.
     Now,
     /// Sparing hot items has not made room.
@@ -110,6 +114,7 @@ impl Store {
         let stale_age = (self.log.held_segments(Tier::Fast) as u64 / 16).max(8) + 4 * busy_lanes;
         let outages = self.header.outages.load(Relaxed) as u32;
         let [mut cheapest, mut oldest_small, mut oldest_main] = [(); 3].map(|()| Best(None));
+        let mut most_overdue = Best(None);
         let (mut small, mut all, mut last_resort) = (0, 0, None);
         for id in ids {
             let segment = self.log.segment(id);
@@ -139,7 +144,9 @@ impl Store {
             let flushed = segment.era.load(Relaxed) != era && extent.stream != Stream::Index;
             if due <= now || flushed {
                 // Sealing costs room at first, so a waiting writer leaves it for last.
-                if lane.is_none() || need < Need::Now {
+                if matches!(need, Need::Steps | Need::LateSteps) {
+                    most_overdue.offer(now.saturating_sub(due) as f32, scan);
+                } else if lane.is_none() || need < Need::Now {
                     return Some(scan);
                 }
                 last_resort = Some(scan);
@@ -189,7 +196,10 @@ impl Store {
         let compact = cheapest.take().map(|id| Task::Clean(id, Plan::Compact));
         match need {
             Need::None => compact.or(last_resort),
-            Need::Soon | Need::Now => compact.or(evict(Plan::Evict)).or(last_resort),
+            Need::Steps => most_overdue.take().or(compact).or(evict(Plan::Evict)).or(last_resort),
+            Need::Soon | Need::LateSteps | Need::Now => {
+                compact.or(evict(Plan::Evict)).or(last_resort)
+            }
             Need::Scraps => compact,
             Need::Desperate => evict(Plan::Purge).or(compact).or(last_resort),
         }
@@ -200,13 +210,13 @@ impl Store {
     fn least_gain(&self, extent: Extent, need: Need, may_evict: bool) -> usize {
         let capacity = self.geometry.capacity();
         match (need, extent.stream, may_evict) {
-            (Need::None, Stream::Index, _) => capacity / 2,
+            (Need::None | Need::LateSteps, Stream::Index, _) => capacity / 2,
             (Need::None, ..) => usize::MAX,
             (Need::Scraps, Stream::Index, _) => usize::MAX,
             (Need::Scraps, ..) => 1,
             (_, Stream::Index, true) => capacity / 16,
             (_, _, true) => capacity / 5,
-            (Need::Soon, _, false) => capacity / 32,
+            (Need::Soon | Need::Steps | Need::LateSteps, _, false) => capacity / 32,
             (Need::Now | Need::Desperate, _, false) => capacity / 64,
         }
     }

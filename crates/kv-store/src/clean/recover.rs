@@ -7,7 +7,7 @@ use crate::{Counter, Error, Writer};
 
 /// An upload that has been idle for this long loses its chunks: soon if room is short, and else late.
 pub(super) const IDLE_WHEN_SHORT: Duration = Duration::from_millis(20);
-const IDLE_AT_MOST: Duration = Duration::from_secs(5);
+pub(super) const IDLE_AT_MOST: Duration = Duration::from_secs(5);
 
 impl Writer<'_> {
     /// Releases every lock and segment whose holder has died, and refreshes the hints.
@@ -24,11 +24,11 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// The part of a sweep that a writer does when cleaning gets it nowhere.
-    pub(super) fn recover_room(&self) {
+    /// The part of a sweep that a writer does. Uploads may have been `idle` for so long.
+    pub(super) fn recover_room(&self, idle: Duration) {
         self.commit.recover_cleaners();
         self.commit.recover_lanes(usize::MAX);
-        self.drop_uploads(IDLE_WHEN_SHORT);
+        self.drop_uploads(idle);
         self.recover_segments();
     }
 

@@ -8,6 +8,7 @@ use kv_heap::{Life, Snapshot};
 
 use super::CleanOutcome;
 use super::policy::Need;
+use super::recover::IDLE_WHEN_SHORT;
 use crate::{Counter, Error, Store, Tier, Writer};
 
 /// After copying this much for next to no gain, a writer stops sparing hot items.
@@ -29,7 +30,7 @@ const CROWD: usize = 8;
 /// How often a writer offers its CPU before it joins such a crowd, and in all before it sleeps.
 const YIELDS_TO_A_CROWD: usize = 2;
 const YIELDS: usize = 16;
-/// While writers wait, one of them looks this often for what the dead hold.
+/// While writers wait, or have no bookkeeper, one of them looks this often for what the dead hold.
 const RECOVERY_PERIOD_MILLIS: u64 = 100;
 
 /// What one write has spent on making room.
@@ -126,7 +127,7 @@ impl Writer<'_> {
                 if hope.is_err() && std::mem::replace(&mut effort.has_recovered, true) {
                     return hope.map_err(|error| self.unless_blind(error));
                 } else if hope.is_err() || store.is_recovery_due() {
-                    self.recover_room();
+                    self.recover_room(IDLE_WHEN_SHORT);
                 } else {
                     effort.wait(now);
                 }
@@ -190,7 +191,7 @@ impl Writer<'_> {
 
 impl Store {
     /// True for one caller in each period.
-    fn is_recovery_due(&self) -> bool {
+    pub(super) fn is_recovery_due(&self) -> bool {
         let (word, now) = (&self.header.recovered_at, host::coarse_unix_millis());
         let last = word.load(Relaxed);
         last.abs_diff(now) >= RECOVERY_PERIOD_MILLIS

@@ -97,9 +97,7 @@ impl<'a> Writer<'a> {
                 }
             }
             Some(Task::Seal(id, lane)) => {
-                if !self.commit.try_lane(lane).is_some_and(|lane| lane.seal_early(id)) {
-                    store.rest(id);
-                }
+                self.seal(id, lane);
                 CleanOutcome::Done { moved_bytes: 0 }
             }
             None if choice.busy => blocked,
@@ -108,6 +106,12 @@ impl<'a> Writer<'a> {
                 CleanOutcome::Idle { until }
             }
         })
+    }
+
+    pub(super) fn seal(&self, id: SegmentId, lane: usize) {
+        if !self.commit.try_lane(lane).is_some_and(|lane| lane.seal_early(id)) {
+            self.store().rest(id);
+        }
     }
 
     /// A cache has no need of this, since it can drop a whole segment. A waiting writer first gives

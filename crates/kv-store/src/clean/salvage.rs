@@ -27,7 +27,7 @@ impl Pass<'_, '_> {
         for bucket in store.bucket_ids() {
             self.salvage_bucket(bucket, &mut scratch)?;
         }
-        self.move_tables()
+        self.move_tables(0, usize::MAX).map(drop)
     }
 
     fn salvage_bucket(&mut self, bucket: BucketId, scratch: &mut [u8]) -> Result<(), Blocked> {

@@ -10,14 +10,21 @@ use crate::index::{BucketId, Table};
 use crate::log::{Destination, SegmentId, State, Stream};
 
 impl Pass<'_, '_> {
-    /// Moves every table out of the victim, even if some are held.
-    pub fn move_tables(&mut self) -> Result<(), Blocked> {
+    /// Moves the tables out of the victim, from this bucket on, even if some are held. Returns the
+    /// bucket at which it stopped, if it had moved `most_bytes` before the end.
+    pub fn move_tables(
+        &mut self,
+        first: usize,
+        most_bytes: usize,
+    ) -> Result<Option<usize>, Blocked> {
         let store = self.writer.store();
-        let mut result = Ok(());
-        for table in store.tables_in(self.victim.id) {
+        let mut result = Ok(None);
+        for table in store.tables_in(self.victim.id, first) {
             if self.plan == Plan::Scan {
                 self.staying.add(store.bytes_after_move(table), 0);
                 continue;
+            } else if self.moved_bytes >= most_bytes {
+                return Ok(Some(table.bucket.index()));
             }
             match self.move_table(table.bucket) {
                 Err(Blocked::Held) => result = Err(Blocked::Held),
@@ -54,7 +61,7 @@ impl Store {
         {
             let id = self.log.segment_of(table.offset);
             self.note_needed(id, || {
-                self.tables_in(id).map(|table| self.bytes_after_move(table)).sum()
+                self.tables_in(id, 0).map(|table| self.bytes_after_move(table)).sum()
             });
         }
     }
@@ -85,8 +92,10 @@ impl Store {
         }
     }
 
-    fn tables_in(&self, id: SegmentId) -> impl Iterator<Item = Table<'_>> {
-        let tables = self.index.tables();
+    fn tables_in(&self, id: SegmentId, first_bucket: usize) -> impl Iterator<Item = Table<'_>> {
+        let buckets = first_bucket..self.geometry.buckets;
+        let tables =
+            buckets.filter_map(|number| self.index.table(self.index.bucket_of(number as u64)));
         tables.filter(move |table| self.log.segment_of(table.offset) == id)
     }
 

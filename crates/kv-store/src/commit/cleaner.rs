@@ -8,6 +8,7 @@
 //! The 0.1 release announces only the bucket, as a *hazard*, and waits for others' hazards to go.
 
 use std::cell::Cell;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
@@ -119,6 +120,11 @@ impl<'a> Cleaner<'a> {
             store.persist(&store.header.flush);
         }
         flush
+    }
+
+    /// Words that pass from each holder of the entry to the next.
+    pub fn progress(&self) -> &[AtomicU32; 8] {
+        &self.entry.progress
     }
 
     #[inline]

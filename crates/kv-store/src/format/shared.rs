@@ -38,7 +38,8 @@ shared_struct! {
         pub primary_lanes: AtomicU64,
         /// The millisecond, since 1970, in which a writer last looked for what the dead hold.
         pub recovered_at: AtomicU64,
-        pub unused_warm: AtomicU64,
+        /// The same for when a writer that cleans in steps last found nothing to do.
+        pub idle_at: AtomicU64,
 
         /// The boot and the file in which the heap was last kept.
         pub boot_id: [AtomicU64; 2],
@@ -65,7 +66,8 @@ shared_struct! {
         pub anchors_by_poll: AtomicU64,
         /// The millisecond, since 1970, in which the bookkeeper last had no more memory for it.
         pub denied_at: AtomicU64,
-        pub unused_cold: AtomicU64,
+        /// Equal to `keeper_id` if clients may attach with no bookkeeper.
+        pub standalone_id: AtomicU64,
     }
 }
 
@@ -108,7 +110,8 @@ shared_struct! {
         /// One more than the bucket whose slots the cleaner may be changing, or zero.
         pub hazard: AtomicU64,
         pub intent: Intent,
-        pub unused: [AtomicU64; 4],
+        /// A hint: how far the holders have got with a victim, in `clean/steps.rs`.
+        pub progress: [AtomicU32; 8],
     }
 }
 

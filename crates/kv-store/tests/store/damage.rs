@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::FileExt;
 
-use kv_store::{Arithmetic, Counter, Expiry, Mode, Problem, Settings, Write};
+use kv_store::{Arithmetic, Backlog, Counter, Expiry, Mode, Problem, Settings, Write};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -56,6 +56,9 @@ fn calls_survive_damage_and_repair_mends_it() {
             for _ in 0..if seed % 2 == 0 { 40_000 } else { 0 } {
                 let number = rng.random_range(0..KEYS);
                 let key = key(number);
+                if number % 16 == 0 {
+                    let _ = writer.clean_step(&mut Backlog::default());
+                }
                 let _ = match rng.random_range(0..8) {
                     0 => writer.delete(&key, None).is_ok(),
                     1 => writer.touch(&key, Expiry::In(100)).is_ok(),

@@ -12,4 +12,5 @@ mod overtaking;
 mod placeholders;
 mod races;
 mod room;
+mod steps;
 mod threads;
