@@ -2,23 +2,35 @@
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use kv_control::{Admission, Folder, Greeting, Role, request_admission};
 use kv_gate::{Gate, Protected};
+use kv_heap::host::{self, Stopwatch};
 use kv_heap::{Access, FileId, ForkMark, ForkWatch, LivenessCheck, NoKeys, Presence};
-use kv_store::{ClientInfo, FormatError, Protection, Store};
+use kv_store::{ClientInfo, Protection, Store};
 
 use crate::newest::Newest;
+use crate::standalone::{self, Entry, Temporary};
 use crate::{Error, Options, Result};
 
 /// A busy forker must not keep us from attaching, so the last attempt takes the risk.
 const FORK_RETRIES: usize = 20;
+/// Between two looks at a folder in which others are making changes.
+const PAUSE: Duration = Duration::from_millis(2);
 
 /// What stays the same for a client's whole life.
 pub(crate) struct Origin {
     pub options: Options,
     pub folder: Folder,
+    /// Of the pool's heap in it.
+    pub path: PathBuf,
+    /// If present, it stands in for the folder.
+    pub temporary: Option<Temporary>,
     pub gate: Gate,
     pub no_keys: Option<NoKeys>,
 }
@@ -33,6 +45,8 @@ pub(crate) struct Heap {
     pub liveness: Arc<LivenessCheck>,
     /// Whether the bookkeeper sees our process ids as we do.
     same_pids: bool,
+    /// The tick in which the file was last seen to be in place.
+    pub checked_at: AtomicU64,
     _protected: Protected,
 }
 
@@ -83,7 +97,7 @@ impl Origin {
             if admission.role == Role::Direct { Access::ReadWrite } else { Access::ReadOnly };
         match Store::map(&admission.heap, admission.slow.as_ref(), access, liveness) {
             Ok(store) => Ok(Box::new(store)),
-            Err(error) => Err(self.unusable(error)),
+            Err(error) => Err(Error::unreadable(&self.folder, error)),
         }
     }
 
@@ -97,7 +111,8 @@ impl Origin {
     ) -> Result<Arc<Heap>> {
         Ok(Arc::new(Heap {
             _protected: self.gate.protect(store.mapping())?,
-            greeting: Greeting { ticket: Some(admission.ticket), ..greeting.clone() },
+            greeting: Greeting { ticket: admission.ticket, ..greeting.clone() },
+            checked_at: AtomicU64::new(0),
             same_pids: admission.pid == std::process::id(),
             gate: self.gate,
             role: admission.role,
@@ -141,24 +156,46 @@ impl Origin {
 
     /// Whether the heap's name now means another file, or the file has no name at all.
     pub fn is_replaced(&self, heap: &Heap) -> bool {
-        match FileId::at(&self.folder.heap(&heap.greeting.pool)) {
+        if self.temporary.is_some() {
+            return false;
+        }
+        match FileId::at(&self.path) {
             Ok(named) => named != heap.liveness.file_id(),
             Err(_) => heap.liveness.file_is_deleted() == Some(true),
         }
     }
 
     pub fn is_in_place(&self, heap: &Heap) -> bool {
-        FileId::at(&self.folder.heap(&heap.greeting.pool))
-            .is_ok_and(|id| id == heap.liveness.file_id())
+        FileId::at(&self.path).is_ok_and(|id| id == heap.liveness.file_id())
     }
 
     fn admission(&self, greeting: &Greeting) -> Result<Admission> {
-        request_admission(&self.folder, greeting, self.options.bookkeeper_timeout)
-            .map_err(|error| Error::attaching(&self.folder, error))
+        if let Some(temporary) = &self.temporary {
+            return temporary.admission(&self.options);
+        }
+        let (folder, timeout, mut waited) = (&self.folder, self.options.bookkeeper_timeout, None);
+        loop {
+            let absence = match request_admission(folder, greeting, timeout) {
+                Ok(admission) => return Ok(admission),
+                Err(error) => Error::attaching(folder, error),
+            };
+            if !matches!(absence, Error::NoBookkeeper { .. }) {
+                return Err(absence);
+            }
+            match standalone::enter(folder, &self.options)? {
+                Entry::Admitted(admission) => return Ok(admission),
+                Entry::Closed => return Err(absence),
+                Entry::Busy if waited.get_or_insert_with(Stopwatch::start).elapsed() > timeout => {
+                    return Err(Error::Timeout { dir: folder.path().into() });
+                }
+                Entry::Busy => host::sleep(PAUSE),
+            }
+        }
     }
 
     fn open(&self, heap: &Heap, access: Access) -> Option<OwnedFd> {
-        let path = self.folder.heap(&heap.greeting.pool);
+        let path =
+            self.temporary.as_ref().map_or_else(|| Some(self.path.clone()), Temporary::path)?;
         let file = File::options().read(true).write(access == Access::ReadWrite).open(path).ok()?;
         Some(file.into()).filter(|file| heap.is_in(file))
     }
@@ -182,15 +219,6 @@ impl Origin {
         };
         Ok(Attachment { fork: ForkMark::new()?, presence: file.map(join).transpose()?, heap })
     }
-
-    fn unusable(&self, error: FormatError) -> Error {
-        let remedy = match error {
-            FormatError::Io(error) => return Error::Io(error),
-            FormatError::Newer { .. } => "upgrade this program's libkv",
-            _ => "run kvctl check --repair, or delete the file",
-        };
-        Error::unusable(&self.folder, format!("its heap file is unreadable: {error}; {remedy}"))
-    }
 }
 
 fn undisturbed_by_fork(attach: impl Fn() -> Result<Attachment>) -> Result<Attachment> {
@@ -205,6 +233,19 @@ fn undisturbed_by_fork(attach: impl Fn() -> Result<Attachment>) -> Result<Attach
 }
 
 impl Heap {
+    /// For a heap that is not [watched](is_watched): whether we have looked for ourselves in this tick.
+    #[cold]
+    #[inline(never)]
+    pub fn is_just_checked(&self) -> bool {
+        !self.store.is_retired() && self.checked_at.load(Relaxed) == host::coarse_millis()
+    }
+
+    /// Whether a call may use it with no further check.
+    #[inline(always)]
+    pub fn is_current(&self) -> bool {
+        is_watched(&self.store) || self.is_just_checked()
+    }
+
     fn is_in(&self, file: &OwnedFd) -> bool {
         FileId::of(file).is_ok_and(|id| id == self.liveness.file_id())
     }

@@ -12,6 +12,7 @@ use crate::attachment::{Origin, Source};
 use crate::newest::Newest;
 use crate::per_thread::PerThread;
 use crate::session::{Attempt, Query, Session};
+use crate::standalone::Temporary;
 use crate::thread::{InCall, ThreadUser};
 use crate::{Error, Options, Result};
 
@@ -56,17 +57,41 @@ impl Client {
         Options::new().attach()
     }
 
-    pub(crate) fn with_options(options: Options) -> Result<Self> {
+    /// A new, empty cache of 64 MiB that needs no bookkeeper, for tests. Only its clones and forked
+    /// children share it. It has no name, and is gone with its last user, however that ends.
+    ///
+    /// ```
+    /// let cache = libkv_client::Client::temporary()?;
+    /// cache.set("greeting", "hello")?;
+    /// assert_eq!(libkv_client::Client::temporary()?.get("greeting")?, None);
+    /// # Ok::<(), libkv_client::Error>(())
+    /// ```
+    pub fn temporary() -> Result<Self> {
+        Options::new().temporary(Temporary::USUAL_BYTES)
+    }
+
+    pub(crate) fn with_options(options: Options, temporary: Option<Temporary>) -> Result<Self> {
         let _no_cancel = NoCancel::begin();
         // Both use the dynamic linker, which needs much stack, so they come while we have used little.
         kv_heap::c_library::prepare();
         crate::thread::prepare();
-        Self::attach_prepared(options)
+        Self::attach_prepared(options, temporary)
     }
 
     #[inline(never)]
-    fn attach_prepared(options: Options) -> Result<Self> {
-        let folder = options.dir.as_deref().map_or_else(Folder::find, Folder::at);
+    fn attach_prepared(options: Options, temporary: Option<Temporary>) -> Result<Self> {
+        let folder = match (&temporary, &options.dir, &options.create) {
+            (Some(_), ..) => Temporary::folder(),
+            (None, _, Some(Err(mistake))) => {
+                return Err(Error::unusable(
+                    &options.dir.as_deref().map_or_else(Folder::find, Folder::at),
+                    mistake,
+                ));
+            }
+            (None, Some(dir), _) => Folder::at(dir),
+            (None, None, Some(_)) => Folder::find_or_own(),
+            (None, None, None) => Folder::find(),
+        };
         if !is_pool_name(&options.pool) {
             return Err(Error::unusable(
                 &folder,
@@ -82,7 +107,8 @@ impl Client {
         let (gate, no_keys) = (gate.unwrap_or(Gate::ABSENT), gate.err());
         let role = if options.guarded { Role::Guarded } else { Role::Direct };
         let greeting = Greeting::new(&options.pool, role, gate.has_keys());
-        let origin = Origin { options, folder, gate, no_keys };
+        let path = folder.heap(&options.pool);
+        let origin = Origin { options, folder, path, temporary, gate, no_keys };
         let newest = Newest::new(origin.attach(&greeting)?);
         Ok(Self(Arc::new(Shared { source: Source { origin, newest }, sessions: PerThread::new() })))
     }
@@ -116,12 +142,12 @@ impl Client {
         self.0.source.origin.no_keys.filter(|_| self.protection() == Protection::Ungated)
     }
 
-    /// Whether the bookkeeper allows this client no writes at all.
+    /// Whether this client is allowed no writes at all.
     pub fn is_read_only(&self) -> bool {
         self.0.source.newest.get().heap.role == Role::ReadOnly
     }
 
-    /// The bookkeeper's folder.
+    /// The cache's folder. That of a temporary cache is empty.
     pub fn dir(&self) -> &Path {
         self.0.source.origin.folder.path()
     }
@@ -129,6 +155,10 @@ impl Client {
     /// The pool's name.
     pub fn pool(&self) -> &str {
         &self.options().pool
+    }
+
+    pub(crate) fn origin(&self) -> &Origin {
+        &self.0.source.origin
     }
 
     pub(crate) fn options(&self) -> &Options {

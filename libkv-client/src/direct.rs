@@ -3,7 +3,9 @@
 use kv_control::{Answer, Call};
 use kv_gate::Buffer;
 use kv_heap::short;
-use kv_store::{Caller, Declined, MAX_KEY_BYTES, Once, OwnCounters, SCRATCH_BYTES, Store, Writer};
+use kv_store::{
+    Backlog, Caller, Declined, MAX_KEY_BYTES, Once, OwnCounters, SCRATCH_BYTES, Store, Writer,
+};
 
 use crate::Result;
 use crate::attachment::{Heap, is_watched};
@@ -27,12 +29,21 @@ pub(crate) struct Direct {
     pub reporter: Option<Link>,
     /// Whether the next write that is not done at once must get back the means of telling who lives.
     pub needs_care: bool,
+    /// With no bookkeeper, each thread cleans as much as it writes.
+    backlog: Backlog,
 }
 
 impl Direct {
     pub fn new(store: &Store, caller: Caller) -> Self {
         let counters = store.own_counters(caller.block).filter(|_| store.is_plain());
-        Self { caller, counters, buffer: None, reporter: None, needs_care: false }
+        Self {
+            caller,
+            counters,
+            buffer: None,
+            reporter: None,
+            needs_care: false,
+            backlog: Backlog::default(),
+        }
     }
 
     /// `None` if it has had no effect.
@@ -44,11 +55,11 @@ impl Direct {
         attempt: impl FnOnce(&Writer<'_, Once>, [&[u8]; 2]) -> Option<T>,
     ) -> Option<T> {
         let (counters, buffer) = (self.counters.as_ref()?, self.buffer.as_mut()?);
-        let (store, caller) = (&heap.store, &self.caller);
+        let (store, caller, backlog) = (&heap.store, &self.caller, &mut self.backlog);
         heap.gate.attempt(
             #[inline(always)]
             |inside| {
-                if !is_watched(store) {
+                if !is_watched(store) && !may_put_off_cleaning(heap, backlog, data[1].len()) {
                     return None;
                 }
                 let room =
@@ -59,7 +70,7 @@ impl Direct {
         )
     }
 
-    /// `None` if it has done nothing, because the buffer is too small or the heap is not watched.
+    /// `None` if it has done nothing, because the buffer is too small or the heap must be checked.
     pub fn try_write(
         &mut self,
         heap: &Heap,
@@ -69,11 +80,15 @@ impl Direct {
     ) -> Option<Answer> {
         let (caller, buffer, store) = (&self.caller, self.buffer.as_mut()?, &heap.store);
         let answer = heap.gate.pass(|inside| {
-            if !is_watched(store) {
+            if !heap.is_current() {
                 return None;
             }
             let (scratch, data) = copy_in(buffer.bytes(inside), data)?;
-            Some(write_patiently(store, caller, scratch, call, data, out))
+            let answer = write_patiently(store, caller, scratch, call, data, out);
+            if !is_watched(store) && self.backlog.add(data[1].len()) {
+                clean(&store.writer(caller, scratch), &mut self.backlog);
+            }
+            Some(answer)
         });
         self.needs_care = heap.liveness.has_failed();
         answer
@@ -90,7 +105,7 @@ impl Direct {
         let (store, caller, counters) = (&heap.store, &self.caller, self.counters.as_ref());
         let Some(buffer) = &mut self.buffer else { return Ok(()) };
         let result = heap.gate.pass(|inside| {
-            if !is_watched(store) {
+            if !heap.is_current() {
                 return Ok(());
             }
             let (scratch, copies) = buffer.bytes(inside).split_at_mut(SCRATCH_BYTES);
@@ -110,6 +125,8 @@ impl Direct {
                 result = answer.map(|outcome| outcomes.push(outcome));
                 if result.is_err() {
                     break;
+                } else if !is_watched(store) && self.backlog.add(value.len()) {
+                    clean(&writer, &mut self.backlog);
                 }
             }
             // With `--sync always`, one wait serves all.
@@ -134,11 +151,29 @@ impl Direct {
         };
         let answer = heap.gate.pass(|inside| {
             let (scratch, data) = copy_in(buffer.bytes(inside), data)?;
-            Some(write_patiently(&heap.store, &self.caller, scratch, call, data, out))
+            let answer = write_patiently(&heap.store, &self.caller, scratch, call, data, out);
+            // We come here once a tick, so even those who write little do their share.
+            if !is_watched(&heap.store) {
+                self.backlog.add(data[1].len());
+                clean(&heap.store.writer(&self.caller, scratch), &mut self.backlog);
+            }
+            Some(answer)
         });
         self.buffer = Some(buffer).filter(|buffer| buffer.capacity() <= KEPT_BUFFER_BYTES);
         Ok(answer)
     }
+}
+
+/// Whether a write to a heap with no bookkeeper may be attempted at once.
+#[cold]
+#[inline(never)]
+fn may_put_off_cleaning(heap: &Heap, backlog: &mut Backlog, value_len: usize) -> bool {
+    value_len <= AT_ONCE_BYTES && heap.is_just_checked() && !backlog.add(value_len)
+}
+
+/// The write before it stands, so an error is left for the next write to meet.
+fn clean(writer: &Writer<'_>, backlog: &mut Backlog) {
+    let _ = writer.clean_step(backlog);
 }
 
 /// Returns the scratch memory, and the copies of the key and the value. `None` if they do not fit.

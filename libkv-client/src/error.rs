@@ -3,7 +3,7 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 use kv_control::{AttachError, Folder, Refusal};
-use kv_store::MAX_KEY_BYTES;
+use kv_store::{FormatError, MAX_KEY_BYTES};
 
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -31,7 +31,8 @@ pub enum Error {
     #[error("the item kept changing during the call; try again")]
     Contended,
     #[error(
-        "no bookkeeper is running in {dir:?}; start kv-bookkeeper, or set KV_DIR to its folder"
+        "no bookkeeper is running in {dir:?}; start kv-bookkeeper, or set KV_DIR to its folder, \
+         or do without one by KV_CREATE=64m"
     )]
     NoBookkeeper { dir: PathBuf },
     #[error("the bookkeeper in {dir:?} does not answer; see whether it is stopped or overloaded")]
@@ -41,7 +42,8 @@ pub enum Error {
     #[error("cannot use the cache in {dir:?}: {reason}")]
     Unusable { dir: PathBuf, reason: String },
     #[error(
-        "this client may only read; see kv-bookkeeper's --read-only-user and --read-only-group"
+        "this client may only read; see kv-bookkeeper's --read-only-user and --read-only-group, or \
+         with no bookkeeper the heap file's permissions"
     )]
     ReadOnly,
     /// The write took effect wholly or not at all, but there is no telling which.
@@ -91,6 +93,16 @@ impl fmt::Display for Holder {
 impl Error {
     pub(crate) fn unusable(folder: &Folder, reason: impl fmt::Display) -> Self {
         Self::Unusable { dir: folder.path().into(), reason: reason.to_string() }
+    }
+
+    pub(crate) fn unreadable(folder: &Folder, error: FormatError) -> Self {
+        let remedy = match error {
+            FormatError::Io(error) => return Self::Io(error),
+            FormatError::Newer { .. } => "upgrade this program's libkv",
+            FormatError::Foreign => "move it away, or choose another folder",
+            _ => "run kvctl check --repair, or delete the file",
+        };
+        Self::unusable(folder, format!("its heap file is unreadable: {error}; {remedy}"))
     }
 
     pub(crate) fn attaching(folder: &Folder, error: AttachError) -> Self {

@@ -7,7 +7,8 @@ use kv_heap::NoKeys;
 use kv_store::{Observer, Reader, Store};
 
 use crate::session::Query;
-use crate::{Client, Error, Meta, Result};
+use crate::standalone::Temporary;
+use crate::{Client, Error, Meta, Options, Result};
 
 pub use kv_gate::is_protected_range as is_protected;
 pub use kv_heap::{NoCancel, ThreadState, rarely};
@@ -16,11 +17,32 @@ pub use kv_store::Direction;
 pub use crate::allocator::Allocator;
 pub use crate::batch::Each;
 pub use crate::client::Panicked;
+pub use crate::options::parse_size;
 pub use crate::rebuild::{Computation, Lookup, find_or_begin};
 
 /// [`Client::why_ungated`] for C.
 pub fn why_ungated(client: &Client) -> Option<&'static CStr> {
     client.no_keys().map(NoKeys::as_c_str)
+}
+
+/// Whether these options would make a heap.
+pub fn creates(options: &Options) -> bool {
+    options.create.is_some()
+}
+
+/// The same options, as if `KV_CREATE` were not set.
+pub fn without_creating(options: Options) -> Options {
+    Options { create: None, ..options }
+}
+
+/// How other processes of this user reach a temporary cache, while this one has it.
+pub fn temporary_address(client: &Client) -> Option<String> {
+    client.origin().temporary.as_ref()?.address()
+}
+
+/// Takes what [`temporary_address`] gave.
+pub fn attach_temporary(options: Options, address: &str) -> Result<Client> {
+    Client::with_options(options, Some(Temporary::at(address)?))
 }
 
 /// Names one bookkeeper's time with one heap. `None` while no bookkeeper keeps the heap.

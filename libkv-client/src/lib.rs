@@ -1,18 +1,20 @@
 //! memcached without the socket: a cache that the processes of one host share by function calls.
 //!
-//! Start `kv-bookkeeper`, and attach from as many processes as you like:
+//! Attach from as many processes as you like. The first one makes the cache:
 //!
 //! ```
-//! # let _bookkeeper = kv_tests::for_doc_test();
-//! use libkv_client::{Client, Expiry, Write};
+//! use libkv_client::{Expiry, Options, Write};
 //!
-//! let cache = Client::attach()?;
+//! # let folder = kv_tests::scratch_dir();
+//! let cache = Options::new().dir(&folder).create(64 << 20).attach()?;
 //! cache.set("greeting", "hello")?;
 //! assert_eq!(cache.get("greeting")?.unwrap().value, b"hello");
 //!
 //! cache.store("session", "data", Write::set().expiry(Expiry::In(3600)))?;
 //! # Ok::<(), libkv_client::Error>(())
 //! ```
+//!
+//! Where `kv-bookkeeper` runs, [`Client::attach`] is enough. For tests there is [`Client::temporary`].
 //!
 //! A [`Client`] may be shared between threads, and goes on working in a forked child. It starts no
 //! thread and installs no signal handler. If a process is killed during a call, the call has taken
@@ -38,6 +40,7 @@ mod per_thread;
 mod read;
 mod rebuild;
 mod session;
+mod standalone;
 mod thread;
 mod write;
 

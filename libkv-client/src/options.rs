@@ -1,6 +1,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use crate::standalone::Temporary;
 use crate::{Client, Result};
 
 /// Longer waits are cut to this, which keeps the arithmetic on deadlines from overflowing.
@@ -35,6 +36,14 @@ impl Gate {
     }
 }
 
+/// A heap's size as `KV_CREATE` or C's `create=` gives it. A bare number counts in MiB.
+pub fn parse_size(text: &[u8]) -> Result<u64, String> {
+    let bytes = kv_control::size::parse(&String::from_utf8_lossy(text), kv_control::size::MIB);
+    bytes
+        .map(|bytes| bytes as u64)
+        .map_err(|advice| format!("\"{}\" is no size; {advice}", text.escape_ascii()))
+}
+
 /// How to attach.
 ///
 /// ```
@@ -56,6 +65,8 @@ pub struct Options {
     pub(crate) guarded: bool,
     /// The error is a `KV_GATE` that makes no sense.
     pub(crate) gate: Result<Gate, String>,
+    /// The size of the heap to make, with the same for `KV_CREATE`.
+    pub(crate) create: Option<Result<u64, String>>,
 }
 
 impl Default for Options {
@@ -65,7 +76,8 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The defaults. `KV_POOL`, `KV_GATE`, `KV_LOCK_TIMEOUT_MS` and `KV_VERIFY_READS=1` change them.
+    /// The defaults. `KV_CREATE`, `KV_POOL`, `KV_GATE`, `KV_LOCK_TIMEOUT_MS` and `KV_VERIFY_READS=1`
+    /// change them.
     pub fn new() -> Self {
         let number = |name| std::env::var(name).ok()?.parse::<u64>().ok();
         let defaults = Self {
@@ -76,18 +88,29 @@ impl Options {
             bookkeeper_timeout: Duration::from_secs(5),
             verify_reads: number("KV_VERIFY_READS") == Some(1),
             guarded: false,
+            create: std::env::var_os("KV_CREATE").filter(|size| !size.is_empty()).map(|size| {
+                parse_size(size.as_encoded_bytes())
+                    .map_err(|mistake| format!("KV_CREATE={mistake}"))
+            }),
             gate: Gate::named(std::env::var_os("KV_GATE").unwrap_or_default().as_encoded_bytes()),
         };
         defaults.lock_timeout(Duration::from_millis(number("KV_LOCK_TIMEOUT_MS").unwrap_or(1000)))
     }
 
-    /// The bookkeeper's folder. By default it is `KV_DIR`, or else the first that is in use of
+    /// The cache's folder. By default it is `KV_DIR`, or else the first that is in use of
     /// `/dev/shm/libkv-UID`, `/run/libkv` and `/dev/shm/libkv-0`.
     pub fn dir(self, dir: impl AsRef<Path>) -> Self {
         Self { dir: Some(dir.as_ref().to_owned()), ..self }
     }
 
-    /// Which of the bookkeeper's pools to use. By default it is `KV_POOL`, or else `default`.
+    /// Does without a bookkeeper while none runs, and makes a heap of this size if the folder has
+    /// none. The size is rounded up to whole MiB, and must be 8 MiB at least. A heap that exists keeps
+    /// its size. By default it is `KV_CREATE`, such as `64m`.
+    pub fn create(self, bytes: u64) -> Self {
+        Self { create: Some(Ok(bytes)), ..self }
+    }
+
+    /// Which of the folder's pools to use. By default it is `KV_POOL`, or else `default`.
     pub fn pool(self, name: impl Into<String>) -> Self {
         Self { pool: name.into(), ..self }
     }
@@ -124,8 +147,14 @@ impl Options {
         Self { gate: Ok(gate), ..self }
     }
 
-    /// Asks the bookkeeper for the heap, and maps it.
+    /// Asks the bookkeeper for the heap, and maps it. While none runs, it opens a heap that clients
+    /// keep themselves. See [`Options::create`].
     pub fn attach(self) -> Result<Client> {
-        Client::with_options(self)
+        Client::with_options(self, None)
+    }
+
+    /// As [`Client::temporary`], with these options and of this size. The folder is not used.
+    pub fn temporary(self, bytes: u64) -> Result<Client> {
+        Client::with_options(self, Some(Temporary::new(bytes)?))
     }
 }

@@ -5,12 +5,13 @@
 //! 1. [`Session::read_at_once`] and [`Session::write_at_once`] make one attempt at the usual case.
 //!    They are compiled into their callers, and every instruction in them counts.
 //! 2. [`Session::try_read`] and [`Session::try_write`] do whatever the store needs, on the route that
-//!    the thread already has, if nothing has changed: no fork, no new heap, no lost bookkeeper.
+//!    the thread already has, if nothing has changed: no fork, no new heap, no new bookkeeper.
 //! 3. [`Session::read`] and [`Session::write`] put that right first, with the gate shut.
 //!
 //! Only [`Session::choose_route`] picks a route.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use kv_control::{Answer, Call, Done, Role};
 use kv_heap::{ForkMark, Owner, host, rarely};
@@ -76,8 +77,6 @@ pub(crate) struct Session {
     /// Present if reads may be attempted at once, and are counted in the heap.
     read_counters: Option<OwnCounters>,
     verifies_reads: bool,
-    /// The tick in which the heap's file was last seen to be in place.
-    checked_at: u64,
     retry_at: u64,
 }
 
@@ -88,7 +87,6 @@ impl Session {
             fork: attachment.fork.clone(),
             route: Route::Unknown,
             read_counters: None,
-            checked_at: 0,
             retry_at: 0,
             attachment,
             thread,
@@ -119,11 +117,11 @@ impl Session {
             rarely();
             return self.report_at_once(attempt);
         };
-        let store = &self.heap.store;
-        self.heap.gate.attempt(
+        let (heap, store) = (&*self.heap, &self.heap.store);
+        heap.gate.attempt(
             #[inline(always)]
             |_| {
-                if !is_watched(store) {
+                if !heap.is_current() {
                     return None;
                 }
                 attempt.run(store, store.reader(counters.get()))
@@ -154,11 +152,10 @@ impl Session {
         let is_usable = !self.fork.is_inherited()
             && heap.gate.pass_to_read(|| match (self.route.link(), &self.route) {
                 (Some(link), _) => is_watched_by(link, store),
-                (None, Route::Direct(_)) => {
-                    is_watched(store)
-                        && (!heap.gate.lets_reads_through()
-                            || host::coarse_millis() < self.retry_at)
+                (None, Route::Direct(_)) if is_watched(store) => {
+                    !heap.gate.lets_reads_through() || host::coarse_millis() < self.retry_at
                 }
+                (None, Route::Direct(_)) => heap.is_just_checked(),
                 (None, _) => false,
             });
         if is_usable { self.run(query).ok() } else { None }
@@ -381,10 +378,10 @@ impl Session {
         }
         // With no bookkeeper to tell us, we look for ourselves, once a tick.
         let now = host::coarse_millis();
-        if retired || (now != self.checked_at && source.origin.is_replaced(heap)) {
+        if retired || (now != heap.checked_at.load(Relaxed) && source.origin.is_replaced(heap)) {
             return self.reattach(source);
         }
-        self.checked_at = now;
+        heap.checked_at.store(now, Relaxed);
         Ok(())
     }
 

@@ -144,6 +144,10 @@ impl Daemon {
         self.process.as_mut().expect("it was started")
     }
 
+    pub fn is_launched(&self) -> bool {
+        self.process.is_some()
+    }
+
     pub fn kill(&mut self) {
         self.process = None;
     }

@@ -68,6 +68,7 @@ pub struct Storm {
 }
 
 impl Storm {
+    /// If the daemon has not been launched, the heap must be one that needs none.
     pub fn run(daemon: Daemon, plan: Plan) -> Self {
         let (seed, kills) = (setting("KV_TEST_SEED", 1), setting("KV_TEST_KILLS", plan.kills));
         println!("KV_TEST_SEED={seed}");
@@ -120,7 +121,8 @@ impl Storm {
         command.env("KV_LOCK_TIMEOUT_MS", "5");
         let (mut worker, path) = (Worker::spawn(command), self.daemon.path("ledger"));
         let (path, seed) = (path.display(), self.rng.random::<u64>());
-        let is_guarded = number < self.plan.guarded_writers || number == WRITERS;
+        let is_guarded =
+            number < self.plan.guarded_writers || number == WRITERS && self.daemon.is_launched();
         worker.tell(if is_guarded { "await-bookkeeper guarded" } else { "await-bookkeeper" });
         worker.tell(&match number {
             ..WRITERS => format!("load ledger {path} {number} {seed} {}", u64::MAX),
@@ -129,6 +131,10 @@ impl Storm {
             _ => format!("load fill {} 5000 200 5000", if self.plan.evicts { seed } else { 0 }),
         });
         worker
+    }
+
+    fn last_process(&self) -> usize {
+        if self.daemon.is_launched() { BOOKKEEPER } else { BOOKKEEPER - 1 }
     }
 
     fn process(&mut self, number: usize) -> &mut Process {
@@ -141,7 +147,8 @@ impl Storm {
     /// Returns whether it was a kill.
     fn strike(&mut self) -> bool {
         std::thread::sleep(self.plan.pause.mul_f64(self.rng.random()));
-        let (number, dice) = (self.rng.random_range(0..=BOOKKEEPER), self.rng.random_range(0..10));
+        let last = self.last_process();
+        let (number, dice) = (self.rng.random_range(0..=last), self.rng.random_range(0..10));
         if self.spares(number) {
             self.process(number).signal(Signal::SIGCONT);
             return false;
@@ -202,7 +209,7 @@ impl Storm {
     /// Everybody is stopped wherever they are, and one process fills the heap with no error. With a
     /// backup, writes need the bookkeeper.
     fn check_progress(&mut self, capacity: usize) {
-        (0..=BOOKKEEPER).for_each(|number| self.process(number).stop());
+        (0..=self.last_process()).for_each(|number| self.process(number).stop());
         if self.daemon.flags.contains("--backup") {
             self.process(BOOKKEEPER).signal(Signal::SIGCONT);
             self.daemon.await_ready();
@@ -219,8 +226,10 @@ impl Storm {
     }
 
     fn calm(&mut self) {
-        (0..=BOOKKEEPER).for_each(|number| self.process(number).signal(Signal::SIGCONT));
-        self.daemon.await_ready();
+        (0..=self.last_process()).for_each(|number| self.process(number).signal(Signal::SIGCONT));
+        if self.daemon.is_launched() {
+            self.daemon.await_ready();
+        }
         let before = self.ledger.steps();
         wait_until("every writer gets on", || {
             assert!(!self.clients.iter_mut().any(|client| client.process.has_ended()));

@@ -56,16 +56,24 @@ impl Folder {
 
     /// Where a client looks: in `KV_DIR`, or else for its user's bookkeeper, the system's, or root's.
     pub fn find() -> Self {
+        Self::named_or_served()
+            .or_else(|| Self::usual().find(|folder| folder.heap(DEFAULT_POOL).exists()))
+            .unwrap_or_else(Self::own)
+    }
+
+    /// The same for a client that would sooner make a heap than use one that nobody serves.
+    pub fn find_or_own() -> Self {
+        Self::named_or_served().unwrap_or_else(Self::own)
+    }
+
+    fn named_or_served() -> Option<Self> {
+        Self::from_environment().or_else(|| Self::usual().find(|folder| folder.socket().exists()))
+    }
+
+    fn usual() -> impl Iterator<Item = Self> {
         // Anyone can make a folder in /dev/shm, so the name alone proves nothing.
         let owned = |uid| Some(Self::of_user(uid)).filter(|folder| folder.belongs_to(uid));
-        let candidates = || {
-            let (own, system) = (owned(geteuid().as_raw()), Some(Self::system()));
-            [own, system, owned(0)].into_iter().flatten()
-        };
-        Self::from_environment()
-            .or_else(|| candidates().find(|folder| folder.socket().exists()))
-            .or_else(|| candidates().find(|folder| folder.heap(DEFAULT_POOL).exists()))
-            .unwrap_or_else(Self::own)
+        [owned(geteuid().as_raw()), Some(Self::system()), owned(0)].into_iter().flatten()
     }
 
     /// Whether somebody else has put a folder or a link where this user's belongs.

@@ -13,7 +13,8 @@ use crate::{
 pub struct Admission {
     pub role: Role,
     pub pid: u32,
-    pub ticket: Ticket,
+    /// `None` if the client has opened the file itself.
+    pub ticket: Option<Ticket>,
     pub heap: File,
     /// The heap file again, for asking the kernel whether the owner of a lock is alive.
     pub probe: OwnedFd,
@@ -61,7 +62,7 @@ pub fn request_admission(
     let sent = channel.send(&Request::Attach(greeting.clone()), [&[], &[]], &[]);
     let frame = channel.receive().map_err(|error| sent.err().unwrap_or(error))?;
     let (role, pid, ticket) = match frame.message {
-        Some(Reply::Attached { role, pid, ticket }) => (role, pid, ticket),
+        Some(Reply::Attached { role, pid, ticket }) => (role, pid, Some(ticket)),
         Some(Reply::Refused(Refusal::Down(start))) => {
             return Err(Refusal::Down(start + &read_text(channel, frame.payload_bytes)?).into());
         }

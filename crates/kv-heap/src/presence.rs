@@ -5,6 +5,7 @@
 //! `exec`, not when descriptors are closed or the process is stopped.
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicI32};
@@ -14,9 +15,14 @@ use crate::descriptor::{close_if_ours, identify};
 use crate::syscall::syscall;
 use crate::{AnchorKind, FileId, KeptFd, Life, Liveness, Owner};
 
-/// Sets or asks about a lock on the owner's bytes. Returns the kind that the kernel answers with.
-fn lock_bytes(file: BorrowedFd<'_>, command: i32, owner: Owner, kind: i32) -> io::Result<i32> {
-    let (first, last) = owner.numbers().into_inner();
+/// Sets or asks about a lock on these bytes. Returns the kind that the kernel answers with.
+fn lock_bytes(
+    file: BorrowedFd<'_>,
+    command: i32,
+    bytes: RangeInclusive<u64>,
+    kind: i32,
+) -> io::Result<i32> {
+    let (first, last) = bytes.into_inner();
     let mut lock = libc::flock {
         l_type: kind as i16,
         l_whence: libc::SEEK_SET as i16,
@@ -41,7 +47,7 @@ impl Presence {
     /// else: any other descriptor or mapping of it would keep the owner alive. False if the number
     /// is taken.
     pub fn try_lock(file: &OwnedFd, owner: Owner) -> io::Result<bool> {
-        match lock_bytes(file.as_fd(), libc::F_OFD_SETLK, owner, libc::F_WRLCK) {
+        match lock_bytes(file.as_fd(), libc::F_OFD_SETLK, owner.numbers(), libc::F_WRLCK) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
             result => result.map(|_| true),
         }
@@ -60,6 +66,12 @@ impl Presence {
             return Err(io::Error::other(cause));
         }
         Ok(Self { owner, _anchor: anchor })
+    }
+
+    /// Whether any owner of the heap lives. `file` must not be the description of one.
+    pub fn any_in(file: BorrowedFd<'_>) -> io::Result<bool> {
+        let all = 1..=i64::MAX as u64;
+        Ok(lock_bytes(file, libc::F_OFD_GETLK, all, libc::F_RDLCK)? != libc::F_UNLCK)
     }
 
     #[inline]
@@ -129,7 +141,7 @@ impl Liveness for LivenessCheck {
             return Life::Unknown;
         };
         // Asking about a read lock ignores the read locks that read-only clients could take.
-        match lock_bytes(file, libc::F_OFD_GETLK, owner, libc::F_RDLCK) {
+        match lock_bytes(file, libc::F_OFD_GETLK, owner.numbers(), libc::F_RDLCK) {
             Ok(kind) if kind != libc::F_UNLCK => Life::Alive,
             // Another thread may have swapped the descriptor, and a false death is fatal.
             Ok(_) if identify(number, self.id).is_some() => Life::Dead,

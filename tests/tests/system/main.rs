@@ -29,6 +29,7 @@ mod restoring;
 mod sharing;
 mod soft;
 mod soft_types;
+mod standalone;
 mod stopped;
 mod storm;
 mod tiers;

@@ -7,9 +7,9 @@ use kv_tests::{Daemon, Process, assert_mentions, skip, wait_until};
 
 use crate::pools::{configured, mib};
 
-const NEEDS: &str = "it needs to make a memory cgroup, on a machine without swap";
+pub const NEEDS: &str = "it needs to make a memory cgroup, on a machine without swap";
 
-fn cgroup_of_100_mib() -> Option<Cgroup> {
+pub fn cgroup_of_100_mib() -> Option<Cgroup> {
     let has_swap = fs::read_to_string("/proc/swaps").is_ok_and(|list| list.lines().count() > 1);
     Cgroup::new(100).filter(|_| !has_swap)
 }

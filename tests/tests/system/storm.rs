@@ -14,6 +14,13 @@ fn no_old_value_comes_back_from_a_cache_that_evicts() {
 }
 
 #[test]
+fn nor_from_one_that_has_no_bookkeeper() {
+    let daemon = Daemon::new("");
+    daemon.options().create(8 << 20).attach().unwrap();
+    Storm::run(daemon, Plan::CACHE.of_mib(8));
+}
+
+#[test]
 fn no_write_is_lost_between_tiers() {
     let mut daemon = Daemon::tiered("-m8 -M --slow-tier-size 16 --write-backs");
     daemon.flags += " --max-memory 8 -m12";

@@ -38,6 +38,10 @@ fn obey(words: &[&str]) -> Reply {
             let _ = CLIENT.set(Options::new().guarded(how == ["guarded"]).attach()?);
             ok()
         }
+        ["temporary"] => {
+            let _ = CLIENT.set(Options::new().temporary(8 << 20)?);
+            ok()
+        }
         ["await-bookkeeper", ref how @ ..] => {
             kv_tests::wait_until("it answers", || obey(&[&["attach"], how].concat()).is_ok());
             ok()
