@@ -111,12 +111,14 @@ typedef int (*kv_compute_fn)(void *context,
 extern "C" {
 #endif // __cplusplus
 
-// Attaches to the bookkeeper in $KV_DIR, or else in the default folder. On failure *cache is null.
+// Attaches to the cache in $KV_DIR, or else in the default folder. On failure *cache is null.
 kv_return_t kv_attach(struct kv_cache **cache);
 
 // As kv_attach, with any of these settings:
 //
-// - dir=PATH: the bookkeeper's folder.
+// - dir=PATH: the cache's folder.
+// - create=64m: do without a bookkeeper while none runs, and make a heap of this size if the folder
+//   has none. By default it is $KV_CREATE.
 // - pool=NAME: which of its pools to use. By default it is $KV_POOL, or else "default".
 // - rebuild_timeout_ms=10000: how long callers of kv_get_or_compute wait for each other.
 // - lock_timeout_ms=1000: how long a write waits for a stopped client that has libkv 0.1 inside.
@@ -126,6 +128,11 @@ kv_return_t kv_attach(struct kv_cache **cache);
 // - gate=writes: let the protection key stop stray writes only, which makes reads faster.
 // - gate=off: use no protection key. By default the gate is $KV_GATE, or else "on".
 kv_return_t kv_attach_with(struct kv_cache **cache, const char *const *settings, size_t count);
+
+// Makes a new, empty cache that needs no bookkeeper, for tests. Only forked children share it. It
+// has no name, and is gone with its last user, however that ends. It has this many bytes, at least
+// 8 MiB, or 64 MiB for zero.
+kv_return_t kv_attach_temporary(struct kv_cache **cache, size_t bytes);
 
 // Frees the handle, which no other thread may be using. In a forked child this leaves the parent
 // attached. Null is ignored. Ending the process without it does no harm.

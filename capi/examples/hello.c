@@ -15,7 +15,8 @@ static void check(kv_return_t result) {
 
 int main(void) {
   kv_cache *cache;
-  check(kv_attach(&cache));
+  const char *settings[] = {"create=64m"};  // So it needs no bookkeeper.
+  check(kv_attach_with(&cache, settings, 1));
   check(kv_set(cache, "greeting", 8, "hello", 5, 3600, 0));
 
   kv_item item;

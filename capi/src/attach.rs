@@ -3,8 +3,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::ptr::null_mut;
 use std::time::Duration;
 
-use libkv_client::internal::why_ungated;
-use libkv_client::{Gate, Options, Protection};
+use libkv_client::internal::{parse_size, why_ungated};
+use libkv_client::{Client, Gate, Options, Protection};
 
 use crate::arguments::{array, client, kv_cache, output, text};
 use crate::result::{Failure, KV_INVALID_ARGUMENTS, guard, guard_without_cancel, kv_return_t};
@@ -18,7 +18,7 @@ pub const KV_GUARDED: c_int = 2;
 /// A protection key lets any thread read the heap, but only one that is inside a call write to it.
 pub const KV_GATED_WRITES: c_int = 3;
 
-/// Attaches to the bookkeeper in $KV_DIR, or else in the default folder. On failure *cache is null.
+/// Attaches to the cache in $KV_DIR, or else in the default folder. On failure *cache is null.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn kv_attach(cache: *mut *mut kv_cache) -> kv_return_t {
     // SAFETY: the caller's promise.
@@ -27,7 +27,9 @@ pub unsafe extern "C" fn kv_attach(cache: *mut *mut kv_cache) -> kv_return_t {
 
 /// As kv_attach, with any of these settings:
 ///
-/// - dir=PATH: the bookkeeper's folder.
+/// - dir=PATH: the cache's folder.
+/// - create=64m: do without a bookkeeper while none runs, and make a heap of this size if the folder
+///   has none. By default it is $KV_CREATE.
 /// - pool=NAME: which of its pools to use. By default it is $KV_POOL, or else "default".
 /// - rebuild_timeout_ms=10000: how long callers of kv_get_or_compute wait for each other.
 /// - lock_timeout_ms=1000: how long a write waits for a stopped client that has libkv 0.1 inside.
@@ -43,19 +45,54 @@ pub unsafe extern "C" fn kv_attach_with(
     count: usize,
 ) -> kv_return_t {
     // SAFETY: the caller's promise.
-    guard(|| unsafe {
-        let (cache, mut options) = (output(cache, null_mut(), "cache")?, Options::new());
-        for &setting in array(settings, count, "settings")? {
-            let setting = text(setting, "a setting")?;
-            options = apply(options, setting).ok_or_else(|| {
-                let message =
-                    format!("\"{}\" is not a setting that kv.h lists", setting.escape_ascii());
-                Failure::new(KV_INVALID_ARGUMENTS, message)
-            })?;
-        }
-        *cache = Box::into_raw(Box::new(kv_cache(options.attach()?)));
+    unsafe { hand_out(cache, || Ok(options_from(settings, count)?.attach()?)) }
+}
+
+/// Makes a new, empty cache that needs no bookkeeper, for tests. Only forked children share it. It
+/// has no name, and is gone with its last user, however that ends. It has this many bytes, at least
+/// 8 MiB, or 64 MiB for zero.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn kv_attach_temporary(
+    cache: *mut *mut kv_cache,
+    bytes: usize,
+) -> kv_return_t {
+    let make = || match bytes {
+        0 => Client::temporary(),
+        _ => Options::new().temporary(bytes as u64),
+    };
+    // SAFETY: the caller's promise.
+    unsafe { hand_out(cache, || Ok(make()?)) }
+}
+
+unsafe fn hand_out(
+    cache: *mut *mut kv_cache,
+    attach: impl FnOnce() -> Result<Client, Failure>,
+) -> kv_return_t {
+    guard(|| {
+        // SAFETY: the caller's promise.
+        let cache = unsafe { output(cache, null_mut(), "cache") }?;
+        *cache = Box::into_raw(Box::new(kv_cache(attach()?)));
         Ok(())
     })
+}
+
+unsafe fn options_from(settings: *const *const c_char, count: usize) -> Result<Options, Failure> {
+    let mut options = Options::new();
+    // SAFETY: the caller's promise.
+    for &setting in unsafe { array(settings, count, "settings") }? {
+        // SAFETY: as above.
+        let setting = unsafe { text(setting, "a setting") }?;
+        options = match setting.strip_prefix(b"create=") {
+            Some(size) => parse_size(size)
+                .map(|bytes| options.create(bytes))
+                .map_err(|it| format!("create={it}")),
+            None => apply(options, setting).ok_or_else(|| {
+                format!("\"{}\" is not a setting that kv.h lists", setting.escape_ascii())
+            }),
+        }
+        .map_err(|message| Failure::new(KV_INVALID_ARGUMENTS, message))?;
+    }
+    Ok(options)
 }
 
 fn apply(options: Options, setting: &[u8]) -> Option<Options> {

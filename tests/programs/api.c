@@ -148,7 +148,7 @@ static void nulls(void) {
   uint64_t n;
   int mode;
   kv_return_t results[] = {
-      kv_attach(NULL), kv_attach_with(&other, NULL, 1), kv_attach_with(&other, none, 1),
+      kv_attach_temporary(NULL, 0), kv_attach(NULL), kv_attach_with(&other, NULL, 1), kv_attach_with(&other, none, 1),
       kv_attach_with(&other, unknown, 1), kv_protection(NULL, &mode), kv_protection(cache, NULL),
       kv_get(NULL, TEXT("k"), &item), kv_get(cache, NULL, 1, &item), kv_get(cache, TEXT("k"), NULL),
       kv_get_into(cache, TEXT("k"), NULL, 1, &item), kv_get_into(cache, TEXT("k"), &n, 1, NULL),
@@ -236,8 +236,9 @@ static void rebuilds(void) {
   CHECK(kv_attach_with(&other, (const char *[]){"pool=absent"}, 1) == KV_CONNECTION_FAILURE);
 }
 
-int main(void) {
-  CHECK(kv_attach(&cache) == KV_SUCCESS);
+int main(int argc, char **argv) {
+  int is_temporary = argc > 1 && !strcmp(argv[1], "temporary");
+  CHECK((is_temporary ? kv_attach_temporary(&cache, 0) : kv_attach(&cache)) == KV_SUCCESS);
   stores();
   sizes();
   counters();
@@ -245,7 +246,7 @@ int main(void) {
   touches_a_large_value();
   batches();
   nulls();
-  settings();
+  if (!is_temporary) settings();
   rebuilds();
   leaves_the_process_alone();
   forks_while_threads_are_inside_calls();

@@ -66,6 +66,20 @@ fn it_is_enough_for_a_client_that_must_clean_for_itself() {
 }
 
 #[test]
+fn it_is_enough_for_one_that_makes_the_heap() {
+    let mut host = Host::new("-m8", "");
+    host.daemon.terminate();
+    std::fs::remove_dir_all(host.daemon.dir()).unwrap();
+    for habit in ["small-stack", "cancel", "no-memory"] {
+        assert!(
+            Process::run(&mut host.command(&[], &[habit, "create=8m"])).success().starts_with("ok")
+        );
+        assert!(host.daemon.stat("segments_cleaned") > 0);
+    }
+    assert_mentions(host.complaint(&[], "create=much"), &["create=\"much\" is no size"]);
+}
+
+#[test]
 fn it_is_enough_for_one_that_must_gather_room() {
     let mut host = Host::new("-m8 -M", "");
     let mut worker = Worker::spawn(host.command(&[], &["gather-on-small-stack"]));
