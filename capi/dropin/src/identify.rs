@@ -14,7 +14,7 @@ use std::path::Path;
 use std::ptr::null_mut;
 use std::time::{Duration, Instant};
 
-use libkv_client::internal::keeper_id;
+use libkv_client::internal::{creates, keeper_id, without_creating};
 use libkv_client::{Client, Options};
 use rustix::io::Errno;
 use rustix::net::{AddressFamily, SendFlags, SocketAddrUnix, SocketFlags, SocketType};
@@ -26,12 +26,13 @@ use crate::symbols::real;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(1);
 /// It has a path in it.
 const LONGEST_ANSWER_BYTES: usize = 8 << 10;
+const READ_ONLY: &str = "this user may only read its heap";
 
 /// What a server has turned out to be.
 #[derive(Clone)]
 pub enum Identity {
     Ours(&'static Local),
-    /// A bookkeeper, and why we cannot have its heap.
+    /// A bookkeeper or a [stand-in](stand_in), and why we cannot have its heap.
     Denied(&'static String),
     /// It is not a bookkeeper.
     OtherServer,
@@ -45,7 +46,8 @@ pub enum Identity {
 
 pub struct Local {
     pub client: &'static Client,
-    pub keeper_id: u64,
+    /// `None` if nothing listens at the address, and `KV_CREATE` has given us the heap.
+    pub keeper_id: Option<u64>,
     pub may_flush: bool,
 }
 
@@ -75,10 +77,33 @@ fn identify_once(name: &CStr, port: u16, binary: bool) -> Identity {
             let may_flush = facts.get("flush_enabled").is_some_and(|answer| answer == "yes");
             // One for each start of a bookkeeper.
             static LOCALS: Kept<Local> = Kept::new();
-            let is_same = |known: &Local| (known.keeper_id, known.may_flush) == (wanted, may_flush);
-            Identity::Ours(LOCALS.keep(Local { client, keeper_id: wanted, may_flush }, is_same))
+            let is_same =
+                |known: &Local| (known.keeper_id, known.may_flush) == (Some(wanted), may_flush);
+            Identity::Ours(
+                LOCALS.keep(Local { client, keeper_id: Some(wanted), may_flush }, is_same),
+            )
         }
         Err(reason) => Identity::Denied(intern(reason)),
+    }
+}
+
+/// What stands in for a local server that is [absent](Identity::Absent). All of them share one heap.
+pub fn stand_in() -> Identity {
+    static CLIENT: Kept<Client> = Kept::new();
+    static LOCAL: Kept<Local> = Kept::new();
+    let options = Options::new();
+    if let Some(local) = LOCAL.find(|_| true) {
+        return Identity::Ours(local);
+    } else if !creates(&options) {
+        return Identity::Absent;
+    }
+    match options.attach() {
+        Ok(client) if client.is_read_only() => Identity::Denied(intern(READ_ONLY.into())),
+        Ok(client) => {
+            let client = CLIENT.keep(client, |_| true);
+            Identity::Ours(LOCAL.keep(Local { client, keeper_id: None, may_flush: true }, |_| true))
+        }
+        Err(error) => Identity::Denied(intern(error.to_string())),
     }
 }
 
@@ -205,11 +230,11 @@ fn heap_with(wanted: u64, pool: &str, named: Option<&Path>) -> Result<&'static C
     for options in std::iter::once(Options::new())
         .chain(named.filter(trusted).map(|dir| Options::new().dir(dir)))
     {
-        reason = match options.pool(pool).attach() {
+        reason = match without_creating(options).pool(pool).attach() {
             Ok(client) if keeper_id(&client) != Some(wanted) => {
                 format!("its heap is not the one in {:?}; set KV_DIR to its folder", client.dir())
             }
-            Ok(client) if client.is_read_only() => "this user may only read its heap".into(),
+            Ok(client) if client.is_read_only() => READ_ONLY.into(),
             Ok(client) => return Ok(ATTACHED.keep(client, is_wanted)),
             Err(error) => error.to_string(),
         };

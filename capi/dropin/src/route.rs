@@ -19,7 +19,7 @@ use libkv_client::internal::keeper_id;
 
 use crate::abi::{Instance, flag};
 use crate::handle::{Handle, field};
-use crate::identify::{Identity, Local, identify};
+use crate::identify::{Identity, Local, identify, stand_in};
 use crate::settings::{self, Direct, explain};
 use crate::symbols::real;
 
@@ -62,7 +62,7 @@ static EXIT_KEY: OnceLock<libc::pthread_key_t> = OnceLock::new();
 pub enum Way {
     Heap(&'static Local),
     Socket,
-    /// The socket of a bookkeeper, which the user has ruled out.
+    /// The socket of a bookkeeper, which the user has ruled out, or none at all.
     Denied(&'static String),
 }
 
@@ -73,6 +73,8 @@ struct Route {
     /// What gives the name its meaning: the socket's file, or the network namespace.
     place: Option<FileId>,
     identity: Identity,
+    /// Whether anything has ever been found at the address.
+    has_listened: bool,
     /// Until this millisecond, and while no handle is made, nothing is checked.
     until: u64,
     handles_made: u64,
@@ -138,7 +140,9 @@ pub fn way_to(handle: Handle, server: *const Instance) -> Way {
         });
         Some(match route.identity {
             Identity::Ours(local) => Way::Heap(local),
-            Identity::Denied(reason) if settings::direct() >= Direct::Require => {
+            Identity::Denied(reason)
+                if settings::direct() >= Direct::Require || !route.has_listened =>
+            {
                 Way::Denied(reason)
             }
             _ => Way::Socket,
@@ -159,6 +163,7 @@ impl Route {
             port,
             place: None,
             identity: Identity::Absent,
+            has_listened: false,
             until: 0,
             handles_made: 0,
         }
@@ -172,7 +177,9 @@ impl Route {
             self.follow_place();
         }
         match self.identity {
-            Identity::Ours(local) if keeper_id(local.client) == Some(local.keeper_id) => {
+            Identity::Ours(&Local { client, keeper_id: Some(id), .. })
+                if keeper_id(client) == Some(id) =>
+            {
                 self.until = now + 1
             }
             _ if now < self.until => {}
@@ -203,6 +210,7 @@ impl Route {
             let (identity, until) =
                 known.map_or((Identity::Absent, 0), |known| (known.identity.clone(), known.until));
             (self.place, self.identity, self.until) = (place, identity, until);
+            self.has_listened = known.is_some_and(|known| known.has_listened);
         } else if place.is_none() && self.port != 0 {
             // Without /proc, only asking tells.
             (self.identity, self.until) = (Identity::Absent, 0);
@@ -219,7 +227,15 @@ impl Route {
             _ => identify(&self.name, self.port, handle.is_binary()),
         };
         let (was_ours, was_asked) = (matches!(self.identity, Identity::Ours(_)), self.until != 0);
+        let stood_in = matches!(self.identity, Identity::Ours(Local { keeper_id: None, .. }));
+        self.has_listened |= !matches!(identity, Identity::Absent);
+        let identity = match identity {
+            // A server that is restarting will be back, and must not miss what is written meanwhile.
+            Identity::Absent if stood_in || !self.has_listened => stand_in(),
+            other => other,
+        };
         self.until = coarse_millis().saturating_add(match identity {
+            Identity::Ours(Local { keeper_id: None, .. }) => SOON_MILLIS,
             Identity::Ours(_) => 1,
             Identity::Absent if was_ours => 1,
             Identity::Absent | Identity::Denied(_) => SOON_MILLIS,

@@ -9,6 +9,7 @@ mod hosts;
 mod other_copies;
 mod routing;
 mod sasl;
+mod standalone;
 
 use std::path::Path;
 use std::process::Command;
