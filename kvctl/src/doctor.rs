@@ -32,12 +32,13 @@ pub fn run(
     out: &mut impl Write,
 ) -> Result<Verdict> {
     let folder = &target.folder;
+    let is_standalone = target.read().is_ok_and(|store| store.is_standalone());
     let mut findings = vec![
-        ("bookkeeper", bookkeeper(folder, &client)),
+        ("bookkeeper", bookkeeper(folder, &client, is_standalone)),
         ("protection keys", protection_keys(client.as_ref().ok())),
         ("huge pages", huge_pages(folder, client.as_ref().ok())),
         ("free space", free_space(target)),
-        ("permissions", permissions(target)),
+        ("permissions", permissions(target, is_standalone)),
     ];
     let down_pools = down::causes(folder, 9);
     let is_up = |pool: &str| !down_pools.contains_key(pool);
@@ -60,8 +61,17 @@ pub fn run(
     Ok(if has_problem { Verdict::No("there are problems".into()) } else { Verdict::Yes })
 }
 
-fn bookkeeper(folder: &Folder, client: &libkv_client::Result<Client>) -> Finding {
+fn bookkeeper(
+    folder: &Folder,
+    client: &libkv_client::Result<Client>,
+    is_standalone: bool,
+) -> Finding {
     match client {
+        Ok(_) if is_standalone => Finding::Good(format!(
+            "none runs in {:?}, so clients clean the heap; a backup, elastic memory, guarded mode \
+             and sockets would need one",
+            folder.path()
+        )),
         Ok(client) if client.is_read_only() => {
             Finding::Good(format!("admits this user for reading, in {:?}", folder.path()))
         }
@@ -211,7 +221,7 @@ fn replica(pool: &str, replica: &ReplicaStatus) -> Finding {
     }
 }
 
-fn permissions(target: &Target) -> Finding {
+fn permissions(target: &Target, is_standalone: bool) -> Finding {
     let folder = &target.folder;
     let mode =
         |path: &std::path::Path| fs::metadata(path).map(|status| status.mode() & 0o7777).ok();
@@ -220,7 +230,7 @@ fn permissions(target: &Target) -> Finding {
             "the folder belongs to another user".into(),
             "remove it, or set KV_DIR",
         ),
-        (_, Some(heap)) if heap & 0o077 != 0 => Finding::Problem(
+        (_, Some(heap)) if heap & 0o077 != 0 && !is_standalone => Finding::Problem(
             format!("the heap file has mode {heap:o}, so others can bypass the bookkeeper"),
             "give it mode 600",
         ),
@@ -228,6 +238,9 @@ fn permissions(target: &Target) -> Finding {
             "anyone can put files in the folder, and pose as the bookkeeper".into(),
             "use a folder of its own, with mode 755",
         ),
+        (_, Some(heap)) if is_standalone => {
+            Finding::Good(format!("the heap file has mode {heap:o}, which decides who gets in"))
+        }
         (_, Some(_)) => Finding::Good("only the bookkeeper's user can open the heap file".into()),
         (_, None) => Finding::Good("there is no heap file to look at".into()),
     }

@@ -111,8 +111,12 @@ fn list(folder: &Folder, json: bool, out: &mut impl Write) -> Result<Verdict> {
         .max(4);
     let rows = pools.iter().map(|(name, stats)| {
         let store = Target { folder: folder.clone(), pool: name.clone() }.read();
-        let is_unkept = store.is_ok_and(|store| !store.keeper().is_raised());
-        (row(name, stats), if is_unkept { "  not in use" } else { "" })
+        let remark = match store {
+            Ok(store) if store.is_standalone() => "  no bookkeeper",
+            Ok(store) if !store.keeper().is_raised() => "  not in use",
+            _ => "",
+        };
+        (row(name, stats), remark)
     });
     let blank_row = |name: &String| [name, "-", "-", "-", "-", "-"].map(String::from);
     let rows = rows.chain(down.keys().map(|name| (blank_row(name), "  down")));

@@ -24,7 +24,11 @@ const USES: [(SegmentUse, &str, Color); 4] = [
 pub fn draw_title(frame: &mut Frame<'_>, target: &Target, store: &Store, shows_hot: bool) -> Rect {
     let [title, body] = Layout::vertical([Length(1), Fill(1)]).areas(frame.area());
     let [name, keys] = Layout::horizontal([Fill(1), Length(20)]).areas(title);
-    let warning = if store.keeper().is_raised() { "" } else { "no bookkeeper is running  " };
+    let warning = if store.keeper().is_raised() || store.is_standalone() {
+        ""
+    } else {
+        "no bookkeeper is running  "
+    };
     let path = target.heap().display().to_string().escape_debug().to_string();
     frame
         .render_widget(Line::from(vec!["libkv  ".bold(), warning.red().bold(), path.into()]), name);
