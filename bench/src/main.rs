@@ -24,6 +24,7 @@ mod shifts;
 mod simulated;
 mod sockets;
 mod stalls;
+mod standalone;
 mod store;
 mod summary;
 mod table;
@@ -74,6 +75,8 @@ enum Command {
     Recovery(recovery::Options),
     /// Measure how much stopped processes, and a crowd of them, hold up the others
     Stalls(stalls::Options),
+    /// Time calls on a full cache that has no bookkeeper, beside one that has
+    Standalone(plot::Plots),
     /// Measure throughput over sockets beside memcached
     Sockets(sockets::Options),
     #[command(hide = true)]
@@ -116,6 +119,7 @@ fn main() -> ExitCode {
         Command::Recovery(options) => recovery::run(&options),
         Command::Stalls(options) => stalls::run(&options),
         Command::StallsWriter { keys } => stalls::write_when_told(keys),
+        Command::Standalone(plots) => standalone::run(&plots),
         Command::Sockets(options) => sockets::run(&options),
         Command::ReplayWorker => replay::work(),
     };
