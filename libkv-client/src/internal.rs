@@ -1,4 +1,4 @@
-//! What libkv's own C libraries and soft structures need. It is no part of the stable API.
+//! What libkv's own C libraries, Python package and soft structures need. It is no part of the stable API.
 
 use std::ffi::{CStr, c_void};
 use std::mem::MaybeUninit;
@@ -18,7 +18,7 @@ pub use crate::allocator::Allocator;
 pub use crate::batch::Each;
 pub use crate::client::Panicked;
 pub use crate::options::parse_size;
-pub use crate::rebuild::{Computation, Lookup, find_or_begin};
+pub use crate::rebuild::{Claim, Computation, Lookup, Step, find_or_begin};
 
 /// [`Client::why_ungated`] for C.
 pub fn why_ungated(client: &Client) -> Option<&'static CStr> {

@@ -30,9 +30,40 @@ pub enum Lookup<'a, T> {
 pub struct Computation<'a> {
     client: &'a Client,
     key: &'a [u8],
+    claim: Claim,
+}
+
+/// One caller's way from a miss to a stored value, in steps that do not wait for other callers. Every
+/// step must be given the same client and key, and [`Claim::release`] must be the last.
+pub struct Claim {
+    timeout: Duration,
     has_lease: bool,
     permit: Permit,
+    /// When the wait began, and later the computation.
     began: Instant,
+    reads: usize,
+    wait: Wait,
+}
+
+/// The wait since the last read.
+struct Wait {
+    holder: u64,
+    holders: usize,
+    nap: Duration,
+}
+
+impl Wait {
+    const NEW: Self = Self { holder: 0, holders: 0, nap: SHORTEST_NAP };
+}
+
+/// What the owner of a [`Claim`] is to do next.
+pub enum Step {
+    /// Take another step after this time.
+    Sleep(Duration),
+    /// Read the key, and take another step if that is a miss.
+    Read,
+    /// Compute the value, and finish.
+    Compute,
 }
 
 /// How the result may be stored.
@@ -52,8 +83,8 @@ pub fn find_or_begin<'a, T>(
     mut accept: impl FnMut(Item) -> Option<T>,
 ) -> Result<Lookup<'a, T>> {
     // A hit reads no clock.
-    let mut computation = None;
-    for _ in 0..MOST_READS {
+    let mut waiting = None;
+    loop {
         if let Some(item) = client.get(key)? {
             let cas = Some(item.meta.cas);
             if let Some(value) = accept(item) {
@@ -61,52 +92,84 @@ pub fn find_or_begin<'a, T>(
             }
             let _ = client.call_on_key(Call::Delete { cas }, key);
         }
-        let computation = computation.get_or_insert_with(|| Computation::new(client, key));
-        computation.permit = computation.await_permit().unwrap_or_else(Permit::Refused);
-        if !matches!(computation.permit, Permit::None) {
-            break;
+        let mut computation = waiting.take().unwrap_or_else(|| Computation {
+            client,
+            key,
+            claim: Claim::new(client.options().rebuild_timeout),
+        });
+        loop {
+            match computation.claim.step(client, key) {
+                Step::Sleep(nap) => kv_heap::host::sleep(nap),
+                Step::Read => break,
+                Step::Compute => return Ok(Lookup::Missing(computation)),
+            }
         }
+        waiting = Some(computation);
     }
-    let mut computation = computation.ok_or(Error::Internal)?;
-    computation.began = Instant::now();
-    Ok(Lookup::Missing(computation))
 }
 
-impl<'a> Computation<'a> {
-    fn new(client: &'a Client, key: &'a [u8]) -> Self {
-        Self { client, key, has_lease: false, permit: Permit::None, began: Instant::now() }
+impl Claim {
+    /// `timeout` is as [`Options::rebuild_timeout`](crate::Options::rebuild_timeout).
+    pub fn new(timeout: Duration) -> Self {
+        let (permit, began) = (Permit::None, Instant::now());
+        Self { timeout, has_lease: false, permit, began, reads: 1, wait: Wait::NEW }
     }
 
-    /// `Permit::None` if the key has an item by now.
-    fn await_permit(&mut self) -> Result<Permit> {
-        let (timeout, mut nap) = (self.client.options().rebuild_timeout, SHORTEST_NAP);
-        let take = Call::TakeLease { millis: timeout.as_millis() as u64 };
-        let (mut holder, mut awaited) = (0, 0);
-        while !self.has_lease {
-            let done = self.client.call_on_key(take, self.key)?.map_err(|_| Error::Internal)?;
+    /// Call after a miss, until it says to compute. It does so in a bounded time.
+    pub fn step(&mut self, client: &Client, key: &[u8]) -> Step {
+        let step = self.ask(client, key).unwrap_or_else(|error| {
+            self.permit = Permit::Refused(error);
+            Step::Compute
+        });
+        match step {
+            Step::Sleep(_) => step,
+            Step::Read if self.reads < MOST_READS => {
+                (self.reads, self.wait) = (self.reads + 1, Wait::NEW);
+                step
+            }
+            Step::Read | Step::Compute => {
+                self.began = Instant::now();
+                Step::Compute
+            }
+        }
+    }
+
+    fn ask(&mut self, client: &Client, key: &[u8]) -> Result<Step> {
+        if !self.has_lease {
+            let take = Call::TakeLease { millis: self.timeout.as_millis() as u64 };
+            let done = client.call_on_key(take, key)?.map_err(|_| Error::Internal)?;
             if done.number == Lease::READ_AGAIN {
-                return Ok(Permit::None);
+                return Ok(Step::Read);
             }
             self.has_lease = done.number == Lease::COMPUTE;
-            awaited += usize::from(done.item.cas != holder);
-            holder = done.item.cas;
-            let is_late = self.began.elapsed() > timeout.saturating_mul(MOST_AWAITED as u32);
-            if self.has_lease || awaited > MOST_AWAITED || is_late {
-                if holder == 0 {
-                    return Ok(Permit::IfAbsent);
-                }
-                break;
+            let wait = &mut self.wait;
+            wait.holders += usize::from(done.item.cas != wait.holder);
+            wait.holder = done.item.cas;
+            let is_late = self.began.elapsed() > self.timeout.saturating_mul(MOST_AWAITED as u32);
+            if !self.has_lease && wait.holders <= MOST_AWAITED && !is_late {
+                let nap = wait.nap;
+                wait.nap = LONGEST_NAP.min(nap + nap / 2);
+                return Ok(Step::Sleep(nap));
+            } else if wait.holder == 0 {
+                self.permit = Permit::IfAbsent;
+                return Ok(Step::Compute);
             }
-            kv_heap::host::sleep(nap);
-            nap = LONGEST_NAP.min(nap + nap / 2);
         }
-        let begun = self.client.call_on_key(Call::BeginComputation, self.key)?;
-        Ok(begun.map_or(Permit::None, |done| Permit::Placeholder(PlaceholderId(done.number))))
+        let Ok(begun) = client.call_on_key(Call::BeginComputation, key)? else {
+            return Ok(Step::Read);
+        };
+        self.permit = Permit::Placeholder(PlaceholderId(begun.number));
+        Ok(Step::Compute)
     }
 
-    /// Reports the time since it began, and stores the value. False if the key has changed meanwhile.
-    pub fn finish(mut self, value: &[u8], flags: u32, expiry: Expiry) -> Result<bool> {
-        let (client, key) = (self.client, self.key);
+    /// As [`Computation::finish`].
+    pub fn finish(
+        &mut self,
+        client: &Client,
+        [key, value]: [&[u8]; 2],
+        flags: u32,
+        expiry: Expiry,
+    ) -> Result<bool> {
         let _ = client.report_rebuild(self.began.elapsed());
         if let Permit::Placeholder(id) = self.permit {
             let call = Call::FinishComputation { id, flags, expiry };
@@ -122,16 +185,28 @@ impl<'a> Computation<'a> {
             _ => Ok(false),
         }
     }
+
+    /// Lets others go on.
+    pub fn release(&mut self, client: &Client, key: &[u8]) {
+        if let Permit::Placeholder(id) = std::mem::replace(&mut self.permit, Permit::None) {
+            let _ = client.call_on_key(Call::AbandonComputation(id), key);
+        }
+        if std::mem::take(&mut self.has_lease) {
+            let _ = client.call_on_key(Call::EndLease, key);
+        }
+    }
+}
+
+impl Computation<'_> {
+    /// Reports the time since it began, and stores the value. False if the key has changed meanwhile.
+    pub fn finish(mut self, value: &[u8], flags: u32, expiry: Expiry) -> Result<bool> {
+        self.claim.finish(self.client, [self.key, value], flags, expiry)
+    }
 }
 
 impl Drop for Computation<'_> {
     fn drop(&mut self) {
-        if let Permit::Placeholder(id) = self.permit {
-            let _ = self.client.call_on_key(Call::AbandonComputation(id), self.key);
-        }
-        if self.has_lease {
-            let _ = self.client.call_on_key(Call::EndLease, self.key);
-        }
+        self.claim.release(self.client, self.key);
     }
 }
 
