@@ -13,7 +13,7 @@ use crate::read::SMALL_VALUE_BYTES;
 use crate::session::{Attempt, Query};
 use crate::{Client, Item, Meta, Result};
 
-struct Locate<'a>(&'a [u8], &'a mut [u8]);
+pub(crate) struct Locate<'a>(pub &'a [u8], pub &'a mut [u8]);
 
 impl Attempt for Locate<'_> {
     type Output = Option<Got>;
@@ -43,7 +43,7 @@ fn dated(store: &Store, mut got: Got) -> Got {
     got
 }
 
-struct CopyLocated<'a>(&'a Located, &'a mut [u8]);
+pub(crate) struct CopyLocated<'a>(pub &'a Located, pub &'a mut [u8]);
 
 impl Attempt for CopyLocated<'_> {
     type Output = Option<kv_store::Item>;

@@ -33,17 +33,23 @@ impl Client {
     /// nothing: that is for [`Client::flush`]. After most other errors some of the items may have
     /// gone, and another call removes the rest.
     pub fn delete_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<u64> {
-        self.delete_prefix_bytes(prefix.as_ref())
+        self.delete_prefix_while(prefix.as_ref(), &mut || true)
     }
 
-    fn delete_prefix_bytes(&self, prefix: &[u8]) -> Result<u64> {
+    /// Asks `goes_on` between its steps, and fails as soon as that says no.
+    #[doc(hidden)]
+    pub fn delete_prefix_while(
+        &self,
+        prefix: &[u8],
+        goes_on: &mut dyn FnMut() -> bool,
+    ) -> Result<u64> {
         if !(1..=MAX_KEY_BYTES).contains(&prefix.len()) {
             return Err(Error::KeyLength { len: prefix.len() });
         }
         let mut heap = self.query(are_safe([prefix]), Describe, Ok)?;
         let mut deleter = Deleter::new(self)?;
         for scan in 1..=MOST_SCANS {
-            let is_complete = deleter.scan(prefix)?;
+            let is_complete = deleter.scan(prefix, goes_on)?;
             // Even if nothing matched, since the absence of a key may not be on disk yet.
             if heap.syncs_always {
                 self.sync()?;
@@ -78,9 +84,9 @@ impl<'a> Deleter<'a> {
     }
 
     /// False if the heap was made anew, so that the scan lost its place.
-    fn scan(&mut self, prefix: &[u8]) -> Result<bool> {
+    fn scan(&mut self, prefix: &[u8], goes_on: &mut dyn FnMut() -> bool) -> Result<bool> {
         let (mut cursor, mut list) = (KeyCursor::default(), KeyList::default());
-        loop {
+        while goes_on() {
             let step = ListMatches { prefix, cursor: &mut cursor, list: &mut list };
             match self.client.query(true, step, Ok)? {
                 Listed::Keys => list.iter().try_for_each(|(key, _)| self.delete(key))?,
@@ -89,6 +95,7 @@ impl<'a> Deleter<'a> {
                 Listed::OtherHeap => return Ok(false),
             }
         }
+        Err(std::io::Error::from(std::io::ErrorKind::Interrupted).into())
     }
 
     fn delete(&mut self, key: &[u8]) -> Result<()> {

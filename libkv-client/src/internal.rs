@@ -19,6 +19,7 @@ pub use crate::batch::Each;
 pub use crate::client::Panicked;
 pub use crate::options::parse_size;
 pub use crate::rebuild::{Claim, Computation, Lookup, Step, find_or_begin};
+pub use crate::waitless::{peek, try_get, try_peek, try_write, write};
 
 /// [`Client::why_ungated`] for C.
 pub fn why_ungated(client: &Client) -> Option<&'static CStr> {

@@ -42,6 +42,7 @@ mod rebuild;
 mod session;
 mod standalone;
 mod thread;
+mod waitless;
 mod write;
 
 pub use client::{Client, Protection};
