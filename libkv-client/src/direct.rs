@@ -24,13 +24,13 @@ pub(crate) struct Direct {
     counters: Option<OwnCounters>,
     /// The store's scratch memory, and then copies of the key and the value. A bad pointer faults
     /// while they are being made, which is before any lock is taken.
-    buffer: Option<Buffer>,
+    pub buffer: Option<Buffer>,
     /// Where reads are reported, if they do not open the gate and so cannot count themselves.
     pub reporter: Option<Link>,
     /// Whether the next write that is not done at once must get back the means of telling who lives.
     pub needs_care: bool,
     /// With no bookkeeper, each thread cleans as much as it writes.
-    backlog: Backlog,
+    pub backlog: Backlog,
 }
 
 impl Direct {

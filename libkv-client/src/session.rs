@@ -10,6 +10,8 @@
 //!
 //! Only [`Session::choose_route`] picks a route.
 
+mod upkeep;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 

@@ -28,7 +28,15 @@ impl Query for Peek<'_> {
 }
 
 fn try_query<Q: Query>(client: &Client, mut query: Q) -> Option<Q::Output> {
-    client.enter_quickly(|session| session.try_read(&mut query)).ok()?
+    let mut attempt = || client.enter_quickly(|session| session.try_read(&mut query)).ok()?;
+    attempt().or_else(|| keep_up(client, false).then(attempt)?)
+}
+
+/// With no bookkeeper, every tick and every few writes would otherwise need the call that may wait.
+#[cold]
+fn keep_up(client: &Client, is_write: bool) -> bool {
+    let done = client.enter_quickly(|session| Some(session.keep_up(client.origin(), is_write)));
+    matches!(done, Ok(Some(true)))
 }
 
 /// A read that counts neither in the statistics nor as a use of the item. The value is copied only if
@@ -42,7 +50,7 @@ pub fn try_peek(client: &Client, key: &[u8], out: &mut [u8]) -> Option<Option<Me
     are_safe([key, out]).then(|| try_query(client, Peek(key, out)))?
 }
 
-/// Reads a value of any size into what `allocate` gives for its length. An empty one needs no call.
+/// Reads a value of any size into what `allocate` gives for its length. That is not called for an empty value.
 pub fn try_get<'a>(
     client: &Client,
     key: &[u8],
@@ -73,7 +81,13 @@ pub fn try_write(
     call: &Call,
     data: [&[u8]; 2],
 ) -> Result<Option<Result<Done, Declined>>> {
-    Ok(client.write_at_once(data, |writer, [key, value]| {
-        call.apply_in_memory(writer, key, value, &mut []).ok()
-    })?)
+    let attempt = || {
+        client.write_at_once(data, |writer, [key, value]| {
+            call.apply_in_memory(writer, key, value, &mut []).ok()
+        })
+    };
+    Ok(match attempt()? {
+        None if keep_up(client, true) => attempt()?,
+        outcome => outcome,
+    })
 }
