@@ -15,7 +15,8 @@ UNITS := $(DESTDIR)$(PREFIX)/lib/systemd/system
 fill_in = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|; \
 	s|@BINDIR@|$(BINDIR)|; s|@SYSCONFDIR@|$(SYSCONFDIR)|'
 
-.PHONY: all bench build-ahead deb demo fuzz header install lint quick test test-compat test-installed
+.PHONY: all bench build-ahead deb demo fuzz header install lint quick test test-compat test-installed \
+	test-python
 
 all: $(PRELOAD)
 	$(CARGO) build --release --locked $(addprefix -p ,$(PROGRAMS) libkv kv-dropin)
@@ -75,6 +76,7 @@ lint:
 	$(CARGO) fmt --manifest-path $(FUZZ)/Cargo.toml --check
 	$(CARGO) clippy --locked --manifest-path $(FUZZ)/Cargo.toml --target-dir target -- -D warnings
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps -p libkv-client -p libkv-soft
+	python/lint
 
 # The store alone, without its simulated power cuts and its long run on damaged heaps.
 quick:
@@ -85,6 +87,7 @@ test:
 	tests/fetch-program seaweedfs $$(cat tests/seaweedfs-version) || test $$? = 3
 	nice -n 19 $(MAKE) build-ahead >/dev/null 2>&1 & \
 		$(CARGO) test --locked --workspace; status=$$?; wait; exit $$status
+	$(MAKE) test-python
 	$(LOOM)
 	tests/vm/test machine $$(grep -qw ospke /proc/cpuinfo || echo gate)
 	$(MAKE) test-compat
@@ -94,6 +97,10 @@ build-ahead:
 	-$(LOOM) --no-run
 	-tests/released/build
 	-tests/released/rust-api
+	-python/django-source
+
+test-python:
+	CARGO=$(CARGO) python/test
 
 # What was released keeps working: its files, programs, flags and API, and its clients beside new ones.
 test-compat:
@@ -101,10 +108,11 @@ test-compat:
 	tests/released/rust-api
 	tests/vm/test --with-released clock $$(grep -qw ospke /proc/cpuinfo || echo compat::storm::no_acknowledged)
 
-# Too slow for every change: the package under a real systemd, and Cargo with a git URL.
+# Too slow for every change: the package under a real systemd, Cargo with a git URL, and pip.
 test-installed: deb
 	tests/vm/systemd
 	tests/from-git
+	python/test-installed
 
 # Needs cargo-fuzz.
 fuzz:
