@@ -15,15 +15,22 @@ use crate::reply::Reply;
 /// How often other writers may get in between a read and its amendment.
 const ATTEMPTS: usize = 1000;
 
-/// Warms an item if it is given counters. The command counts itself, once, whatever it takes.
-struct Bump<'a>(Option<ThreadCounters<'a>>);
+/// Leaves out hits and misses, since the command counts itself, once, whatever it takes.
+struct Bump<'a> {
+    counters: ThreadCounters<'a>,
+    warms: bool,
+}
 
 impl Observer for Bump<'_> {
-    fn count(&self, _: Counter) {}
+    fn count(&self, counter: Counter) {
+        if matches!(counter, Counter::GetExpired | Counter::GetFlushed) {
+            self.counters.count(counter);
+        }
+    }
 
     fn saw(&self, hit: kv_store::Hit<'_>) {
-        if let Some(counters) = self.0 {
-            counters.saw(hit);
+        if self.warms {
+            self.counters.saw(hit);
         }
     }
 }
@@ -70,7 +77,7 @@ fn fetch(
     x: &mut Exchange<'_>,
 ) -> Result<Option<Found>, Error> {
     let (key, store, writer) = (request.key(), x.store, x.writer);
-    let reader = store.reader(Bump(Some(writer.counters()).filter(|_| !request.has(b'u'))));
+    let reader = store.reader(Bump { counters: writer.counters(), warms: !request.has(b'u') });
     let read = |x: &mut Exchange<'_>| match request.has(b'v') {
         true => x.read_value(|room| reader.get(key, room)),
         false => reader.head(key),

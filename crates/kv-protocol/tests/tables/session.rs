@@ -1,6 +1,7 @@
 //! Choosing a protocol, and how much one step does.
 
 use kv_protocol::{Pause, Protocol, Rules, Session};
+use kv_store::Counter;
 
 use crate::binary::packet::{GETQ, NOOP, VERSION, request, response};
 use crate::harness::libkv::Libkv;
@@ -63,4 +64,20 @@ fn a_step_that_pauses_says_nothing_and_can_be_repeated() {
         assert_eq!(session.step(input, x), Ok(input.len()));
         assert_eq!(x.out, b"OK\r\n");
     });
+}
+
+#[test]
+fn every_kind_of_get_counts_why_it_missed() {
+    let libkv = Libkv::new(Default::default());
+    let misses = || {
+        libkv.ask([&b"get k\r\nmg k v\r\nmg k u\r\ngat 9 k\r\nget other\r\nmg other\r\n"[..]]);
+        libkv.with_exchange(|x| {
+            [Counter::GetExpired, Counter::GetFlushed].map(|it| x.store.total(it))
+        })
+    };
+    libkv.ask([&b"set k 0 1 1\r\nv\r\n"[..]]);
+    libkv.wait(1);
+    assert_eq!(misses(), [4, 0]);
+    libkv.ask([&b"set k 0 0 1\r\nv\r\nflush_all\r\n"[..]]);
+    assert_eq!(misses(), [4, 4]);
 }

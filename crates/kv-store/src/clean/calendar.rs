@@ -2,7 +2,7 @@
 
 use crate::log::NEVER;
 
-/// An expired item keeps its space for at most this long.
+/// A scan is due at most this long after an item has expired.
 const HORIZON_SECONDS: usize = 60;
 /// A segment is scanned sooner if this fraction of it has expired.
 const WORTHWHILE_SHARE: usize = 32;

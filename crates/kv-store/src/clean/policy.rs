@@ -12,6 +12,9 @@ use crate::{Store, Tier};
 const WINDOW: usize = 2048;
 /// How long a segment is left alone after an attempt on it was blocked.
 pub(super) const REST_MILLIS: u64 = 20;
+/// While there is room, expired items stay this much longer. Only a get that still finds its item can
+/// count in `get_expired`, which tells operators that an expiry is too short.
+const EXPIRY_GRACE_SECONDS: u32 = 5;
 
 /// How badly room is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -140,7 +143,8 @@ impl Store {
             }
             let scan = lane.map_or(Task::Clean(id, Plan::Scan), |lane| Task::Seal(id, lane));
             let Some(extent) = self.log.extent(id) else { return Some(scan) };
-            let due = segment.due.load(Relaxed);
+            let grace = if need == Need::None { EXPIRY_GRACE_SECONDS } else { 0 };
+            let due = segment.due.load(Relaxed).saturating_add(grace);
             let flushed = segment.era.load(Relaxed) != era && extent.stream != Stream::Index;
             if due <= now || flushed {
                 // Sealing costs room at first, so a waiting writer leaves it for last.

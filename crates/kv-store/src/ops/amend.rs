@@ -2,6 +2,7 @@
 
 use super::change::Entry;
 use super::{Abort, Declined, Outcome};
+use crate::flush::Gone;
 use crate::log::Form;
 use crate::{Counter, Error, Expiry, Item, Marks, Writer};
 
@@ -50,7 +51,9 @@ impl Writer<'_> {
         out: &mut [u8],
         mut decide: impl FnMut(&Item) -> Amendment,
     ) -> Result<Option<Item>, Error> {
+        let mut gone = None;
         let outcome = self.change(self.store().key_to_write(key)?, |entry| {
+            gone = entry.found.and_then(|found| entry.store().gone(&found.record, entry.flush));
             let old = entry.expecting(None)?;
             let Some(out) = out.get_mut(..old.len) else { return Ok(old) };
             match &entry.manifest {
@@ -60,6 +63,11 @@ impl Writer<'_> {
             }
             self.try_amend(entry, old, decide(&old))
         });
+        match (&outcome, gone) {
+            (Ok(Err(_)), Some(Gone::Expired)) => self.counters().count(Counter::GetExpired),
+            (Ok(Err(_)), Some(Gone::Flushed)) => self.counters().count(Counter::GetFlushed),
+            _ => {}
+        }
         outcome.map(Result::ok)
     }
 

@@ -49,7 +49,10 @@ fn expired_and_flushed_items_give_their_space_back_unread() {
                 .unwrap()
                 .unwrap();
         }
-        heap.wait(10);
+        heap.wait(14);
+        heap.settle();
+        assert_eq!((heap.value(&key(2)), heap.count(Counter::GetExpired)), (None, 1));
+        heap.wait(1);
         heap.settle();
         assert_eq!(heap.count(Counter::Items), 10_000);
         writer.flush(Expiry::Never).unwrap();

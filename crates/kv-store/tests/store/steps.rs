@@ -93,7 +93,7 @@ fn a_scan_in_steps_drops_what_has_expired_and_comes_back_for_the_rest() {
                 [(2, 10), (1001, 500)].into_iter().find(|(one_in, _)| number % one_in == 0);
             stepper.set(number, &[0; 100], seconds.map_or(Expiry::Never, |it| Expiry::In(it.1)));
         }
-        heap.wait(10);
+        heap.wait(15);
         write_until_reclaimed(stepper, 10_000);
         heap.wait(490);
         write_until_reclaimed(stepper, 10_010);
