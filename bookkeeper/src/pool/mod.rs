@@ -180,6 +180,10 @@ impl Pool {
             || self.newest().store.doorbell().is_quiet()
     }
 
+    pub fn cleaner_rounds(&self) -> u64 {
+        self.cleaner_stats.rounds.load(Relaxed)
+    }
+
     pub fn cleaner_time(&self) -> Duration {
         Duration::from_nanos(self.cleaner_stats.cpu_nanos.load(Relaxed))
     }

@@ -21,6 +21,7 @@ pub fn resize(
     let (from, to) = (describe(was), describe(will_be));
     let needed = needed_bytes(&old.store, spec, &geometry)?;
     info!("moving the items from a heap of {from} to one of {to}");
+    let mut evicted = 0;
     let resized = Heap::create(spec, geometry, old.store.superblock().seed, needed, |new| {
         old.retire().map_err(|owner| anyhow!("client {owner} is stopped inside a write"))?;
         drained();
@@ -31,14 +32,16 @@ pub fn resize(
         let mut scratch = vec![0; SCRATCH_BYTES];
         let restorer =
             new.store.writer(&new.caller(), &mut scratch).into_restorer(old.store.flush_state());
-        copy_items(&old.store, &new.store, restorer)
+        copy_items(&old.store, &new.store, restorer)?;
+        evicted = new.store.total(Counter::Evictions);
+        new.store.continue_counts_of(&old.store);
+        Ok(())
     });
-    let Ok(new) = &resized else {
+    if resized.is_err() {
         old.adopt(old.store.settings())?;
         return resized.with_context(|| format!("the heap keeps its size of {from}"));
-    };
+    }
     old.remove_slow_tier();
-    let evicted = new.store.total(Counter::Evictions);
     if evicted > 0 {
         warn!("{evicted} items did not fit, and were evicted");
     }

@@ -20,6 +20,17 @@ macro_rules! figures {
     };
 }
 
+/// memcached's counts of what never happens here: moving slab pages, watching, serving by NAPI id,
+/// failing to allocate and going on, pausing the listeners, and finding an item in use when evicting.
+const NEVER_HAPPENS: &str = "slab_reassign_rescues slab_reassign_chunk_rescues \
+    slab_reassign_inline_reclaim slab_reassign_busy_items slab_reassign_busy_deletes \
+    slab_reassign_busy_nomem slab_reassign_running slabs_moved log_worker_dropped \
+    log_worker_written log_watcher_skipped log_watcher_sent log_watchers unexpected_napi_ids \
+    round_robin_fallback malloc_fails response_obj_oom time_in_listen_disabled_us lrutail_reflocked";
+/// Those that `stats items` has under the same name as `stats`.
+const ALSO_BY_CLASS: &str = "evicted_nonzero evicted_active crawler_reclaimed \
+    crawler_items_checked moves_to_warm moves_within_lru";
+
 fn yes_or_no(yes: bool) -> &'static str {
     if yes { "yes" } else { "no" }
 }
@@ -50,8 +61,10 @@ impl ServerStats<'_> {
     pub fn reset(&self) {
         let stats = self.store.stats();
         let counters = stats.named().filter(|(name, _)| !Stats::is_gauge(name));
+        let counters = counters.chain(self.store.cleaning_figures());
         let counts = counters.chain(self.server_counters()).collect();
-        *self.shared.baseline.lock() = Baseline { heap_id: self.store.superblock().id, counts };
+        *self.shared.baseline.lock() =
+            Baseline { heap_id: self.store.first_counting_heap(), counts };
     }
 
     fn server_counters(&self) -> Vec<(&'static str, u64)> {
@@ -63,6 +76,7 @@ impl ServerStats<'_> {
             ("rejected_connections", self.shared.connection_list.rejected.load(Relaxed)),
             ("bytes_read", sum(|traffic| &traffic.bytes_read)),
             ("bytes_written", sum(|traffic| &traffic.bytes_written)),
+            ("lru_maintainer_juggles", self.shared.pool.cleaner_rounds()),
             ("conn_yields", sum(|traffic| &traffic.yields)),
             ("idle_kicks", sum(|traffic| &traffic.idle_kicks)),
             ("read_buf_oom", sum(|traffic| &traffic.closed_over_limit)),
@@ -78,10 +92,11 @@ impl ServerStats<'_> {
             (name, count.saturating_sub(baseline.counts.get(name).copied().unwrap_or(0)))
         };
         let mut counts = self.server_counters().into_iter().map(less_baseline).collect::<Vec<_>>();
-        if baseline.heap_id == self.store.superblock().id {
-            counts.extend(stats.named().map(less_baseline));
+        let of_heap = stats.named().chain(self.store.cleaning_figures());
+        if baseline.heap_id == self.store.first_counting_heap() {
+            counts.extend(of_heap.map(less_baseline));
         } else {
-            counts.extend(stats.named());
+            counts.extend(of_heap);
         }
         counts
     }
@@ -108,6 +123,7 @@ impl ServerStats<'_> {
             "listen_disabled_num" => 0,
             "threads" => shared.mailboxes.len(),
         ];
+        figures.extend(NEVER_HAPPENS.split(' ').map(|name| (name.into(), "0".into())));
         figures.extend(
             self.since_reset().iter().map(|&(name, count)| (name.into(), count.to_string())),
         );
@@ -143,6 +159,13 @@ impl ServerStats<'_> {
             },
             "item_size_max" => settings.max_value_bytes,
             "maxconns_fast" => "yes",
+            "slab_reassign" => "no",
+            "slab_automove" => 0,
+            "lru_crawler" => "yes",
+            "lru_maintainer_thread" => "yes",
+            "temp_lru" => "no",
+            "track_sizes" => "no",
+            "client_flags_size" => size_of::<u32>(),
             "flush_enabled" => yes_or_no(!options.disable_flush_all),
             "dump_enabled" => yes_or_no(!options.disable_dumping),
             "hash_algorithm" => "rapidhash",
@@ -164,7 +187,11 @@ impl ServerStats<'_> {
             "items:1:expired_unfetched" => counts["expired_unfetched"],
             "items:1:evicted_unfetched" => counts["evicted_unfetched"],
             "items:1:direct_reclaims" => counts["direct_reclaims"],
+            "items:1:tailrepairs" => 0,
+            "items:1:lrutail_reflocked" => 0,
         ];
+        let by_class = |name| (format!("items:1:{name}"), counts[name].to_string());
+        figures.extend(ALSO_BY_CLASS.split(' ').map(by_class));
         if counts["curr_items"] == 0 {
             figures.clear();
         }
@@ -184,6 +211,7 @@ impl ServerStats<'_> {
             "1:total_chunks" => items + free_chunks,
             "1:used_chunks" => items,
             "1:free_chunks" => free_chunks,
+            "1:free_chunks_end" => 0,
         ];
         let commands =
             "get_hits cmd_set delete_hits incr_hits decr_hits cas_hits cas_badval touch_hits";

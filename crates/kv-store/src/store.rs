@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use kv_heap::{Access, Liveness, Mapping, View};
 
+use crate::clean::CleaningTotals;
 use crate::commit::{Cleaners, Durability};
 use crate::format::{ClientEntry, HEADER_OFFSET, Header, LeaseSet, TIMED_MISSES};
 use crate::hash::Hasher;
@@ -31,6 +32,9 @@ pub struct Store {
     pub(crate) lease_sets: View<[LeaseSet]>,
     pub(crate) timed_misses: View<[AtomicU64]>,
     pub(crate) liveness: Arc<dyn Liveness>,
+    pub(crate) cleaning_totals: CleaningTotals,
+    /// The id of the heap in which the counters began, as far as this process knows.
+    pub(crate) first_counting_heap: AtomicU64,
     hasher: Hasher,
 }
 
@@ -66,6 +70,8 @@ impl Store {
             counter_blocks: View::array(&heap, at.counter_blocks, geometry.counter_blocks),
             lease_sets: View::array(&heap, at.lease_sets, geometry.lease_sets),
             timed_misses: View::array(&heap, at.timed_misses, TIMED_MISSES),
+            cleaning_totals: CleaningTotals::default(),
+            first_counting_heap: superblock.id.into(),
             hasher,
             clock: Clock::map(&heap),
             geometry,

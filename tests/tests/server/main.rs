@@ -8,3 +8,4 @@ mod commands;
 mod differential;
 mod flags;
 mod security;
+mod statistics;

@@ -1,7 +1,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::format::LINE_BYTES;
-use crate::{Counter, Journal, Placement, Settings, Store, Tier};
+use crate::{BlockId, Counter, Journal, Placement, Settings, Store, Tier};
 
 const TIER_FIGURES: [&str; 5] =
     ["fast_hits", "fast_bytes", "slow_bytes", "slow_limit_bytes", "slow_threshold"];
@@ -71,6 +71,26 @@ impl Store {
     /// Changes as clients fill segments.
     pub fn activity(&self) -> u64 {
         self.log.opened()
+    }
+
+    /// What this process's cleaners have done, under memcached's names.
+    pub fn cleaning_figures(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        self.cleaning_totals.named()
+    }
+
+    /// Makes the counts of events go on from those of the heap that this one replaces.
+    pub fn continue_counts_of(&self, earlier: &Self) {
+        let counters = self.thread_counters(BlockId::SHARED);
+        for &counter in Counter::ALL.iter().filter(|counter| !Stats::is_gauge(counter.name())) {
+            counters.add(counter, earlier.total(counter).cast_signed());
+        }
+        self.cleaning_totals.add_earlier(&earlier.cleaning_totals);
+        self.first_counting_heap.store(earlier.first_counting_heap(), Relaxed);
+    }
+
+    /// Counts from two heaps can be subtracted if this is the same for both.
+    pub fn first_counting_heap(&self) -> u64 {
+        self.first_counting_heap.load(Relaxed)
     }
 
     fn tier_figures(&self, counts: &[u64]) -> [u64; 5] {

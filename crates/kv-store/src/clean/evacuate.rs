@@ -5,6 +5,7 @@
 
 use std::ops::Range;
 
+use super::events::Event;
 use super::pass::{Blocked, Pass};
 use super::policy::Plan;
 use super::recover::IDLE_WHEN_SHORT;
@@ -158,6 +159,8 @@ impl<'p> Pass<'_, 'p> {
     fn decide(&mut self, record: &Visited<'_>, parent: &Parent<'_>) -> Result<Visit, Blocked> {
         let store = self.writer.store();
         let is_young = self.extent.is_some_and(|extent| extent.stream != Stream::Main);
+        let is_item = record.parsed.record.form() != Form::Chunk;
+        self.events.count_if(Event::ItemScanned, is_item && self.plan == Plan::Scan);
         if store.gone(&parent.found.record, self.cleaner.lasting_flush()).is_some() {
             if self.plan != Plan::Purge && store.is_awaited(&parent.found.record) {
                 return self.keep(record, Slot::heat);
@@ -167,12 +170,14 @@ impl<'p> Pass<'_, 'p> {
             self.keep(record, Slot::heat)
         } else if self.plan == Plan::Evict && parent.found.place.slot.heat() > 0 {
             let cost = if is_young { self.promotion_cost } else { 1 };
-            self.keep(record, |slot| slot.heat().saturating_sub(cost))
+            let visit = self.keep(record, |slot| slot.heat().saturating_sub(cost))?;
+            let event = if is_young { Event::MovedToMain } else { Event::MovedWithinMain };
+            self.events.count_if(event, is_item && visit == Visit::Over);
+            Ok(visit)
         } else if self.plan == Plan::Evict && !self.demotes && self.is_newer(parent) {
             self.keep(record, Slot::heat)
         } else if self.demotes {
             let stream = if is_young { Stream::Probation } else { Stream::Main };
-            let is_item = record.parsed.record.form() != Form::Chunk;
             self.writer.counters().add(Counter::Demotions, is_item.into());
             self.move_to(Destination { tier: Tier::Slow, stream }, record, |_| 0)
         } else {
@@ -199,6 +204,7 @@ impl<'p> Pass<'_, 'p> {
             return self.keep(record, Slot::heat);
         }
         let dropped = record.hazard.expire(&parent.found);
+        self.events.count_if(Event::ExpiredInScan, dropped.is_ok() && self.plan == Plan::Scan);
         self.after_drop(dropped, record, parent, [Counter::Reclaimed, Counter::ExpiredUnfetched])
     }
 
@@ -207,6 +213,9 @@ impl<'p> Pass<'_, 'p> {
         let (age, queue) = (self.ghost_ages.take(), self.queue());
         let dropped = record.hazard.evict(&parent.found, parent.key_hash, age, queue);
         self.evicted += u64::from(dropped.is_ok());
+        let Found { place, record: item, .. } = parent.found;
+        self.events.count_if(Event::EvictedWithHeat, dropped.is_ok() && place.slot.heat() > 0);
+        self.events.count_if(Event::EvictedWithExpiry, dropped.is_ok() && item.has_expiry());
         if let Err(Obstacle::JournalFull { bytes }) = dropped {
             self.writer.commit.await_journal(bytes)?;
             return Ok(Visit::Again);

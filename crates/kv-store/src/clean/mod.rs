@@ -9,6 +9,7 @@
 mod balance;
 mod calendar;
 mod evacuate;
+mod events;
 mod gather;
 mod pass;
 mod policy;
@@ -20,6 +21,7 @@ mod scrape;
 mod steps;
 mod tables;
 
+pub(crate) use events::CleaningTotals;
 pub(crate) use room::Effort;
 pub use round::CleanOutcome;
 pub use steps::Backlog;

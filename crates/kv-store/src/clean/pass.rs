@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::balance::Lesson;
 use super::calendar::Calendar;
+use super::events::{Event, EventCounts};
 use super::policy::Plan;
 use crate::commit::{Cleaner, Obstacle};
 use crate::crash::{self, Point};
@@ -46,6 +47,7 @@ pub(super) struct Pass<'w, 'p> {
     pub demotes: bool,
     pub ghost_ages: GhostAges<'p>,
     pub evicted: u64,
+    pub events: EventCounts,
     /// How much heat an item pays for entering the main queue.
     pub promotion_cost: u64,
     /// What stays in the victim.
@@ -83,6 +85,7 @@ impl<'a> Writer<'a> {
             ghost_ages: store.index.ghosts().ages(),
             staying: Calendar::new(store.now()),
             evicted: 0,
+            events: EventCounts::default(),
             promotion_cost: store.promotion_cost(),
             moved_bytes: 0,
             moved_earlier_bytes: 0,
@@ -126,6 +129,7 @@ impl<'p> Pass<'_, 'p> {
     /// Frees the victim, or else records what is left in it. Returns how many bytes were moved.
     pub fn finish(mut self, completed: bool) -> usize {
         self.lanes = [None, None];
+        self.events.count_if(Event::Scan, self.plan == Plan::Scan);
         self.settle_accounts();
         let Self { writer, victim, staying, moved_bytes, .. } = self;
         let (store, id) = (writer.store(), victim.id);
@@ -150,6 +154,7 @@ impl<'p> Pass<'_, 'p> {
         let log = &self.writer.store().log;
         log.add_dead(log.start_of(self.victim.id), std::mem::take(&mut self.moved_out_bytes));
         self.writer.counters().add(Counter::BytesMoved, self.moved_bytes as i64);
+        self.writer.store().cleaning_totals.add(std::mem::take(&mut self.events));
     }
 
     /// The same, and learns from what has been evicted.

@@ -162,3 +162,38 @@ fn an_item_pays_only_for_the_fields_that_it_has() {
         }
     });
 }
+
+fn cleaning_figure(heap: &Heap, name: &str) -> u64 {
+    heap.store.cleaning_figures().find(|figure| figure.0 == name).unwrap().1
+}
+
+#[test]
+fn a_scan_is_counted_with_what_it_checks_and_drops() {
+    let heap = Heap::cache(8);
+    heap.with_writer(1, |writer| {
+        for number in 0..100 {
+            let expiry = if number < 30 { Expiry::In(1) } else { Expiry::Never };
+            writer.set(&key(number), b"", &Write { expiry, ..Write::default() }).unwrap().unwrap();
+        }
+    });
+    heap.wait(10);
+    heap.settle();
+    let names = ["lru_crawler_starts", "crawler_items_checked", "crawler_reclaimed"];
+    assert_eq!(names.map(|name| cleaning_figure(&heap, name)), [1, 100, 30]);
+}
+
+#[test]
+fn evictions_and_moves_are_counted_by_kind() {
+    let heap = Heap::cache(8);
+    heap.with_writer(1, |writer| {
+        let expiring = Write { expiry: Expiry::In(1000), ..Write::default() };
+        (0..7).for_each(|number| _ = writer.set(&key(number), &[0; 1000], &expiring).unwrap());
+        set(writer, b"hot", &[0; 1000]);
+        for number in 7..40_000 {
+            set(writer, &key(number), &[0; 1000]);
+            assert!(writer.reader().head(b"hot").unwrap().is_some());
+        }
+    });
+    let names = ["evicted_nonzero", "evicted_active", "moves_to_warm", "crawler_reclaimed"];
+    assert_eq!(names.map(|name| cleaning_figure(&heap, name)), [7, 0, 1, 0]);
+}
