@@ -28,6 +28,8 @@ impl Connection {
                 busy if busy.starts_with("BUSY") && began.elapsed() < TIMEOUT => {
                     std::thread::sleep(Duration::from_millis(100));
                 }
+                // Recent versions begin so.
+                line if line == "OK" => break self.line()?,
                 line => break line,
             }
         };

@@ -177,3 +177,30 @@ fn a_password_is_not_sent_to_a_server_that_would_store_it() {
     let command = format!("import --from-memcached {}", binary.socket().display());
     assert_mentions(copy.kvctl(&command).failure(2), &["SASL", "cannot list its keys"]);
 }
+
+#[test]
+fn the_list_of_keys_may_be_as_memcached_1_6_45_sends_it() {
+    use std::io::{BufRead, BufReader, Write};
+    const DUMP: &str =
+        "OK\r\nkey=k exp=-1 la=1798138336 cas=13 fetch=no cls=1 size=65 flags=5 \nEND\r\n";
+    let daemon = Daemon::start("-m8");
+    let listener = std::os::unix::net::UnixListener::bind(daemon.socket()).unwrap();
+    std::thread::spawn(move || {
+        for mut socket in listener.incoming().map(Result::unwrap) {
+            std::thread::spawn(move || {
+                for line in BufReader::new(socket.try_clone().unwrap()).lines() {
+                    let reply = match line.unwrap().split(' ').next().unwrap() {
+                        "mn" => "MN\r\n",
+                        "lru_crawler" => DUMP,
+                        "mg" => "VA 1 f5 t-1\r\nv\r\n",
+                        _ => "ERROR\r\n",
+                    };
+                    socket.write_all(reply.as_bytes()).unwrap();
+                }
+            });
+        }
+    });
+    daemon.kvctl(&format!("import --from-memcached {}", daemon.socket().display())).success();
+    let item = daemon.attach().get("k").unwrap().unwrap();
+    assert_eq!((&item.value[..], item.meta.flags), (&b"v"[..], 5));
+}
