@@ -35,7 +35,8 @@ const SETTLE: Duration = Duration::from_millis(50);
 pub fn run(options: &Options, sources: Sources, mut configuration: Configuration) -> Result<()> {
     check::ensure_boot_id()?;
     let mut inherited = systemd::inherited_sockets()?;
-    let background = if options.process.daemon { Some(Background::enter()?) } else { None };
+    let log_file = configuration.memcached.log_file.as_deref();
+    let background = if options.process.daemon { Some(Background::enter(log_file)?) } else { None };
     let signals = take_signals()?;
     options.process.raise_limits(options.server.conn_limit);
     let folder = options.folder();
@@ -57,7 +58,8 @@ pub fn run(options: &Options, sources: Sources, mut configuration: Configuration
     if let Some(path) = &options.server.unix_socket {
         listeners.push(Listener::unix(path, &options.server)?);
     }
-    let _pid_file = options.process.pidfile.as_deref().map(PidFile::write).transpose()?;
+    let pid_file = options.process.pidfile.as_deref().map(PidFile::write).transpose();
+    let _pid_file = configuration.memcached.excuse_pid_file(pid_file)?;
     let watch = watch_folder(&folder);
 
     records::read_all(&folder, &mut configuration)?;

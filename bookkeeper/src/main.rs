@@ -59,6 +59,7 @@ fn start(matches: &clap::ArgMatches) -> anyhow::Result<()> {
     for notice in &options.notices {
         tracing::warn!("{notice}");
     }
+    configuration.memcached.log_notices();
     if matches.get_flag("check") {
         return check::start(&options, configuration, sources.has_file());
     }

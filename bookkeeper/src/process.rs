@@ -96,11 +96,14 @@ pub fn take_ids(uid: Uid, gid: Gid) -> nix::Result<()> {
 ///
 /// After a failure the pipe stays open until we exit, so that our error is out before the parent
 /// ends.
-pub struct Background(ManuallyDrop<PipeWriter>);
+pub struct Background {
+    parent: ManuallyDrop<PipeWriter>,
+    log: Option<File>,
+}
 
 impl Background {
     /// Must come before any thread starts.
-    pub fn enter() -> Result<Self> {
+    pub fn enter(log_file: Option<&Path>) -> Result<Self> {
         let (mut reader, writer) = io::pipe()?;
         // SAFETY: there is only this thread.
         if let ForkResult::Parent { .. } = unsafe { unistd::fork() }.context("cannot fork")? {
@@ -109,20 +112,27 @@ impl Background {
             std::process::exit(if is_ready { 0 } else { 1 });
         }
         unistd::setsid()?;
-        Ok(Self(ManuallyDrop::new(writer)))
+        Ok(Self { parent: ManuallyDrop::new(writer), log: log_file.and_then(open_log) })
     }
 
     pub fn ready(self, keeps_log: bool) -> Result<()> {
         let nothing = File::options().read(true).write(true).open("/dev/null")?;
         unistd::dup2_stdin(&nothing).and_then(|()| unistd::dup2_stdout(&nothing))?;
-        if !keeps_log {
-            unistd::dup2_stderr(&nothing)?;
+        if self.log.is_some() || !keeps_log {
+            unistd::dup2_stderr(self.log.as_ref().unwrap_or(&nothing))?;
         }
         unistd::chdir("/")?;
         // The parent may have been killed, which is no reason to stop.
-        let _ = ManuallyDrop::into_inner(self.0).write_all(&[0]);
+        let _ = ManuallyDrop::into_inner(self.parent).write_all(&[0]);
         Ok(())
     }
+}
+
+/// As with memcached, a log that cannot be written does not prevent the start.
+fn open_log(path: &Path) -> Option<File> {
+    let mut options = File::options();
+    options.append(true).create(true).mode(0o640).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
+    options.open(path).inspect_err(|error| warn!("cannot write the log to {path:?}: {error}")).ok()
 }
 
 /// Removed when dropped.

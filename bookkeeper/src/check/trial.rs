@@ -56,7 +56,7 @@ pub fn start(options: &Options, mut configuration: Configuration, has_file: bool
     become_its_user(options, &folder)?;
     LockedFolder::try_take(&folder, &trial.dry_run)?;
     trial.try_unix_socket(&options.server)?;
-    trial.try_pid_file(options)?;
+    configuration.memcached.excuse_pid_file(trial.try_pid_file(options))?;
 
     records::read_all(&folder, &mut configuration)?;
     settings(&configuration, &folder, None)?;
@@ -104,7 +104,7 @@ pub fn change(
         unless_root_may(trial.try_metrics(&options))?;
     }
     if differs(&["pidfile"]) {
-        trial.try_pid_file(&options)?;
+        new.memcached.excuse_pid_file(trial.try_pid_file(&options))?;
     }
     for pool_config in &new.pool_configs(folder, present_bytes)? {
         let name = &pool_config.spec.name;

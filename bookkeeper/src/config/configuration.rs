@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use kv_control::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name};
 use kv_store::Geometry;
 
+use super::memcached_file::MemcachedExtras;
 use super::values::Values;
 use crate::options::{AccessOptions, Options, ServerOptions};
 use crate::pool::{PoolSpec, Sharing};
@@ -19,6 +20,7 @@ pub struct Configuration {
     /// The bookkeeper's own settings, and the default pool's.
     pub top: Values,
     pub(super) pools: BTreeMap<String, Values>,
+    pub memcached: MemcachedExtras,
 }
 
 /// All the settings of one pool.

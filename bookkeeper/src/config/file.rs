@@ -1,5 +1,6 @@
 //! The config file. Each mistake is reported with its line and the likely fix.
 
+use std::borrow::Cow;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::Read;
@@ -11,12 +12,27 @@ use encoding_rs::{Encoding, UTF_8};
 use toml::de::{DeTable, DeValue};
 
 use super::configuration::{Configuration, check_name};
+use super::memcached_file;
 use super::setting::{check_not_global, name_of, setting};
 use super::values::Values;
 
 const LONGEST_BYTES: u64 = 1 << 20;
 
 pub fn read(path: &Path) -> Result<Configuration> {
+    read_with(path, parse)
+}
+
+/// TOML, or else memcached's flags. Since a TOML key may begin with a dash, TOML comes first.
+pub fn read_either_format(path: &Path) -> Result<Configuration> {
+    read_with(path, |bytes| match decode(bytes)? {
+        text if DeTable::parse(&text).is_err() && memcached_file::is_meant(&text) => {
+            memcached_file::parse(&text)
+        }
+        _ => parse(bytes),
+    })
+}
+
+fn read_with(path: &Path, parse: fn(&[u8]) -> Result<Configuration>) -> Result<Configuration> {
     let mut bytes = Vec::new();
     let read = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path);
     let read = read.and_then(|file| file.take(LONGEST_BYTES + 1).read_to_end(&mut bytes));
@@ -25,7 +41,7 @@ pub fn read(path: &Path) -> Result<Configuration> {
     parse(&bytes).map_err(|error| anyhow!("{path:?}, {error:#}"))
 }
 
-pub fn parse(bytes: &[u8]) -> Result<Configuration> {
+fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
     let (encoding, mark_bytes) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
     let (text, is_garbled) = encoding.decode_without_bom_handling(&bytes[mark_bytes..]);
     // Comments may be in any encoding.
@@ -35,6 +51,11 @@ pub fn parse(bytes: &[u8]) -> Result<Configuration> {
     if let Some(index) = text.lines().position(is_wrong) {
         bail!("line {}: this is not UTF-8; save the file as UTF-8", index + 1);
     }
+    Ok(text)
+}
+
+pub fn parse(bytes: &[u8]) -> Result<Configuration> {
+    let text = decode(bytes)?;
     let line_at = |offset: usize| {
         let index = text
             .bytes()

@@ -6,6 +6,7 @@
 mod configuration;
 mod editing;
 mod file;
+mod memcached_file;
 pub mod records;
 mod setting;
 mod sources;

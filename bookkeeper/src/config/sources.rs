@@ -4,11 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::ArgMatches;
-use clap::parser::ValueSource;
 
 use super::configuration::Configuration;
 use super::file;
-use super::setting::{name_of, settings};
 use super::values::Values;
 
 /// Where the settings come from. The command line wins.
@@ -19,17 +17,8 @@ pub struct Sources {
 
 impl Sources {
     pub fn new(matches: &ArgMatches) -> Result<Self> {
-        let mut given = Values::default();
-        for setting in settings() {
-            let id = setting.get_id().as_str();
-            if matches.value_source(id) == Some(ValueSource::CommandLine)
-                && let Some(words) = matches.get_raw(id)
-            {
-                given.0.insert(name_of(&setting).into(), words.map(Into::into).collect());
-            }
-        }
         let file = matches.get_one::<PathBuf>("config").map(std::path::absolute).transpose()?;
-        Ok(Self { file, command_line: given.normalised() })
+        Ok(Self { file, command_line: Values::given_in(matches).normalised() })
     }
 
     pub fn has_file(&self) -> bool {
@@ -38,9 +27,12 @@ impl Sources {
 
     pub fn read(&self) -> Result<Configuration> {
         let mut configuration = match &self.file {
-            Some(path) => file::read(path)?,
+            Some(path) => file::read_either_format(path)?,
             None => Configuration::default(),
         };
+        let is_kept = |name| !self.command_line.0.contains_key(name);
+        configuration.memcached.has_pid_file &= is_kept("pidfile");
+        configuration.memcached.listens_everywhere &= is_kept("listen");
         configuration.top.0.extend(self.command_line.0.clone());
         Ok(configuration)
     }

@@ -6,9 +6,10 @@ use std::num::{IntErrorKind, ParseIntError};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::error::{ContextKind, ContextValue};
-use clap::{Arg, ArgAction, Parser};
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, ArgMatches, Parser};
 
-use super::setting::{name_of, setting};
+use super::setting::{name_of, setting, settings};
 use crate::options::Options;
 
 const LIFTED: &str = "idle_timeout read_buf_mem_limit ssl_ca_cert ssl_chain_cert ssl_key \
@@ -19,6 +20,20 @@ const LIFTED: &str = "idle_timeout read_buf_mem_limit ssl_ca_cert ssl_chain_cert
 pub struct Values(pub(super) BTreeMap<String, Vec<OsString>>);
 
 impl Values {
+    /// The flags of a command line.
+    pub(super) fn given_in(matches: &ArgMatches) -> Self {
+        let mut given = Self::default();
+        for setting in settings() {
+            let id = setting.get_id().as_str();
+            if matches.value_source(id) == Some(ValueSource::CommandLine)
+                && let Some(words) = matches.get_raw(id)
+            {
+                given.0.insert(name_of(&setting).into(), words.map(Into::into).collect());
+            }
+        }
+        given
+    }
+
     /// Some of memcached's `-o` options are settings of their own here.
     pub(super) fn normalised(mut self) -> Self {
         let mut lifted = Vec::new();
@@ -101,7 +116,7 @@ fn is_no_number(cause: &(dyn std::error::Error + 'static)) -> bool {
 }
 
 /// The cause without the usage, which speaks of flags.
-fn explain(error: clap::Error) -> anyhow::Error {
+pub(super) fn explain(error: clap::Error) -> anyhow::Error {
     let get = |kind| error.get(kind).map(ContextValue::to_string).unwrap_or_default();
     let (flag, value) = (get(ContextKind::InvalidArg), get(ContextKind::InvalidValue));
     let name = flag.trim_start_matches('-').split(' ').next().unwrap_or_default();

@@ -33,7 +33,7 @@ use tier::TierOptions;
 #[derive(Debug, Parser)]
 #[command(version, args_override_self = true)]
 pub struct Options {
-    /// A TOML file that sets long flags, such as memory-limit = "1GiB". Flags given here win
+    /// A TOML file that sets long flags, such as memory-limit = "1GiB", or a memcached.conf. Flags given here win
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
 

@@ -6,6 +6,7 @@ mod config;
 mod hot;
 mod install;
 mod limits;
+mod memcached_conf;
 mod metrics;
 mod systemd;
 mod top;
