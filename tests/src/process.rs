@@ -20,7 +20,18 @@ static PROGRAMS: LazyLock<PathBuf> =
 
 /// Cargo builds only the programs of the package under test, so we ask it for the others.
 fn build() -> PathBuf {
-    let output = Command::new(env!("CARGO"))
+    let mut cargo = Command::new(env!("CARGO"));
+    // These describe the package under test. ring's build script watches them, so with each change
+    // everything that uses it would be built again.
+    for (name, _) in std::env::vars_os() {
+        if ["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"]
+            .iter()
+            .any(|it| name.to_string_lossy().starts_with(it))
+        {
+            cargo.env_remove(name);
+        }
+    }
+    let output = cargo
         .args(["build", "--workspace", "--all-targets", "--message-format=json"])
         .current_dir(env!("CARGO_MANIFEST_DIR"))
         .output()
