@@ -1,5 +1,6 @@
 //! The policy: which segment to clean next, and what to do with its records.
 
+use std::cell::LazyCell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use kv_heap::{Owner, host};
@@ -24,7 +25,7 @@ pub(super) enum Need {
     Soon,
     /// They soon will be, and writers clean in steps, so there may be no time for every scan.
     Steps,
-    /// Those steps are falling behind.
+    /// Those steps are falling behind, or scans have been winning little.
     LateSteps,
     /// A writer is waiting.
     Now,
@@ -112,9 +113,9 @@ impl Store {
     ) -> Option<Task> {
         let (now, millis, era) = (self.now(), host::coarse_millis(), self.flush_state().era());
         let (opened, capacity) = (self.log.opened(), self.geometry.capacity());
+        let stale_age = (self.log.held_segments(Tier::Fast) as u64 / 16).max(8);
         // The more lanes share the writes, the longer each takes to fill its segment.
-        let busy_lanes = self.log.lane_holders().count() as u64;
-        let stale_age = (self.log.held_segments(Tier::Fast) as u64 / 16).max(8) + 4 * busy_lanes;
+        let busy_lanes = LazyCell::new(|| self.log.lane_holders().count() as u64);
         let outages = self.header.outages.load(Relaxed) as u32;
         let [mut cheapest, mut oldest_small, mut oldest_main] = [(); 3].map(|()| Best(None));
         let mut most_overdue = Best(None);
@@ -164,8 +165,11 @@ impl Store {
             let live = self.log.live_bytes(id, extent);
             let worth_compacting = |gain: usize| gain >= self.least_gain(extent, need, may_evict);
             if let Some(lane) = lane {
-                let idle = opened.wrapping_sub(segment.opened_at.load(Relaxed)) > stale_age;
-                if idle && (extent.stream == Stream::Young || self.log.is_lane_surplus(lane)) {
+                let age = opened.wrapping_sub(segment.opened_at.load(Relaxed));
+                if age > stale_age
+                    && (extent.stream == Stream::Young || self.log.is_lane_surplus(lane))
+                    && age > stale_age + 4 * *busy_lanes
+                {
                     return Some(scan);
                 } else if need >= Need::Now
                     && (worth_compacting(extent.fill - live) || self.log.is_lane_surplus(lane))

@@ -7,28 +7,39 @@ use crate::{Counter, Error, Writer};
 
 /// An upload that has been idle for this long loses its chunks: soon if room is short, and else late.
 pub(super) const IDLE_WHEN_SHORT: Duration = Duration::from_millis(20);
-pub(super) const IDLE_AT_MOST: Duration = Duration::from_secs(5);
+const IDLE_AT_MOST: Duration = Duration::from_secs(5);
 
 impl Writer<'_> {
     /// Releases every lock and segment whose holder has died, and refreshes the hints.
     pub fn sweep(&self) -> Result<(), Error> {
-        let (store, commit) = (self.store(), &self.commit);
-        store.ensure_writable()?;
+        self.sweep_then(|| {
+            self.recover_buckets();
+            self.store().recount_all_tables();
+        })
+    }
+
+    /// The same without what takes long or allocates. The next writer takes a bucket over anyway.
+    pub(super) fn sweep_briefly(&self) -> Result<(), Error> {
+        self.sweep_then(|| ())
+    }
+
+    fn sweep_then(&self, more: impl FnOnce()) -> Result<(), Error> {
+        let commit = &self.commit;
+        self.store().ensure_writable()?;
         commit.recover_cleaners();
         let Some(_cleaner) = commit.become_cleaner()? else { return Ok(()) };
         commit.recover_lanes(usize::MAX);
-        self.recover_buckets();
         self.drop_uploads(IDLE_AT_MOST);
         self.recover_segments();
-        store.recount_all_tables();
+        more();
         Ok(())
     }
 
-    /// The part of a sweep that a writer does. Uploads may have been `idle` for so long.
-    pub(super) fn recover_room(&self, idle: Duration) {
+    /// The part of a sweep that a writer does when cleaning gets it nowhere.
+    pub(super) fn recover_room(&self) {
         self.commit.recover_cleaners();
         self.commit.recover_lanes(usize::MAX);
-        self.drop_uploads(idle);
+        self.drop_uploads(IDLE_WHEN_SHORT);
         self.recover_segments();
     }
 

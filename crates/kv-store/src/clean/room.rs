@@ -8,7 +8,6 @@ use kv_heap::{Life, Snapshot};
 
 use super::CleanOutcome;
 use super::policy::Need;
-use super::recover::IDLE_WHEN_SHORT;
 use crate::{Counter, Error, Store, Tier, Writer};
 
 /// After copying this much for next to no gain, a writer stops sparing hot items.
@@ -127,7 +126,7 @@ impl Writer<'_> {
                 if hope.is_err() && std::mem::replace(&mut effort.has_recovered, true) {
                     return hope.map_err(|error| self.unless_blind(error));
                 } else if hope.is_err() || store.is_recovery_due() {
-                    self.recover_room(IDLE_WHEN_SHORT);
+                    self.recover_room();
                 } else {
                     effort.wait(now);
                 }

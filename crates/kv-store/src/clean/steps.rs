@@ -11,7 +11,6 @@ use kv_heap::host;
 use super::calendar::Calendar;
 use super::pass::{Blocked, Pass};
 use super::policy::{Need, Plan, Task};
-use super::recover::IDLE_AT_MOST;
 use crate::commit::Cleaner;
 use crate::log::{Extent, NEVER, SegmentId, Stream};
 use crate::{Error, Store, Tier, Writer};
@@ -24,8 +23,8 @@ const STEP_WORK: usize = 8 << 10;
 const PACE: usize = 5;
 /// Steps begin this much earlier than a bookkeeper would, since they cannot hurry.
 const LEAD_SEGMENTS: usize = 2;
-/// While there is room and nothing is due, writers look for work this often.
-const IDLE_MILLIS: u64 = 100;
+/// After a look that found no work, or a scan that won little, only what makes room is done for so long.
+const IDLE_MILLIS: u64 = 25;
 const PLANS: [Plan; 3] = [Plan::Scan, Plan::Compact, Plan::Evict];
 
 /// What one thread has written since its last step.
@@ -110,20 +109,16 @@ impl<'a> Writer<'a> {
         if store.needs_bookkeeper() || !store.evicts() {
             return Ok(());
         } else if store.is_recovery_due() {
-            store.ensure_writable()?;
-            self.recover_room(IDLE_AT_MOST);
-            return Ok(());
+            return self.sweep_briefly();
         }
         let (idle_at, now) = (&store.header.idle_at, host::coarse_unix_millis());
-        let need = match store
-            .log
-            .free_segments(Tier::Fast)
-            .checked_sub(store.log.free_target(Tier::Fast))
-        {
-            None => Need::LateSteps,
-            Some(..LEAD_SEGMENTS) => Need::Steps,
-            Some(_) if idle_at.load(Relaxed).abs_diff(now) < IDLE_MILLIS => return Ok(()),
-            Some(_) => Need::None,
+        let is_resting = idle_at.load(Relaxed).abs_diff(now) < IDLE_MILLIS;
+        let free = store.log.free_segments(Tier::Fast);
+        let need = match free.checked_sub(store.log.free_target(Tier::Fast)) {
+            Some(LEAD_SEGMENTS..) if is_resting => return Ok(()),
+            Some(LEAD_SEGMENTS..) => Need::None,
+            Some(_) if !is_resting => Need::Steps,
+            _ => Need::LateSteps,
         };
         let Some(cleaner) = self.commit.become_cleaner()? else { return Ok(()) };
         self.commit.settle_flush()?;
@@ -179,6 +174,9 @@ impl<'a> Writer<'a> {
             }
             Ok(None) => {
                 store.log.segment(id).rest_until.store(0, Relaxed);
+                if pass.staying.bytes() > extent.fill / 5 * 4 {
+                    store.header.idle_at.store(host::coarse_unix_millis(), Relaxed);
+                }
                 pass.finish(true);
             }
             Err(blocked) => {
@@ -230,7 +228,7 @@ impl Pass<'_, '_> {
         while end < extent.fill && work > 0 {
             let Some(record) = store.log.record_at(start + end) else { return extent.fill };
             // Neighbours tend to have one size.
-            store.heap.prefetch(start + end + 8 * record.size());
+            store.heap.prefetch(start + end + 16 * record.size());
             end += record.size();
             work = work.saturating_sub(RECORD_WORK + record.size());
         }

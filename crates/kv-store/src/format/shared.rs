@@ -38,7 +38,7 @@ shared_struct! {
         pub primary_lanes: AtomicU64,
         /// The millisecond, since 1970, in which a writer last looked for what the dead hold.
         pub recovered_at: AtomicU64,
-        /// The same for when a writer that cleans in steps last found nothing to do.
+        /// The same for when a writer that cleans in steps last found nothing worth doing.
         pub idle_at: AtomicU64,
 
         /// The boot and the file in which the heap was last kept.

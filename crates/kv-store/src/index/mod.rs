@@ -221,6 +221,13 @@ impl Index {
         self.heap.prefetch(self.likely_home(address));
     }
 
+    /// For a search that may well go past the home line.
+    #[inline(always)]
+    pub fn prefetch_with_next(&self, address: Address) {
+        let home = self.likely_home(address);
+        [home, home + LINE_BYTES].into_iter().for_each(|line| self.heap.prefetch(line));
+    }
+
     #[inline(always)]
     pub fn prefetch_lock(&self, id: BucketId) {
         self.heap.prefetch_for_write(self.heap.range_of(self.lock(id)).start);

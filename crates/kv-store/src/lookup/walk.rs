@@ -84,7 +84,10 @@ impl Store {
                 let key = &mut scratch[..record.key_len()];
                 self.heap.read(record.key_offset(), key);
                 *place = self.identify(&record, key).map(|(_, address)| (record, address));
-                place.inspect(|&(_, address)| self.index.prefetch(address));
+            }
+            // Side by side, their waits for the pages' addresses overlap.
+            for &(_, address) in batch.iter().flatten() {
+                self.index.prefetch_with_next(address);
             }
             for place in &mut batch {
                 place.take_if(|(record, address)| {

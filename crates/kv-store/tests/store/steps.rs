@@ -1,6 +1,7 @@
 //! Cleaning in steps, as writers do with no bookkeeper.
 
 use std::os::unix::fs::FileExt;
+use std::time::Instant;
 
 use kv_store::testing::{Heap, MIB, key, pattern};
 use kv_store::{Backlog, Counter, Expiry, Write, Writer};
@@ -81,8 +82,9 @@ fn a_scan_in_steps_drops_what_has_expired_and_comes_back_for_the_rest() {
     let heap = Heap::cache(8);
     let write_until_reclaimed = |stepper: &mut Stepper<'_, '_>, count| {
         let reclaimed = || heap.store.total(Counter::Reclaimed);
-        (0..2_000_000)
-            .take_while(|_| reclaimed() < count)
+        let began = Instant::now();
+        (0..)
+            .take_while(|_| reclaimed() < count && began.elapsed().as_secs() < 60)
             .for_each(|_| stepper.set(0, b"", Expiry::Never));
         assert_eq!(reclaimed(), count);
     };
