@@ -6,7 +6,9 @@
 use std::collections::HashMap;
 use std::ffi::CStr;
 use std::io::{ErrorKind, Read};
-use std::net::{Shutdown, TcpStream, ToSocketAddrs, UdpSocket};
+use std::net::{
+    IpAddr, Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr, TcpStream, ToSocketAddrs, UdpSocket,
+};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
@@ -179,18 +181,44 @@ fn connect_to_path(path: &CStr) -> Result<UnixStream, Identity> {
         rustix::io::ioctl_fionbio(&socket, false)?;
         Ok(socket.into())
     };
-    connect().map_err(|error: Errno| match error {
-        Errno::AGAIN => Identity::Silent,
-        _ => Identity::Absent,
-    })
+    connect().map_err(
+        |error: Errno| if means_absent(error) { Identity::Absent } else { Identity::Silent },
+    )
+}
+
+/// After any other error a server may well be there, and nothing may stand in for it.
+fn means_absent(error: Errno) -> bool {
+    use Errno as E;
+    [E::CONNREFUSED, E::NOENT, E::NOTDIR, E::NETUNREACH, E::ADDRNOTAVAIL, E::AFNOSUPPORT]
+        .contains(&error)
 }
 
 /// The calls that we make are the same for both kinds of socket.
 fn connect_to_port(name: &CStr, port: u16) -> Result<UnixStream, Identity> {
     let addresses = (name.to_string_lossy().trim_matches(['[', ']']), port).to_socket_addrs();
-    let connect = |address| TcpStream::connect_timeout(&address, ANSWER_TIMEOUT).ok();
-    let socket = addresses.into_iter().flatten().find_map(connect).ok_or(Identity::Absent)?;
-    Ok(OwnedFd::from(socket).into())
+    let mut identity = Identity::Absent;
+    for address in addresses.into_iter().flatten() {
+        match TcpStream::connect_timeout(&address, ANSWER_TIMEOUT) {
+            Ok(socket) => return Ok(OwnedFd::from(socket).into()),
+            Err(error)
+                if Errno::from_io_error(&error).is_some_and(means_absent) && is_own(address) => {}
+            Err(_) => identity = Identity::Silent,
+        }
+    }
+    Err(identity)
+}
+
+/// With `ip_nonlocal_bind`, any address can be bound. But only our own are reached from themselves.
+/// Connecting a UDP socket sends nothing.
+fn is_own(address: SocketAddr) -> bool {
+    let any: IpAddr =
+        if address.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let source = || {
+        let socket = UdpSocket::bind((any, 0))?;
+        socket.connect(address).and_then(|()| socket.local_addr())
+    };
+    let ip = address.ip();
+    ip.is_loopback() || ip == any || source().is_ok_and(|source| source.ip() == ip)
 }
 
 /// A bookkeeper with TLS or passwords answers this request alone, and so not libmemcached, which asks

@@ -210,7 +210,10 @@ impl Route {
             let (identity, until) =
                 known.map_or((Identity::Absent, 0), |known| (known.identity.clone(), known.until));
             (self.place, self.identity, self.until) = (place, identity, until);
-            self.has_listened = known.is_some_and(|known| known.has_listened);
+            // A socket's file is gone while its server restarts, so then any place counts.
+            let mut same = all.iter().flat_map(|all| all.iter()).filter(|known| known.is_for(self));
+            self.has_listened =
+                same.any(|known| known.has_listened && place.is_none_or(|_| known.place == place));
         } else if place.is_none() && self.port != 0 {
             // Without /proc, only asking tells.
             (self.identity, self.until) = (Identity::Absent, 0);

@@ -70,3 +70,13 @@ fn a_memcached_that_takes_the_address_gets_the_calls() {
     let _memcached = Memcached::on_port(port);
     wait_until("it has noticed", || shell.ask("get key").starts_with("NOT FOUND"));
 }
+
+#[test]
+fn a_server_whose_socket_is_out_of_reach_gets_no_stand_in() {
+    kv_tests::needs_root!();
+    let (daemon, memcached) = (Daemon::new(""), Memcached::start(""));
+    let mut shell = shell(&daemon, &[CREATE]);
+    shell.order(&format!("become 7001; server {}", memcached.socket().display()));
+    assert_mentions(shell.ask("set key value"), &["Permission denied"]);
+    assert_mentions(explained(&daemon), &["socket: it does not answer"]);
+}
