@@ -25,6 +25,7 @@ use anyhow::Result;
 use clap::Parser;
 use kv_control::Folder;
 use libkv_client::Options;
+use libkv_client::internal::without_creating;
 
 use crate::cli::{Cli, Command};
 use crate::heap::Target;
@@ -73,7 +74,7 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
     match cli.command {
         Command::Item(command) => items::run(&attach()?, command, out),
         Command::Sync => {
-            options().lock_timeout(SYNC_TIMEOUT).attach()?.sync()?;
+            without_creating(options()).lock_timeout(SYNC_TIMEOUT).attach()?.sync()?;
             Ok(Verdict::Yes)
         }
         Command::Backup(command) => backup::run(&target, command, out),
@@ -87,6 +88,6 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
         Command::Config(command) => config::run(&target, command, out),
         Command::Export(command) => transfer::export(&target, &command, out),
         Command::Import(command) => transfer::import(&attach()?, &command),
-        Command::Doctor => doctor::run(&target, attach(), out),
+        Command::Doctor => doctor::run(&target, without_creating(options()).attach(), out),
     }
 }

@@ -61,9 +61,12 @@ impl Folder {
             .unwrap_or_else(Self::own)
     }
 
-    /// The same for a client that would sooner make a heap than use one that nobody serves.
+    /// The same for a client that would sooner make a heap than use another user's that nobody serves.
     pub fn find_or_own() -> Self {
-        Self::named_or_served().unwrap_or_else(Self::own)
+        // The service may be restarting, and a second cache would never join the first.
+        let of_the_service =
+            || Some(Self::system()).filter(|folder| !folder.pools_with("heap").is_empty());
+        Self::named_or_served().or_else(of_the_service).unwrap_or_else(Self::own)
     }
 
     fn named_or_served() -> Option<Self> {

@@ -58,8 +58,9 @@ impl Store {
         self.header.standalone_id.load(Relaxed) == self.keeper_id()
     }
 
-    pub fn mark_standalone(&self) {
-        self.header.standalone_id.store(self.keeper_id(), Relaxed);
+    /// It has no effect if a bookkeeper has replaced this id meanwhile.
+    pub fn mark_standalone(&self, keeper_id: u64) {
+        self.header.standalone_id.store(keeper_id, Relaxed);
     }
 
     /// Rung when there may be work for the bookkeeper.

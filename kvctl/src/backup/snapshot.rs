@@ -148,7 +148,9 @@ fn from_replicas(
 }
 
 fn sync(target: &Target) -> libkv_client::Result<()> {
-    let options = Options::new().dir(target.folder.path()).pool(&target.pool);
+    let options = libkv_client::internal::without_creating(Options::new())
+        .dir(target.folder.path())
+        .pool(&target.pool);
     let (running, ended) = mpsc::channel::<()>();
     thread::spawn(move || {
         if ended.recv_timeout(QUIET_WAIT) == Err(RecvTimeoutError::Timeout) {

@@ -22,8 +22,11 @@ use crate::{Error, Result};
 
 const DRAFT: &str = ".draft-";
 const DRAFT_DIGITS: usize = 16;
-/// The bits by which a folder says that its files are meant for its group: set-group-ID and write.
-const FOR_THE_GROUP: u32 = 0o2020;
+
+/// By the bits for set-group-ID and for the group's writes.
+pub(super) fn is_for_its_group(folder: &fs::Metadata) -> bool {
+    folder.mode() & 0o2020 == 0o2020
+}
 
 #[inline(never)]
 pub(super) fn geometry(bytes: u64) -> Result<Box<Geometry>, String> {
@@ -71,8 +74,11 @@ fn path_of_draft(place: &Place<'_>) -> Result<PathBuf> {
 fn create_draft(path: &Path) -> io::Result<File> {
     let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(path)?;
     let folder = fs::metadata(path.parent().unwrap_or(path))?;
-    let is_for_the_group = folder.mode() & FOR_THE_GROUP == FOR_THE_GROUP;
-    file.set_permissions(Permissions::from_mode(if is_for_the_group { 0o660 } else { 0o600 }))?;
+    file.set_permissions(Permissions::from_mode(if is_for_its_group(&folder) {
+        0o660
+    } else {
+        0o600
+    }))?;
     // A server's workers must still get in once they have dropped root's privileges.
     if geteuid().is_root() && folder.uid() != 0 {
         let _ = fchown(&file, Some(folder.uid()), Some(folder.gid()));
@@ -87,7 +93,7 @@ pub(super) fn format(file: &File, geometry: &Geometry) -> io::Result<()> {
     let store = map(file, Access::ReadWrite).map_err(io::Error::other)?;
     store.format(geometry.heap_bytes);
     store.adopt(&Origin::of(file)?, Settings::default(), host::cpus()).map_err(io::Error::other)?;
-    store.mark_standalone();
+    store.mark_standalone(store.keeper_id());
     // Or after a power cut, the name could belong to a file that is not known to be a heap.
     file.sync_all()
 }

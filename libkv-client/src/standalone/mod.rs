@@ -11,18 +11,21 @@ mod temporary;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::fd::AsFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use kv_control::{Admission, Folder, Role};
 use kv_heap::{Access, FileId, LivenessCheck, Presence, host};
 use kv_store::{FormatError, Origin, Store};
 use rustix::fs::{FlockOperation, flock};
+use rustix::process::geteuid;
 
 use crate::{Error, Options, Result};
 pub(crate) use temporary::Temporary;
 
+const CONNECT_TIMEOUT: Duration = Duration::from_millis(100);
 const GUARDED: &str = "guarded mode needs a bookkeeper, and none is running";
 const NEEDS_BOOKKEEPER: &str = "its heap has a backup, a slow tier or persistent memory, so it needs its bookkeeper, and none is running";
 
@@ -78,6 +81,7 @@ impl Place<'_> {
                 _ => return Err(self.failure("open", &self.path, refusal)),
             },
         };
+        self.ensure_not_planted(&file)?;
         if !self.prepare(&file, access, may_replace)? {
             return Ok(Entry::Busy);
         }
@@ -108,16 +112,42 @@ impl Place<'_> {
                 return Ok(false);
             }
         }
-        if store.keeper().is_raised() {
+        // A bookkeeper listens before it looks for a heap. So either it will find this one, and draw
+        // a new id, or we find it now, and do not write to a heap that it is about to replace.
+        let keeper_id = store.keeper_id();
+        if store.keeper().is_raised() || self.has_listener() {
             return Ok(false);
         } else if access == Access::ReadWrite {
-            store.mark_standalone();
+            store.mark_standalone(keeper_id);
             memory::provide(file, &store).map_err(|reason| {
                 Error::unusable(self.folder, format!("{reason}; or delete {:?}", self.path))
             })?;
             making::remove_drafts(&self.path);
         }
         Ok(true)
+    }
+
+    #[inline(never)]
+    fn has_listener(&self) -> bool {
+        let connected = kv_control::connect(self.folder, Instant::now() + CONNECT_TIMEOUT);
+        connected.map_or_else(|error| error.kind() == ErrorKind::TimedOut, |_| true)
+    }
+
+    /// Whoever can write to a heap chooses the values that we read. So in a folder that is open to
+    /// all, such as /tmp, we take none from a stranger.
+    #[inline(never)]
+    fn ensure_not_planted(&self, file: &File) -> Result<()> {
+        let (heap, folder) = (file.metadata()?, self.folder.path().metadata()?);
+        let is_known = [0, geteuid().as_raw(), folder.uid()].contains(&heap.uid());
+        let is_shared = making::is_for_its_group(&folder) && heap.gid() == folder.gid();
+        if self.folder.is_usurped() || folder.mode() & 0o002 != 0 && !is_known && !is_shared {
+            let reason = format!(
+                "its heap belongs to user {}, and anyone could have put it there; choose a folder of its own",
+                heap.uid()
+            );
+            return Err(Error::unusable(self.folder, reason));
+        }
+        Ok(())
     }
 
     /// Does as a new bookkeeper would: adopts a heap that can be trusted, and removes any other.

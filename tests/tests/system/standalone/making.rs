@@ -2,10 +2,11 @@
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::net::UnixListener;
 
 use kv_tests::cgroup::Cgroup;
 use kv_tests::disk::Disk;
-use kv_tests::{Daemon, Process, Worker, assert_mentions, needs_root, program, skip};
+use kv_tests::{Daemon, Process, Worker, assert_mentions, needs_root, program, skip, wait_until};
 use nix::sys::ptrace;
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::Pid;
@@ -27,42 +28,61 @@ fn many_race_for_one_heap_in_room_for_little_more() {
     }
 }
 
-/// Lets the worker attach until it has made this many system calls. False if it has finished.
-fn attach_partly(worker: &mut Worker, calls: usize) -> nix::Result<bool> {
+fn pid_of(worker: &Worker) -> Pid {
+    Pid::from_raw(worker.process.pid() as i32)
+}
+
+/// Lets the worker attach, and stops it before or after the system call at which it has gone far enough.
+fn trace_attach(
+    worker: &mut Worker,
+    mut is_enough: impl FnMut(&Worker) -> bool,
+) -> nix::Result<()> {
     worker.ask("host pid");
-    let pid = Pid::from_raw(worker.process.pid() as i32);
+    let pid = pid_of(worker);
     ptrace::seize(pid, ptrace::Options::PTRACE_O_TRACESYSGOOD)?;
     ptrace::interrupt(pid)?;
     waitpid(pid, None)?;
     worker.tell("attach");
-    for _ in 0..2 * calls {
-        if worker.has_replied() {
-            return Ok(false);
-        }
+    while !is_enough(worker) {
         ptrace::syscall(pid, None)?;
         assert!(!matches!(waitpid(pid, None)?, WaitStatus::Exited(..) | WaitStatus::Signaled(..)));
     }
-    Ok(!worker.has_replied())
+    Ok(())
 }
 
 #[test]
-fn a_maker_may_be_stopped_or_killed_at_any_system_call() {
-    for calls in 0.. {
+fn a_maker_may_be_stopped_or_killed_at_any_point() {
+    // Where the folder or the heap's file has just changed, and a few places between.
+    let state = |daemon: &Daemon| {
+        let files = fs::read_dir(daemon.dir()).ok()?.flatten();
+        let facts =
+            |file: fs::DirEntry| Some((file.file_name().len(), file.metadata().ok()?.blocks()));
+        Some(Vec::from_iter(files.map(facts)))
+    };
+    for case in 0.. {
         let daemon = Daemon::new("");
-        let (mut first, is_killed) = (creator(&daemon, "8m"), calls % 2 == 0);
-        match attach_partly(&mut first, calls / 2) {
-            Err(_) if calls == 0 => return skip("it needs ptrace"),
-            Ok(false) => return assert!(calls > 100, "it made only {} calls", calls / 2),
-            traced => assert!(traced.unwrap()),
+        let (mut first, is_killed) = (creator(&daemon, "8m"), case % 2 == 0);
+        let (mut places, mut stops, mut seen) = (0, 0, None);
+        let traced = trace_attach(&mut first, |worker| {
+            stops += 1;
+            let now = state(&daemon);
+            places +=
+                usize::from(std::mem::replace(&mut seen, now.clone()) != now || stops % 16 == 0);
+            places > case / 2 || worker.has_replied()
+        });
+        if traced.is_err() {
+            return skip("it needs ptrace");
+        } else if first.has_replied() {
+            return assert!(places > 20, "there were only {places} places");
         }
         if is_killed {
             first.process.kill();
         }
-        let cache = create(&daemon).unwrap_or_else(|error| panic!("after {calls}: {error}"));
+        let cache = create(&daemon).unwrap_or_else(|error| panic!("case {case}: {error}"));
         cache.set("key", "value").unwrap();
         assert!(daemon.heap().metadata().unwrap().blocks() * 512 >= 8 << 20, "it has holes");
         if !is_killed {
-            ptrace::detach(Pid::from_raw(first.process.pid() as i32), None).unwrap();
+            ptrace::detach(pid_of(&first), None).unwrap();
             assert_eq!((first.hear(), first.ask("get key")), ("ok".into(), "value".into()));
         }
         assert_eq!(names_in(&daemon), ["default.heap"]);
@@ -85,6 +105,26 @@ fn makers_may_race_with_a_bookkeeper() {
             assert_eq!((worker.hear(), worker.ask("get key")), ("ok".into(), "value".into()));
         }
     }
+}
+
+#[test]
+fn a_maker_that_a_bookkeeper_overtakes_does_not_write_to_a_doomed_heap() {
+    let daemon = Daemon::new("");
+    let mut maker = creator(&daemon, "8m");
+    let has_draft = |_: &Worker| daemon.dir().exists() && !names_in(&daemon).is_empty();
+    if trace_attach(&mut maker, has_draft).is_err() {
+        return skip("it needs ptrace");
+    }
+    // As a bookkeeper that has found no heap, and is restoring its backup.
+    let listener = UnixListener::bind(daemon.dir().join("control")).unwrap();
+    listener.set_nonblocking(true).unwrap();
+    ptrace::detach(pid_of(&maker), None).unwrap();
+    let mut connections = Vec::new();
+    wait_until("it asks for admission", || {
+        assert!(!maker.has_replied());
+        connections.extend(listener.accept());
+        connections.len() == 2
+    });
 }
 
 #[test]

@@ -72,7 +72,11 @@ fn single_and_batched_writes_clean_ahead_of_need() {
 
 #[test]
 fn kvctl_works_and_says_what_needs_a_bookkeeper() {
-    let (daemon, cache) = made();
+    let daemon = Daemon::new("");
+    let mut doctor = daemon.command_for(kv_tests::program("kvctl"));
+    kv_tests::Process::run(doctor.arg("doctor").env("KV_CREATE", "8m")).failure(1);
+    assert!(!daemon.dir().exists(), "looking made a heap");
+    let cache = create(&daemon).unwrap();
     daemon.kvctl("set key value").success();
     assert_eq!(cache.get("key").unwrap().unwrap().value, b"value");
     for (command, says) in [

@@ -63,3 +63,15 @@ fn workers_that_drop_privileges_get_in_if_the_folder_is_theirs() {
         assert_mentions(server.ask("incr n"), &[reply]);
     }
 }
+
+#[test]
+fn a_strangers_heap_in_a_folder_that_is_open_to_all_is_refused() {
+    needs_root!();
+    let daemon = Daemon::new("");
+    fs::create_dir(daemon.dir()).unwrap();
+    chmod(&daemon.dir(), 0o1777);
+    user(&daemon, "7001").order("attach; set key planted");
+    chmod(&daemon.heap(), 0o666);
+    assert_mentions(user(&daemon, "7002").ask("attach"), &["user 7001", "anyone could have"]);
+    user(&daemon, "7001").order("attach");
+}
