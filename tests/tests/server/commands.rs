@@ -131,6 +131,29 @@ fn a_value_larger_than_any_buffer_comes_back_whole() {
 }
 
 #[test]
+fn a_large_value_can_be_created_by_appending_and_be_emptied() {
+    let daemon = Daemon::serving("-m8");
+    let (mut wire, part) = (daemon.wire(), "v".repeat(100_000));
+    let append = format!("ms key {} MA N0 s\r\n{part}", part.len());
+    assert_eq!([wire.ask(&append), wire.ask(&append)], ["HD s100000", "HD s200000"]);
+    assert_eq!([wire.ask("md key x"), wire.ask("mg key s")], ["HD", "HD s0"]);
+    assert_eq!(["bytes", "cmd_set", "delete_hits"].map(|name| daemon.stat(name)), [24, 2, 1]);
+    daemon.assert_sound();
+}
+
+#[test]
+fn emptying_a_key_keeps_a_value_that_is_being_computed_out() {
+    let daemon = Daemon::serving("-m8");
+    let (client, mut wire) = (daemon.attach(), daemon.wire());
+    let computed = client.get_or_compute("key", libkv_client::Expiry::Never, || {
+        assert_eq!(wire.ask("md key x I"), "NF");
+        Ok::<_, libkv_client::Error>(b"outdated".to_vec())
+    });
+    assert_eq!(computed.unwrap(), b"outdated");
+    assert_eq!(wire.ask("mg key"), "EN");
+}
+
+#[test]
 fn cache_memlimit_resizes_the_heap_under_its_clients() {
     let daemon = Daemon::serving("-m8");
     let (client, mut wire, mut other) = (daemon.attach(), daemon.wire(), daemon.wire());
