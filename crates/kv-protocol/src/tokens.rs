@@ -48,12 +48,22 @@ impl Exchange<'_> {
         }
         let is_current = |alias: &Alias| self.store.has_token(self.store.hash(key), alias.cas);
         match self.aliases.get(key, self.store).filter(is_current) {
+            None if self.lacks_alias(key, sent) => NEWER,
             None => sent,
             // A direct client may have passed the heap's own on.
             Some(Alias { cas, chosen }) if sent == chosen || sent == cas => cas,
             Some(Alias { chosen, .. }) if sent < chosen => OLDER,
             Some(_) => NEWER,
         }
+    }
+
+    /// Whether the item's chosen token is lost, and `sent` is not the heap's. Any version would look older
+    /// than the heap's token, so that `I` would store over the item.
+    fn lacks_alias(&self, key: &[u8], sent: u64) -> bool {
+        let is_aliased =
+            |item: Item| item.cas != sent && self.store.is_aliased(self.store.hash(key), item.cas);
+        self.allows_aliases()
+            && self.store.reader(()).head(key).is_ok_and(|item| item.is_some_and(is_aliased))
     }
 
     /// Writes, and makes `chosen` the item's token if there is one.

@@ -39,6 +39,7 @@ fn a_restart_loses_the_items_with_chosen_tokens_and_a_resize_does_not() {
     daemon.kill();
     daemon.revive();
     let mut wire = daemon.wire();
+    assert_eq!(wire.ask("ms chosen7 1 C99 I\r\nw"), "EX");
     assert_eq!(wire.list("get chosen7"), ["VALUE chosen7 0 1", "v"]);
     for key in 0..1000 {
         assert_eq!(wire.ask(&format!("mg chosen{key} c")), "EN");
