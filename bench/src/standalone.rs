@@ -75,14 +75,16 @@ fn compare(mib: usize, load: Load) -> Result<[Cell; 5]> {
         (Side::full(alone, mib, load)?, Side::full(bookkeeper.attach()?, mib, load)?);
     let rounds =
         (0..ROUNDS).map(|_| Ok((alone.round()?, kept.round()?))).collect::<Result<Vec<_>>>()?;
-    let figures: [fn(&(Round, Round)) -> f64; 5] = [
-        |(alone, _)| alone.set,
-        |(alone, kept)| 100.0 * alone.set / kept.set,
-        |(alone, kept)| 100.0 * alone.get / kept.get,
-        |(alone, _)| alone.tail[0] / 1000.0,
-        |(alone, _)| alone.tail[1] / 1000.0,
-    ];
-    Ok(figures.map(|figure| Cell::Spread(Summary::of(rounds.iter().map(figure).collect()))))
+    let spread = |figure: fn(&Round, &Round) -> f64| {
+        Cell::Spread(Summary::of(rounds.iter().map(|(alone, kept)| figure(alone, kept)).collect()))
+    };
+    Ok([
+        spread(|alone, _| alone.set),
+        spread(|alone, kept| 100.0 * alone.set / kept.set),
+        spread(|alone, kept| 100.0 * alone.get / kept.get),
+        spread(|alone, _| alone.tail[0] / 1000.0),
+        spread(|alone, _| alone.tail[1] / 1000.0),
+    ])
 }
 
 impl Side {

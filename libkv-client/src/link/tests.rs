@@ -21,7 +21,8 @@ struct Keeper {
 fn origin(timeout: Duration) -> Origin {
     let options = Options::new().lock_timeout(Duration::ZERO).bookkeeper_timeout(timeout);
     let folder = Folder::at("/nonexistent".as_ref());
-    Origin { options, folder, gate: kv_gate::Gate::ABSENT, no_keys: None }
+    let path = folder.heap("default");
+    Origin { options, folder, path, temporary: None, gate: kv_gate::Gate::ABSENT, no_keys: None }
 }
 
 fn answer() -> Answer {
