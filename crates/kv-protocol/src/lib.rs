@@ -8,6 +8,7 @@
 //! - `session` chooses the protocol, and resumes a command that takes several steps.
 //! - `text`, `meta` and `binary` carry out the commands. `text` hands the meta commands on.
 //! - `login` counts a client's attempts to log in. Until one succeeds, it reaches no command.
+//! - `lookahead` prefetches the items that the next commands will need.
 //! - `step` is what a command returns. `multi_get` and `dump` are the ones that can be resumed.
 //! - `line`, `errors` and `reply` read and write text.
 //! - `tokens` turns the heap's cas tokens into the clients' and back, with the table in `aliases`.
@@ -23,6 +24,7 @@ mod exchange;
 mod host;
 mod line;
 mod login;
+mod lookahead;
 mod meta;
 mod multi_get;
 mod recency;

@@ -3,6 +3,7 @@
 use crate::exchange::{Exchange, Pause};
 use crate::host::Protocol;
 use crate::login::{Attempts, Login};
+use crate::lookahead::Group;
 use crate::step::{Continuation, Step};
 use crate::{binary, text};
 
@@ -12,6 +13,8 @@ pub struct Session {
     continuation: Option<Continuation>,
     /// How much of the input is known to hold no line end.
     scanned: usize,
+    /// How much of the input has had its items prefetched.
+    prefetched: usize,
     /// `None` if the client need not log in.
     attempts: Option<Attempts>,
 }
@@ -35,6 +38,10 @@ impl Session {
     /// that used. The next call's input must start with the rest.
     pub fn step(&mut self, input: &[u8], x: &mut Exchange<'_>) -> Result<usize, Pause> {
         debug_assert!(self.scanned <= input.len(), "input that was not consumed must come again");
+        if self.prefetched == 0 && !self.awaits_login() {
+            self.prefetched =
+                Group::prefetch(input, x, |input, group| self.find_keys(input, group));
+        }
         let step = match &mut self.continuation {
             None => self.begin(input, x)?,
             Some(Continuation::Skip(_)) if input.is_empty() => return Err(Pause::NeedsInput),
@@ -54,6 +61,7 @@ impl Session {
         };
         debug_assert!(step.consumed <= input.len());
         (self.continuation, self.scanned) = (step.continuation, 0);
+        self.prefetched = self.prefetched.saturating_sub(step.consumed);
         Ok(step.consumed)
     }
 
@@ -64,6 +72,17 @@ impl Session {
 
     pub fn speaks_text(&self) -> bool {
         self.protocol == Some(Protocol::Text)
+    }
+
+    fn find_keys(&self, input: &[u8], group: &mut Group<'_>) -> usize {
+        match (&self.continuation, input) {
+            (None, [binary::REQUEST, ..]) => binary::find_keys(input, group),
+            (None, _) => group.add_lines(input),
+            (Some(Continuation::MultiGet(get)), _) => {
+                group.add_words(&input[..input.len().min(get.keys_bytes)])
+            }
+            _ => 0,
+        }
     }
 
     fn begin(&mut self, input: &[u8], x: &mut Exchange<'_>) -> Result<Step, Pause> {

@@ -14,6 +14,7 @@ pub(crate) use packet::REQUEST;
 
 use crate::exchange::{Exchange, Pause};
 use crate::host::{StatsGroup, VERSION};
+use crate::lookahead::Group;
 use crate::step::Step;
 use opcode::Command;
 use packet::{Header, Response, Status};
@@ -49,6 +50,19 @@ pub(crate) fn begin(input: &[u8], x: &mut Exchange<'_>) -> Result<Step, Pause> {
         return Ok(Step::skipping(before_value, value_len));
     }
     Ok(Step::done(before_value + value_len))
+}
+
+/// Returns how far it has looked.
+pub(crate) fn find_keys(input: &[u8], group: &mut Group<'_>) -> usize {
+    let mut at = 0;
+    while !group.is_full()
+        && let Some(Ok((header, body))) = input.get(at..).map(Header::read_from_prefix)
+    {
+        let key = body.get(header.extras_len.into()..);
+        group.add(key.and_then(|it| it.get(..header.key_len.get().into())).unwrap_or_default());
+        at += size_of::<Header>() + header.body_len.get() as usize;
+    }
+    at
 }
 
 impl Request<'_> {

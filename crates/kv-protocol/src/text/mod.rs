@@ -33,7 +33,11 @@ pub(crate) fn begin(
     if is_too_long {
         return Err(Pause::Close);
     }
-    let line = &Line::parse(input, end.ok_or(Pause::NeedsInput)?);
+    let end = end.ok_or(Pause::NeedsInput)?;
+    if let Some(key) = retrieval::single_key(&input[..end]) {
+        return retrieval::get_single(key, end + 1, x);
+    }
+    let line = &Line::parse(input, end);
     match *line.words() {
         [b"get" | b"gets", _, ..] => return retrieval::begin(line, false, x),
         [b"gat" | b"gats", _, ..] => return retrieval::begin(line, true, x),
