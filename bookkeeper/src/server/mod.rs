@@ -8,6 +8,7 @@ mod connection_list;
 mod host;
 mod listener;
 mod mailbox;
+mod preemption;
 mod resizer;
 mod security_stats;
 mod shared;

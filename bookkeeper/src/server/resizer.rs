@@ -57,7 +57,10 @@ impl Resizer {
             return Poll::Ready(Ok(()));
         }
         let pool = pool.clone();
-        let thread = thread::Builder::new().spawn(move || pool.set_size(geometry.heap_bytes));
+        let thread = thread::Builder::new().spawn(move || {
+            super::preemption::drop_inherited_policy();
+            pool.set_size(geometry.heap_bytes)
+        });
         let thread = thread.map_err(|error| error.to_string())?;
         *current = Some(Resize { mib, asked_at: Instant::now(), thread });
         Poll::Pending

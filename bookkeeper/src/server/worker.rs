@@ -19,6 +19,7 @@ use tracing::debug;
 use super::connection::{Connection, Next};
 use super::host::Host;
 use super::mailbox::{Mailbox, WAKER};
+use super::preemption::Preemption;
 use super::shared::Shared;
 use super::transport::Buffers;
 use crate::options::ServerOptions;
@@ -75,13 +76,16 @@ impl<'a> Worker<'a> {
 
     pub fn run(mut self) -> io::Result<()> {
         let (mut events, mut due) = (Events::with_capacity(256), Vec::new());
-        let mut idle_checked = Instant::now();
+        let (mut idle_checked, mut preemption) = (Instant::now(), Preemption::new());
         while !self.shared.stopping.load(Relaxed) {
-            let timeout = self.timeout();
+            let (timeout, began) = (self.timeout(), Instant::now());
             if let Err(error) = self.poll.poll(&mut events, timeout)
                 && error.kind() != ErrorKind::Interrupted
             {
                 return Err(error);
+            }
+            if timeout != Some(Duration::ZERO) {
+                preemption.note_wait(began);
             }
             std::mem::swap(&mut due, &mut self.ready);
             for event in &events {
