@@ -61,7 +61,7 @@ def parts(value: Any, path: tuple[int, ...]) -> tuple[Any, ...]:
     if isinstance(value, CodeType):
         return "code", value.co_code, value.co_names, value.co_consts
     if isinstance(value, _native.Base):
-        return ("cache",)
+        return "cache", cache_identity(value)
     if isinstance(value, (set, frozenset)):
         return "set", type(value), set(value), getattr(value, "__dict__", None)
     if type(value) is object:
@@ -87,6 +87,13 @@ def function_parts(function: Any, path: tuple[int, ...] = ()) -> tuple[Any, ...]
         except ValueError:
             captured.append(None)
     return *name, inner.__code__, [describe_or_name_type(value, path) for value in captured]
+
+
+def cache_identity(cache: Any) -> object:
+    """A temporary cache's address ends with the process that gives it, and starts with its file."""
+    if address := cache._address():
+        return address.rpartition(":")[0]
+    return cache._settings.directory, cache._settings.pool
 
 
 def describe_or_name_type(value: Any, path: tuple[int, ...]) -> str:

@@ -84,6 +84,7 @@ def test_different_arguments_have_different_keys(cache):
         *(collections.OrderedDict(a=1, b=2), collections.OrderedDict(b=2, a=1), range(1)),
         *(collections.deque([1]), collections.deque([2]), "a".upper, "b".upper, Path("1")),
         *(re.compile("a"), re.compile("b"), datetime.date(2000, 1, 1), lambda: 1, lambda: 2),
+        *(cache, libkv.Cache.temporary(8 << 20), libkv.Cache.temporary(8 << 20)),
     ]
     key = cache.memoize(lambda value: None).cache_key
     assert len({key(it) for it in arguments}) == len(arguments)
