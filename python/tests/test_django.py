@@ -71,10 +71,14 @@ def test_asynchronous_counting_is_atomic(directory):
 @contextlib.contextmanager
 def gunicorn(directory, *flags):
     """Yields a function that gets a page, and returns None if its worker dies."""
+    # Unlike a flag, a setting is ignored by versions that lack it.
+    config = directory.parent / "config.py"
+    config.write_text("control_socket_disable = True\n")
     with socket.create_server(("127.0.0.1", 0)) as listener:
+        address = listener.getsockname()
 
         def get(path):
-            connection = http.client.HTTPConnection(*listener.getsockname(), timeout=PATIENCE)
+            connection = http.client.HTTPConnection(*address, timeout=PATIENCE)
             with contextlib.closing(connection):
                 try:
                     connection.request("GET", path)
@@ -88,13 +92,14 @@ def gunicorn(directory, *flags):
         with running(
             *command,
             "--workers=3",
-            "--no-control-socket",
+            f"--config={config}",
             "django_site",
             cwd=Path(__file__).parent,
             env=os.environ | {"SITE_CACHE": str(directory)},
             pass_fds=[listener.fileno()],
             start_new_session=True,
         ) as server:
+            listener.close()
             try:
                 yield get
             finally:
@@ -112,6 +117,7 @@ def test_gunicorn_with_workers_being_killed(directory, flags):
                 numbers.append(get("/count"))
 
         page, cache = get("/page"), Cache(directory, {}).client
+        assert page
         loads, killed = [pool.submit(load) for _ in range(4)], set()
         try:
             for _ in range(3):
