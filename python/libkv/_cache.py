@@ -239,7 +239,11 @@ class Cache(_native.Base, MutableMapping[Any, Any]):
 
     def __len__(self) -> int:
         """Count the keys, which scans them all. `stats()["curr_items"]` is a quick estimate."""
-        return sum(iter(self._listing().skip, 0))
+        listing, count = self._listing(), 0
+        # Unlike `sum`, a loop lets signals through.
+        while part := listing.skip():
+            count += part
+        return count
 
     def __bool__(self) -> bool:
         return self._listing().skip() > 0

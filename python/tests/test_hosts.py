@@ -1,8 +1,8 @@
 """Threads, forks, signals, finalizers and the end of the interpreter."""
 
+import _thread
 import concurrent.futures
 import signal
-import threading
 
 import pytest
 from support import FOR_EVER, output, python, run, until
@@ -137,29 +137,28 @@ def test_other_threads_run_while_a_write_waits(directory, start_bookkeeper):
 def test_usual_calls_keep_the_gil(directory):
     """Beside a busy thread, each release would cost the caller five milliseconds."""
     code = """
-        import threading, time
-        turns = 0
+        import operator, threading
+        from functools import partial
+        turns = [0]
         def spin():
-            global turns
             while True:
-                turns += 1
-                time.sleep(0)
+                turns[0] += 1
         cache.update(n=0, k="first", large=bytes(50_000))
-        sys.setswitchinterval(1000)
+        sys.setswitchinterval(1e-4)
         threading.Thread(target=spin, daemon=True).start()
-        interrupted = 0
-        for _ in range(20):
-            before, tick = turns, time.monotonic() + 0.011
-            while time.monotonic() < tick:
-                pass
-            cache["k"], cache["large"], "k" in cache
-            for _ in range(50):
-                cache.set("k", "v"), cache.incr("n")
-            interrupted += turns != before
-        print(interrupted)
+        # No bytecode runs between these calls, so only they can let the other thread in.
+        look, pass_a_tick = partial(turns.__getitem__, 0), partial(sum, range(1_000_000))
+        reads = [partial(cache.get, "k"), partial(cache.get, "large")]
+        writes = [partial(cache.set, "k", "v"), partial(cache.incr, "n")] * 30
+        calls = [look, pass_a_tick, *reads, pass_a_tick, *writes, look]
+        # Now and then a write needs a new segment, for which it may have to wait.
+        for _ in range(50):
+            before, *_, after = map(operator.methodcaller("__call__"), calls)
+            if before == after:
+                sys.exit()
+        sys.exit("the other thread ran in every round")
     """
-    # A write that opens a segment or meets a tick takes the general path.
-    assert int(run(code, directory)) < 20
+    run(code, directory)
 
 
 def test_ctrl_c_ends_the_wait_for_another_computation(cache, directory):
@@ -186,21 +185,18 @@ def test_ctrl_c_ends_the_wait_for_another_computation(cache, directory):
 def test_a_signal_ends_a_long_batch(cache):
     """The serializer is C alone, so the handler can run only where the batch lets it."""
 
-    def interrupt(*_):
-        raise KeyboardInterrupt
-
     class Signal:
         def __reduce__(self):
-            return signal.pthread_kill, (threading.get_ident(), signal.SIGUSR1)
+            return _thread.interrupt_main, ()
 
     keys = [str(number) for number in range(5000)]
     cache.set_many(dict.fromkeys(keys, 1) | {"0": Signal()})
-    previous = signal.signal(signal.SIGUSR1, interrupt)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             cache.get_many(keys)
     finally:
-        signal.signal(signal.SIGUSR1, previous)
+        signal.signal(signal.SIGINT, previous)
     assert cache.stats()["get_hits"] < len(keys)
 
 
