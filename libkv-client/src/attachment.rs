@@ -46,7 +46,7 @@ pub(crate) struct Heap {
     /// Whether the bookkeeper sees our process ids as we do.
     same_pids: bool,
     /// The tick in which the file was last seen to be in place.
-    pub checked_at: AtomicU64,
+    checked_at: AtomicU64,
     _protected: Protected,
 }
 
@@ -163,6 +163,16 @@ impl Origin {
             Ok(named) => named != heap.liveness.file_id(),
             Err(_) => heap.liveness.file_is_deleted() == Some(true),
         }
+    }
+
+    /// With no bookkeeper to tell us that the heap has been replaced, we look for ourselves, once a tick.
+    pub fn check_in_place(&self, heap: &Heap) -> bool {
+        let now = host::coarse_millis();
+        if now != heap.checked_at.load(Relaxed) && self.is_replaced(heap) {
+            return false;
+        }
+        heap.checked_at.store(now, Relaxed);
+        true
     }
 
     pub fn is_in_place(&self, heap: &Heap) -> bool {

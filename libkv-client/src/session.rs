@@ -13,7 +13,6 @@
 mod upkeep;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use kv_control::{Answer, Call, Done, Role};
 use kv_heap::{ForkMark, Owner, host, rarely};
@@ -375,16 +374,10 @@ impl Session {
         let heap = &*self.heap;
         let (watched, retired) =
             heap.gate.pass_to_read(|| (is_watched(&heap.store), heap.store.is_retired()));
-        if watched {
+        if watched || !retired && source.origin.check_in_place(heap) {
             return Ok(());
         }
-        // With no bookkeeper to tell us, we look for ourselves, once a tick.
-        let now = host::coarse_millis();
-        if retired || (now != heap.checked_at.load(Relaxed) && source.origin.is_replaced(heap)) {
-            return self.reattach(source);
-        }
-        heap.checked_at.store(now, Relaxed);
-        Ok(())
+        self.reattach(source)
     }
 
     fn reattach(&mut self, source: &Source) -> Result<()> {

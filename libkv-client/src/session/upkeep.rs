@@ -1,8 +1,5 @@
 //! The work that falls to callers while no bookkeeper runs, for those that must not wait.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use kv_heap::host;
 use kv_store::SCRATCH_BYTES;
 
 use super::{Route, Session};
@@ -12,14 +9,13 @@ impl Session {
     /// Makes sure that the heap's file is in place, and for a write takes a step of cleaning. Returns
     /// whether an attempt that has failed is now worth repeating.
     pub fn keep_up(&mut self, origin: &Origin, is_write: bool) -> bool {
-        let (heap, store, now) = (&*self.heap, &self.heap.store, host::coarse_millis());
+        let (heap, store) = (&*self.heap, &self.heap.store);
         if self.fork.is_inherited()
             || heap.gate.pass_to_read(|| is_watched(store) || store.is_retired())
-            || (heap.checked_at.load(Relaxed) != now && origin.is_replaced(heap))
+            || !origin.check_in_place(heap)
         {
             return false;
         }
-        heap.checked_at.store(now, Relaxed);
         if is_write
             && let Route::Direct(direct) = &mut self.route
             && let Some(buffer) = &mut direct.buffer
