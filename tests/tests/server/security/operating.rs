@@ -58,6 +58,11 @@ fn each_pool_has_its_own_and_a_created_one_keeps_them() {
     let accepted =
         |port| ["app sesame", "web other"].map(|it| is_accepted(&mut Wire::to_port(port), it));
     assert_eq!([server.port, created].map(accepted), [[true, false], [false, true]]);
+    // The record is written last, when the new passwords are in use already.
+    fs::create_dir(server.daemon.dir().join("new.pool-new")).unwrap();
+    let change = server.certificates.fill_in("--pool new config set auth-file @/users");
+    assert_mentions(server.daemon.kvctl(&change).failure(2), &["cannot write"]);
+    assert_eq!(accepted(created), [false, true]);
     assert!(server.certificates.admits(sealed, ""));
     assert_eq!(
         logged_in(server.daemon.wire()).ask("refresh_certs"),
@@ -73,7 +78,6 @@ fn turning_them_on_ends_the_connections_that_came_without() {
     let (mut by_port, mut by_path) = (Wire::to_port(server.port), server.daemon.wire());
     assert_eq!([by_port.ask("mn"), by_path.ask("mn")], ["MN"; 2]);
 
-    // It fails only after the new credentials are in place.
     write_config(&server, "auth-file = '@/users'; [pool.bad]; unix-socket = '@/users/socket'");
     server.daemon.kvctl("config reload").failure(2);
     assert_eq!([by_port.ask("mn"), Wire::to_port(server.port).ask("mn")], ["MN"; 2]);
