@@ -147,7 +147,7 @@ class Cache(_native.Base, MutableMapping[Any, Any]):
         """Store the value if the key is as `gets` found it. Return whether it was stored."""
         if token is None:
             return self._add(key, value, expire)
-        return self._replace(key, value, expire, token)
+        return self._replace(key, value, expire, operator.index(token))
 
     def decr(
         self, key: Key, delta: int = 1, *, default: int | None = 0, expire: Time = None

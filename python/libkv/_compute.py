@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from typing import Any, Callable
 
 from . import _native
+from ._convert import real
 from ._errors import DecodeError, Error, ValueTooLargeError
 from ._types import Key, Time
 
@@ -21,7 +22,7 @@ class Computation:
     def __init__(self, cache: _native.Base, key: Key, expire: Time, timeout: float) -> None:
         cache._check_time(expire)
         self.cache, self.key, self.expire = cache, key, expire
-        self.claim = _native.Claim(cache, key, timeout)
+        self.claim = _native.Claim(cache, key, real(timeout))
         self.value = MISSING
         self.is_running = False
         self.outer = innermost.get()

@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::ffi::c_char;
 
 use libkv_client::{Error, Expiry, MAX_KEY_BYTES};
-use pyo3::exceptions::{PyTypeError, PyValueError};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
-use pyo3::types::{PyBytes, PyString, PyType};
+use pyo3::types::{PyBytes, PyFloat, PyInt, PyString, PyType};
 use pyo3::{ffi, intern};
 
+use crate::callback;
 use crate::errors::{exception, wrong_type};
 
 unsafe extern "C" {
@@ -105,21 +106,18 @@ pub fn expiry(expire: Option<&Bound<'_, PyAny>>) -> PyResult<Expiry> {
 fn given_expiry(expire: &Bound<'_, PyAny>) -> PyResult<Expiry> {
     let py = expire.py();
     let [timedelta, datetime] = time_types(py)?;
-    let is_a = |class: &Bound<'_, PyType>| {
-        // SAFETY: we have the GIL. Unlike `isinstance`, this looks up no attribute.
-        unsafe { ffi::PyObject_TypeCheck(expire.as_ptr(), class.as_type_ptr()) != 0 }
-    };
-    let (seconds, make): (f64, fn(u32) -> Expiry) = if is_a(timedelta) {
-        (expire.call_method0(intern!(py, "total_seconds"))?.extract()?, Expiry::In)
-    } else if is_a(datetime) {
-        (expire.call_method0(intern!(py, "timestamp"))?.extract()?, Expiry::At)
+    let is_plain =
+        expire.is_exact_instance_of::<PyInt>() || expire.is_exact_instance_of::<PyFloat>();
+    let seconds: f64 = if is_plain {
+        expire.extract()?
+    } else if expire.is_exact_instance(timedelta) {
+        expire.call_method0(intern!(py, "total_seconds"))?.extract()?
     } else {
-        let explain = |error: PyErr| match error.is_instance_of::<PyTypeError>(py) {
-            true => wrong_type("a time must be seconds, a timedelta, a datetime or None", expire),
-            false => error,
-        };
-        (expire.extract().map_err(explain)?, Expiry::In)
+        callback::SECONDS.of(expire)?.extract()?
     };
+    // SAFETY: we have the GIL. Unlike `isinstance`, this looks up no attribute.
+    let is_date = unsafe { ffi::PyObject_TypeCheck(expire.as_ptr(), datetime.as_type_ptr()) != 0 };
+    let make = if is_date { Expiry::At } else { Expiry::In };
     match seconds {
         _ if seconds.is_nan() => Err(PyValueError::new_err("a time cannot be NaN")),
         ..=0.0 => Ok(LONG_AGO),

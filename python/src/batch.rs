@@ -5,11 +5,11 @@ use std::borrow::Cow;
 use libkv_client::internal::Each;
 use libkv_client::{Expiry, Write};
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyList};
 
-use crate::arguments;
 use crate::attachment::Slot;
 use crate::values::{Encoded, Stored, encode};
+use crate::{arguments, callback};
 
 const PART_KEYS: usize = 1024;
 
@@ -23,6 +23,9 @@ pub fn get<'py>(
     given_keys: &[Bound<'py, PyAny>],
 ) -> PyResult<Bound<'py, PyDict>> {
     let (keys, values) = (all_keys(given_keys)?, PyDict::new(py));
+    // A key of a subclass may be hashed and compared by Python code.
+    let is_usual = given_keys.iter().all(|key| arguments::usual_key(key).is_some());
+    let pairs = (!is_usual).then(|| PyList::empty(py));
     let (mut scratch, mut data, mut found) = (Vec::new(), Vec::new(), Vec::new());
     for (keys, given_keys) in keys.chunks(PART_KEYS).zip(given_keys.chunks(PART_KEYS)) {
         data.clear();
@@ -39,11 +42,18 @@ pub fn get<'py>(
         })?;
         for (index, range, flags) in found.drain(..) {
             let stored = Stored { key: &keys[index], data: &data[range], flags, object: None };
-            values.set_item(&given_keys[index], stored.decode(py, slot)?)?;
+            let (key, value) = (&given_keys[index], stored.decode(py, slot)?);
+            match &pairs {
+                Some(pairs) => pairs.append((key, value))?,
+                None => values.set_item(key, value)?,
+            }
         }
         py.check_signals()?;
     }
-    Ok(values)
+    match pairs {
+        Some(pairs) => Ok(callback::call(&py.get_type::<PyDict>(), &pairs)?.cast_into()?),
+        None => Ok(values),
+    }
 }
 
 /// Nothing is changed unless every key is right and every value can be encoded.

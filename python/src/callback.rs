@@ -1,12 +1,35 @@
-//! Calling Python code from Rust.
+//! Calling Python code from Rust. Whatever may run an object's own methods must go through here.
 
 use std::ptr::null_mut;
 
 use pyo3::ffi::PyObject;
 use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
 
 unsafe extern "C-unwind" {
     fn PyObject_CallFunctionObjArgs(function: *mut PyObject, ...) -> *mut PyObject;
+}
+
+/// A function of `libkv._convert`.
+pub struct Conversion(&'static str, PyOnceLock<Py<PyAny>>);
+
+pub static SECONDS: Conversion = Conversion("seconds", PyOnceLock::new());
+pub static INTEGER: Conversion = Conversion("integer", PyOnceLock::new());
+pub static DECOMPRESS: Conversion = Conversion("decompress", PyOnceLock::new());
+
+impl Conversion {
+    pub fn of<'py>(&self, argument: &Bound<'py, PyAny>) -> PyResult<Bound<'py, PyAny>> {
+        call(self.function(argument.py())?, argument)
+    }
+
+    fn function<'py>(&self, py: Python<'py>) -> PyResult<&Bound<'py, PyAny>> {
+        self.1.import(py, "libkv._convert", self.0)
+    }
+}
+
+/// Imports now what cannot be imported while the interpreter shuts down.
+pub fn prepare(py: Python<'_>) -> PyResult<()> {
+    [&SECONDS, &INTEGER, &DECOMPRESS].iter().try_for_each(|it| it.function(py).map(drop))
 }
 
 /// Before Python 3.14, a daemon thread that wants the GIL during shutdown is ended with

@@ -17,7 +17,7 @@ use crate::arguments::{expiry, utf8};
 use crate::attachment::Slot;
 use crate::base::Base;
 use crate::errors::{exception, wrong_type};
-use crate::{read, write};
+use crate::{callback, read, write};
 
 const METH_FASTCALL: c_int = 0x80;
 
@@ -125,10 +125,9 @@ fn int_or<'py>(
     let Some(given) = given else { return Ok(PyInt::new(py, default).into_any()) };
     if given.is_exact_instance_of::<PyInt>() {
         return Ok(given.to_owned());
-    } else if !given.hasattr("__index__")? {
-        return Err(wrong_type(rule, &given));
     }
-    py.get_type::<PyInt>().call1((given.call_method0("__index__")?,))
+    let number = callback::INTEGER.of(&given)?;
+    if number.is_none() { Err(wrong_type(rule, &given)) } else { Ok(number) }
 }
 
 /// Python takes a shorter way into a method of an object's own class than into an inherited one.

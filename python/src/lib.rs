@@ -26,6 +26,7 @@ use pyo3::prelude::*;
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     errors::prepare(module.py());
     arguments::prepare(module.py())?;
+    callback::prepare(module.py())?;
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<base::Base>()?;
     module.add_class::<claim::Claim>()?;

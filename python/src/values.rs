@@ -65,8 +65,14 @@ fn digits(value: &Bound<'_, PyAny>) -> Option<Vec<u8>> {
     }
     match value.extract::<i64>() {
         Ok(number) => Some(itoa::Buffer::new().format(number).into()),
-        Err(_) => Some(utf8(&value.str().ok()?)?.to_vec()),
+        Err(_) => Some(text_of(value)?.into_bytes()),
     }
+}
+
+/// Even an int may be printed by Python code, if it is long.
+fn text_of(object: &Bound<'_, PyAny>) -> Option<String> {
+    let text = callback::call(&object.py().get_type::<PyString>(), object).ok()?;
+    Some(text.cast::<PyString>().ok()?.to_string_lossy().into_owned())
 }
 
 fn simple_pickle(value: &Bound<'_, PyAny>) -> Option<Vec<u8>> {
@@ -134,7 +140,7 @@ impl<'py> Stored<'_, 'py> {
             TEXT => PyString::from_bytes(py, self.data).map(Bound::into_any),
             INTEGER | LONG => match str::from_utf8(self.data).map(str::parse::<i64>) {
                 Ok(Ok(number)) => Ok(PyInt::new(py, number).into_any()),
-                _ => py.get_type::<PyInt>().call1((self.bytes(py)?,)),
+                _ => callback::call(&py.get_type::<PyInt>(), &self.bytes(py)?),
             },
             SERIALIZED => match from_simple_pickle(py, self.data) {
                 Some(value) => Ok(value),
@@ -156,8 +162,7 @@ impl<'py> Stored<'_, 'py> {
 
     #[cold]
     fn decompress(&self, py: Python<'py>, slot: &Slot) -> PyResult<Bound<'py, PyAny>> {
-        let decompress = py.import("zlib")?.getattr("decompress")?;
-        let object = callback::call(&decompress, &self.bytes(py)?);
+        let object = callback::DECOMPRESS.of(&self.bytes(py)?);
         let object = object.map_err(|cause| self.explain(py, cause))?;
         let (data, flags) = (object.cast::<PyBytes>()?.as_bytes(), self.flags & !ZLIB);
         Stored { key: self.key, data, flags, object: Some(&object) }.decode(py, slot)
@@ -170,7 +175,11 @@ impl<'py> Stored<'_, 'py> {
             return cause;
         }
         let key = quoted(self.key);
-        let error = DecodeError::new_err(format!("the item {key} cannot be decoded: {cause}"));
+        let (kind, text) = (cause.get_type(py).qualname(), text_of(cause.value(py)));
+        let (kind, text) =
+            (kind.map(|it| it.to_string()).unwrap_or_default(), text.unwrap_or_default());
+        let error =
+            DecodeError::new_err(format!("the item {key} cannot be decoded: {kind}: {text}"));
         error.set_cause(py, Some(cause));
         error
     }

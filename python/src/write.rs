@@ -9,6 +9,7 @@ use pyo3::types::{PyBytes, PyInt, PyString};
 
 use crate::arguments::{self, usual_key, utf8};
 use crate::attachment::Slot;
+use crate::callback;
 use crate::errors::{exception, quoted, wrong_type};
 use crate::read::{fetch, peek};
 use crate::values::{BYTES, Encoded, INTEGER, LONG, TEXT, as_it_is, encode};
@@ -150,7 +151,7 @@ fn add_in_python<'py>(
     let Some(item) = fetch(py, slot, key)? else { return Ok(None) };
     // The counters of other languages have no flags.
     let has_no_flags = item.meta.flags == BYTES;
-    let old = match has_no_flags.then(|| py.get_type::<PyInt>().call1((item.bytes(),))) {
+    let old = match has_no_flags.then(|| callback::call(&py.get_type::<PyInt>(), item.bytes())) {
         Some(Ok(number)) => number,
         _ => item.decode(slot, key)?,
     };

@@ -87,14 +87,38 @@ def test_serializers_finalizers_and_signal_handlers_may_use_the_cache(directory)
     assert run(code, directory) == "True True"
 
 
-@pytest.mark.parametrize("work", ["cache.touch('k', 9)", "cache.set('k', Slow())"])
+@pytest.mark.parametrize(
+    "work",
+    [
+        "cache.touch('k', 9)",
+        "cache.set('k', Slow())",
+        "cache.set('k', 1, datetime.datetime(2100, 1, 1, tzinfo=Zone()))",
+        "cache.set('k', 1, Slow())",
+        "cache.incr('n', Slow())",
+        "cache.cas('k', 1, Slow())",
+        "cache.get_or_compute('new', lambda: cache.delete('new'), timeout=Slow())",
+        "cache.get_many([Key('undisturbed')])",
+        "with contextlib.suppress(libkv.DecodeError): cache['broken']",
+    ],
+)
 def test_the_interpreter_ends_while_daemon_threads_are_in_calls(cache, directory, work):
     code = f"""
-        import threading, time
+        import contextlib, datetime, threading, time
+        def slowly(result):
+            return lambda *_: time.sleep(0.001) or result
         class Slow:
-            def __reduce__(self):
-                time.sleep(0.0001)
-                return list, ()
+            __reduce__, __index__ = slowly((list, ())), slowly(1)
+        class Zone(datetime.tzinfo):
+            utcoffset = slowly(datetime.timedelta())
+        class Key(str):
+            __hash__ = slowly(1)
+        class Failure(Exception):
+            __str__ = slowly("failure")
+        def fail():
+            raise Failure
+        class Broken:
+            __reduce__ = slowly((fail, ()))
+        cache.update(undisturbed=1, broken=Broken())
         class Last:
             def __del__(self, cache=cache, sleep=time.sleep):
                 sleep(0.05)
