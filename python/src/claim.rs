@@ -11,13 +11,14 @@ use pyo3::prelude::*;
 use crate::arguments;
 use crate::base::Base;
 use crate::errors::exception;
-use crate::values::{Encoded, encode};
+use crate::values::{Encoded, encode_with};
 
 const LONGEST_TIMEOUT_SECONDS: f64 = 24.0 * 3600.0;
 
 #[pyclass(module = "libkv._native")]
 pub struct Claim {
-    cache: Py<Base>,
+    /// Like the client, it outlasts the cache's `close`.
+    dumps: Py<PyAny>,
     client: Client,
     key: Vec<u8>,
     claim: internal::Claim,
@@ -35,7 +36,7 @@ impl Claim {
         let timeout = Duration::from_secs_f64(timeout.min(LONGEST_TIMEOUT_SECONDS));
         Ok(Self {
             client: cache.get().slot.client(cache.py())?,
-            cache: cache.unbind(),
+            dumps: cache.get().slot.dumps(cache.py())?.unbind(),
             key: arguments::key(key)?.into_owned(),
             claim: internal::Claim::new(timeout),
             process: std::process::id(),
@@ -57,7 +58,8 @@ impl Claim {
             return Ok(());
         }
         let expiry = arguments::expiry(Some(expire))?;
-        let Encoded { data, flags } = encode(&self.cache.get().slot, value)?;
+        let Encoded { data, flags } =
+            encode_with(|| Ok(self.dumps.bind(value.py()).clone()), value)?;
         let finish = || self.claim.finish(&self.client, [&self.key, &data], flags, expiry);
         value.py().detach(finish).map(drop).map_err(exception)
     }

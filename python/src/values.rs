@@ -43,8 +43,15 @@ pub fn as_it_is<'a>(value: &'a Bound<'_, PyAny>) -> Option<(&'a [u8], u32)> {
     }
 }
 
-/// Subclasses go to the serializer, so that they keep their type.
 pub fn encode<'a>(slot: &Slot, value: &'a Bound<'_, PyAny>) -> PyResult<Encoded<'a>> {
+    encode_with(|| slot.dumps(value.py()), value)
+}
+
+/// Subclasses go to the serializer, so that they keep their type.
+pub fn encode_with<'a, 'py>(
+    dumps: impl FnOnce() -> PyResult<Bound<'py, PyAny>>,
+    value: &'a Bound<'py, PyAny>,
+) -> PyResult<Encoded<'a>> {
     if let Some((data, flags)) = as_it_is(value) {
         return Ok(Encoded { data: data.into(), flags });
     }
@@ -53,7 +60,7 @@ pub fn encode<'a>(slot: &Slot, value: &'a Bound<'_, PyAny>) -> PyResult<Encoded<
     } else if let Some(pickle) = simple_pickle(value) {
         (pickle, SERIALIZED)
     } else {
-        (serialize(slot, value)?, SERIALIZED)
+        (serialize(&dumps()?, value)?, SERIALIZED)
     };
     Ok(Encoded { data: data.into(), flags })
 }
@@ -102,8 +109,8 @@ fn from_simple_pickle<'py>(py: Python<'py>, data: &[u8]) -> Option<Bound<'py, Py
     }
 }
 
-fn serialize(slot: &Slot, value: &Bound<'_, PyAny>) -> PyResult<Vec<u8>> {
-    let result = callback::call(&slot.dumps(value.py())?, value)?;
+fn serialize<'py>(dumps: &Bound<'py, PyAny>, value: &Bound<'py, PyAny>) -> PyResult<Vec<u8>> {
+    let result = callback::call(dumps, value)?;
     if let Some((data, _)) = as_it_is(&result) {
         let mut copy = Vec::new();
         copy.try_reserve_exact(data.len()).map_err(|_| PyMemoryError::new_err(()))?;

@@ -204,6 +204,11 @@ def test_a_result_is_dropped_if_its_key_changes_meanwhile(cache):
     assert "k" not in cache
 
 
+def test_a_result_outlasts_the_closing_of_its_cache(cache, directory):
+    other = libkv.Cache(directory)
+    assert other.get_or_compute("k", lambda: [other.close()]) == cache["k"] == [None]
+
+
 def test_a_child_forked_by_the_computation_leaves_it_alone(cache, directory):
     code = """
         import os
