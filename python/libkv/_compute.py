@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 import warnings
 from collections.abc import Awaitable, Iterator
@@ -10,6 +11,7 @@ from typing import Any, Callable
 
 from . import _native
 from ._convert import real
+from ._describe import cache_identity
 from ._errors import DecodeError, Error, ValueTooLargeError
 from ._types import Key, Time
 
@@ -21,8 +23,9 @@ class Computation:
 
     def __init__(self, cache: _native.Base, key: Key, expire: Time, timeout: float) -> None:
         cache._check_time(expire)
-        self.cache, self.key, self.expire = cache, key, expire
         self.claim = _native.Claim(cache, key, real(timeout))
+        self.key = str.encode(key, "utf-8", "surrogateescape") if isinstance(key, str) else key
+        self.cache, self.place, self.expire = cache, cache_identity(cache), expire
         self.value = MISSING
         self.is_running = False
         self.outer = innermost.get()
@@ -58,11 +61,16 @@ class Computation:
 
     def would_await_itself(self) -> bool:
         outer = self.outer
-        while outer and not (
-            outer.is_running and outer.cache is self.cache and outer.key == self.key
-        ):
+        while outer and not (outer.is_running and outer.has_item_of(self)):
             outer = outer.outer
         return outer is not None
+
+    def has_item_of(self, other: Computation) -> bool:
+        """One cache may be open several times, and under several names."""
+        (path, pool), (other_path, other_pool) = self.place, other.place
+        if (self.key, pool) != (other.key, other_pool):
+            return False
+        return os.path.realpath(path) == os.path.realpath(other_path)
 
     def finish(self, value: object) -> None:
         """The caller gets its value even if the cache does not."""

@@ -89,10 +89,10 @@ def function_parts(function: Any, path: tuple[int, ...] = ()) -> tuple[Any, ...]
     return *name, inner.__code__, [describe_or_name_type(value, path) for value in captured]
 
 
-def cache_identity(cache: Any) -> object:
+def cache_identity(cache: Any) -> tuple[str, str | None]:
     """A temporary cache's address ends with the process that gives it, and starts with its file."""
     if address := cache._address():
-        return address.rpartition(":")[0]
+        return address.rpartition(":")[0], None
     return cache._settings.directory, cache._settings.pool
 
 

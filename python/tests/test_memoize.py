@@ -3,11 +3,13 @@
 import asyncio
 import collections
 import contextlib
+import contextvars
 import dataclasses
 import datetime
 import decimal
 import functools
 import inspect
+import pickle
 import re
 import sys
 import threading
@@ -199,6 +201,20 @@ def test_recursion(cache):
     assert same_key(lambda: same_key(lambda: 1) + 1) == cache["k"] == 2
 
 
+def test_a_computation_knows_its_item_under_any_name(cache, directory, monkeypatch):
+    monkeypatch.setattr("time.sleep", lambda _: pytest.fail("it waits for itself"))
+    (link := directory.parent / "link").symlink_to(directory)
+    temporary = libkv.Cache.temporary(8 << 20)
+    for outer, inner, key in [
+        (cache, cache, "é".encode()),
+        (cache, libkv.Cache(directory), "é"),
+        (cache, libkv.Cache(link), "é"),
+        (temporary, pickle.loads(pickle.dumps(temporary)), "é"),
+    ]:
+        compute = functools.partial(inner.get_or_compute, key, list, timeout=FOR_EVER)
+        assert outer.get_or_compute("é", compute, timeout=FOR_EVER) == outer.pop("é") == []
+
+
 def test_a_result_is_dropped_if_its_key_changes_meanwhile(cache):
     assert cache.get_or_compute("k", lambda: cache.delete("k") or "outdated") == "outdated"
     assert "k" not in cache
@@ -237,10 +253,10 @@ def test_one_process_computes_while_the_others_wait(cache, directory, is_killed)
         assert cache["calls"] == 1 + is_killed
 
 
-def test_a_waiter_gives_up_after_the_timeout(cache, directory):
-    other = libkv.Cache(directory)
-    impatient = functools.partial(other.get_or_compute, "k", lambda: "own", timeout=0.01)
-    assert cache.get_or_compute("k", impatient, timeout=FOR_EVER) == "own"
+def test_a_waiter_gives_up_after_the_timeout(cache):
+    impatient = functools.partial(cache.get_or_compute, "k", lambda: "own", timeout=0.01)
+    as_a_stranger = functools.partial(contextvars.Context().run, impatient)
+    assert cache.get_or_compute("k", as_a_stranger, timeout=FOR_EVER) == "own"
 
 
 def test_coroutines_compute_once_and_survive_cancellation(cache):
