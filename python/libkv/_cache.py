@@ -257,7 +257,12 @@ class Cache(_native.Base, MutableMapping[Any, Any]):
         return Values(self)
 
     def get_or_compute(
-        self, key: Key, compute: Callable[[], T], expire: Time = None, *, timeout: float = 10
+        self,
+        key: Key,
+        compute: Callable[[], T],
+        expire: Time = None,
+        *,
+        timeout: float = _compute.DEFAULT_WAIT,
     ) -> T:
         """Return the key's value. On a miss, one caller of all computes it while the others wait.
 
@@ -279,7 +284,7 @@ class Cache(_native.Base, MutableMapping[Any, Any]):
         expire: Time = None,
         name: str | None = None,
         key: Callable[..., object] | None = None,
-        timeout: float = 10,
+        timeout: float = _compute.DEFAULT_WAIT,
     ) -> Decorator: ...
 
     def memoize(
@@ -290,7 +295,7 @@ class Cache(_native.Base, MutableMapping[Any, Any]):
         expire: Time = None,
         name: str | None = None,
         key: Callable[..., object] | None = None,
-        timeout: float = 10,
+        timeout: float = _compute.DEFAULT_WAIT,
     ) -> Any:
         """Decorate a function or a coroutine function, so that all processes share its results.
 

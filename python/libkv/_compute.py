@@ -16,6 +16,8 @@ from ._errors import DecodeError, Error, ValueTooLargeError
 from ._types import Key, Time
 
 MISSING: Any = object()
+# The seconds for which callers wait for another's computation.
+DEFAULT_WAIT = 10
 
 
 class Computation:

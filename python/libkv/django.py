@@ -25,6 +25,7 @@ from django.core.exceptions import ImproperlyConfigured
 from django.utils.module_loading import import_string
 
 import libkv
+from libkv._compute import DEFAULT_WAIT, MISSING, lookup, once_async
 
 __all__ = ["Cache"]
 
@@ -149,6 +150,22 @@ class Cache(BaseCache):
 
     async def aincr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
         return await sync_to_async(self.incr)(key, delta, version)
+
+    async def aget_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        """It waits in the event loop, so that the one thread for synchronous code stays free."""
+        if not callable(default):
+            return await super().aget_or_set(key, default, timeout, version)
+        whole_key, expire = self._key(key, version), self.get_backend_timeout(timeout)
+        value = await sync_to_async(lambda: lookup(self.client, whole_key))()
+        if value is not MISSING:
+            return value
+
+        async def compute() -> Any:
+            return default()
+
+        return await once_async(self.client, whole_key, compute, expire, DEFAULT_WAIT)
 
     async def aget_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         return await sync_to_async(self.get_many)(keys, version)

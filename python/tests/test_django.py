@@ -68,6 +68,17 @@ def test_asynchronous_counting_is_atomic(directory):
     assert asyncio.run(main(Cache(directory, {}))) == {"n": -20}
 
 
+def test_aget_or_set_computes_once(directory):
+    cache = Cache(directory, {})
+
+    async def main():
+        calls = (cache.aget_or_set("k", lambda: cache.client.incr("calls")) for _ in range(5))
+        return await asyncio.gather(*calls), await cache.aget_or_set("plain", 7)
+
+    assert asyncio.run(main()) == ([1] * 5, 7)
+    assert (cache.client["calls"], cache.get("k")) == (1, 1)
+
+
 @contextlib.contextmanager
 def gunicorn(directory, *flags):
     """Yields a function that gets a page, and returns None if its worker dies."""
