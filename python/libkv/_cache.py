@@ -304,7 +304,8 @@ class Cache(_native.Base, MutableMapping[Any, Any]):
 
         Args:
             expire: When results expire.
-            name: Functions with the same name share results. By default it is the function's own.
+            name: Functions with the same name and `key` share results. By default a function is
+                known by its own name, its code and what it captures.
             key: Gets the arguments, and returns what the result depends on. By default that is all.
             timeout: The seconds for which callers wait for another's computation.
         """

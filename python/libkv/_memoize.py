@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import functools
 import inspect
-from hashlib import blake2b
-from types import ModuleType
+import weakref
 from typing import TYPE_CHECKING, Any, Callable, Protocol, TypeVar, overload
 
 from . import _native
 from ._compute import MISSING, lookup, once, once_async
-from ._describe import describe, function_parts
+from ._describe import IDENTITY, describe, digest
+from ._identity import Identity
 from ._types import Time
 
 if TYPE_CHECKING:
@@ -38,10 +38,6 @@ if TYPE_CHECKING:
         def __call__(self, function: Callable[P, T], /) -> Memoized[P, T]: ...
 
 
-# How much of a function's name its keys show, for those who list them.
-SHOWN_BYTES = 160
-
-
 def memoize(
     cache: _native.Base,
     function: Callable[..., Any],
@@ -56,11 +52,11 @@ def memoize(
         raise TypeError(f"memoize takes its options by keyword, as in expire={function!r}")
     if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
         raise TypeError("a generator cannot be memoized; return a list")
-    prefix = prefix_of(function, name)
+    identity = Identity(function, name, key)
     essence = key or Arguments(function).in_order
 
     def cache_key(*args: Any, **kwargs: Any) -> str:
-        arguments = essence(*args, **kwargs)
+        prefix, arguments = identity.prefix(), essence(*args, **kwargs)
         try:
             return prefix + digest(describe(arguments), 16)
         except Exception as error:
@@ -84,23 +80,10 @@ def memoize(
     wrapper: Any = functools.wraps(function)(call_async if is_async else call)
     wrapper.cache_key = cache_key
     wrapper.cache_delete = lambda *args, **kwargs: cache._delete(cache_key(*args, **kwargs), None)
-    wrapper.cache_clear = lambda: cache._delete_prefix(prefix)
+    wrapper.cache_clear = lambda: cache._delete_prefix(identity.prefix())
+    identity.wrapper = weakref.ref(wrapper)
+    setattr(wrapper, IDENTITY, identity)
     return wrapper
-
-
-def prefix_of(function: Callable[..., Any], name: str | None) -> str:
-    identity: object = name
-    if name is None:
-        owner = getattr(function, "__self__", None)
-        if not hasattr(function, "__qualname__") or not isinstance(owner, (ModuleType, type(None))):
-            raise TypeError(f"{function!r} has no name of its own; give memoize a name=")
-        identity, name = function_parts(function, (id(function),)), function.__qualname__
-    shown = name.encode("ascii", "backslashreplace")[:SHOWN_BYTES].decode()
-    return f"{shown}:{digest(describe(identity), 8)}:"
-
-
-def digest(text: str, size: int) -> str:
-    return blake2b(text.encode(), digest_size=size).hexdigest()
 
 
 class Arguments:
