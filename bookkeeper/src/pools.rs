@@ -155,6 +155,15 @@ impl Pools {
         Ok(())
     }
 
+    /// Lets idle workers see new credentials.
+    pub fn wake_servers(&self) {
+        for running in self.all() {
+            if let Some(server) = &*running.server.lock() {
+                server.notify();
+            }
+        }
+    }
+
     /// Takes a pool that has lost its heap out of service, until it has a new one.
     pub fn reopen(self: &Arc<Self>, running: &RunningPool) -> Result<()> {
         ensure!(self.get(&running.name).is_some(), "it has been removed");

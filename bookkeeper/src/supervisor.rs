@@ -164,7 +164,7 @@ impl Supervisor {
             "there is no file to reload; start kv-bookkeeper with --config"
         );
         let notices = std::mem::take(&mut loaded.notices);
-        self.pools.keyring.install(loaded);
+        self.pools.keyring.install(&loaded, |_| true);
         Ok(announce(notices.into_iter()))
     }
 
@@ -178,18 +178,24 @@ impl Supervisor {
         refuse: Refuse,
     ) -> Result<()> {
         new.check_sizes(&self.folder, self.pools.default_heap_bytes())?;
-        let old_credentials = self.pools.keyring.install(credentials);
+        // A pool needs its credentials to start. The others keep theirs until nothing can fail.
+        let (keyring, is_absent) =
+            (&self.pools.keyring, |pool: &str| self.pools.entry(pool).is_none());
+        let old_credentials = keyring.in_use();
+        keyring.install(&credentials, is_absent);
         let mut applied = self.apply(&new, refuse);
         if let Some(pool) = recorded_pool {
             applied = applied.and_then(|()| records::write(&self.folder, pool, &new));
         }
         if let Err(error) = applied {
-            self.pools.keyring.install(old_credentials);
+            keyring.install(&old_credentials, is_absent);
             return Err(match self.apply(current, Refuse::Nothing) {
                 Ok(()) => error,
                 Err(second) => error.context(format!("not all could be put back ({second:#})")),
             });
         }
+        keyring.install(&credentials, |_| true);
+        self.pools.wake_servers();
         for change in new.changes_since(current) {
             info!("{change}");
         }

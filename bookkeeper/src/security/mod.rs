@@ -78,21 +78,23 @@ impl Keyring {
         Ok(loaded)
     }
 
-    /// Returns what was in use before. Workers notice when they are next woken.
-    pub fn install(&self, new: Loaded) -> Loaded {
-        let mut all = self.0.lock();
-        let by_pool = all.iter().map(|(name, it)| (name.clone(), it.current())).collect();
-        for (name, credentials) in new.by_pool {
-            let first = || Security(credentials.clone().into()).into();
-            let security = all.entry(name).or_insert_with(first);
-            *security.0.write() = credentials;
-        }
+    pub fn in_use(&self) -> Loaded {
+        let by_pool = self.0.lock().iter().map(|(name, it)| (name.clone(), it.current())).collect();
         Loaded { by_pool, notices: Vec::new() }
+    }
+
+    /// Workers notice when they are next woken.
+    pub fn install(&self, new: &Loaded, is_chosen: impl Fn(&str) -> bool) {
+        for (name, credentials) in new.by_pool.iter().filter(|(name, _)| is_chosen(name)) {
+            let first = || Security(credentials.clone().into()).into();
+            let mut all = self.0.lock();
+            *all.entry(name.clone()).or_insert_with(first).0.write() = credentials.clone();
+        }
     }
 
     /// Reads and installs what is not in use yet.
     pub fn complete(&self, configuration: &Configuration, folder: &Folder) -> Result<()> {
-        self.install(self.read(configuration, folder, Files::New)?);
+        self.install(&self.read(configuration, folder, Files::New)?, |_| true);
         Ok(())
     }
 

@@ -111,7 +111,7 @@ impl Server {
         self.shared.listeners.clone()
     }
 
-    /// Lets idle workers see that the heap has changed.
+    /// Lets idle workers see that the heap or the credentials have changed.
     pub fn notify(&self) {
         self.shared.wake_workers();
     }

@@ -8,15 +8,7 @@ use kv_tests::tls::Secured;
 use kv_tests::wire::{Wire, free_port};
 use kv_tests::{Process, assert_mentions, needs_root, program};
 
-use super::{UNAUTHENTICATED, is_accepted, logged_in};
-
-const TLS: &str = "enable-ssl = true; ssl-chain-cert = '@/server.crt'; ssl-key = '@/server.key'";
-
-/// Semicolons separate the lines.
-fn write_config(server: &Secured, text: &str) {
-    let text = server.certificates.fill_in(text).replace("; ", "\n");
-    fs::write(server.daemon.path("libkv.toml"), text).unwrap();
-}
+use super::{TLS, UNAUTHENTICATED, is_accepted, logged_in, write_config};
 
 #[test]
 fn settings_that_would_protect_less_than_they_seem_to_are_refused() {
@@ -58,7 +50,7 @@ fn each_pool_has_its_own_and_a_created_one_keeps_them() {
     let accepted =
         |port| ["app sesame", "web other"].map(|it| is_accepted(&mut Wire::to_port(port), it));
     assert_eq!([server.port, created].map(accepted), [[true, false], [false, true]]);
-    // The record is written last, when the new passwords are in use already.
+    // The record is written last, when all else has been applied.
     fs::create_dir(server.daemon.dir().join("new.pool-new")).unwrap();
     let change = server.certificates.fill_in("--pool new config set auth-file @/users");
     assert_mentions(server.daemon.kvctl(&change).failure(2), &["cannot write"]);

@@ -1,0 +1,28 @@
+//! Changes of settings that fail, or that ask less of clients.
+
+use std::fs;
+
+use kv_tests::assert_mentions;
+use kv_tests::tls::Secured;
+use kv_tests::wire::{Wire, free_port};
+
+use super::UNAUTHENTICATED;
+
+#[test]
+fn a_change_that_fails_late_never_touches_a_pools_clients() {
+    let (server, port) = (Secured::start(""), free_port());
+    server.daemon.kvctl(&format!("pool create new port={port}")).success();
+    let mut wire = Wire::to_port(port);
+    assert_eq!(wire.ask("mn"), "MN");
+    // The record is written last.
+    let obstacle = server.daemon.dir().join("new.pool-new");
+    fs::create_dir(&obstacle).unwrap();
+    let change = server.certificates.fill_in("--pool new config set auth-file @/users");
+    for _ in 0..10 {
+        assert_mentions(server.daemon.kvctl(&change).failure(2), &["cannot write"]);
+        assert_eq!(wire.ask("mn"), "MN");
+    }
+    fs::remove_dir(&obstacle).unwrap();
+    server.daemon.kvctl(&change).success();
+    assert_eq!([wire.line(), Wire::to_port(port).ask("mn")], ["", UNAUTHENTICATED]);
+}
