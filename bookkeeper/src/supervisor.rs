@@ -15,7 +15,7 @@ use crate::down::{DownPool, Fate, lacks_size};
 use crate::governor::Governor;
 use crate::pool::{Heap, Pool};
 use crate::pools::{Entry, Pools};
-use crate::security::{Files, Loaded};
+use crate::security::{Files, Loaded, lowerings};
 use crate::server::Listener;
 use crate::{check, limits};
 
@@ -100,6 +100,7 @@ impl Supervisor {
         if let Some(bytes) = self.pools.default_heap_bytes() {
             current.note_default_heap(bytes);
         }
+        let mut notices = String::new();
         match request {
             ConfigRequest::Get(name) => return current.show(pool, name.as_deref()),
             ConfigRequest::Reload => return self.reload(&mut current),
@@ -111,7 +112,8 @@ impl Supervisor {
                 }
                 let recorded_pool = records::exists(&self.folder, pool).then_some(pool);
                 let loaded = self.pools.keyring.read(&new, &self.folder, Files::New)?;
-                self.switch(&mut current, new, loaded, recorded_pool, Refuse::Mistakes)?;
+                notices =
+                    self.switch(&mut current, new, loaded, recorded_pool, Refuse::Mistakes)?;
             }
             ConfigRequest::CreatePool(settings) => {
                 let mut new = current.clone();
@@ -124,7 +126,7 @@ impl Supervisor {
             ConfigRequest::Replicas | ConfigRequest::DownPools => {}
             ConfigRequest::RemovePool => self.remove(pool, &mut current)?,
         }
-        Ok(causes(self.pools.down().iter().filter(|down| down.name == pool)))
+        Ok(notices + &causes(self.pools.down().iter().filter(|down| down.name == pool)))
     }
 
     fn is_down(&self, pool: &str) -> bool {
@@ -147,14 +149,14 @@ impl Supervisor {
         }
         let mut loaded = self.pools.keyring.read(&new, &self.folder, Files::All)?;
         let (notices, were_down) = (std::mem::take(&mut loaded.notices), self.pools.down());
-        self.switch(current, new, loaded, None, Refuse::Mistakes)?;
+        let lowered = self.switch(current, new, loaded, None, Refuse::Mistakes)?;
         for down in were_down.iter().filter(|down| !down.outage.is_being_tried()) {
             down.retry();
         }
         let deferred =
             deferred.iter().map(|name| format!("{name} will change at the next restart"));
         let text = announce(deferred.chain(notices).chain(self.notices_of_unused_heaps()));
-        Ok(text + &causes(self.pools.down().iter()))
+        Ok(lowered + &text + &causes(self.pools.down().iter()))
     }
 
     fn reload_credentials(&self, current: &Configuration) -> Result<String> {
@@ -169,6 +171,7 @@ impl Supervisor {
     }
 
     /// Applies `new` and writes the record of `recorded_pool`, or else goes back to `current`.
+    /// Returns a warning for each pool that now asks less of its clients.
     fn switch(
         &self,
         current: &mut Configuration,
@@ -176,8 +179,9 @@ impl Supervisor {
         credentials: Loaded,
         recorded_pool: Option<&str>,
         refuse: Refuse,
-    ) -> Result<()> {
+    ) -> Result<String> {
         new.check_sizes(&self.folder, self.pools.default_heap_bytes())?;
+        let lowered = lowerings(current, &new, &self.folder)?;
         // A pool needs its credentials to start. The others keep theirs until nothing can fail.
         let (keyring, is_absent) =
             (&self.pools.keyring, |pool: &str| self.pools.entry(pool).is_none());
@@ -200,7 +204,7 @@ impl Supervisor {
             info!("{change}");
         }
         *current = new;
-        Ok(())
+        Ok(announce(lowered.iter().map(ToString::to_string)))
     }
 
     fn remove(&self, pool: &str, configuration: &mut Configuration) -> Result<()> {

@@ -2,6 +2,7 @@
 
 mod certificates;
 mod credentials;
+mod lowering;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,6 +12,7 @@ use kv_control::Folder;
 use parking_lot::{Mutex, RwLock};
 
 pub use credentials::{Credentials, Demands, Files};
+pub use lowering::lowerings;
 
 use crate::config::{Configuration, in_pool};
 

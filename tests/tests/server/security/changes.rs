@@ -6,7 +6,7 @@ use kv_tests::assert_mentions;
 use kv_tests::tls::Secured;
 use kv_tests::wire::{Wire, free_port};
 
-use super::UNAUTHENTICATED;
+use super::{TLS, UNAUTHENTICATED, write_config};
 
 #[test]
 fn a_change_that_fails_late_never_touches_a_pools_clients() {
@@ -25,4 +25,22 @@ fn a_change_that_fails_late_never_touches_a_pools_clients() {
     fs::remove_dir(&obstacle).unwrap();
     server.daemon.kvctl(&change).success();
     assert_eq!([wire.line(), Wire::to_port(port).ask("mn")], ["", UNAUTHENTICATED]);
+}
+
+#[test]
+fn asking_less_of_clients_comes_with_a_warning() {
+    let mut server = Secured::new();
+    write_config(&server, &format!("{TLS}; ssl-ca-cert = '@/ca.crt'; ssl-verify-mode = 2"));
+    server.restart("--config @/libkv.toml");
+    write_config(&server, "");
+    let kvctl = |line| server.daemon.kvctl(&server.certificates.fill_in(line)).success();
+    assert_eq!(kvctl("config set auth-file @/users"), "");
+    for (line, dropped) in
+        [("config set ssl-verify-mode 1", "a certificate"), ("config reload", "TLS or a password")]
+    {
+        let warning = format!("pool default no longer asks for {dropped}");
+        assert_eq!(kvctl(line).trim_end(), warning);
+        assert_mentions(server.daemon.log(), &[&warning]);
+    }
+    assert_eq!(kvctl("config reload"), "");
 }
