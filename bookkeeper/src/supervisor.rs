@@ -142,6 +142,13 @@ impl Supervisor {
         let present_bytes = self.pools.default_heap_bytes();
         let may_be_down = |pool: &str| self.pools.get(pool).is_none();
         check::change(current, &new, &self.folder, present_bytes, may_be_down)?;
+        for lowering in lowerings(current, &new, &self.folder)? {
+            ensure!(
+                !new.moves(current, &lowering.pool),
+                "in the new settings, {lowering}, but its old addresses would stay open until a \
+                 restart; restart the bookkeeper to change both at once"
+            );
+        }
         let deferred = new.keep_fixed_settings(current, |pool| self.is_down(pool));
         if !deferred.is_empty() {
             // Until the restart, the old addresses and paths stay in use.

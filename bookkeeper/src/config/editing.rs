@@ -71,6 +71,11 @@ impl Configuration {
         deferred
     }
 
+    /// Whether a restart would change where the pool listens, or who can reach it there.
+    pub fn moves(&self, running: &Self, pool: &str) -> bool {
+        self.differs_from(running, pool, &["listen", "port", "unix-mask", "unix-socket"])
+    }
+
     /// Whether the pool is new, or has another value for one of these settings.
     pub fn differs_from(&self, old: &Self, pool: &str, names: &[&str]) -> bool {
         let (Ok(new), Ok(old)) = (self.values(pool), old.values(pool)) else { return true };

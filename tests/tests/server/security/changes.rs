@@ -3,7 +3,7 @@
 use std::fs;
 
 use kv_tests::assert_mentions;
-use kv_tests::tls::Secured;
+use kv_tests::tls::{Secured, showing};
 use kv_tests::wire::{Wire, free_port};
 
 use super::{TLS, UNAUTHENTICATED, write_config};
@@ -43,4 +43,32 @@ fn asking_less_of_clients_comes_with_a_warning() {
         assert_mentions(server.daemon.log(), &[&warning]);
     }
     assert_eq!(kvctl("config reload"), "");
+}
+
+#[test]
+fn a_reload_does_not_leave_an_old_address_open_with_less_protection() {
+    let (mut server, [port, other]) = (Secured::new(), [free_port(), free_port()]);
+    let (here, password) = (format!("port = {port}"), "auth-file = '@/users'");
+    let tls = format!("{TLS}; ssl-ca-cert = '@/ca.crt'");
+    let all = format!("{password}; {tls}; ssl-verify-mode = 2");
+    write_config(&server, &format!("[pool.web]; {here}; {all}"));
+    server.restart("--config @/libkv.toml");
+    let reload = |section: &str| {
+        write_config(&server, &format!("[pool.web]; {section}"));
+        server.daemon.kvctl("config reload")
+    };
+    for (section, dropped) in [
+        (format!("{here}; listen = ['127.0.0.1']; {password}"), "TLS"),
+        (format!("port = {other}; {password}; {tls}"), "a certificate"),
+        (format!("{here}; unix-socket = '@/web'; {tls}; ssl-verify-mode = 2"), "a password"),
+        (format!("{here}; unix-mask = 600"), "TLS or a certificate or a password"),
+    ] {
+        assert_mentions(reload(&section).failure(2), &["pool web", dropped, "restart"]);
+    }
+    assert!(!server.certificates.admits(port, ""));
+    assert_eq!(server.certificates.connect(port, &showing("client")).ask("mn"), UNAUTHENTICATED);
+    // Either change is fine alone.
+    assert_mentions(reload(&format!("port = {other}; {all}")).success(), &["next restart"]);
+    assert_mentions(reload(&here).success(), &["no longer asks"]);
+    assert_eq!(Wire::to_port(port).ask("mn"), "MN");
 }
