@@ -70,7 +70,7 @@ impl Supervisor {
 
     /// A reload may wait for a disk, or copy a heap, and clients must be admitted meanwhile.
     pub fn reload_in_background(self: &Arc<Self>) {
-        self.in_background("nothing was reloaded", |this| {
+        self.in_background("the reload failed", |this| {
             this.handle(DEFAULT_POOL, &ConfigRequest::Reload).map(|_| info!("reloaded"))
         });
     }
@@ -87,7 +87,7 @@ impl Supervisor {
         }
     }
 
-    /// Returns what to tell the user. After an error, nothing has changed.
+    /// Returns what to tell the user. After an error, no setting has changed.
     pub fn handle(&self, pool: &str, request: &ConfigRequest) -> Result<String> {
         // Before the lock, which a change of settings may hold while a disk hangs.
         if *request == ConfigRequest::Replicas {
@@ -134,9 +134,31 @@ impl Supervisor {
     }
 
     fn reload(&self, current: &mut Configuration) -> Result<String> {
-        if !self.sources.has_file() {
-            return self.reload_credentials(current);
+        let mut errors = Vec::new();
+        if self.sources.has_file() {
+            match self.reload_file(current) {
+                Ok(text) => return Ok(text),
+                Err(error) => errors.push(format!("{error:#}")),
+            }
+        } else {
+            ensure!(
+                !self.pools.keyring.in_use().is_empty(),
+                "there is no file to reload; start kv-bookkeeper with --config"
+            );
         }
+        // A mistake elsewhere must not let a user who has been removed go on logging in.
+        let mut notices = Vec::new();
+        for error in self.pools.keyring.refresh(&self.folder, &mut notices) {
+            if !errors.contains(&error) {
+                errors.push(error);
+            }
+        }
+        let text = announce(notices.into_iter());
+        ensure!(errors.is_empty(), "{}", errors.join("; "));
+        Ok(text)
+    }
+
+    fn reload_file(&self, current: &mut Configuration) -> Result<String> {
         let mut new = self.sources.read()?;
         records::read_all(&self.folder, &mut new)?;
         let present_bytes = self.pools.default_heap_bytes();
@@ -164,17 +186,6 @@ impl Supervisor {
             deferred.iter().map(|name| format!("{name} will change at the next restart"));
         let text = announce(deferred.chain(notices).chain(self.notices_of_unused_heaps()));
         Ok(lowered + &text + &causes(self.pools.down().iter()))
-    }
-
-    fn reload_credentials(&self, current: &Configuration) -> Result<String> {
-        let mut loaded = self.pools.keyring.read(current, &self.folder, Files::All)?;
-        ensure!(
-            !loaded.is_empty(),
-            "there is no file to reload; start kv-bookkeeper with --config"
-        );
-        let notices = std::mem::take(&mut loaded.notices);
-        self.pools.keyring.install(&loaded, |_| true);
-        Ok(announce(notices.into_iter()))
     }
 
     /// Applies `new` and writes the record of `recorded_pool`, or else goes back to `current`.

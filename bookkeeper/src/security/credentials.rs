@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Error, Result, anyhow, ensure};
 use kv_credentials::{ClientCertificate, Passwords, find_sasl_database};
 use kv_protocol::Login;
 use nix::unistd::{Uid, geteuid, gethostname};
@@ -94,6 +94,23 @@ impl Credentials {
             new.passwords = Some(renew(old, files, notices, read)?);
         }
         Ok(new)
+    }
+
+    /// Reads the same files again. The certificates and the passwords each stay as they are if
+    /// theirs are bad, which adds to `errors`.
+    pub(super) fn reread(&self, notices: &mut Vec<String>, errors: &mut Vec<Error>) -> Self {
+        let (security, mut new) = (&self.options.security, self.clone());
+        if let Some(old) = &mut new.certificates {
+            let fresh =
+                renew(Some(&*old), Files::All, notices, || Certificates::read(&security.tls));
+            errors.extend(fresh.map(|fresh| *old = fresh).err());
+        }
+        if let Some(old) = &mut new.passwords {
+            let read = || passwords(security.auth_file.as_deref());
+            let fresh = renew(Some(&*old), Files::All, notices, read);
+            errors.extend(fresh.map(|fresh| *old = fresh).err());
+        }
+        new
     }
 
     pub(super) fn with_fresh_certificates(&self) -> Result<Self> {

@@ -94,6 +94,20 @@ impl Keyring {
         }
     }
 
+    /// Reads the files that are in use again, and installs the good ones. Returns the others' errors.
+    pub fn refresh(&self, folder: &Folder, notices: &mut Vec<String>) -> Vec<String> {
+        let (mut loaded, mut all_errors) = (self.in_use(), Vec::new());
+        for (name, credentials) in &mut loaded.by_pool {
+            let mut errors = Vec::new();
+            *credentials = credentials.reread(notices, &mut errors).into();
+            let named =
+                errors.into_iter().filter_map(|it| in_pool::<()>(folder, name, Err(it)).err());
+            all_errors.extend(named.map(|error| format!("{error:#}")));
+        }
+        self.install(&loaded, |_| true);
+        all_errors
+    }
+
     /// Reads and installs what is not in use yet.
     pub fn complete(&self, configuration: &Configuration, folder: &Folder) -> Result<()> {
         self.install(&self.read(configuration, folder, Files::New)?, |_| true);

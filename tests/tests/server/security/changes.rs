@@ -3,10 +3,10 @@
 use std::fs;
 
 use kv_tests::assert_mentions;
-use kv_tests::tls::{Secured, showing};
+use kv_tests::tls::{EC_KEY, Secured, showing};
 use kv_tests::wire::{Wire, free_port};
 
-use super::{TLS, UNAUTHENTICATED, write_config};
+use super::{TLS, UNAUTHENTICATED, is_accepted, write_config};
 
 #[test]
 fn a_change_that_fails_late_never_touches_a_pools_clients() {
@@ -71,4 +71,40 @@ fn a_reload_does_not_leave_an_old_address_open_with_less_protection() {
     assert_mentions(reload(&format!("port = {other}; {all}")).success(), &["next restart"]);
     assert_mentions(reload(&here).success(), &["no longer asks"]);
     assert_eq!(Wire::to_port(port).ask("mn"), "MN");
+}
+
+#[test]
+fn a_bad_file_does_not_keep_the_good_ones_out() {
+    for flags in ["TLS -Y @/users", "TLS -Y @/users --config @/libkv.toml"] {
+        let (mut server, port) = (Secured::new(), free_port());
+        write_config(&server, "");
+        server.restart(flags);
+        let (daemon, files) = (&server.daemon, &server.certificates);
+        files.run("cp users others");
+        let create = format!("pool create web port={port} auth-file=@/others");
+        daemon.kvctl(&files.fill_in(&create)).success();
+        let accepted = |token| {
+            [
+                is_accepted(&mut server.connect(""), token),
+                is_accepted(&mut Wire::to_port(port), token),
+            ]
+        };
+
+        files.run("echo app:second > users; cp users others; rm server.key");
+        let error = daemon.kvctl("config reload").failure(2);
+        assert_eq!(error.matches("No such file").count(), 1, "{error}");
+        assert_eq!(["app sesame", "app second"].map(accepted), [[false; 2], [true; 2]]);
+
+        files.self_sign("ca", EC_KEY);
+        files.issue("server", "ca");
+        files.run("rm users others");
+        assert_mentions(daemon.kvctl("config reload").failure(2), &["/users", "/others"]);
+        assert_eq!(accepted("app second"), [true; 2]);
+
+        if flags.contains("--config") {
+            files.run("echo app:third > users; cp users others; echo nonsense > libkv.toml");
+            assert_mentions(daemon.kvctl("config reload").failure(2), &["libkv.toml"]);
+            assert_eq!(accepted("app third"), [true; 2]);
+        }
+    }
 }
