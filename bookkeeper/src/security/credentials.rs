@@ -216,7 +216,7 @@ fn renew<T>(
 fn passwords(auth_file: Option<&Path>) -> Result<Passwords> {
     let (path, purpose) = match auth_file {
         Some(path) => (absolute(path), "authentication"),
-        None => (absolute(&find_sasl_database()?), "SASL (-Y names another file)"),
+        None => (find_sasl_database(&absolute(Path::new("")))?, "SASL (-Y names another file)"),
     };
     Passwords::read(&path, gethostname()?.as_bytes())
         .with_context(|| format!("cannot use {path:?} for {purpose}"))

@@ -2,6 +2,7 @@
 
 use std::env;
 use std::ffi::OsStr;
+use std::io::ErrorKind::{NotADirectory, NotFound};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -13,20 +14,32 @@ const USUAL_FOLDERS: &str = "/etc/sasl:/etc/sasl2:/usr/lib/sasl2";
 const USUAL_DATABASE: &str = "/etc/sasldb2";
 
 /// `MEMCACHED_SASL_PWDB`, or else the database that Cyrus SASL's `memcached.conf` names.
-pub fn find_sasl_database() -> Result<PathBuf> {
+/// Relative paths begin at `start`.
+pub fn find_sasl_database(start: &Path) -> Result<PathBuf> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
-    if let Some(path) = variable("MEMCACHED_SASL_PWDB") {
-        return Ok(path.into());
+    match variable("MEMCACHED_SASL_PWDB") {
+        Some(path) => Ok(start.join(path)),
+        None => search(&variable("SASL_CONF_PATH").unwrap_or(USUAL_FOLDERS.into()), start),
     }
-    let places = variable("SASL_CONF_PATH").unwrap_or(USUAL_FOLDERS.into());
-    let mut candidates = env::split_paths(&places).flat_map(|place| {
+}
+
+/// A place that cannot be examined is an error, since the next one may have other users.
+fn search(places: &OsStr, start: &Path) -> Result<PathBuf> {
+    let candidates = env::split_paths(places).flat_map(|place| {
+        let place = start.join(place);
         let inside = place.join("memcached.conf");
         [inside.join("memcached.conf"), inside, place]
     });
-    match candidates.find(|path| path.is_file()) {
-        Some(path) => database_in(&path).with_context(|| format!("cannot use {path:?} for SASL")),
-        None => Ok(USUAL_DATABASE.into()),
+    for path in candidates {
+        let database = match path.metadata() {
+            Ok(status) if status.is_dir() => continue,
+            Ok(_) => database_in(&path),
+            Err(error) if matches!(error.kind(), NotFound | NotADirectory) => continue,
+            Err(error) => Err(error.into()),
+        };
+        return Ok(start.join(database.with_context(|| format!("cannot use {path:?} for SASL"))?));
     }
+    Ok(USUAL_DATABASE.into())
 }
 
 fn database_in(config: &Path) -> Result<PathBuf> {
@@ -45,4 +58,28 @@ fn database_in(config: &Path) -> Result<PathBuf> {
         }
     }
     Ok(database)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::unix::fs::symlink;
+
+    use super::*;
+
+    #[test]
+    fn a_place_is_skipped_only_if_it_is_not_there() {
+        let folder = tempfile::tempdir().unwrap();
+        let start = folder.path();
+        fs::create_dir(start.join("sasl")).unwrap();
+        fs::write(start.join("sasl/memcached.conf"), "sasldb_path: users").unwrap();
+        // Not even root can look into this one.
+        symlink("loop", start.join("loop")).unwrap();
+        let find = |places: &str| search(places.as_ref(), start);
+        for places in ["sasl", "absent:sasl", "sasl/memcached.conf", "sasl:loop"] {
+            assert_eq!(find(places).unwrap(), start.join("users"), "{places}");
+        }
+        assert_eq!(find("absent").unwrap(), Path::new(USUAL_DATABASE));
+        assert!(find("loop:sasl").unwrap_err().to_string().contains("/loop/"));
+    }
 }

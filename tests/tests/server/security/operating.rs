@@ -141,3 +141,19 @@ fn a_pool_that_is_down_tells_its_cause_only_to_those_it_would_serve() {
             && Wire::to_port(locked).ask("mn") == UNAUTHENTICATED
     });
 }
+
+#[test]
+fn a_sasl_folder_that_only_root_may_enter_keeps_its_users() {
+    needs_root!();
+    let mut server = Secured::new();
+    server
+        .certificates
+        .run("mkdir -m 700 sasl; echo 'sasldb_path: users' > sasl/memcached.conf; chmod 777 .");
+    server.configure("-S -u nobody");
+    let mut command = server.daemon.command();
+    command.env("SASL_CONF_PATH", "sasl").current_dir(server.daemon.path(""));
+    server.daemon.launch(command);
+    server.daemon.await_ready();
+    let notice = server.daemon.kvctl("config reload").success();
+    assert_mentions(notice, &["/sasl/memcached.conf", "Permission denied", "stays in use"]);
+}
