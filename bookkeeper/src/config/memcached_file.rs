@@ -70,9 +70,12 @@ pub(super) fn parse(text: &str) -> Result<Configuration> {
     extras.has_pid_file = values.0.contains_key("pidfile");
     if values.0.contains_key("unix-socket") {
         values.0.retain(|name, _| name != "port" && name != "listen");
+    } else if values.options()?.server.port == Some(0) {
+        // memcached then opens no address, not even one that has a port of its own.
+        values.0.remove("listen");
     } else {
-        let port = values.0.entry("port".into()).or_insert_with(|| vec![MEMCACHED_PORT.into()]);
-        if port[0] != "0" && !values.0.contains_key("listen") {
+        values.0.entry("port".into()).or_insert_with(|| vec![MEMCACHED_PORT.into()]);
+        if !values.0.contains_key("listen") {
             extras.listens_everywhere = true;
             values.0.insert("listen".into(), all_addresses());
         }
@@ -181,6 +184,7 @@ mod tests {
         assert_eq!(first("-p 5000\n# -l 127.0.0.1"), "0.0.0.0:5000");
         assert_eq!(first("-l 127.0.0.1"), "127.0.0.1:11211");
         assert_eq!(first("-p 0"), "none");
+        assert_eq!(first("-p 0\n-l 127.0.0.1:5000"), "none");
         assert_eq!(first("-p 11211\n-l 127.0.0.1\n-s /run/socket"), "none");
     }
 
