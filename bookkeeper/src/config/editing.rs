@@ -101,8 +101,31 @@ impl Configuration {
         if pool != DEFAULT_POOL {
             check_not_global(name_of(&setting))?;
         }
-        values.set(&setting, words.iter().map(Into::into).collect())
+        let mut given = Values::default();
+        given.set(&setting, words.iter().map(Into::into).collect())?;
+        ensure_absolute_credentials(&given)?;
+        values.0.extend(given.0);
+        Ok(())
     }
+}
+
+/// A relative path would begin in the bookkeeper's directory, which whoever runs `kvctl` cannot see.
+fn ensure_absolute_credentials(given: &Values) -> Result<()> {
+    let security = given.options()?.server.security;
+    for (name, path) in [
+        ("auth-file", security.auth_file),
+        ("ssl-ca-cert", security.tls.ssl_ca_cert),
+        ("ssl-chain-cert", security.tls.ssl_chain_cert),
+        ("ssl-key", security.tls.ssl_key),
+    ] {
+        let Some(path) = path else { continue };
+        ensure!(
+            path.is_absolute(),
+            "{name} cannot be {path:?}: the bookkeeper has another working directory than kvctl, \
+             so write an absolute path"
+        );
+    }
+    Ok(())
 }
 
 /// A pool that is down has no backup open, and another one may be what it needs.

@@ -108,3 +108,23 @@ fn a_bad_file_does_not_keep_the_good_ones_out() {
         }
     }
 }
+
+#[test]
+fn kvctl_cannot_name_a_file_by_a_relative_path() {
+    let mut server = Secured::new();
+    server.configure("-Y users");
+    let mut command = server.daemon.command();
+    command.current_dir(server.daemon.path(""));
+    server.daemon.launch(command);
+    server.daemon.await_ready();
+    for (line, name) in [
+        ("config set auth-file users", "auth-file"),
+        ("config set ssl-ca-cert ca.crt", "ssl-ca-cert"),
+        ("config set extended ssl_key=server.key", "ssl-key"),
+        ("pool create new enable-ssl=true ssl-chain-cert=./server.crt", "ssl-chain-cert"),
+    ] {
+        assert_mentions(server.daemon.kvctl(line).failure(2), &[name, "absolute path"]);
+    }
+    // The command line's own relative path stands in nobody's way.
+    server.daemon.kvctl("config set conn-limit 99").success();
+}
