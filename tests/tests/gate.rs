@@ -39,6 +39,21 @@ fn every_stray_access_is_stopped() {
 }
 
 #[test]
+fn a_heap_with_no_bookkeeper_is_behind_the_gate_too() {
+    needs_keys!();
+    for (gate, attach) in [("on", "attach"), ("writes", "attach"), ("on", "temporary")] {
+        let daemon = Daemon::new("");
+        let mut command = daemon.command_for(program("kv-worker"));
+        command.env("KV_CREATE", "8m").env("KV_GATE", gate);
+        let mut worker = Worker::spawn(command);
+        // Enough to wrap the log, so that it cleans in steps.
+        worker.order(&format!("{attach}; load fill 1 100000 4000 5000; set key value"));
+        assert_eq!(worker.ask("get key"), "value");
+        assert_eq!(worker.ask("stray write between-calls"), "stopped", "{gate} {attach}");
+    }
+}
+
+#[test]
 fn without_a_key_the_same_accesses_get_through_and_the_client_says_so() {
     let daemon = Daemon::start("-m8");
     for accident in accidents() {

@@ -7,4 +7,5 @@ mod guarded;
 mod programs;
 mod rebuild;
 mod soft;
+mod standalone;
 mod storm;
