@@ -77,7 +77,12 @@ pub enum Command {
 #[derive(Debug, Subcommand)]
 pub enum ItemCommand {
     /// Print a value: escaped on a terminal, and otherwise byte for byte
-    Get { key: OsString },
+    Get {
+        /// If no item has this key, it is read as kvctl keys prints one
+        key: OsString,
+        #[command(flatten)]
+        spelling: Spelling,
+    },
     /// Store a value
     Set {
         key: OsString,
@@ -90,6 +95,8 @@ pub enum ItemCommand {
         /// 32 bits to store with the value
         #[arg(long, default_value_t = 0)]
         flags: u32,
+        #[command(flatten)]
+        spelling: Spelling,
     },
     /// Remove an item, or all whose keys have a prefix
     Delete {
@@ -98,6 +105,8 @@ pub enum ItemCommand {
         /// Remove every item whose key starts with this, and print how many went
         #[arg(long, conflicts_with = "key")]
         prefix: Option<OsString>,
+        #[command(flatten)]
+        spelling: Spelling,
     },
     /// Add to a number, and print the result
     Incr(Step),
@@ -109,6 +118,8 @@ pub enum ItemCommand {
         /// As for set
         #[arg(value_parser = expiry, allow_negative_numbers = true)]
         ttl: Expiry,
+        #[command(flatten)]
+        spelling: Spelling,
     },
     /// Remove every item
     Flush {
@@ -123,6 +134,8 @@ pub enum ItemCommand {
         /// With each value's length, flags and expiry (a Unix time, or 0), separated by tabs
         #[arg(short, long)]
         long: bool,
+        #[command(flatten)]
+        spelling: Spelling,
     },
 }
 
@@ -134,6 +147,15 @@ pub struct Step {
     /// Store this if there is no item
     #[arg(long)]
     pub initial: Option<u64>,
+    #[command(flatten)]
+    pub spelling: Spelling,
+}
+
+#[derive(Clone, Copy, Debug, Args)]
+pub struct Spelling {
+    /// The key or prefix is escaped, as kvctl keys prints it
+    #[arg(short, long)]
+    pub escaped: bool,
 }
 
 fn expiry(text: &str) -> Result<Expiry, &'static str> {

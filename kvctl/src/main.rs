@@ -9,6 +9,7 @@ mod clients;
 mod config;
 mod doctor;
 mod down;
+mod escaping;
 mod heap;
 mod hot;
 mod items;

@@ -12,7 +12,7 @@ use super::local_path;
 use super::progress::progress;
 use super::verify::describe_torn_tail;
 use crate::Verdict;
-use crate::items::escape;
+use crate::escaping::escape;
 
 #[derive(Debug, Args)]
 pub struct Salvage {

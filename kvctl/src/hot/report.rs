@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::prefixes::{KEPT, Prefixes, Size};
 use super::ranking::Ranking;
-use crate::items::escape;
+use crate::escaping::escape;
 
 pub struct Report {
     /// Or why there is none.

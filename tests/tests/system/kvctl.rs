@@ -59,3 +59,31 @@ fn the_doctor_gives_a_remedy_for_each_problem() {
         &["start kv-bookkeeper", "mode 666", "remedy: give it mode 600"],
     );
 }
+
+#[test]
+fn keys_are_taken_as_they_are_listed_and_still_byte_for_byte() {
+    let daemon = Daemon::start("-m8");
+    let client = daemon.attach();
+    client.set([0xff; 250], "long").unwrap();
+    assert_eq!(daemon.kvctl(&format!("get {}", daemon.kvctl("keys").success())).success(), "long");
+    for (command, code, printed) in [
+        (r"set -e a\n 1", 0, ""),
+        (r"get a\n", 0, "1"),
+        (r"delete a\n", 1, ""),
+        (r"set a\n literal", 0, ""),
+        (r"get a\n", 0, "literal"),
+        (r"get a\\n", 0, "literal"),
+        (r"get -e a\n", 0, "1"),
+        (r"get -e a\q", 2, ""),
+        (r"incr -e a\n", 0, "2\n"),
+        (r"touch -e a\n 0", 0, ""),
+        (r"keys -e a\x0a", 0, "a\\n\n"),
+        (r"delete -e a\n", 0, ""),
+        (r"delete -e --prefix \xff", 0, "1\n"),
+        ("keys", 0, "a\\\\n\n"),
+    ] {
+        let output = daemon.kvctl(command);
+        assert_eq!((output.code, &*output.stdout), (Some(code), printed), "{command}");
+    }
+    assert_mentions(daemon.kvctl(r"delete a\\n").failure(1), &["--escaped"]);
+}
