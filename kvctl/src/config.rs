@@ -1,14 +1,15 @@
 //! The settings of a running bookkeeper.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind, Write};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Subcommand;
-use kv_control::{Channel, ConfigRequest, Folder, Reply, Request, connect};
+use kv_control::{Channel, ConfigRequest, DEFAULT_POOL, Folder, Reply, Request, connect};
 
-use crate::Verdict;
 use crate::heap::Target;
+use crate::{Verdict, down};
 
 /// A change of size copies the whole heap.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(3600);
@@ -16,7 +17,7 @@ const LONGEST_REPLY_BYTES: usize = 4 << 20;
 
 #[derive(Debug, Subcommand)]
 pub enum ConfigCommand {
-    /// Print one setting, or all of them as a config file
+    /// Print one setting, or all of them as a config file with a section for each pool
     Get { name: Option<String> },
     /// Change a setting until the next reload or restart
     Set {
@@ -29,13 +30,38 @@ pub enum ConfigCommand {
     Reload,
 }
 
-pub fn run(target: &Target, command: ConfigCommand, out: &mut impl Write) -> Result<Verdict> {
+pub fn run(
+    target: &Target,
+    names_pool: bool,
+    command: ConfigCommand,
+    out: &mut impl Write,
+) -> Result<Verdict> {
     let request = match command {
+        ConfigCommand::Get { name: None } if !names_pool => return list_all(&target.folder, out),
         ConfigCommand::Get { name } => ConfigRequest::Get(name),
         ConfigCommand::Set { name, values } => ConfigRequest::Set { name, words: values },
         ConfigCommand::Reload => ConfigRequest::Reload,
     };
     ask(&target.folder, target.pool.clone(), request, out)
+}
+
+/// Each pool is asked for by itself, since each has its own rule of who may see it.
+fn list_all(folder: &Folder, out: &mut impl Write) -> Result<Verdict> {
+    ask(folder, DEFAULT_POOL.into(), ConfigRequest::Get(None), out)?;
+    let mut pools = BTreeSet::from_iter(folder.pools_with("heap"));
+    pools.extend(down::causes(folder, 0).into_keys());
+    pools.remove(DEFAULT_POOL);
+    for pool in pools {
+        let mut section = format!("\n[pool.{pool}]\n").into_bytes();
+        match ask(folder, pool.clone(), ConfigRequest::Get(None), &mut section) {
+            Ok(_) => out.write_all(&section)?,
+            Err(error) => {
+                let cause = format!("{error:#}").replace('\n', " ");
+                writeln!(out, "\n# pool {pool} is not shown: {cause}")?
+            }
+        }
+    }
+    Ok(Verdict::Yes)
 }
 
 pub fn ask(

@@ -24,7 +24,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use kv_control::Folder;
+use kv_control::{DEFAULT_POOL, Folder};
 use libkv_client::Options;
 use libkv_client::internal::without_creating;
 
@@ -70,6 +70,7 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
     let folder = cli.dir.as_deref().map_or_else(Folder::find, Folder::at);
     let pool = cli.pool.clone().unwrap_or_else(kv_control::pool_from_environment);
     let target = Target { folder, pool: pools::name(&pool).map_err(anyhow::Error::msg)? };
+    let names_pool = cli.pool.is_some() || pool != DEFAULT_POOL;
     let options = || Options::new().dir(target.folder.path()).pool(&pool);
     let attach = || options().attach();
     match cli.command {
@@ -86,7 +87,7 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
         Command::Pool(command) => pools::run(&target.folder, command, out),
         Command::Top => top::run(&target),
         Command::Hot(options) => hot::run(&target, &options, out),
-        Command::Config(command) => config::run(&target, command, out),
+        Command::Config(command) => config::run(&target, names_pool, command, out),
         Command::Export(command) => transfer::export(&target, &command, out),
         Command::Import(command) => transfer::import(&attach()?, &command),
         Command::Doctor => doctor::run(&target, without_creating(options()).attach(), out),

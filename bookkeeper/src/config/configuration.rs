@@ -81,6 +81,15 @@ impl Configuration {
         self.pools.get_mut(pool).with_context(|| no_such_pool(pool))
     }
 
+    /// A pool's values, and those that it takes from the top of the file.
+    pub(super) fn with_inherited(&self, values: &Values) -> Values {
+        let mut values = values.clone();
+        if let Some(inherited) = self.top.0.get("protection") {
+            values.0.entry("protection".into()).or_insert_with(|| inherited.clone());
+        }
+        values
+    }
+
     pub fn has_named_pool(&self, name: &str) -> bool {
         self.pools.contains_key(name)
     }
@@ -121,11 +130,7 @@ impl Configuration {
                 all_memory.map(|all| all.clamp(Geometry::MIN_HEAP_BYTES, Geometry::MAX_HEAP_BYTES));
         }
         let total = total.or(present_bytes);
-        let mut values = self.pools.get(name).unwrap_or(&self.top).clone();
-        if let Some(inherited) = self.top.0.get("protection") {
-            values.0.entry("protection".into()).or_insert_with(|| inherited.clone());
-        }
-        let options = values.options()?;
+        let options = self.with_inherited(self.pools.get(name).unwrap_or(&self.top)).options()?;
         let spec = options.spec(folder, name, total, sharing)?;
         ensure!(
             spec.heap_bytes <= total || total.is_none(),

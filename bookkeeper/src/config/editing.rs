@@ -11,10 +11,10 @@ use crate::size::MIB;
 impl Configuration {
     /// One setting's value, or with no name, all of the pool's settings.
     pub fn show(&self, pool: &str, name: Option<&str>) -> Result<String> {
-        let Some(name) = name else { return Ok(listing(self.values(pool)?, pool)) };
+        let own = || self.values(pool).map(|values| self.with_inherited(values));
+        let Some(name) = name else { return Ok(listing(&own()?, pool)) };
         let setting = setting(name)?;
-        let values =
-            if GLOBAL.contains(&name_of(&setting)) { &self.top } else { self.values(pool)? };
+        let values = if GLOBAL.contains(&name_of(&setting)) { &self.top } else { &own()? };
         Ok(values.in_toml(&setting).map_or(String::new(), |value| value + "\n"))
     }
 

@@ -36,6 +36,22 @@ fn flags_beat_the_file_and_the_listing_is_a_config_file() {
 }
 
 #[test]
+fn the_listing_has_a_section_for_each_pool() {
+    let text = "memory-limit = 32\nprotection = \"require\"\n[pool.filed]\nweight = 3\n";
+    let mut daemon = configured(text, "");
+    daemon.revive();
+    daemon.kvctl("pool create made max-memory=8").success();
+    let listing = daemon.kvctl("config get").success();
+    assert_mentions(&listing, &["\n[pool.filed]\n", "weight = 3", "\n[pool.made]\n"]);
+    assert_eq!(listing.matches("protection = \"require\"").count(), 3);
+    assert!(!daemon.kvctl("--pool default config get").success().contains("[pool."));
+    daemon.terminate();
+    fs::write(daemon.path("libkv.toml"), &listing).unwrap();
+    daemon.revive();
+    assert_eq!(daemon.kvctl("config get").success(), listing);
+}
+
+#[test]
 fn a_bad_file_stops_the_start_and_check_starts_nothing() {
     assert_mentions(
         configured("\nmemory-limit = 64m\n", "").refusal(),
