@@ -70,6 +70,8 @@ pub enum Command {
     },
     /// Look for what keeps the cache from being safe and fast here
     Doctor,
+    /// Stop the bookkeeper, and with --free give the cache's memory back
+    Stop(crate::stop::Stop),
     /// Run a program that uses libmemcached, with direct calls in place of the socket
     Run(crate::run::Run),
 }

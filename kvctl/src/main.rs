@@ -16,13 +16,14 @@ mod items;
 mod pools;
 mod run;
 mod stats;
+mod stop;
 mod top;
 mod transfer;
 
 use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Parser;
 use kv_control::{DEFAULT_POOL, Folder};
 use libkv_client::Options;
@@ -90,6 +91,13 @@ fn run(cli: Cli, out: &mut impl Write) -> Result<Verdict> {
         Command::Config(command) => config::run(&target, names_pool, command, out),
         Command::Export(command) => transfer::export(&target, &command, out),
         Command::Import(command) => transfer::import(&attach()?, &command),
+        Command::Stop(options) => {
+            ensure!(
+                !names_pool,
+                "stop is for all pools, so leave out --pool and KV_POOL; kvctl pool remove frees one"
+            );
+            stop::run(&target.folder, &options, out)
+        }
         Command::Doctor => doctor::run(&target, without_creating(options()).attach(), out),
     }
 }

@@ -171,3 +171,14 @@ fn on_overlayfs_released_clients_write_through_the_bookkeeper() {
     workers.iter_mut().for_each(|worker| assert_eq!(worker.hear(), "ok"));
     assert_eq!(workers[0].ask("get counter"), "10000");
 }
+
+#[test]
+fn todays_kvctl_stops_a_released_bookkeeper_and_frees_its_heap() {
+    needs_released!();
+    let mut daemon = Daemon::new("-m8");
+    daemon.version = Version::Released;
+    daemon.revive();
+    daemon.version = Version::Current;
+    daemon.kvctl("stop --free").success();
+    assert!(daemon.process().wait().success() && !daemon.heap().exists());
+}

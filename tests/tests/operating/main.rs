@@ -8,6 +8,7 @@ mod install;
 mod limits;
 mod memcached_conf;
 mod metrics;
+mod stop;
 mod systemd;
 mod top;
 mod transfer;
