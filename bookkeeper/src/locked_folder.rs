@@ -35,6 +35,7 @@ impl LockedFolder {
     pub fn create(folder: &Folder, owner: Option<&User>) -> Result<()> {
         let path = folder.path();
         let create = || {
+            folder.ensure_no_tilde()?;
             DirBuilder::new().recursive(true).mode(0o755).create(path)?;
             let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;
             let folder = File::options().read(true).custom_flags(flags).open(path)?;
@@ -57,6 +58,7 @@ impl LockedFolder {
         if path.exists() {
             return Ok(());
         }
+        folder.ensure_no_tilde().with_context(|| cannot_create(path))?;
         dry_run.create_folder(path).with_context(|| cannot_create(path))
     }
 

@@ -10,6 +10,15 @@ pub fn note_working_directory() {
     WORKING_DIRECTORY.get_or_init(|| std::env::current_dir().unwrap_or_default());
 }
 
+/// It is not expanded, since with -u or sudo there are two homes that it could mean.
+pub fn ensure_no_tilde(path: &Path) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        !path.as_os_str().as_encoded_bytes().starts_with(b"~"),
+        "{path:?} starts with ~, which only a shell expands; write the full path"
+    );
+    Ok(())
+}
+
 pub fn absolute(path: &Path) -> PathBuf {
     WORKING_DIRECTORY.get().map_or(path.into(), |start| start.join(path))
 }

@@ -98,7 +98,10 @@ fn take_line(line: &str, values: &mut Values, extras: &mut MemcachedExtras) -> R
     match line.split_once(char::is_whitespace).unwrap_or((line, "")) {
         ("" | "-h", _) => {}
         ("logfile", "") => bail!("logfile needs a path"),
-        ("logfile", path) => extras.log_file = Some(path.trim().into()),
+        ("logfile", path) => {
+            crate::paths::ensure_no_tilde(path.trim().as_ref())?;
+            extras.log_file = Some(path.trim().into());
+        }
         _ if line.starts_with('-') => {
             for (name, words) in flags_in(line)?.0 {
                 add(values, &name, words)?;

@@ -41,6 +41,18 @@ pub const FIXED: [&str; 18] = [
     "user",
     "write-backs",
 ];
+/// Their values may be paths.
+pub const PATHS: [&str; 9] = [
+    "auth-file",
+    "backup",
+    "dir",
+    "pidfile",
+    "slow-tier",
+    "ssl-ca-cert",
+    "ssl-chain-cert",
+    "ssl-key",
+    "unix-socket",
+];
 
 pub fn settings() -> impl Iterator<Item = Arg> {
     let all: Vec<_> = Options::command().get_arguments().cloned().collect();

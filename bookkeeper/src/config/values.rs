@@ -9,8 +9,9 @@ use clap::error::{ContextKind, ContextValue};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Parser};
 
-use super::setting::{name_of, setting, settings};
+use super::setting::{PATHS, name_of, setting, settings};
 use crate::options::Options;
+use crate::paths::ensure_no_tilde;
 
 const LIFTED: &str = "idle_timeout read_buf_mem_limit ssl_ca_cert ssl_chain_cert ssl_key \
     ssl_min_version ssl_verify_mode";
@@ -92,6 +93,9 @@ impl Values {
 }
 
 fn as_flags(setting: &Arg, words: &[OsString]) -> Result<Vec<OsString>> {
+    if PATHS.contains(&name_of(setting)) {
+        words.iter().try_for_each(|word| ensure_no_tilde(word.as_ref()))?;
+    }
     let flag = OsString::from(format!("--{}", name_of(setting)));
     let with_value = |word: &OsString| OsString::from_iter([flag.as_os_str(), "=".as_ref(), word]);
     if let ArgAction::Append = setting.get_action() {

@@ -86,6 +86,14 @@ impl Folder {
             && !self.belongs_to(geteuid().as_raw())
     }
 
+    /// Fails if creating it would make a folder named `~`, which nobody means.
+    pub fn ensure_no_tilde(&self) -> io::Result<()> {
+        if self.0.ancestors().any(|path| path.ends_with("~") && !path.exists()) {
+            return Err(io::Error::other("only a shell expands ~, so write the full path"));
+        }
+        Ok(())
+    }
+
     pub fn path(&self) -> &Path {
         &self.0
     }

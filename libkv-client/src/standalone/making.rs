@@ -60,6 +60,7 @@ pub(super) fn ensure_heap(place: &Place<'_>, bytes: u64) -> Result<()> {
 #[inline(never)]
 fn path_of_draft(place: &Place<'_>) -> Result<PathBuf> {
     let folder = place.folder.path();
+    place.folder.ensure_no_tilde().map_err(|error| place.failure("create", folder, error))?;
     let made = DirBuilder::new().recursive(true).mode(0o755).create(folder);
     made.map_err(|error| place.failure("create", folder, error))?;
     if place.folder.is_usurped() {

@@ -52,6 +52,24 @@ fn the_listing_has_a_section_for_each_pool() {
 }
 
 #[test]
+fn a_tilde_is_refused_and_makes_no_folder() {
+    let daemon = Daemon::new("");
+    let run = |name, arguments: &str, dir| {
+        let mut command = daemon.command_for(kv_tests::program(name));
+        command.current_dir(daemon.path("")).env("KV_DIR", dir).env("KV_CREATE", "8m");
+        Process::run(command.args(arguments.split(' '))).stderr
+    };
+    for name in ["dir", "backup", "slow-tier", "pidfile", "unix-socket", "auth-file", "ssl-key"] {
+        fs::write(daemon.path("file"), format!("\n{name} = \"~/x\"")).unwrap();
+        assert_mentions(run("kv-bookkeeper", "--config file", "kv"), &["line 2", "full path"]);
+    }
+    assert_mentions(run("kv-bookkeeper", "--backup=~/x", "kv"), &["full path"]);
+    assert_mentions(run("kv-bookkeeper", "-m8", "~/x"), &["full path"]);
+    assert_mentions(run("kvctl", "set key value", "~/x"), &["full path"]);
+    assert!(!daemon.path("~").exists());
+}
+
+#[test]
 fn a_bad_file_stops_the_start_and_check_starts_nothing() {
     assert_mentions(
         configured("\nmemory-limit = 64m\n", "").refusal(),
