@@ -35,9 +35,10 @@ pub fn import(client: &Client, command: &Import) -> Result<Verdict> {
         None => loader.load_file(command.file.as_deref()),
     };
     loader.progress.finish_and_clear();
-    let summary = loader.summary(stat("evictions").unwrap_or(0).saturating_sub(evictions));
+    let evicted = stat("evictions").unwrap_or(0).saturating_sub(evictions);
+    let summary = loader.summary(evicted);
     result.map_err(|error| anyhow::anyhow!("{error:#}; {summary}"))?;
-    if loader.has_left_out() {
+    if loader.has_left_out() || evicted > 0 {
         return Ok(Verdict::No(summary));
     }
     let _ = writeln!(io::stderr(), "{summary}");

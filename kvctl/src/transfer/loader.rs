@@ -91,7 +91,10 @@ impl<'a> Loader<'a> {
             (self.kept, "were there already"),
             (self.too_large, "are larger than -I allows"),
             (self.unnamable, "have binary keys too long to ask memcached for"),
-            (evicted, "items were evicted meanwhile, so raise -m to hold them all"),
+            (
+                evicted,
+                "items were evicted meanwhile, since not all fit; raise -m, and import again",
+            ),
         ];
         let others = others
             .iter()

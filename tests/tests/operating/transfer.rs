@@ -58,6 +58,17 @@ fn items_come_back_with_their_flags_and_expiry() {
     assert!(contents(&copy) == contents(&source));
 }
 
+#[test]
+fn an_import_that_does_not_fit_says_so_by_its_status() {
+    let source = Daemon::start("-m32");
+    let client = source.attach();
+    (0..24).for_each(|number| client.set(number.to_string(), vec![1; 500_000]).unwrap());
+    export(&source);
+    let command = format!("import {}", source.path("export").display());
+    assert_mentions(Daemon::start("-m8").kvctl(&command).failure(1), &["not all fit", "-m"]);
+    assert_mentions(Daemon::start("-m8 -M").kvctl(&command).failure(2), &["full", "imported"]);
+}
+
 /// Files like this one must load for ever.
 #[test]
 fn the_format_is_as_documented() {
