@@ -74,7 +74,7 @@ pub fn run(target: &Target, options: &Hot, out: &mut impl Write) -> Result<Verdi
     if options.json {
         writeln!(out, "{:#}", report.to_json())?;
     } else {
-        let parts = [report.key_lines(), report.prefix_lines(), report.notes()];
+        let parts = [report.key_lines(false), report.prefix_lines(false), report.notes()];
         let parts = parts.iter().filter(|lines| !lines.is_empty()).map(|lines| lines.join("\n"));
         writeln!(out, "{}", parts.collect::<Vec<_>>().join("\n\n"))?;
     }

@@ -20,11 +20,12 @@ impl Report {
         self.ranking.as_ref().err().map(String::as_str)
     }
 
-    /// A heading, and a line for each key.
-    pub fn key_lines(&self) -> Vec<String> {
+    /// A heading, and a line for each key. Narrow lines leave more room for the key.
+    pub fn key_lines(&self, is_narrow: bool) -> Vec<String> {
         let Ok(ranking) = &self.ranking else { return Vec::new() };
-        let line = |rate: &str, error: &str, share: &str, key: &str| {
-            format!("{rate:>10}  {error:>7}  {share:>7}  {key}")
+        let line = |rate: &str, error: &str, share: &str, key: &str| match is_narrow {
+            true => format!("{rate:>10}  {key}"),
+            false => format!("{rate:>10}  {error:>7}  {share:>7}  {key}"),
         };
         let mut lines = vec![line("reads/s", "error", "share", "key")];
         lines.extend(ranking.keys.iter().map(|(key, estimate)| {
@@ -42,14 +43,18 @@ impl Report {
     }
 
     /// A heading, and a line for each prefix.
-    pub fn prefix_lines(&self) -> Vec<String> {
+    pub fn prefix_lines(&self, is_narrow: bool) -> Vec<String> {
         let Prefixes { largest, total, .. } = &self.prefixes;
+        let columns = |items: &str, bytes: &str, share: &str, name: &str| match is_narrow {
+            true => format!("{bytes:>10}  {name}"),
+            false => format!("{items:>10}  {bytes:>10}  {share:>6}  {name}"),
+        };
         let line = |name: &str, size: Size| {
             let share = format!("{:.1}%", 100.0 * size.bytes as f64 / total.bytes.max(1) as f64);
             let bytes = ByteSize(size.bytes).to_string();
-            format!("{:>10}  {bytes:>10}  {share:>6}  {name}", size.items)
+            columns(&size.items.to_string(), &bytes, &share, name)
         };
-        let mut lines = vec![format!("{:>10}  {:>10}  {:>6}  prefix", "items", "bytes", "share")];
+        let mut lines = vec![columns("items", "bytes", "share", "prefix")];
         lines.extend(largest.iter().map(|(prefix, size)| match prefix.is_empty() {
             true => line("(no prefix)", *size),
             false => line(&escape(prefix), *size),

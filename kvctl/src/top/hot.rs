@@ -14,7 +14,7 @@ use ratatui::style::Stylize;
 use ratatui::text::Line;
 use ratatui::widgets::{Paragraph, Wrap};
 
-use super::view::section;
+use super::view::{is_narrow, section};
 use crate::heap::Target;
 use crate::hot::{self, Hot, Report};
 
@@ -53,14 +53,15 @@ impl HotView {
             Ok(report) => report,
             Err(text) => return frame.render_widget(message(text), area),
         };
-        let notes = report.notes();
+        let (notes, is_narrow) = (report.notes(), is_narrow(area));
+        let note_rows = notes.len() as u16 * if is_narrow { 3 } else { 1 };
         let [keys, prefixes, foot] =
-            Layout::vertical([Fill(3), Fill(2), Length(notes.len() as u16)]).areas(area);
-        let ranking = report.failure().map_or_else(|| table(report.key_lines()), message);
+            Layout::vertical([Fill(3), Fill(2), Length(note_rows)]).areas(area);
+        let ranking = report.failure().map_or_else(|| table(report.key_lines(is_narrow)), message);
         frame.render_widget(ranking.block(section("the most-read keys")), keys);
-        let sizes = table(report.prefix_lines());
+        let sizes = table(report.prefix_lines(is_narrow));
         frame.render_widget(sizes.block(section("the largest prefixes")), prefixes);
-        frame.render_widget(Paragraph::new(notes.join("\n")).dim(), foot);
+        frame.render_widget(message(&notes.join("\n")).dim(), foot);
     }
 }
 

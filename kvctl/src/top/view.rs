@@ -1,4 +1,4 @@
-//! The screen. It fits 80x24, and uses any more room for segments and clients.
+//! The screen. It fits 80x24, and 40x24 with fewer columns. More room goes to segments and clients.
 
 use bytesize::ByteSize;
 use kv_store::{Counter, SegmentUse, Stats, Store};
@@ -20,18 +20,33 @@ const USES: [(SegmentUse, &str, Color); 4] = [
     (SegmentUse::Free, "free", Color::DarkGray),
 ];
 
+pub fn is_narrow(area: Rect) -> bool {
+    area.width < 76
+}
+
+/// A table's columns, without those that a narrow screen does without.
+fn fitting<T>(area: Rect, columns: [T; 6], dropped: [usize; 2]) -> impl Iterator<Item = T> {
+    let is_kept = move |column: &usize| !is_narrow(area) || !dropped.contains(column);
+    (0..).zip(columns).filter(move |(column, _)| is_kept(column)).map(|(_, cell)| cell)
+}
+
 /// Returns the rest of the screen.
 pub fn draw_title(frame: &mut Frame<'_>, target: &Target, store: &Store, shows_hot: bool) -> Rect {
     let [title, body] = Layout::vertical([Length(1), Fill(1)]).areas(frame.area());
     let [name, keys] = Layout::horizontal([Fill(1), Length(20)]).areas(title);
     let warning = if store.keeper().is_raised() || store.is_standalone() {
         ""
+    } else if is_narrow(title) {
+        "no bookkeeper  "
     } else {
         "no bookkeeper is running  "
     };
     let path = target.heap().display().to_string().escape_debug().to_string();
-    frame
-        .render_widget(Line::from(vec!["libkv  ".bold(), warning.red().bold(), path.into()]), name);
+    let parts = match is_narrow(title) {
+        true => vec![warning.red().bold(), target.pool.as_str().bold()],
+        false => vec!["libkv  ".bold(), warning.red().bold(), path.into()],
+    };
+    frame.render_widget(Line::from(parts), name);
     let help = if shows_hot { "h overview, q quits" } else { "h hot keys, q quits" };
     frame.render_widget(Line::from(help).dim().right_aligned(), keys);
     body
@@ -49,8 +64,11 @@ pub fn draw(
     let is_shared = pools.len() > 1 || store.settings().time_misses;
     let pool_rows =
         if is_shared { (2 + pools.len() as u16).min(frame.area().height / 3) } else { 0 };
-    let [figures, calls, shares, segments, clients] =
-        Layout::vertical([Length(6), Length(3), Length(pool_rows), Fill(2), Fill(3)]).areas(area);
+    let heights = match is_narrow(area) {
+        true => [Length(12), Length(2), Length(pool_rows), Fill(1), Fill(2)],
+        false => [Length(6), Length(3), Length(pool_rows), Fill(2), Fill(3)],
+    };
+    let [figures, calls, shares, segments, clients] = Layout::vertical(heights).areas(area);
     draw_pools(frame, shares, pools, &target.pool);
     draw_figures(frame, figures, interval);
     let peak = history.iter().take(calls.width.into()).max().copied().unwrap_or(0);
@@ -131,7 +149,10 @@ fn draw_figures(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
             ],
         ),
     ];
-    let areas: [Rect; 4] = Layout::horizontal([Fill(1); 4]).spacing(2).areas(area);
+    let (down, across) = if is_narrow(area) { (2, 2) } else { (1, 4) };
+    let rows = Layout::vertical(vec![Fill(1); down]).split(area);
+    let row = Layout::horizontal(vec![Fill(1); across]).spacing(2);
+    let areas = rows.iter().flat_map(|&area| row.split(area).to_vec());
     for ((title, rows), area) in columns.into_iter().zip(areas) {
         let width = usize::from(area.width.min(24));
         let lines = rows.map(|(name, value)| {
@@ -144,7 +165,10 @@ fn draw_figures(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
 /// A cell stands for one or more segments, and is as high as they are full of live bytes.
 fn draw_segments(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
     let (segments, segment_bytes) = (&interval.segments, interval.stats.segment_bytes as usize);
-    let mut title = Line::from(format!("segments of {}:", ByteSize(segment_bytes as u64)));
+    let mut title = Line::from(match is_narrow(area) {
+        true => "seg".into(),
+        false => format!("segments of {}:", ByteSize(segment_bytes as u64)),
+    });
     for (purpose, name, color) in USES {
         let count = segments.iter().filter(|(seen, _)| *seen == purpose).count();
         title.push_span(format!(" {count} {name}").fg(color));
@@ -164,17 +188,21 @@ fn draw_segments(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
 }
 
 fn draw_pools(frame: &mut Frame<'_>, area: Rect, pools: &[(String, Stats)], shown: &str) {
+    // The budget and the gain.
+    const DROPPED: [usize; 2] = [2, 5];
     let cells = |texts: [String; 6]| {
         let aligned = |(column, text)| {
             if column == 0 { Line::from(text) } else { Line::from(text).right_aligned() }
         };
-        Row::new(texts.into_iter().enumerate().map(aligned))
+        Row::new(fitting(area, texts, DROPPED).enumerate().map(aligned))
     };
     let rows = pools.iter().map(|(name, stats)| {
         let row = cells(pools::row(name, stats));
         if name == shown { row.bold() } else { row }
     });
-    let table = Table::new(rows, [16, 10, 10, 10, 6, 17].map(Length)).column_spacing(2);
+    let (name, spacing) = if is_narrow(area) { (Fill(1), 1) } else { (Length(16), 2) };
+    let widths = [name, Length(10), Length(10), Length(10), Length(6), Length(18)];
+    let table = Table::new(rows, fitting(area, widths, DROPPED)).column_spacing(spacing);
     frame.render_widget(
         table.header(cells(pools::HEADINGS.map(String::from)).dim()).block(section("pools")),
         area,
@@ -182,16 +210,22 @@ fn draw_pools(frame: &mut Frame<'_>, area: Rect, pools: &[(String, Stats)], show
 }
 
 fn draw_clients(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
+    // The user and the mode.
+    const DROPPED: [usize; 2] = [1, 3];
     let right = |text: String| Line::from(text).right_aligned();
     let rows = interval.clients.iter().take(area.height.into()).map(|(client, rate)| {
-        Row::new([
-            right(client.pid.to_string()),
-            right(client.uid.to_string()),
-            client.printable_name().into(),
-            client.protection.to_string().into(),
-            right(short(*rate)),
-            right(percent(*rate, interval.calls_per_second)),
-        ])
+        Row::new(fitting(
+            area,
+            [
+                right(client.pid.to_string()),
+                right(client.uid.to_string()),
+                client.printable_name().into(),
+                client.protection.to_string().into(),
+                right(short(*rate)),
+                right(percent(*rate, interval.calls_per_second)),
+            ],
+            DROPPED,
+        ))
     });
     let header = [
         right("pid".into()),
@@ -201,9 +235,11 @@ fn draw_clients(frame: &mut Frame<'_>, area: Rect, interval: &Interval) {
         right("calls/s".into()),
         right("share".into()),
     ];
-    let table = Table::new(rows, [8, 6, 18, 11, 8, 7].map(Length))
-        .column_spacing(2)
-        .header(Row::new(header).dim());
+    let (name, spacing) = if is_narrow(area) { (Fill(1), 1) } else { (Length(18), 2) };
+    let widths = [Length(8), Length(6), name, Length(11), Length(8), Length(7)];
+    let table = Table::new(rows, fitting(area, widths, DROPPED))
+        .column_spacing(spacing)
+        .header(Row::new(fitting(area, header, DROPPED)).dim());
     frame.render_widget(
         table.block(section(format!("{} attached, the busiest first", interval.clients.len()))),
         area,

@@ -73,3 +73,24 @@ fn it_fits_80_by_24_survives_any_size_and_quits() {
     terminal.await_text(&["ended with 0"]);
     assert_mentions(daemon.kvctl("top").failure(2), &["needs a terminal"]);
 }
+
+#[test]
+fn nothing_is_cut_short_at_40_columns() {
+    let daemon = Daemon::start("-m32");
+    daemon.kvctl("pool create second").success();
+    let (terminal, client) = (Terminal(&daemon), daemon.attach());
+    let key = "customers:1234567890:profile";
+    client.set(key, "value").unwrap();
+    let shell = format!("{} top", program("kvctl").display());
+    terminal.tmux(&["new-session", "-d", "-x40", "-y25", &shell]);
+    let labels = ["incr, decr", "evicted/s", "time-outs", "too large", "q quits", " free"];
+    let screen =
+        terminal.await_text(&[&labels[..], &["second ", "calls/s", "kv-bookkeeper"]].concat());
+    let heap = screen.lines().find(|line| line.starts_with("heap ")).unwrap();
+    assert_mentions(heap, &["iB  time-outs"]);
+    terminal.tmux(&["send-keys", "h"]);
+    wait_until("it shows the whole key", || {
+        (0..10).for_each(|_| _ = client.get(key).unwrap());
+        terminal.tmux(&["capture-pane", "-p"]).contains(key)
+    });
+}
