@@ -64,7 +64,7 @@ pub fn readable(folder: &Folder) -> Vec<(String, Stats)> {
     folder.pools_with("heap").into_iter().filter_map(read).collect()
 }
 
-pub const HEADINGS: [&str; 6] = ["pool", "held", "budget", "items", "hits", "gain, s/s per GiB"];
+pub const HEADINGS: [&str; 6] = ["pool", "held", "budget", "items", "hits", "gain, µs/s per GiB"];
 
 pub fn row(name: &str, stats: &Stats) -> [String; 6] {
     let [hits, misses] =
@@ -79,7 +79,7 @@ pub fn row(name: &str, stats: &Stats) -> [String; 6] {
         } else {
             "-".into()
         },
-        format!("{:.3}", stats.gain as f64 / 1e6),
+        stats.gain.to_string(),
     ]
 }
 
@@ -125,7 +125,7 @@ fn list(folder: &Folder, json: bool, out: &mut impl Write) -> Result<Verdict> {
     {
         writeln!(
             out,
-            "{pool:<width$}{held:>12}{budget:>12}{items:>12}{hits:>8}{gain:>19}{remark}"
+            "{pool:<width$}{held:>12}{budget:>12}{items:>12}{hits:>8}{gain:>20}{remark}"
         )?;
     }
     for cause in down.values() {

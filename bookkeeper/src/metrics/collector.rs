@@ -54,9 +54,9 @@ const GAUGES: &[(&str, f64, &str, &str)] = &[
     ("hash_bytes", 1.0, "memory_index_bytes", "The index"),
     (
         "marginal_gain",
-        1e6,
+        1.0,
         "marginal_gain",
-        "Weighted seconds of rebuilding a second that one more GiB would save",
+        "Weighted microseconds of rebuilding a second that one more GiB would save",
     ),
     ("slow_bytes", 1.0, "slow_tier_item_bytes", "Items in the slow tier"),
     ("slow_threshold", 1.0, "slow_tier_threshold_bytes", "Values of this size go to the slow tier"),
