@@ -17,6 +17,9 @@ const COLORS: [RGBColor; 7] = [
 ];
 /// Longer lines get no dots.
 const MOST_DOTS: usize = 30;
+/// The legend is below the chart, where it can hide nothing.
+const CHART_HEIGHT: u32 = 400;
+const LEGEND_ROW: i32 = 22;
 
 #[derive(Debug, Args)]
 pub struct Plots {
@@ -80,17 +83,20 @@ fn draw(chart: &Chart<'_>) -> Result<String> {
         .fold((f64::MAX, f64::MIN), |(left, right), point| (left.min(point.0), right.max(point.0)));
     let (margin, top) = (
         ((right - left) / 20.0).max(0.5),
-        points().map(|point| point.1).fold(1e-9, f64::max) * 1.35,
+        points().map(|point| point.1).fold(1e-9, f64::max) * 1.1,
     );
     let label = |x: &f64| match chart.categories {
         [] => x.to_string(),
         names => names.get(*x as usize).filter(|_| x.fract() == 0.0).unwrap_or(&"").to_string(),
     };
+    let places = legend_places(chart.lines.iter().map(|(name, _)| name.as_str()));
+    let height = places.last().map_or(CHART_HEIGHT, |(_, y)| (y + LEGEND_ROW) as u32);
     let mut svg = String::new();
     {
-        let page = SVGBackend::with_string(&mut svg, (720, 400)).into_drawing_area();
+        let page = SVGBackend::with_string(&mut svg, (720, height)).into_drawing_area();
         page.fill(&WHITE)?;
-        let mut builder = ChartBuilder::on(&page);
+        let (above, _) = page.split_vertically(CHART_HEIGHT);
+        let mut builder = ChartBuilder::on(&above);
         builder
             .caption(chart.title, ("sans-serif", 20))
             .margin(12)
@@ -100,26 +106,36 @@ fn draw(chart: &Chart<'_>) -> Result<String> {
         let mut mesh = area.configure_mesh();
         mesh.max_light_lines(0).label_style(("sans-serif", 15)).x_label_formatter(&label);
         mesh.x_desc(chart.axes[0]).y_desc(chart.axes[1]).draw()?;
-        for ((name, points), color) in chart.lines.iter().zip(COLORS.into_iter().cycle()) {
+        let colored = chart.lines.iter().zip(COLORS.into_iter().cycle());
+        for (((name, points), color), (x, y)) in colored.zip(places) {
             if chart.categories.is_empty() {
                 area.draw_series(LineSeries::new(points.iter().copied(), color.stroke_width(2)))?;
             }
-            let dot = move |point| Circle::new(point, 4, color.filled());
-            let series = area.draw_series(
+            area.draw_series(
                 points
                     .iter()
                     .filter(|_| points.len() <= MOST_DOTS)
                     .map(|&point| Circle::new(point, 4, color.filled())),
             )?;
-            series.label(name).legend(move |(x, y)| dot((x + 10, y)));
+            page.draw(&Circle::new((x, y + 6), 4, color.filled()))?;
+            page.draw_text(name, &TextStyle::from(("sans-serif", 15)), (x + 12, y))?;
         }
-        let mut legend = area.configure_series_labels();
-        legend
-            .position(SeriesLabelPosition::UpperRight)
-            .label_font(("sans-serif", 15))
-            .background_style(WHITE)
-            .draw()?;
         page.present()?;
     }
     Ok(svg)
+}
+
+/// Where each entry starts. The viewer chooses the font, so this allows for a wide one.
+fn legend_places<'a>(names: impl Iterator<Item = &'a str>) -> Vec<(i32, i32)> {
+    const LEFT: i32 = 92;
+    let (mut x, mut y, mut places) = (LEFT, CHART_HEIGHT as i32, Vec::new());
+    for name in names {
+        let width = 36 + 8 * name.chars().count() as i32;
+        if x > LEFT && x + width > 720 {
+            (x, y) = (LEFT, y + LEGEND_ROW);
+        }
+        places.push((x, y));
+        x += width;
+    }
+    places
 }
