@@ -1,22 +1,29 @@
 //! Reading traces: one key per line, or the CSV form of Twitter's cache traces. Either may be
 //! compressed with gzip, bzip2, xz or zstd.
 
+mod form;
+mod lines;
+mod table;
+
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use clap::Args;
 use libkv_client::MAX_KEY_BYTES;
 use rapidhash::v3::rapidhash_v3;
 
+use self::form::{Form, key_in};
+use self::lines::Lines;
 use crate::peers::Cache;
 use crate::workload::fill_for;
 
 /// Both servers take this much, whatever their headers need.
 pub const LARGEST_VALUE_BYTES: usize = 1_000_000;
-const LONGEST_LINE_BYTES: u64 = 4096;
+/// The form is told from this many lines.
+const HEAD_LINES: usize = 32;
 
 #[derive(Debug, Args)]
 pub struct Trace {
@@ -74,46 +81,50 @@ impl Trace {
         })
     }
 
-    /// Returns whether the trace has sizes of its own. The first line decides.
+    /// Returns whether the trace has sizes of its own.
     pub fn read(
         &self,
         value_bytes: Option<usize>,
         mut visit: impl FnMut(Request<'_>) -> Result<()>,
     ) -> Result<bool> {
-        let (mut input, mut line) =
-            (self.open().with_context(|| format!("cannot read {:?}", self.trace))?, Vec::new());
-        let (mut is_csv, mut left) = (None, self.requests.unwrap_or(usize::MAX));
-        for number in 1.. {
-            let place = || format!("{:?}, line {number}", self.trace);
-            line.clear();
-            if left == 0
-                || input
-                    .by_ref()
-                    .take(LONGEST_LINE_BYTES)
-                    .read_until(b'\n', &mut line)
-                    .with_context(place)?
-                    == 0
-            {
-                break;
-            }
-            let text = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&line).trim_ascii();
-            if text.is_empty() || (is_csv.is_none() && text.starts_with(b"timestamp,")) {
-                continue;
-            }
-            let request = if *is_csv.get_or_insert_with(|| from_csv(text).is_ok()) {
-                from_csv(text).with_context(place)?
-            } else {
-                Request { action: Action::Get, key: text, value_bytes: value_bytes.unwrap_or(0) }
-            };
-            ensure!(
-                (1..=MAX_KEY_BYTES).contains(&request.key.len()),
-                "{}: a key has 1 to {MAX_KEY_BYTES} bytes",
-                place()
-            );
-            visit(request)?;
-            left -= 1;
+        let path = &self.trace;
+        let mut lines = Lines::new(self.open().with_context(|| format!("cannot read {path:?}"))?);
+        let place = |number| format!("{path:?}, line {number}");
+        let mut next = |line: &mut Vec<u8>| {
+            let is_read = lines.read(line).with_context(|| place(lines.number))?;
+            anyhow::Ok(is_read.then_some(lines.number))
+        };
+        let (mut head, mut line) = (Vec::new(), Vec::new());
+        while head.len() < HEAD_LINES
+            && let Some(number) = next(&mut line)?
+        {
+            head.push((number, line.clone()));
         }
-        Ok(is_csv == Some(true))
+        let (form, skipped) = Form::of(&head).map_err(|error| anyhow!("{path:?}, {error:#}"))?;
+        let mut head = head.into_iter().skip(skipped);
+        for _ in 0..self.requests.unwrap_or(usize::MAX) {
+            let number = match head.next() {
+                Some((number, text)) => {
+                    line = text;
+                    Some(number)
+                }
+                None => next(&mut line)?,
+            };
+            let Some(number) = number else { break };
+            let request = match &form {
+                Form::Table(table) => table.read(&line),
+                Form::Keys { has_header } => key_in(&line, *has_header)
+                    .map(|key| (Action::Get, key, value_bytes.unwrap_or(0))),
+            };
+            let (action, key, value_bytes) = request.with_context(|| place(number))?;
+            ensure!(
+                (1..=MAX_KEY_BYTES).contains(&key.len()),
+                "{}: a key has 1 to {MAX_KEY_BYTES} bytes",
+                place(number)
+            );
+            visit(Request { action, key: &key, value_bytes })?;
+        }
+        Ok(matches!(form, Form::Table(_)))
     }
 
     fn open(&self) -> Result<impl BufRead> {
@@ -126,26 +137,6 @@ impl Trace {
             opened => opened?.0,
         }))
     }
-}
-
-/// `timestamp,key,key size,value size,client,operation,TTL`, where the key may hold commas.
-fn from_csv(line: &[u8]) -> Result<Request<'_>> {
-    const FORM: &str = "this is not timestamp,key,key size,value size,client,operation,TTL";
-    let [_, operation, _, size, _, start] =
-        line.rsplitn(6, |&byte| byte == b',').collect::<Vec<_>>()[..]
-    else {
-        bail!(FORM);
-    };
-    let action = match operation {
-        b"get" | b"gets" | b"incr" | b"decr" => Action::Get,
-        b"set" | b"add" | b"replace" | b"cas" | b"append" | b"prepend" => Action::Set,
-        b"delete" => Action::Delete,
-        _ => bail!("there is no operation \"{}\"", operation.escape_ascii()),
-    };
-    let size =
-        str::from_utf8(size).ok().and_then(|size| size.parse::<usize>().ok()).context(FORM)?;
-    let key = start.splitn(2, |&byte| byte == b',').nth(1).context(FORM)?;
-    Ok(Request { action, key, value_bytes: size.min(LARGEST_VALUE_BYTES) })
 }
 
 /// Carries out requests, and verifies every value.
@@ -235,9 +226,54 @@ mod tests {
     }
 
     #[test]
-    fn a_bad_line_is_named() {
-        let error =
-            format!("{:#}", read("0,a,1,5,7,get,0\n1,a,1,5,7,fetch,0\n", Format::No).unwrap_err());
-        assert!(error.contains("line 2") && error.contains("fetch"), "{error}");
+    fn a_table_is_read_as_people_save_it() {
+        let clean = [(Action::Get, "a".into(), 1200), (Action::Set, "b".into(), 5)];
+        for text in [
+            "0,a,1,1200,7,get,0\r1,b,1,5,7,set,0\r",
+            "\u{feff}Time;Key;Key Size;Value Size;Client;Op;TTL\r\n0;a;1;1200;7;GET;0\r\n1;b;1;5;7;Set;0\r\n;;;;;;",
+            "timestamp,k,ks,vs,c,o,t\n0,a,1,1200,7,get,0\n1,b,1,5,7,set,0",
+            "0\ta\t1\t1200\t7\tget\t\n1\tb\t1\t5\t7\tset\t0",
+            "0  a 1 1200 7 get 0 \n1  b 1    5 7 set 0",
+            "sep=|\n0|a|1|1.2E+03|7|get|0|\n1|b|1|5.0|7|set|0|",
+            "\"0\", \"a\", \"1\", \"1200\", \"7\", \"get\", \"0\"\n1, b, 1, 5, 7, set, 0",
+            "operation,note,value_size,key\nget,\"x,\"\"y\",1200,a\nset,,5,b",
+        ] {
+            assert_eq!(read(text, Format::No).unwrap(), clean, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn keys_are_read_as_people_save_them() {
+        for (text, keys) in [
+            ("\u{feff}\"Key\"\r\n\"a\"\r\n\"b\"\"\"\r\n", ["a", "b\\\""]),
+            ("a \rb\r", ["a", "b"]),
+            ("key\na,1\nb 2", ["a,1", "b 2"]),
+        ] {
+            let expected = keys.map(|key| (Action::Get, key.into(), 9));
+            assert_eq!(read(text, Format::No).unwrap(), expected, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn what_is_doubtful_is_refused_with_its_line() {
+        for (text, line, cause) in [
+            ("0,a,1,5,7,get,0\r\n\r\n1,a,1,5,7,fetch,0\n", 3, "fetch"),
+            ("0,a,1,5,7,fetch,0\n1,a,1,5,7,get,0\n", 1, "fetch"),
+            ("Monday\n\n0,a,1,5,7,get,0\n", 1, "above line 3"),
+            ("0;a;1;24.000;7;get;0\n", 1, "digits alone"),
+            ("0,a,1,5,7,get,0\n1,a,1", 2, "3 columns"),
+            ("0,100,a,1,5,7,get,0\n", 1, "more columns"),
+            ("0,a,1,5,7,get,0\n1,\"a\nb\",1,5,7,get,0\n", 2, "not closed"),
+            ("time,key\n1,a\n2,b\n", 1, "have columns"),
+            ("10 8 0 1\n18 8 0 2\n", 1, "several columns"),
+            ("block\n1\n2\n3\n", 1, "header"),
+            ("```\na\n```\n", 1, "code fence"),
+            ("{\"key\":\"a\"}\n", 1, "JSON"),
+            ("a\0\n\0b\0", 1, "UTF-16"),
+            (&"a".repeat(5000), 1, "longer"),
+        ] {
+            let error = format!("{:#}", read(text, Format::No).unwrap_err());
+            assert!(error.contains(&format!("line {line}:")) && error.contains(cause), "{error}");
+        }
     }
 }
