@@ -109,7 +109,8 @@ fn inside_a_call(mut work: impl FnMut() + 'static) -> libkv_client::Result<()> {
 fn heap_address() -> Result<usize, Box<dyn std::error::Error>> {
     let maps = std::fs::read_to_string("/proc/self/maps")?;
     let is_heap = |line: &&str| {
-        line.contains(" rw-s ") && [".heap", "/slow"].iter().any(|end| line.ends_with(end))
+        line.contains(" rw-s ")
+            && [".heap", "/slow", "/memfd:libkv (deleted)"].iter().any(|end| line.ends_with(end))
     };
     let line = maps.lines().rfind(is_heap);
     let start = line.and_then(|line| line.split('-').next()).ok_or("no heap is mapped")?;
