@@ -41,6 +41,10 @@ install: $(PRELOAD) $(if $(shell command -v $(CARGO)),all)
 	install -D -m644 -t "$(DESTDIR)$(PREFIX)/include" include/kv.h
 	$(call fill_in,$(LIBDIR),$(PREFIX)/include) capi/libkv.pc.in | \
 		install -D -m644 /dev/stdin "$(DESTDIR)$(LIBDIR)/pkgconfig/libkv.pc"
+	for file in libkv-config.cmake libkv-config-version.cmake; do \
+		$(call fill_in,,$(shell realpath -ms --relative-to="$(LIBDIR)" "$(PREFIX)/include")) capi/cmake/$$file.in | \
+			install -D -m644 /dev/stdin "$(DESTDIR)$(LIBDIR)/cmake/libkv/$$file" || exit; \
+	done
 	install -D -m644 -t "$(UNITS)" bookkeeper/systemd/*.socket bookkeeper/systemd/*.mount
 	$(fill_in) bookkeeper/systemd/kv-bookkeeper.service.in | \
 		install -m644 /dev/stdin "$(UNITS)/kv-bookkeeper.service"
@@ -108,8 +112,9 @@ test-compat:
 	tests/released/rust-api
 	tests/vm/test --with-released clock $$(grep -qw ospke /proc/cpuinfo || echo compat::storm::no_acknowledged)
 
-# Too slow for every change: the package under a real systemd, Cargo with a git URL, and pip.
+# Too slow for every change: the package under a real systemd, CMake, Cargo with a git URL, and pip.
 test-installed: deb
+	tests/cmake-package
 	tests/vm/systemd
 	tests/from-git
 	python/test-installed
