@@ -51,7 +51,8 @@ install: $(PRELOAD) $(if $(shell command -v $(CARGO)),all)
 	install -D -m644 bookkeeper/systemd/libkv.sysusers "$(DESTDIR)$(PREFIX)/lib/sysusers.d/libkv.conf"
 	test -e "$(DESTDIR)$(SYSCONFDIR)/libkv/libkv.toml" || \
 		install -D -m644 -t "$(DESTDIR)$(SYSCONFDIR)/libkv" bookkeeper/libkv.toml
-	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv" README.md CONTRIBUTING.md LICENSE-*
+	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv" README.md CHANGELOG.md CONTRIBUTING.md SECURITY.md \
+		LICENSE-*
 	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv/docs" docs/*.*
 	install -D -m644 -t "$(DESTDIR)$(PREFIX)/share/doc/libkv/docs/plots" docs/plots/*
 	umask 022 && $(foreach program,$(PROGRAMS),$(OUT)/$(program) --write-manual "$(DESTDIR)$(PREFIX)/share" &&) true
