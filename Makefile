@@ -113,8 +113,9 @@ test-compat:
 	tests/released/rust-api
 	tests/vm/test --with-released clock $$(grep -qw ospke /proc/cpuinfo || echo compat::storm::no_acknowledged)
 
-# Too slow for every change: the package under a real systemd, CMake, Cargo with a git URL, and pip.
+# Too slow for every change: lintian, CMake, the pod, a real systemd, Cargo with a git URL, and pip.
 test-installed: deb
+	tests/lint-deb
 	tests/cmake-package
 	tests/vm/systemd
 	tests/from-git
