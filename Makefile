@@ -117,6 +117,7 @@ test-compat:
 test-installed: deb
 	tests/lint-deb
 	tests/cmake-package
+	tests/pod/run
 	tests/vm/systemd
 	tests/from-git
 	python/test-installed
