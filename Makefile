@@ -15,8 +15,8 @@ UNITS := $(DESTDIR)$(PREFIX)/lib/systemd/system
 fill_in = sed 's|@LIBDIR@|$(1)|; s|@INCLUDEDIR@|$(2)|; s|@VERSION@|$(VERSION)|; \
 	s|@BINDIR@|$(BINDIR)|; s|@SYSCONFDIR@|$(SYSCONFDIR)|'
 
-.PHONY: all bench build-ahead deb demo fuzz header install lint quick test test-compat test-installed \
-	test-python
+.PHONY: all bench build-ahead deb demo fuzz header install licences lint quick test test-compat \
+	test-installed test-python
 
 all: $(PRELOAD)
 	$(CARGO) build --release --locked $(addprefix -p ,$(PROGRAMS) libkv kv-dropin)
@@ -82,6 +82,10 @@ lint:
 	$(CARGO) clippy --locked --manifest-path $(FUZZ)/Cargo.toml --target-dir target -- -D warnings
 	RUSTDOCFLAGS='-D warnings' $(CARGO) doc --locked --no-deps -p libkv-client -p libkv-soft
 	python/lint
+
+# Needs cargo-deny.
+licences:
+	$(CARGO) deny --locked check licenses
 
 # The store alone, without its simulated power cuts and its long run on damaged heaps.
 quick:
