@@ -90,17 +90,14 @@ impl Origin {
         })
     }
 
-    /// A store is large, and the thread's stack may be tiny. So this and the next have a frame each.
-    #[inline(never)]
     fn map(&self, admission: &Admission, liveness: Arc<LivenessCheck>) -> Result<Box<Store>> {
         let access =
             if admission.role == Role::Direct { Access::ReadWrite } else { Access::ReadOnly };
-        match Store::map(&admission.heap, admission.slow.as_ref(), access, liveness) {
-            Ok(store) => Ok(Box::new(store)),
-            Err(error) => Err(Error::unreadable(&self.folder, error)),
-        }
+        Store::map_boxed(&admission.heap, admission.slow.as_ref(), access, liveness)
+            .map_err(|error| Error::unreadable(&self.folder, error))
     }
 
+    /// A store is large, and the thread's stack may be tiny. So this has a frame of its own.
     #[inline(never)]
     fn protect(
         &self,

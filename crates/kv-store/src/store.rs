@@ -46,20 +46,40 @@ impl Store {
         access: Access,
         liveness: Arc<dyn Liveness>,
     ) -> Result<Self, FormatError> {
+        Self::map_boxed(file, slow, access, liveness).map(|store| *store)
+    }
+
+    /// The same for a thread whose stack may be tiny. A store is large, so only one frame holds it.
+    #[inline(never)]
+    pub fn map_boxed(
+        file: &File,
+        slow: Option<&File>,
+        access: Access,
+        liveness: Arc<dyn Liveness>,
+    ) -> Result<Box<Self>, FormatError> {
         kv_heap::c_library::prepare();
         crate::crash::prepare();
         let superblock = Superblock::read(file)?;
-        let geometry = superblock.geometry;
-        let at = geometry.offsets;
-        let (shape, mut files) = (geometry.shape, vec![(file.as_fd(), geometry.heap_bytes)]);
+        let shape = superblock.geometry.shape;
+        let mut files = vec![(file.as_fd(), shape.heap_bytes)];
         if shape.slow_bytes > 0 {
             let slow =
                 slow.filter(|slow| superblock.owns_slow(slow)).ok_or(FormatError::SlowTier)?;
             files.push((slow.as_fd(), shape.slow_bytes));
         }
         let heap = Mapping::of_files(&files, access, shape.persistent)?;
-        let hasher = Hasher::new(superblock.seed);
-        Ok(Self {
+        Ok(Self::of_mapping(heap, &superblock, liveness))
+    }
+
+    #[inline(never)]
+    fn of_mapping(
+        heap: Mapping,
+        superblock: &Superblock,
+        liveness: Arc<dyn Liveness>,
+    ) -> Box<Self> {
+        let (geometry, hasher) = (superblock.geometry, Hasher::new(superblock.seed));
+        let at = &geometry.offsets;
+        Box::new(Self {
             header: View::one(&heap, HEADER_OFFSET),
             index: Index::map(&heap, &geometry),
             log: Log::map(&heap, &geometry, hasher.clone(), liveness.clone()),
@@ -75,7 +95,7 @@ impl Store {
             hasher,
             clock: Clock::map(&heap),
             geometry,
-            superblock,
+            superblock: *superblock,
             heap,
             liveness,
         })

@@ -219,11 +219,7 @@ fn open(path: &Path, access: Access) -> io::Result<File> {
 #[inline(never)]
 fn map(file: &File, access: Access) -> Result<Box<Store>, FormatError> {
     let liveness = LivenessCheck::new(&file.try_clone()?.into())?;
-    // With `Result::map`, a debug build would have two more copies of it on the stack.
-    match Store::map(file, None, access, Arc::new(liveness)) {
-        Ok(store) => Ok(Box::new(store)),
-        Err(error) => Err(error),
-    }
+    Store::map_boxed(file, None, access, Arc::new(liveness))
 }
 
 /// What a bookkeeper would have sent. `open` gives a new description of the file.
