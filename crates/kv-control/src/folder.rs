@@ -11,6 +11,8 @@ use rustix::process::geteuid;
 pub const DEFAULT_POOL: &str = "default";
 /// What a pool's name must be, since it becomes a file's.
 pub const POOL_NAME_RULE: &str = "a pool's name has 1 to 32 letters, digits, - or _";
+const DRAFT: &str = ".heap.draft-";
+const DRAFT_DIGITS: usize = 16;
 const SOCKET_NAME: &str = "control";
 /// The longest path that fits in a socket address.
 const MAX_SOCKET_PATH_BYTES: usize = 107;
@@ -19,6 +21,13 @@ const USUAL_OVERFLOW_UID: u32 = 65534;
 pub fn is_pool_name(name: &str) -> bool {
     (1..=32).contains(&name.len())
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+}
+
+/// Whose [draft](Folder::draft) a file of this name is, if anyone's.
+pub fn pool_of_draft(name: &str) -> Option<&str> {
+    let (pool, digits) = name.split_once(DRAFT)?;
+    let is_number = digits.len() == DRAFT_DIGITS && digits.bytes().all(|it| it.is_ascii_hexdigit());
+    (is_pool_name(pool) && is_number).then_some(pool)
 }
 
 /// The pool that `KV_POOL` names, or else the default one.
@@ -104,6 +113,11 @@ impl Folder {
 
     pub fn heap(&self, pool: &str) -> PathBuf {
         self.0.join(format!("{pool}.heap"))
+    }
+
+    /// Where a client makes a heap, before that gets its name.
+    pub fn draft(&self, pool: &str, number: u64) -> PathBuf {
+        self.0.join(format!("{pool}{DRAFT}{number:0DRAFT_DIGITS$x}"))
     }
 
     /// The pools that have a file of this kind here, such as `heap`, in order.

@@ -21,7 +21,9 @@ pub mod space;
 pub use call::{Answer, Call, Done};
 pub use channel::{Channel, Frame, connect};
 pub use down::{down_pools, encode_down_pools};
-pub use folder::{DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name, pool_from_environment};
+pub use folder::{
+    DEFAULT_POOL, Folder, POOL_NAME_RULE, is_pool_name, pool_from_environment, pool_of_draft,
+};
 pub use handshake::{Admission, AttachError, request_admission};
 pub use link_file::LinkFile;
 pub use mailbox::{Incoming, Mailbox};

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use bytesize::ByteSize;
-use kv_control::{Folder, is_pool_name};
+use kv_control::{Folder, is_pool_name, pool_of_draft};
 use kv_heap::Access;
 use kv_store::{FormatError, SlowLabel, Superblock};
 use nix::fcntl::OFlag;
@@ -48,12 +48,8 @@ pub fn remove_all(folder: &Folder, report: &mut Vec<String>) -> Result<usize> {
 
 /// A heap, or one that a killed bookkeeper or client was making.
 fn is_heap_name(name: &str) -> bool {
-    name.split_once('.').is_some_and(|(pool, kind)| {
-        let is_draft = kind.strip_prefix("heap.draft-").is_some_and(|digits| {
-            digits.len() == 16 && digits.bytes().all(|digit| digit.is_ascii_hexdigit())
-        });
-        is_pool_name(pool) && (kind == "heap" || kind == "new" || is_draft)
-    })
+    let is_bookkeepers = |(pool, kind)| is_pool_name(pool) && (kind == "heap" || kind == "new");
+    name.split_once('.').is_some_and(is_bookkeepers) || pool_of_draft(name).is_some()
 }
 
 /// `None` unless it is a plain file.

@@ -11,7 +11,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsE
 use std::path::{Path, PathBuf};
 
 use kv_control::size::MIB;
-use kv_control::space;
+use kv_control::{pool_of_draft, space};
 use kv_heap::{Access, host};
 use kv_store::{Geometry, Origin, Settings, Superblock};
 use rustix::fs::{CWD, RenameFlags, renameat_with};
@@ -19,9 +19,6 @@ use rustix::process::{Resource, geteuid, getrlimit};
 
 use super::{Place, map, memory};
 use crate::{Error, Result};
-
-const DRAFT: &str = ".draft-";
-const DRAFT_DIGITS: usize = 16;
 
 /// By the bits for set-group-ID and for the group's writes.
 pub(super) fn is_for_its_group(folder: &fs::Metadata) -> bool {
@@ -66,9 +63,7 @@ fn path_of_draft(place: &Place<'_>) -> Result<PathBuf> {
     if place.folder.is_usurped() {
         return Err(Error::unusable(place.folder, "the folder belongs to another user"));
     }
-    let mut draft = place.path.clone().into_os_string();
-    draft.push(format!("{DRAFT}{:0DRAFT_DIGITS$x}", random()));
-    Ok(draft.into())
+    Ok(place.folder.draft(place.pool, random()))
 }
 
 #[inline(never)]
@@ -115,14 +110,9 @@ fn lay_out(file: &File, geometry: &Geometry) -> io::Result<()> {
 }
 
 /// Call once the heap exists. No draft is then of any use, and some may be left by the killed.
-pub(super) fn remove_drafts(heap: &Path) {
-    let (Some(folder), Some(name)) = (heap.parent(), heap.file_name()) else { return };
-    let prefix = [name.as_encoded_bytes(), DRAFT.as_bytes()].concat();
-    for entry in folder.read_dir().into_iter().flatten().flatten() {
-        if let Some(digits) = entry.file_name().as_encoded_bytes().strip_prefix(&prefix[..])
-            && digits.len() == DRAFT_DIGITS
-            && digits.iter().all(u8::is_ascii_hexdigit)
-        {
+pub(super) fn remove_drafts(place: &Place<'_>) {
+    for entry in place.folder.path().read_dir().into_iter().flatten().flatten() {
+        if entry.file_name().to_str().and_then(pool_of_draft) == Some(place.pool) {
             let _ = fs::remove_file(entry.path());
         }
     }

@@ -40,13 +40,14 @@ pub(crate) enum Entry {
 /// One pool's place in a folder.
 struct Place<'a> {
     folder: &'a Folder,
+    pool: &'a str,
     path: PathBuf,
 }
 
 /// The thread's stack may be tiny, so each step here has a frame of its own.
 #[inline(never)]
 pub(crate) fn enter(folder: &Folder, options: &Options) -> Result<Entry> {
-    let place = Place { folder, path: folder.heap(&options.pool) };
+    let place = Place { folder, pool: &options.pool, path: folder.heap(&options.pool) };
     let size = options.create.clone().and_then(Result::ok);
     if size.is_none() && !place.is_standalone()? {
         return Ok(Entry::Closed);
@@ -122,7 +123,7 @@ impl Place<'_> {
             memory::provide(file, &store).map_err(|reason| {
                 Error::unusable(self.folder, format!("{reason}; or delete {:?}", self.path))
             })?;
-            making::remove_drafts(&self.path);
+            making::remove_drafts(self);
         }
         Ok(true)
     }
