@@ -11,9 +11,8 @@ use kv_heap::{Access, Mapping};
 use rustix::fs::{self, MemfdFlags, SealFlags};
 use rustix::process::{Resource, getrlimit};
 
+use crate::space::is_on_tmpfs;
 use crate::{Mailbox, Report};
-
-const TMPFS_MAGIC: i64 = 0x0102_1994;
 
 pub struct LinkFile {
     pub report: Report,
@@ -43,9 +42,7 @@ impl LinkFile {
     /// Refuses a file that could be made to raise SIGBUS.
     pub fn open(file: &OwnedFd) -> io::Result<Self> {
         // The seal comes first, since until then the length may change.
-        if !fs::fcntl_get_seals(file)?.contains(SealFlags::SHRINK)
-            || fs::fstatfs(file)?.f_type != TMPFS_MAGIC
-        {
+        if !fs::fcntl_get_seals(file)?.contains(SealFlags::SHRINK) || !is_on_tmpfs(file)? {
             return Err(ErrorKind::InvalidInput.into());
         }
         let len = usable_bytes(fs::fstat(file)?.st_size as u64).ok_or(ErrorKind::InvalidInput)?;

@@ -3,16 +3,22 @@
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 
 use kv_heap::GRANULE_BYTES;
-use rustix::fs::{FallocateFlags, fallocate, fstatvfs};
+use rustix::fs::{FallocateFlags, FsWord, fallocate, fstatfs, fstatvfs};
 use rustix::io::retry_on_intr;
 
 /// On the file's file system. One without a limit reports no blocks at all.
 pub fn free_bytes(file: &File) -> io::Result<usize> {
     let system = fstatvfs(file)?;
     Ok(if system.f_blocks == 0 { usize::MAX } else { (system.f_bavail * system.f_frsize) as usize })
+}
+
+pub fn is_on_tmpfs(file: impl AsFd) -> io::Result<bool> {
+    const TMPFS_MAGIC: FsWord = 0x0102_1994;
+    Ok(fstatfs(file)?.f_type == TMPFS_MAGIC)
 }
 
 pub fn allocated_bytes(file: &File) -> usize {

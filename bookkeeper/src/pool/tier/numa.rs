@@ -6,8 +6,8 @@ use std::os::fd::AsFd;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use kv_control::space::is_on_tmpfs;
 use kv_heap::{Access, Mapping};
-use nix::sys::statfs::{TMPFS_MAGIC, fstatfs};
 use tracing::info;
 
 use crate::size::{self, MIB};
@@ -91,10 +91,7 @@ impl Nodes {
         bytes: usize,
         spills: bool,
     ) -> Result<Vec<(usize, Range<usize>)>> {
-        ensure!(
-            fstatfs(file)?.filesystem_type() == TMPFS_MAGIC,
-            "NUMA nodes need --dir to be on tmpfs"
-        );
+        ensure!(is_on_tmpfs(file)?, "NUMA nodes need --dir to be on tmpfs");
         let mut nodes = self.nearest_first()?;
         if !spills {
             nodes.truncate(1);

@@ -6,6 +6,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use crate::size::MIB;
+use crate::space::is_on_tmpfs;
 use swap::Swap;
 
 /// The names of a cgroup's files, and of lines in its `memory.stat`.
@@ -74,8 +75,7 @@ impl Limits {
     /// `None` for a file on a disk. A tmpfs may promise more than there is, and then does not refuse:
     /// the kernel kills programs to make room.
     pub fn behind(file: &fs::File) -> Option<Self> {
-        const TMPFS_MAGIC: u32 = 0x0102_1994;
-        rustix::fs::fstatfs(file).is_ok_and(|it| it.f_type as u32 == TMPFS_MAGIC).then(Self::find)
+        is_on_tmpfs(file).unwrap_or(false).then(Self::find)
     }
 
     pub fn cgroups(&self) -> impl Iterator<Item = &Path> {
